@@ -1,0 +1,52 @@
+"""Similarities as the kernels see them: costs of ordinary size, with no infinities.
+
+Adding a constant to one row and its preference changes no message and no decision, nor does a
+positive factor on everything. So each option of a point costs its distance below the point's best
+edge, in units of the graph's scale.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Bool, Float64, Floats, Int32
+from sparseap.kernels.jit import kernel
+
+LINEAR_LIMIT = 2.0**24
+"""Costs above this are compressed: in float32 they would drown every typical one anyway."""
+
+
+class Terms(NamedTuple):
+    """What the kernels need to know about the points of a block, besides their edges."""
+
+    stake: Float64
+    """The cost of being an exemplar."""
+    fixed: Bool
+    """An exemplar whatever happens, since its preference beats all its edges."""
+    barred: Bool
+    """Never an exemplar. Its stake is a penalty larger than any other way to serve it."""
+    rank: Int32
+    """The position in id order of each column, halo included."""
+    scale: float
+    """The similarity that one unit of cost stands for."""
+    ticks: float
+    """Fixed-point steps per unit of cost: as many as no sum over all points can overflow."""
+    seed: int
+
+
+@kernel
+def cost(similarity: float, best: float, scale: float) -> float:
+    """How far `similarity` lies below `best`. Order is kept, up to about 3 * LINEAR_LIMIT."""
+    linear = (np.float64(best) - np.float64(similarity)) / scale
+    if linear <= LINEAR_LIMIT:
+        return linear
+    return LINEAR_LIMIT * (1.0 + math.log2(min(linear, 1e308) / LINEAR_LIMIT) / 512.0)
+
+
+@kernel
+def costs(similarities: Floats, best: Float64, scale: float) -> Float64:
+    result = np.empty(len(best))
+    for i in range(len(best)):
+        result[i] = cost(similarities[i], best[i], scale)
+    return result

@@ -1,0 +1,24 @@
+"""The one place that sets numba's options."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use, and keep the machine code on disk where possible.
+
+    Kernels are serial and release the GIL, so Dask supplies the threads. `fastmath` stays off:
+    results must not depend on how the compiler orders a sum.
+
+    numba's cache does not notice edits to a callee in another file. After changing one,
+    run `make clean`.
+    """
+    try:
+        compiled = numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:  # Neither the install folder nor the user's cache folder is writable.
+        compiled = numba.njit(function, nogil=True, error_model="numpy")
+    return cast(Function, compiled)

@@ -1,0 +1,107 @@
+"""Lay a block's rows out for vector instructions (after SELL-C-sigma, Kreutzer et al. 2014).
+
+A slice is a run of vectors. It usually holds 16 rows of similar length, one per lane, so vector j
+holds the j-th best edge of each. A long row would force its neighbours to be padded to its length,
+so it is folded instead: it gets a slice to itself and fills all 16 lanes, best edges first.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Bool, Float32, Int32, Int64
+from sparseap.kernels.costs import Terms, cost
+from sparseap.kernels.hashing import uniform
+from sparseap.kernels.jit import kernel
+from sparseap.kernels.rows import Rows, first_marked
+from sparseap.kernels.simd import WIDTH
+
+NEVER = np.float32(-1e30)
+"""Stands for minus infinity, which would give NaN."""
+
+NOISE = 2e-5
+"""Ties are broken by adding up to this much, about 170 float32 steps of a typical message."""
+
+FOLDED_LENGTH = 512
+
+
+class Lanes(NamedTuple):
+    """Similarities here are minus the costs, plus noise."""
+
+    starts: Int64
+    """(slices + 1,) where each slice begins in `similarity` and `columns`."""
+    n_folded: int
+    """The slices that come first each hold one folded row."""
+    similarity: Float32
+    columns: Int32
+    row: Int32
+    """(slices * WIDTH,) the row in each lane. Fixed exemplars have none."""
+    preference: Float32
+    """(slices * WIDTH,)"""
+    fallback: Float32
+    """(slices * WIDTH,) the row's best similarity to a fixed exemplar, or NEVER."""
+
+
+def lay_out(rows: Rows, terms: Terms, fixed: Bool) -> Lanes:
+    """`fixed` marks the fixed exemplars among all columns, halo included.
+
+    A row is cut at its first fixed exemplar. That one is always available, so no later edge can
+    be the row's best or second-best choice where it matters, nor send a positive responsibility.
+    """
+    ends = first_marked(rows, fixed)
+    lengths = ends - rows.indptr[:-1]
+    free = np.flatnonzero(~terms.fixed)
+    # Lengths within a fifth of each other count as equal, so neighbouring rows stay together.
+    grade = np.ceil(4 * np.log2(np.minimum(lengths[free], 2 * FOLDED_LENGTH) + 1)).astype(np.int8)
+    order = free[np.argsort(-grade, kind="stable")]
+    n_folded = int(np.count_nonzero(grade > 4 * np.log2(FOLDED_LENGTH)))
+    n_folded += (len(order) - n_folded) % WIDTH
+    folded, grouped = order[:n_folded], order[n_folded:]
+
+    depths = np.concatenate(
+        [[0], -(-lengths[folded] // WIDTH), lengths[grouped].reshape(-1, WIDTH).max(axis=1)]
+    )
+    starts = np.cumsum(depths) * WIDTH
+    row = np.concatenate([np.repeat(folded, WIDTH), grouped]).astype(np.int32)
+    lanes = Lanes(
+        starts,
+        n_folded,
+        similarity=np.empty(starts[-1], np.float32),
+        columns=np.empty(starts[-1], np.int32),
+        row=row,
+        preference=np.empty(len(row), np.float32),
+        fallback=np.empty(len(row), np.float32),
+    )
+    _fill(lanes, rows, ends, terms)
+    return lanes
+
+
+@kernel
+def _fill(lanes: Lanes, rows: Rows, ends: Int64, terms: Terms) -> None:
+    indptr, columns, values = rows
+    starts, n_folded, to_similarity, to_columns, row, preference, fallback = lanes
+    stake, _, _, rank, scale, _, seed = terms
+    for slot in range(len(row)):
+        index, lane, i = slot // WIDTH, slot % WIDTH, row[slot]
+        best, end = values[indptr[i]], ends[i]
+        preference[slot] = _noisy(stake[i], seed, rank[i], rank[i])
+        fallback[slot] = NEVER
+        if end < indptr[i + 1]:
+            fallback[slot] = _noisy(
+                cost(values[end], best, scale), seed, rank[i], rank[columns[end]]
+            )
+        e, step = (indptr[i] + lane, WIDTH) if index < n_folded else (indptr[i], 1)
+        for to in range(starts[index] + lane, starts[index + 1], WIDTH):
+            if e < end:
+                k = columns[e]
+                to_similarity[to] = _noisy(cost(values[e], best, scale), seed, rank[i], rank[k])
+                to_columns[to] = k
+            else:
+                to_similarity[to], to_columns[to] = NEVER, i
+            e += step
+
+
+@kernel
+def _noisy(price: float, seed: int, point: int, candidate: int) -> np.float32:
+    """Added in float32, so that no edge exceeds an earlier one of its row by more than NOISE."""
+    return np.float32(-price) + np.float32(NOISE * uniform(seed, point, candidate))

@@ -1,0 +1,173 @@
+"""Add and drop moves: making one point an exemplar, or ceasing to.
+
+A set of exemplars costs the stake of each, plus, for every other point, the cheaper of its best
+edge to an exemplar and its own stake. A point left to pay its own stake is an orphan: adding it
+changes no cost, so covering orphans is just one more add.
+
+Costs are rounded to fixed point one by one and then summed as integers. So a gain is the same
+however the rows are split, and a run of moves that each gain must end.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Bool, Int32, Int64
+from sparseap.kernels.costs import Terms, cost
+from sparseap.kernels.hashing import mix
+from sparseap.kernels.jit import kernel
+from sparseap.kernels.rows import Rows
+
+TIE = 1e-9
+"""Added to every stake, so that of two equally good clusterings the smaller wins."""
+
+
+class Service(NamedTuple):
+    """Each point's two cheapest exemplars other than itself: -1 where its stake is no dearer."""
+
+    first: Int32
+    second: Int32
+    first_cost: Int64
+    second_cost: Int64
+
+
+@kernel
+def own_cost(stake: float, ticks: float) -> int:
+    return round(stake * ticks) + 1 + int(TIE * ticks)
+
+
+@kernel
+def edge_cost(similarity: float, best: float, scale: float, ticks: float) -> int:
+    """Capped where it exceeds every stake, to stay within 64 bits."""
+    return round(min(cost(similarity, best, scale) * ticks, 2.0**62))
+
+
+@kernel
+def serve(rows: Rows, terms: Terms, exemplar: Bool) -> Service:
+    indptr, columns, values = rows
+    stake, fixed, _, _, scale, ticks, _ = terms
+    n = len(stake)
+    first, second = np.full(n, -1, np.int32), np.full(n, -1, np.int32)
+    first_cost, second_cost = np.zeros(n, np.int64), np.zeros(n, np.int64)
+    for i in range(n):
+        if fixed[i]:
+            continue
+        first_cost[i] = second_cost[i] = own_cost(stake[i], ticks)
+        for e in range(indptr[i], indptr[i + 1]):
+            if exemplar[columns[e]]:
+                price = edge_cost(values[e], values[indptr[i]], scale, ticks)
+                if price >= second_cost[i]:
+                    break
+                if first[i] >= 0:
+                    second[i], second_cost[i] = columns[e], price
+                    break
+                first[i], first_cost[i] = columns[e], price
+    return Service(first, second, first_cost, second_cost)
+
+
+@kernel
+def tally(rows: Rows, terms: Terms, exemplar: Bool, service: Service) -> Int64:
+    """(columns, 2): what these rows gain if a column is added or dropped, and its orphans.
+
+    An add counts an orphan for each one that it would cover, the added point included.
+    """
+    indptr, columns, values = rows
+    stake, fixed, _, _, scale, ticks, _ = terms
+    first, _, first_cost, second_cost = service
+    sums = np.zeros((len(exemplar), 2), np.int64)
+    for i in range(len(stake)):
+        if fixed[i]:
+            continue
+        saving = own_cost(stake[i], ticks) - first_cost[i]
+        if exemplar[i]:
+            sums[i, 0] += saving
+            continue
+        orphan = first[i] < 0
+        sums[i, 0] -= saving
+        sums[i, 1] += orphan
+        if not orphan:
+            sums[first[i], 0] -= second_cost[i] - first_cost[i]
+        for e in range(indptr[i], indptr[i + 1]):
+            gain = first_cost[i] - edge_cost(values[e], values[indptr[i]], scale, ticks)
+            if gain <= 0:
+                break
+            sums[columns[e], 0] += gain
+            sums[columns[e], 1] += orphan
+    return sums
+
+
+@kernel
+def bids(gain: Int64, wanted: Bool, rank: Int32, seed: int, precision: int) -> Int64:
+    """A priority for each wanted move, and 0 for the rest. No two are equal.
+
+    Gains that agree in their first `precision` bits are ordered at random.
+    """
+    result = np.zeros(len(gain), np.int64)
+    for k in range(len(gain)):
+        if wanted[k]:
+            leading = np.int64(np.float32(gain[k] + 1).view(np.int32)) >> 24 - precision
+            # An odd multiplier and an exclusive or are one to one on 32 bits.
+            lot = (rank[k] ^ mix(seed, 0, 0) >> 1) * 0x9E3779B1 & 0xFFFFFFFF
+            result[k] = leading << 32 | lot
+    return result
+
+
+@kernel
+def veto(rows: Rows, terms: Terms, exemplar: Bool, service: Service, bid: Int64) -> Bool:
+    """The moves that must wait: each row lets through only the highest bid that affects it.
+
+    Moves that nobody vetoes touch no common row, so together they gain at least what each was
+    promised. The highest bid of all is never vetoed.
+    """
+    indptr, columns, values = rows
+    stake, fixed, _, _, scale, ticks, _ = terms
+    first, second, first_cost, _ = service
+    vetoed = np.zeros(len(bid), np.bool_)
+    for i in range(len(stake)):
+        if fixed[i] or (exemplar[i] and not bid[i]):
+            continue
+        leader = i
+        if first[i] >= 0 and bid[first[i]]:
+            leader = _contest(leader, first[i], bid, vetoed)
+            if second[i] >= 0 and not exemplar[i]:
+                leader = _contest(leader, second[i], bid, vetoed)
+        if exemplar[i]:
+            continue
+        for e in range(indptr[i], indptr[i + 1]):
+            if columns[e] == first[i]:
+                break
+            if bid[columns[e]]:
+                if edge_cost(values[e], values[indptr[i]], scale, ticks) >= first_cost[i]:
+                    break
+                leader = _contest(leader, columns[e], bid, vetoed)
+    return vetoed
+
+
+@kernel
+def _contest(leader: int, rival: int, bid: Int64, vetoed: Bool) -> int:
+    winner, loser = (leader, rival) if bid[leader] >= bid[rival] else (rival, leader)
+    vetoed[loser] = True
+    return winner
+
+
+@kernel
+def tally_within(rows: Rows, terms: Terms, cluster: Int32) -> Int64:
+    """(columns, 2): the cost of these rows if a column served its own cluster, and their number.
+
+    `cluster` names the cluster of every column, or is -1 where its exemplar cannot move.
+    """
+    indptr, columns, values = rows
+    stake, _, _, _, scale, ticks, _ = terms
+    sums = np.zeros((len(cluster), 2), np.int64)
+    for i in range(len(stake)):
+        mine = cluster[i]
+        if mine < 0:
+            continue
+        own, best = own_cost(stake[i], ticks), values[indptr[i]]
+        sums[i, 0] += own
+        sums[i, 1] += 1
+        for e in range(indptr[i], indptr[i + 1]):
+            if cluster[columns[e]] == mine:
+                sums[columns[e], 0] += min(own, edge_cost(values[e], best, scale, ticks))
+                sums[columns[e], 1] += 1
+    return sums

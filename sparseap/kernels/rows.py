@@ -1,0 +1,100 @@
+"""Rows of edges in CSR form."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Bool, Float64, Floats, Int32, Int64
+from sparseap.kernels.jit import kernel
+
+
+class Rows(NamedTuple):
+    """Row i holds the edges indptr[i]:indptr[i + 1], without the diagonal.
+
+    In a store or a block each row is sorted best first, and equal similarities by their
+    target's id.
+    """
+
+    indptr: Int64
+    columns: Int32
+    values: Floats
+
+
+@kernel
+def first_marked(rows: Rows, marked: Bool) -> Int64:
+    """Each row's best edge to a marked column, or the end of the row if it has none."""
+    indptr, columns, _ = rows
+    found = np.empty(len(indptr) - 1, np.int64)
+    for i in range(len(found)):
+        e = indptr[i]
+        while e < indptr[i + 1] and not marked[columns[e]]:
+            e += 1
+        found[i] = e
+    return found
+
+
+@kernel
+def number_locally(columns: Int32, start: int, stop: int, local: Int32) -> Int32:
+    """Renumber `columns` in place: points start to stop come first, then the halo, in order.
+
+    Returns the halo: the other points that the rows refer to. `local` is zeroed scratch with an
+    entry for every point of the graph; only the halo's entries are touched.
+    """
+    halo = np.empty(min(len(columns), len(local)), np.int32)
+    size, lowest, highest = 0, len(local), -1
+    for k in columns:
+        if not start <= k < stop:
+            local[k] = 1
+            lowest, highest = min(lowest, k), max(highest, k)
+    for k in range(lowest, highest + 1):
+        if local[k]:
+            halo[size], local[k] = k, stop - start + size
+            size += 1
+    for e, k in enumerate(columns):
+        columns[e] = k - start if start <= k < stop else local[k]
+    return halo[:size]
+
+
+@kernel
+def survey(matrix: Rows, own: Int32, n_columns: int) -> tuple[Int64, Float64, bool]:
+    """Each row's number of edges and its diagonal entry (or NaN), and whether all is in order.
+
+    A matrix is like rows, but may hold the diagonal, which is column `own` of each row, and
+    minus infinity. If it is dense, its rows share one run of columns. It is in order if the
+    columns of each row rise within bounds, and no edge is NaN or plus infinity.
+    """
+    indptr, columns, values = matrix
+    dense = len(columns) < len(values)
+    degree, diagonal = np.zeros(len(own), np.int64), np.full(len(own), np.nan)
+    faults = 0
+    for i in range(len(own)):
+        shift, previous, count = dense * indptr[i], -1, 0
+        for e in range(indptr[i], indptr[i + 1]):
+            k = columns[e - shift]
+            faults += not previous < k < n_columns
+            previous = k
+            if k == own[i]:
+                diagonal[i] = values[e]
+            else:
+                count += values[e] > -np.inf
+                faults += not values[e] < np.inf
+        degree[i] = count
+    return degree, diagonal, faults == 0
+
+
+@kernel
+def take_edges(matrix: Rows, own: Int32, which: Int32, size: int) -> Rows:
+    """The `size` edges in rows `which` of a matrix."""
+    indptr, columns, values = matrix
+    dense = len(columns) < len(values)
+    to_indptr = np.zeros(len(which) + 1, np.int64)
+    to_columns, to_values = np.empty(size, np.int32), np.empty(size, values.dtype)
+    to = 0
+    for n, i in enumerate(which):
+        shift = dense * indptr[i]
+        for e in range(indptr[i], indptr[i + 1]):
+            if columns[e - shift] != own[i] and values[e] > -np.inf:
+                to_columns[to], to_values[to] = columns[e - shift], values[e]
+                to += 1
+        to_indptr[n + 1] = to
+    return Rows(to_indptr, to_columns, to_values)

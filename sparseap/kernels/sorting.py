@@ -1,0 +1,101 @@
+"""Sorting and selection over edges."""
+
+import itertools
+
+import numpy as np
+
+from sparseap.arrays import Array, Floats, Int32, Int64
+from sparseap.kernels.jit import kernel
+from sparseap.kernels.rows import Rows
+
+_BATCH = 1 << 14
+
+
+def sort_best_first(rows: Rows) -> None:
+    """Sort each row in place by falling value. Equal values keep their order.
+
+    NumPy sorts 64-bit integers with vector instructions, ten times as fast as a compiled merge
+    sort of pairs. So each edge is packed into one integer: its row, the leading bits of its value,
+    and its place in the row. The rare batch that those bits do not order is sorted the slow way.
+    """
+    indptr, columns, values = rows
+    cuts = np.unique(np.searchsorted(indptr, np.append(np.arange(0, len(values), _BATCH), 1 << 62)))
+    for first, last in itertools.pairwise(cuts):
+        bounds = indptr[first : last + 1] - indptr[first]
+        span = slice(indptr[first], indptr[first] + bounds[-1])
+        batch, lengths = Rows(bounds, columns[span], values[span]), np.diff(bounds)
+        place_bits = int(lengths.max(initial=0)).bit_length()
+        keys = _pack(batch, len(lengths).bit_length(), place_bits)
+        keys.sort()
+        if not _unpack(batch, keys, place_bits):
+            order = np.lexsort((-batch.values, np.repeat(np.arange(len(lengths)), lengths)))
+            columns[span], values[span] = batch.columns[order], batch.values[order]
+
+
+@kernel
+def _pack(rows: Rows, row_bits: int, place_bits: int) -> Int64:
+    indptr, _, values = rows
+    keys = np.empty(len(values), np.int64)
+    for i in range(len(indptr) - 1):
+        best = -np.inf
+        for e in range(indptr[i], indptr[i + 1]):
+            best = max(best, values[e])
+        for e in range(indptr[i], indptr[i + 1]):
+            # The bits of a float that is not negative sort as the float does.
+            leading = np.float64(abs(best - values[e])).view(np.int64) >> row_bits + place_bits
+            keys[e] = i << 63 - row_bits | leading << place_bits | e - indptr[i]
+    return keys
+
+
+@kernel
+def _unpack(rows: Rows, keys: Int64, place_bits: int) -> bool:
+    """Put the edges in the order of their keys, and say whether that is best first."""
+    indptr, columns, values = rows
+    old_columns, old_values = columns.copy(), values.copy()
+    ascents = 0
+    for i in range(len(indptr) - 1):
+        previous = np.inf
+        for e in range(indptr[i], indptr[i + 1]):
+            origin = indptr[i] + (keys[e] & (1 << place_bits) - 1)
+            columns[e], values[e] = old_columns[origin], old_values[origin]
+            ascents += old_values[origin] > previous
+            previous = old_values[origin]
+    return ascents == 0
+
+
+@kernel
+def group_order(groups: Int32, n_groups: int) -> tuple[Int64, Int64]:
+    """Counting sort: where each group starts, and the stable order that brings it together."""
+    starts = np.zeros(n_groups + 2, np.int64)
+    for group in groups:
+        starts[group + 2] += 1
+    for g in range(n_groups):
+        starts[g + 2] += starts[g + 1]
+    order = np.empty(len(groups), np.int64)
+    for e, group in enumerate(groups):
+        order[starts[group + 1]] = e
+        starts[group + 1] += 1
+    return starts[:-1], order
+
+
+DIGIT_BITS = 16
+
+
+@kernel
+def count_digits(values: Floats, prefix: int, known: int, counts: Array) -> None:
+    """One step of radix selection: add to `counts` a histogram of the keys' next digit.
+
+    A key is a 64-bit unsigned integer that sorts as its value does. Only keys whose first
+    `known` bits equal `prefix` are counted.
+    """
+    for value in values:
+        bits = np.float64(value).view(np.int64)
+        key = np.uint64(bits ^ (bits >> 63 | -(1 << 63))) >> np.uint64(64 - DIGIT_BITS - known)
+        if np.int64(key >> np.uint64(DIGIT_BITS)) == prefix:
+            counts[key & np.uint64((1 << DIGIT_BITS) - 1)] += 1
+
+
+def value_of_key(key: int) -> float:
+    """The float whose key this is."""
+    bits = key ^ (1 << 63 if key >> 63 else (1 << 64) - 1)
+    return float(np.uint64(bits).view(np.float64))
