@@ -1,0 +1,43 @@
+"""Cutting the ordered points into runs of equal work."""
+
+import math
+
+import numpy as np
+
+from sparseap.arrays import Int64
+
+_POINT_WORK = 8
+"""A point costs about as much time and memory as this many edges."""
+
+CHUNK_WORK = 1 << 21
+_SMALLEST_BLOCK = 1 << 20
+"""Below this, a task costs more than a second thread saves."""
+_LARGEST_BLOCK = 1 << 25
+"""A running task holds a second copy of its block's state, so blocks stay moderate."""
+
+
+def work(points: int, edges: int) -> int:
+    return edges + _POINT_WORK * points
+
+
+def count_blocks(points: int, edges: int, threads: int) -> int:
+    """As few blocks as keep `threads` threads equally busy."""
+    total = work(points, edges)
+    if total < threads * _SMALLEST_BLOCK:
+        return max(1, total // _SMALLEST_BLOCK)
+    return threads * math.ceil(total / (threads * _LARGEST_BLOCK))
+
+
+def count_chunks(points: int, edges: int) -> int:
+    return math.ceil(work(points, edges) / CHUNK_WORK)
+
+
+def balance(marks: Int64, edges_before: Int64, parts: int) -> Int64:
+    """Boundaries of at most `parts` runs of points, none empty, with about equal work.
+
+    `edges_before` counts the edges ahead of each position in `marks`, which runs from 0 to the
+    number of points. Between two marks, edges are taken to be spread evenly.
+    """
+    work_before = edges_before + _POINT_WORK * marks
+    shares = np.linspace(0, work_before[-1], min(parts, int(marks[-1])) + 1)
+    return np.unique(np.rint(np.interp(shares, work_before, marks)).astype(np.int64))
