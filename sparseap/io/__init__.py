@@ -1,0 +1,1 @@
+"""The Parquet store, and readers and writers of the user's files."""

@@ -1,0 +1,116 @@
+"""The input rules for edges, shared by files and matrices."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Array, Floats, Int32
+from sparseap.errors import InputError, SparseapWarning
+from sparseap.kernels.rows import Rows
+from sparseap.kernels.sorting import group_order, sort_best_first
+from sparseap.options import Duplicates, Weights
+
+EVALUE_CAP = 200.0
+"""The similarity for an e-value of 0, or of anything below 1e-200."""
+
+
+class Edges(NamedTuple):
+    """Edges in input order, the diagonal included."""
+
+    sources: Int32
+    targets: Int32
+    values: Floats
+
+    def where(self, index: Array) -> "Edges":
+        return Edges(self.sources[index], self.targets[index], self.values[index])
+
+    @staticmethod
+    def concatenate(parts: Sequence["Edges"]) -> "Edges":
+        return Edges(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def to_similarities(weights: Array, kind: Weights) -> Floats:
+    """Single precision stays single; everything else becomes double."""
+    single = weights.dtype.kind == "f" and weights.dtype.itemsize <= 4
+    values: Floats = np.ascontiguousarray(weights, np.float32 if single else np.float64)
+    if kind == "distance":
+        return 0 - values
+    if kind == "evalue":
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values = np.minimum(0 - np.log10(values), EVALUE_CAP)
+    return values
+
+
+def first_invalid(edges: Edges) -> int | None:
+    """The first edge that is NaN or plus infinity. The diagonal may be anything."""
+    invalid = ~(edges.values < np.inf) & (edges.sources != edges.targets)
+    return int(invalid.argmax()) if invalid.any() else None
+
+
+def describe_invalid(source: object, target: object, value: float) -> str:
+    what = "NaN" if np.isnan(value) else "+inf"
+    return f"the similarity of the pair ({source}, {target}) is {what}"
+
+
+def present(edges: Edges, symmetric: bool) -> Edges:
+    """Without absent edges, and if `symmetric`, with each followed by its reverse."""
+    diagonal = edges.sources == edges.targets
+    keep = np.where(diagonal, ~np.isnan(edges.values), edges.values > -np.inf)
+    if not symmetric:
+        return edges if keep.all() else edges.where(keep)
+    both = Edges(
+        np.column_stack([edges.sources, edges.targets]).ravel(),
+        np.column_stack([edges.targets, edges.sources]).ravel(),
+        np.repeat(edges.values, 2),
+    )
+    return both.where(np.column_stack([keep, keep & ~diagonal]).ravel())
+
+
+def to_matrix(
+    edges: Edges, n_rows: int, rule: Duplicates | None, name: Callable[[int, int], str]
+) -> Rows:
+    """One entry per pair, by source and then target. `name` puts a pair into the user's words."""
+    indptr, order = group_order(edges.sources, n_rows)
+    within = np.arange(len(order), dtype=np.int32)
+    sort_best_first(Rows(indptr, within, -edges.targets[order].astype(np.float64)))
+    sources, targets, values = edges.where(order[within])
+
+    repeat = np.zeros(len(values), np.bool_)
+    repeat[1:] = (sources[1:] == sources[:-1]) & (targets[1:] == targets[:-1])
+    if not repeat.any():
+        return Rows(indptr, targets, values)
+    if rule is None:
+        for e in np.flatnonzero(repeat[1:] & (values[1:] != values[:-1]))[:1]:
+            raise InputError(
+                f"the pair {name(sources[e], targets[e])} appears with different similarities, "
+                f"{values[e]} and {values[e + 1]}: say which counts with --duplicates"
+            )
+    firsts = np.flatnonzero(~repeat)
+    merged = _merge(values, firsts, rule)
+    if rule == "sum":
+        for e in firsts[np.isinf(merged) & np.isfinite(values[firsts])][:1]:
+            raise InputError(
+                f"the similarities of the pair {name(sources[e], targets[e])} overflow"
+            )
+    return Rows(np.searchsorted(firsts, indptr), targets[firsts], merged)
+
+
+def _merge(values: Floats, firsts: Array, rule: Duplicates | None) -> Floats:
+    if rule is None or rule == "first":
+        return values[firsts]
+    if rule == "last":
+        return values.take(np.append(firsts[1:], len(values)) - 1)
+    reducers: dict[str, np.ufunc] = {"max": np.maximum, "min": np.minimum, "sum": np.add}
+    with np.errstate(over="ignore", invalid="ignore"):
+        merged: Floats = reducers[rule].reduceat(values, firsts)
+    return merged
+
+
+def warn_one_way() -> None:
+    warnings.warn(
+        "no edge has its reverse; if the edges are undirected, use --symmetric",
+        SparseapWarning,
+        stacklevel=1,
+    )

@@ -1,0 +1,34 @@
+"""What the engine asks of a graph, whether it lies in a store or in memory."""
+
+from typing import NamedTuple, Protocol
+
+from sparseap.arrays import Array, Float64, Int32, Int64
+from sparseap.kernels.rows import Rows
+
+MAX_POINTS = 2**31 - 1
+
+
+class Points(NamedTuple):
+    rank: Int32
+    """The position in id order, which results follow."""
+    preference: Float64
+    """The graph's own, or NaN."""
+    diagonal: Float64
+    """The input's entry for the point and itself, or NaN."""
+
+
+class Graph(Protocol):
+    """Points are numbered in the graph's own order, which keeps neighbours together."""
+
+    n_points: int
+    n_edges: int
+    has_preference: bool
+
+    def ids(self) -> Array:
+        """The user's ids, in id order."""
+
+    def edge_profile(self) -> tuple[Int64, Int64]:
+        """Rising positions from 0 to `n_points`, and the number of edges ahead of each."""
+
+    def read(self, start: int, stop: int) -> tuple[Rows, Points]:
+        """A run of points. The rows are sorted best first, and are the caller's to change."""

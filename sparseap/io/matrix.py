@@ -1,0 +1,131 @@
+"""A graph in memory: a dense array or a SciPy sparse matrix. The caller's arrays are only read.
+
+In a sparse matrix a stored zero is an edge, and an entry that is not stored is none.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sparseap.arrays import Array, Int32, Int64
+from sparseap.errors import InputError
+from sparseap.io import edges
+from sparseap.io.graph import MAX_POINTS, Points
+from sparseap.kernels.rows import Rows, survey, take_edges
+from sparseap.kernels.sorting import group_order, sort_best_first
+from sparseap.options import ReadOptions
+from sparseap.partition.order import SAMPLE_PER_ROW, inverse, neighbors_together
+
+_REVERSE_PROBES = 1000
+
+
+class Matrix:
+    has_preference = False
+
+    def __init__(self, matrix: Any, options: ReadOptions) -> None:
+        if options.columns is not None:
+            raise InputError("columns applies to edge lists, not to a matrix")
+        rows = _as_rows(matrix, options)
+        self.n_points = n = len(rows.indptr) - 1
+        self._own = np.arange(n, dtype=np.int32)
+        self._degree, self._diagonal, in_order = survey(rows, self._own, n)
+        if options.symmetric or not in_order:
+            rows = _tidy(rows, options)
+            self._degree, self._diagonal, _ = survey(rows, self._own, n)
+        self._rows = rows
+        self.n_edges = int(self._degree.sum())
+
+        sample = self._sample()
+        if len(sample.values) and not self._has_reverse(sample):
+            edges.warn_one_way()
+        self._order = neighbors_together(n, sample.sources, sample.targets)
+        self._position = None if np.array_equal(self._order, self._own) else inverse(self._order)
+
+    def ids(self) -> Array:
+        return np.arange(self.n_points)
+
+    def edge_profile(self) -> tuple[Int64, Int64]:
+        return np.arange(self.n_points + 1), np.append(0, np.cumsum(self._degree[self._order]))
+
+    def read(self, start: int, stop: int) -> tuple[Rows, Points]:
+        which = self._order[start:stop]
+        rows = take_edges(self._rows, self._own, which, int(self._degree[which].sum()))
+        sort_best_first(rows)
+        if self._position is not None:
+            rows = rows._replace(columns=self._position.take(rows.columns))
+        return rows, Points(which, np.full(len(which), np.nan), self._diagonal[which])
+
+    def _sample(self) -> edges.Edges:
+        indptr, columns, values = self._rows
+        sources = np.repeat(self._own[self._degree > 0], SAMPLE_PER_ROW)
+        draw = np.random.default_rng(0).random(len(sources))
+        picks = indptr[sources] + (draw * np.diff(indptr)[sources]).astype(np.int64)
+        sample = edges.Edges(sources, columns.take(picks, mode="wrap"), values[picks])
+        return sample.where((sample.sources != sample.targets) & (sample.values > -np.inf))
+
+    def _has_reverse(self, sample: edges.Edges) -> bool:
+        indptr, columns, values = self._rows
+        probes = slice(None, None, 1 + len(sample.values) // _REVERSE_PROBES)
+        for source, target in zip(sample.sources[probes], sample.targets[probes], strict=True):
+            row = np.arange(indptr[target], indptr[target + 1])
+            if np.any((columns.take(row, mode="wrap") == source) & (values[row] > -np.inf)):
+                return True
+        return False
+
+
+def _as_rows(matrix: Any, options: ReadOptions) -> Rows:
+    """The entries by row, as they are: possibly unordered, repeated or invalid."""
+    sparse = scipy.sparse.issparse(matrix)
+    if not sparse:
+        matrix = _as_array(matrix)
+    if matrix.dtype.kind not in "biuf":
+        raise InputError(f"a similarity matrix must hold real numbers, not {matrix.dtype}")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"a similarity matrix must be square, not of shape {matrix.shape}")
+    n = matrix.shape[0]
+    if not 0 < n <= MAX_POINTS:
+        raise InputError(f"the matrix has {n:,} points; it needs from 1 to {MAX_POINTS:,}")
+
+    if not sparse:
+        values = edges.to_similarities(np.ma.getdata(matrix), options.weights).ravel()
+        if np.ma.is_masked(matrix):
+            values = np.where(matrix.mask.ravel(), -np.inf, values)
+        return Rows(np.arange(n + 1) * n, np.arange(n, dtype=np.int32), values)
+    if matrix.format == "coo":  # SciPy would sum repeated entries.
+        indptr, order = group_order(np.ascontiguousarray(matrix.row, np.int32), n)
+        columns, weights = matrix.col[order], matrix.data[order]
+    else:
+        csr = matrix.tocsr()
+        indptr, columns, weights = csr.indptr, csr.indices[: csr.nnz], csr.data[: csr.nnz]
+    return Rows(
+        indptr.astype(np.int64),
+        np.ascontiguousarray(columns, np.int32),
+        edges.to_similarities(weights, options.weights),
+    )
+
+
+def _as_array(matrix: Any) -> Array:
+    if isinstance(matrix, np.ma.MaskedArray):
+        return matrix
+    try:
+        array = np.asarray(matrix)
+    except ValueError as error:
+        raise InputError("the rows of the similarity matrix differ in length") from error
+    if array.ndim == 0:
+        raise InputError(
+            f"a graph is a path, a matrix or a table of edges, not {type(matrix).__name__}"
+        )
+    return array
+
+
+def _tidy(rows: Rows, options: ReadOptions) -> Rows:
+    n = len(rows.indptr) - 1
+    sources: Int32 = np.repeat(np.arange(n, dtype=np.int32), np.diff(rows.indptr))
+    entries = edges.Edges(sources, np.resize(rows.columns, len(sources)), rows.values)
+    if np.any((entries.targets < 0) | (entries.targets >= n)):
+        raise InputError("the sparse matrix has a column index outside its shape")
+    if (e := edges.first_invalid(entries)) is not None:
+        raise InputError(edges.describe_invalid(sources[e], entries.targets[e], rows.values[e]))
+    entries = edges.present(entries, options.symmetric)
+    return edges.to_matrix(entries, n, options.duplicates, "({}, {})".format)

@@ -1,0 +1,122 @@
+"""Edge lists in Parquet."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sparseap.errors import InputError
+from sparseap.io import edges
+from sparseap.io.columns import choose_columns
+from sparseap.io.files import Location
+from sparseap.io.ids import Batch, encode
+from sparseap.options import ReadOptions, Weights
+
+MAGIC = b"PAR1"
+PART_EDGES = 1 << 21
+
+
+@dataclass(frozen=True)
+class ParquetPart:
+    """A run of row groups of one file."""
+
+    file: Location
+    groups: list[int]
+    size: int
+    columns: list[str]
+    id_type: Any
+    weights: Weights
+
+    def read(self) -> Iterator[Batch]:
+        with _opened(self.file) as parquet:
+            for rows in parquet.iter_batches(PART_EDGES, self.groups, self.columns, False):
+                yield self._batch(pa.Table.from_batches([rows]))
+
+    def _batch(self, table: Any) -> Batch:
+        sources, targets = (self._ids(table, name) for name in self.columns[:2])
+        weights = table[self.columns[2]]
+        if not pa.types.is_floating(weights.type):
+            weights = weights.cast(pa.float64(), safe=False)
+        batch = encode(sources, targets, edges.to_similarities(weights.to_numpy(), self.weights))
+        if (e := edges.first_invalid(batch.edges)) is not None:
+            fault = edges.describe_invalid(sources[e], targets[e], batch.edges.values[e])
+            raise InputError(f"{self.file}: {fault if weights[e].is_valid else fault + ' (null)'}")
+        return batch
+
+    def _ids(self, table: Any, name: str) -> Any:
+        column = table[name]
+        if column.null_count:
+            raise InputError(f"{self.file}: the id column {name!r} has null values")
+        return column.cast(self.id_type)
+
+
+def parquet_parts(files: list[Location], options: ReadOptions) -> list[ParquetPart]:
+    """Columns are chosen in the first file, and found by those names in the others."""
+    columns: list[str] = []
+    id_types, runs = set(), []
+    for file in files:
+        with _opened(file) as parquet:
+            schema, metadata = parquet.schema_arrow, parquet.metadata
+        if not columns:
+            columns = [schema.names[c] for c in choose_columns(schema.names, options.columns, file)]
+        if metadata.num_rows:
+            id_types |= _check_types(file, schema, columns)
+            runs += [(file, groups, size) for groups, size in _runs(metadata)]
+    id_type = _common_type(id_types)
+    return [ParquetPart(*run, columns, id_type, options.weights) for run in runs]
+
+
+@contextlib.contextmanager
+def _opened(file: Location) -> Iterator[Any]:
+    with file.open() as stream:
+        try:
+            yield pq.ParquetFile(stream, page_checksum_verification=True)
+        except MemoryError:
+            raise
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"{file} is damaged, or is not Parquet: {error}") from error
+
+
+def _check_types(file: Location, schema: Any, columns: list[str]) -> set[Any]:
+    """The types of the two id columns."""
+    types = []
+    for name in columns:
+        if schema.names.count(name) != 1:
+            raise InputError(f"{file} must have one column {name!r}, like the files before it")
+        kind = schema.field(name).type
+        types.append(kind.value_type if pa.types.is_dictionary(kind) else kind)
+    *id_types, weight_type = types
+    for name, kind in zip(columns, id_types, strict=False):
+        whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
+        if not (whole or "string" in str(kind).split("_") or "binary" in str(kind).split("_")):
+            raise InputError(
+                f"{file}: ids must be integers or strings, but the column {name!r} holds {kind}; "
+                "if it is the wrong column, use --columns"
+            )
+    numeric = pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_boolean
+    if not any(test(weight_type) for test in numeric):
+        raise InputError(
+            f"{file}: similarities must be numbers, but the column {columns[2]!r} holds "
+            f"{weight_type}; if it is the wrong column, use --columns"
+        )
+    return set(id_types)
+
+
+def _common_type(types: set[Any]) -> Any:
+    """A type that holds every id exactly."""
+    if all(pa.types.is_integer(kind) and kind != pa.uint64() for kind in types):
+        return pa.int64()
+    return pa.uint64() if all(map(pa.types.is_unsigned_integer, types)) else pa.large_string()
+
+
+def _runs(metadata: Any) -> Iterator[tuple[list[int], int]]:
+    groups, size = [], 0
+    for group in range(metadata.num_row_groups):
+        groups.append(group)
+        size += metadata.row_group(group).num_rows
+        if size >= PART_EDGES or group == metadata.num_row_groups - 1:
+            yield groups, size
+            groups, size = [], 0

@@ -1,0 +1,161 @@
+"""The ways to give a preference."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Callable
+from enum import Enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Array, Float64
+from sparseap.errors import InputError
+from sparseap.io.files import Location, locate
+from sparseap.io.lines import COMMENT, check_text, decimal_mark, is_number, number, open_text, split
+
+
+class Quantile(NamedTuple):
+    """Of the stored similarities, without the diagonal."""
+
+    q: float
+
+
+class Stored(Enum):
+    """A value that each point brings along, named as the field that holds it."""
+
+    OWN = "preference"
+    DIAGONAL = "diagonal"
+
+
+class Listed(NamedTuple):
+    """One value per point, not yet checked against a graph."""
+
+    values: Float64
+    ids: list[str] | None
+    origin: str
+
+
+Preference = float | Quantile | Stored | Float64
+"""An array follows the id order."""
+
+_NAMED: dict[str, Quantile | Stored] = {
+    "median": Quantile(0.5),
+    "min": Quantile(0.0),
+    "diagonal": Stored.DIAGONAL,
+}
+
+
+def parse_preference(given: Any) -> float | Quantile | Stored | Listed | None:
+    """Needs no graph, so a mistake shows before any work is done."""
+    if given is None:
+        return None
+    if isinstance(given, str):
+        word = given.strip().lower()
+        if word in _NAMED:
+            return _NAMED[word]
+        if word.startswith("q") and (q := number(word[1:])) is not None:
+            if not 0 <= q <= 1:
+                raise InputError(f"a quantile must be from q0 to q1, not {given}")
+            return Quantile(q)
+        if (value := number(word)) is not None:
+            given = value
+    if isinstance(given, str | os.PathLike):
+        if not locate(given).exists():
+            raise InputError(
+                f"the preference {os.fspath(given)!r} is not a number, median, min, "
+                "a quantile such as q0.1, diagonal, or a file that exists"
+            )
+        return _read(locate(given))
+    try:
+        values = np.array(given, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the preference is not a number or a list of numbers: {error}") from error
+    if values.ndim > 1:
+        raise InputError(f"preferences must be a flat list, not of shape {values.shape}")
+    if values.ndim == 0 and np.isnan(values):
+        raise InputError("the preference is NaN")
+    return Listed(values, None, "the preference array") if values.ndim else float(values)
+
+
+def per_point(
+    listed: float | Listed | None, n_points: int, get_ids: Callable[[], Array]
+) -> Float64:
+    """The values in id order; NaN throughout if none are given."""
+    if not isinstance(listed, Listed):
+        return np.full(n_points, np.nan if listed is None else listed)
+    values = listed.values
+    if listed.ids is not None:
+        values = values[_match(listed.ids, get_ids(), listed.origin)]
+    elif len(values) != n_points:
+        raise InputError(
+            f"{listed.origin} has {len(values):,} preferences, "
+            f"but the graph has {n_points:,} points"
+        )
+    if np.isnan(values).any():
+        point = get_ids()[np.isnan(values).argmax()]
+        raise InputError(f"{listed.origin}: the preference of point {point} is NaN")
+    return values
+
+
+def _match(given: list[str], ids: Array, origin: str) -> list[int]:
+    place = {name: index for index, name in enumerate(given)}
+    if len(place) < len(given):
+        raise InputError(f"{origin} lists point {Counter(given).most_common(1)[0][0]} twice")
+    try:
+        order = [place.pop(str(each)) for each in ids.tolist()]
+    except KeyError as error:
+        raise InputError(f"{origin} has no preference for point {error.args[0]}") from None
+    if place:
+        raise InputError(f"{origin} lists point {next(iter(place))}, which is not in the graph")
+    return order
+
+
+def _read(file: Location) -> Listed:
+    """Numbers, one per line or all on one, or lines of id and number. A header is allowed."""
+    with open_text(file) as stream:
+        lines = {
+            index: line.strip()
+            for index, line in enumerate(stream, 1)
+            if line.strip(" \t\n,;") and not line.lstrip().startswith(COMMENT)
+        }
+    try:
+        return _parse(lines, file.name)
+    except ValueError as error:
+        raise InputError(f"{file}, {error}") from None
+
+
+def _parse(lines: dict[int, str], origin: str) -> Listed:
+    if not lines:
+        return Listed(np.zeros(0), None, origin)
+    delimiter = _delimiter(list(lines.values()))
+    rows = {}
+    for index, line in lines.items():
+        try:
+            check_text(line)
+            rows[index] = split(line.rstrip(delimiter), delimiter)
+        except ValueError as error:
+            raise ValueError(f"line {index}: {error}") from None
+    if len(rows) > 1 and not any(map(is_number, rows[min(rows)])):
+        del rows[min(rows)]
+    width = len(rows[min(rows)])
+    named = width == 2 and len(lines) > 1
+    for index, fields in rows.items():
+        if len(fields) != width or (width > 2 and len(rows) > 1):
+            raise ValueError(f"line {index}: expected a preference, or an id and a preference")
+    texts = [(index, field) for index, fields in rows.items() for field in fields[named:]]
+    decimal = decimal_mark([field for _, field in texts], delimiter)
+    values = [number(field, decimal) for _, field in texts]
+    if None in values:
+        index, field = texts[values.index(None)]
+        raise ValueError(f"line {index}: {field[:40]!r} is not a number")
+    return Listed(np.array(values), [row[0] for row in rows.values()] if named else None, origin)
+
+
+def _delimiter(lines: list[str]) -> str:
+    last = lines[-1]
+    # -1,5 is one number if its whole part repeats or the lines are not all like it; ids do neither.
+    wholes = {line.partition(",")[0] for line in lines if re.fullmatch(r"-?\d+,\d+", line)}
+    if all(map(is_number, lines[1:] or lines)) and 0 < len(wholes) < len(lines) - 1:
+        return ";"
+    return next((each for each in "\t;," if each in last), " ")

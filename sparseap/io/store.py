@@ -1,0 +1,96 @@
+"""Reading a store. docs/store.md describes the format."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sparseap.arrays import Array, Int64
+from sparseap.errors import InputError
+from sparseap.io.files import Location
+from sparseap.io.graph import Points
+from sparseap.io.manifest import Checksum, damaged, read_manifest
+from sparseap.kernels.rows import Rows
+from sparseap.partition.order import inverse
+
+
+def chunk_file(store: Location, kind: str, index: int) -> Location:
+    return store / kind / f"{index:06}.parquet"
+
+
+class Store:
+    """Holds only the manifest, so it is cheap to send to a worker."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+        self.manifest = read_manifest(location)
+        chunks = self.manifest.chunks
+        self._starts = np.cumsum([0, *(chunk.points for chunk in chunks)])
+        self._edges_before = np.cumsum([0, *(chunk.edges for chunk in chunks)])
+        self.n_points = int(self._starts[-1])
+        self.n_edges = int(self._edges_before[-1])
+        self.has_preference = self.manifest.has_preference
+
+    def ids(self) -> Array:
+        chunks = range(len(self.manifest.chunks))
+        table = pa.concat_tables(self._table("points", c, ["id", "rank"]) for c in chunks)
+        ids: Array = table["id"].to_numpy()[inverse(table["rank"].to_numpy())]
+        return ids
+
+    def edge_profile(self) -> tuple[Int64, Int64]:
+        return self._starts, self._edges_before
+
+    def read(self, start: int, stop: int) -> tuple[Rows, Points]:
+        first = int(np.searchsorted(self._starts, start, side="right")) - 1
+        chunks = range(first, int(np.searchsorted(self._starts, stop)))
+        table = pa.concat_tables(
+            self._table("points", c, ["degree", *Points._fields]) for c in chunks
+        )
+        wanted = slice(start - self._starts[first], stop - self._starts[first])
+        points = Points(*(table[name].to_numpy()[wanted].copy() for name in Points._fields))
+        offsets = self._edges_before[first] + np.append(0, np.cumsum(table["degree"].to_numpy()))
+        low, high = offsets[wanted.start], offsets[wanted.stop]
+
+        rows = Rows(
+            offsets[wanted.start : wanted.stop + 1] - low,
+            np.empty(high - low, np.int32),
+            np.empty(high - low, self.manifest.similarity_type),
+        )
+        for c in chunks:
+            edges = self._table("edges", c, ["target", "similarity"])
+            base = self._edges_before[c]
+            begin, end = max(low, base), min(high, base + len(edges))
+            for name, array in ("target", rows.columns), ("similarity", rows.values):
+                array[begin - low : end - low] = edges[name].to_numpy()[begin - base : end - base]
+        return rows, points
+
+    def check_files(self) -> int:
+        """Check that every file is there at its full size, and return their total size."""
+        total = 0
+        for kind in "points", "edges":
+            for index in range(len(self.manifest.chunks)):
+                file, expected = self._file(kind, index)
+                if not file.exists():
+                    raise damaged(file, "it is missing")
+                if file.size() != expected.bytes:
+                    raise damaged(file, f"it has {file.size():,} bytes, not {expected.bytes:,}")
+                total += expected.bytes
+        return total
+
+    def _file(self, kind: str, index: int) -> tuple[Location, Checksum]:
+        expected: Checksum = getattr(self.manifest.chunks[index], f"{kind}_file")
+        return chunk_file(self.location, kind, index), expected
+
+    def _table(self, kind: str, index: int, columns: list[str]) -> Any:
+        """The file's checksum covers what its page checksums do, and the footer besides."""
+        file, expected = self._file(kind, index)
+        try:
+            data = file.read()
+        except FileNotFoundError as error:
+            raise InputError(
+                f"{file} is missing: the store is damaged, or a worker cannot see it"
+            ) from error
+        if Checksum.of(data) != expected:
+            raise damaged(file, "its checksum is wrong")
+        return pq.ParquetFile(pa.BufferReader(data)).read(columns, use_threads=False)

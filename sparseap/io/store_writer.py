@@ -1,0 +1,116 @@
+"""Writing a store. docs/store.md describes the format."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sparseap.arrays import Int64
+from sparseap.errors import InputError
+from sparseap.io import manifest
+from sparseap.io.files import Location
+from sparseap.io.graph import Points
+from sparseap.io.manifest import Checksum, ChunkEntry, Manifest
+from sparseap.io.store import chunk_file
+from sparseap.kernels.rows import Rows
+
+_CONTENTS = (manifest.NAME, "edges", "points", manifest.UNFINISHED)
+
+
+class Chunk(NamedTuple):
+    start: int
+    """The position of its first point."""
+    rows: Rows
+    """Sorted best first."""
+    points: Points
+    ids: Any
+    """An array, NumPy's or Arrow's."""
+    truth: Int64 | None = None
+
+
+@contextlib.contextmanager
+def new_store(store: Location) -> Iterator[None]:
+    """Claim `store` for chunks and a `commit`. If that fails, nothing is left behind.
+
+    Only an empty folder or an unfinished store is ever written over.
+    """
+    existed, marker = store.exists(), store / manifest.UNFINISHED
+    unfinished = existed and marker.exists() and not (store / manifest.NAME).exists()
+    if existed and not unfinished and not (store.is_folder() and not store.fs.ls(store.path)):
+        raise InputError(f"{store} already exists: remove it, or choose another path")
+    try:
+        store.make_folder()
+        marker.open("wb").close()
+    except OSError as error:
+        raise InputError(f"cannot write {store}: {error.strerror}") from error
+    try:
+        for kind in "edges", "points":
+            (store / kind).remove()
+            (store / kind).make_folder()
+        yield
+    except BaseException:
+        with contextlib.suppress(OSError):  # What cannot be removed stays marked as unfinished.
+            for name in _CONTENTS:
+                (store / name).remove()
+            if not existed:
+                store.remove()
+        raise
+
+
+def write_chunk(store: Location, index: int, chunk: Chunk) -> Manifest:
+    """Write a chunk's two files, and return the manifest of a store of that chunk alone."""
+    start, rows, points, ids, truth = chunk
+    degree = np.diff(rows.indptr).astype(np.int32)
+    point = np.arange(start, start + len(degree), dtype=np.int32)
+    point_table = pa.table(
+        {
+            "point": point,
+            "id": ids,
+            "rank": points.rank,
+            "degree": degree,
+            "preference": pa.array(points.preference, mask=np.isnan(points.preference)),
+            "diagonal": pa.array(points.diagonal, mask=np.isnan(points.diagonal)),
+            **({} if truth is None else {"truth": truth}),
+        }
+    )
+    edges = {"source": np.repeat(point, degree), "target": rows.columns, "similarity": rows.values}
+    schema = pa.schema(pa.field(k, pa.from_numpy_dtype(v.dtype), False) for k, v in edges.items())
+    entry = ChunkEntry(
+        len(point),
+        len(rows.values),
+        _write(chunk_file(store, "points", index), point_table),
+        _write(chunk_file(store, "edges", index), pa.table(edges, schema)),
+    )
+    id_type = point_table["id"].type
+    return Manifest(
+        str(id_type) if pa.types.is_integer(id_type) else "string",
+        rows.values.dtype.name,
+        not np.isnan(points.preference).any(),
+        [entry],
+    )
+
+
+def commit(store: Location, parts: Sequence[Manifest]) -> None:
+    """Make the store whole, given what `write_chunk` returned for each chunk in turn."""
+    manifest.write_manifest(store, parts[0]._replace(chunks=[part.chunks[0] for part in parts]))
+    (store / manifest.UNFINISHED).remove()
+
+
+def _write(file: Location, table: Any) -> Checksum:
+    integers = [field.name for field in table.schema if pa.types.is_integer(field.type)]
+    sink = pa.BufferOutputStream()
+    pq.write_table(
+        table,
+        sink,
+        compression="none",
+        use_dictionary=False,
+        column_encoding=dict.fromkeys(integers, "DELTA_BINARY_PACKED"),
+        write_page_checksum=True,
+    )
+    data = sink.getvalue()
+    with file.open("wb") as stream:
+        stream.write(memoryview(data))
+    return Checksum.of(data)
