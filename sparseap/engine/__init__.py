@@ -1,0 +1,1 @@
+"""Task graphs, and the driver that runs them."""

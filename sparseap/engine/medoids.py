@@ -1,0 +1,84 @@
+"""Moving each exemplar to the member that serves its cluster best."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Bool, Int32, Int64
+from sparseap.engine.messages import Verdict
+from sparseap.engine.problem import Problem
+from sparseap.engine.scheduler import PerBlock
+from sparseap.kernels.costs import Terms
+from sparseap.kernels.moves import bids, tally_within
+from sparseap.kernels.rows import Rows, first_marked
+
+_PRECISION = 24
+
+
+class Assignment(NamedTuple):
+    column: Int32
+    """The local column of each point's exemplar, which may be its own."""
+    edge: Int64
+    """For points that are not exemplars, in order, the edge that leads there."""
+
+
+class _Clusters(NamedTuple):
+    column: Int32
+    name: Int32
+    """The rank of each point's exemplar, or -1 if that is fixed."""
+
+
+class _Ballot(NamedTuple):
+    bid: Int64
+    """(points,) each member's bid for its exemplar's place."""
+    highest: Int64
+    """(columns,) the highest of these for each exemplar."""
+
+
+def assign(rows: Rows, exemplar: Bool) -> Assignment:
+    """Give each point its best exemplar. Every point must have one."""
+    n = len(rows.indptr) - 1
+    column, member = np.arange(n, dtype=np.int32), ~exemplar[:n]
+    edge = first_marked(rows, exemplar)[member]
+    column[member] = rows.columns[edge]
+    return Assignment(column, edge)
+
+
+def move_medoids(problem: Problem, verdict: PerBlock[Verdict]) -> PerBlock[Verdict] | None:
+    """One step in every cluster at once, or None if no exemplar can be bettered.
+
+    A member qualifies if all the others have an edge to it. It has an edge to its exemplar itself,
+    so its bid can travel as a value for that column.
+    """
+    run, exchange = problem.blocks.scheduler, problem.blocks.exchange
+    rows, terms = problem.blocks.rows, problem.terms
+    exemplar = exchange.spread(verdict.field("exemplar"))
+    clusters = run.map(_clusters, rows, terms, exemplar, exchange.spread(terms.field("fixed")))
+    shares = run.map(tally_within, rows, terms, exchange.spread(clusters.field("name")))
+    sums = run.map(np.asarray, exchange.reduce(shares, np.add))
+    ballot = run.map(_ballot, terms, clusters, exchange.spread(sums))
+    if not any(run.collect(np.count_nonzero, ballot.field("bid"))):
+        return None
+    winning = run.map(np.asarray, exchange.reduce(ballot.field("highest"), np.maximum))
+    return run.map(_hand_over, verdict, clusters, ballot, exchange.spread(winning))
+
+
+def _clusters(rows: Rows, terms: Terms, exemplar: Bool, fixed: Bool) -> _Clusters:
+    column = assign(rows, exemplar).column
+    return _Clusters(column, np.where(fixed[column], np.int32(-1), terms.rank[column]))
+
+
+def _ballot(terms: Terms, clusters: _Clusters, sums: Int64) -> _Ballot:
+    mine, incumbent = sums[: len(clusters.column)], sums.take(clusters.column, axis=0)
+    gain = incumbent[:, 0] - mine[:, 0]
+    wanted = (gain > 0) & (mine[:, 1] == incumbent[:, 1]) & ~terms.barred
+    bid = bids(gain, wanted, terms.rank, terms.seed, _PRECISION)
+    highest = np.zeros(len(sums), np.int64)
+    np.maximum.at(highest, clusters.column[wanted], bid[wanted])
+    return _Ballot(bid, highest)
+
+
+def _hand_over(verdict: Verdict, clusters: _Clusters, ballot: _Ballot, winning: Int64) -> Verdict:
+    elected = (ballot.bid > 0) & (ballot.bid == winning[clusters.column])
+    deposed = winning[: len(elected)] > 0
+    return verdict._replace(exemplar=verdict.exemplar & ~deposed | elected)

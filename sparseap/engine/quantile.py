@@ -1,0 +1,39 @@
+"""Exact quantiles of values that stay in their blocks."""
+
+import math
+
+import numpy as np
+
+from sparseap.arrays import Array, Floats, Int64
+from sparseap.engine.scheduler import PerBlock, Scheduler
+from sparseap.kernels.sorting import DIGIT_BITS, count_digits, value_of_key
+
+
+def quantile(scheduler: Scheduler, values: PerBlock[Array], count: int, q: float) -> float:
+    """The `q` quantile of `count` values, interpolated as R and NumPy do.
+
+    Radix selection: four rounds of histograms each fix 16 more bits of the two values on either
+    side of the quantile. The driver sees only the histograms.
+    """
+    place = q * (count - 1)
+    sought = [(0, math.floor(place)), (0, math.ceil(place))]  # (leading bits, rank among those)
+    for known in range(0, 64, DIGIT_BITS):
+        prefixes = sorted({prefix for prefix, _ in sought})
+        counts = sum(scheduler.collect(_histograms, values, prefixes, known))
+        histograms = dict(zip(prefixes, np.asarray(counts), strict=True))
+        sought = [_descend(histograms[prefix], prefix, rank) for prefix, rank in sought]
+    below, above = (value_of_key(key) for key, _ in sought)
+    fraction = place % 1
+    return below if below == above else (1 - fraction) * below + fraction * above
+
+
+def _histograms(values: Floats, prefixes: list[int], known: int) -> Int64:
+    counts = np.zeros((len(prefixes), 1 << DIGIT_BITS), np.int64)
+    for prefix, histogram in zip(prefixes, counts, strict=True):
+        count_digits(values, prefix, known, histogram)
+    return counts
+
+
+def _descend(histogram: Int64, prefix: int, rank: int) -> tuple[int, int]:
+    digit = int(np.searchsorted(np.cumsum(histogram), rank, side="right"))
+    return prefix << DIGIT_BITS | digit, rank - int(histogram[:digit].sum())

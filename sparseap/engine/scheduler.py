@@ -1,0 +1,158 @@
+"""One way to describe tasks, and two places to run them: threads or a cluster.
+
+Tasks pile up until `gather` asks for a value, and then go to Dask as one graph. A result is kept,
+where it was computed, for as long as a `Lazy` refers to it.
+"""
+
+import itertools
+import operator
+import uuid
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import dask.local
+import dask.threaded
+from dask.task_spec import Task, TaskRef
+
+T = TypeVar("T", covariant=True)
+U = TypeVar("U")
+Key = tuple[str, int]
+
+
+class _Slot:
+    """The result of one task, once it has been submitted."""
+
+    def __init__(self, key: Key) -> None:
+        self.key = key
+        self.submitted = False
+        self.result: Any = None
+
+
+class Lazy(NamedTuple, Generic[T]):
+    """A value that tasks can take as an argument."""
+
+    node: Task | TaskRef
+    slots: tuple[_Slot, ...]
+
+
+class PerBlock(list[Lazy[U]]):
+    """One value for each block."""
+
+    def field(self, name: str) -> "PerBlock[Any]":
+        """An attribute of each value. `name` may be dotted."""
+        return PerBlock(inline(operator.attrgetter(name), value) for value in self)
+
+
+def inline(function: Callable[..., U], *args: Any) -> Lazy[U]:
+    """A cheap call that is made inside whichever task takes its value."""
+    nodes, slots = _unwrap(args)
+    return Lazy(Task(None, function, *nodes), slots)
+
+
+def _unwrap(args: Sequence[Any]) -> tuple[list[Any], tuple[_Slot, ...]]:
+    nodes = [arg.node if isinstance(arg, Lazy) else arg for arg in args]
+    return nodes, tuple(slot for arg in args if isinstance(arg, Lazy) for slot in arg.slots)
+
+
+class Scheduler(ABC):
+    """Tasks must not change their arguments: they are shared, and a task may run twice."""
+
+    threads: int
+
+    def __init__(self) -> None:
+        self._run_id = uuid.uuid4().hex[:8]
+        self._serial = itertools.count()
+        self._tasks: dict[Key, Task] = {}
+        self._homes: dict[Key, int] = {}
+        self._inputs: dict[Key, Any] = {}
+        self._wanted: weakref.WeakSet[_Slot] = weakref.WeakSet()
+
+    def task(self, function: Callable[..., U], *args: Any, home: int | None = None) -> Lazy[U]:
+        """Call `function` as a task, on the worker that holds block `home` if one is given."""
+        slot = _Slot((f"{function.__name__.strip('_')}-{self._run_id}", next(self._serial)))
+        nodes, inputs = _unwrap(args)
+        self._tasks[slot.key] = Task(slot.key, function, *nodes)
+        self._inputs.update((each.key, each.result) for each in inputs if each.submitted)
+        self._wanted.add(slot)
+        if home is not None:
+            self._homes[slot.key] = home
+        return Lazy(TaskRef(slot.key), (slot,))
+
+    def map(self, function: Callable[..., U], *args: Any) -> PerBlock[U]:
+        """One task per block. Arguments that are not `PerBlock` go to every task."""
+        n_blocks = next(len(arg) for arg in args if isinstance(arg, PerBlock))
+        return PerBlock(
+            self.task(function, *(a[b] if isinstance(a, PerBlock) else a for a in args), home=b)
+            for b in range(n_blocks)
+        )
+
+    def gather(self, values: Sequence[Lazy[U]]) -> list[U]:
+        """Run the waiting tasks, and bring `values`, which `task` or `map` made, to the driver."""
+        wanted = list(self._wanted)
+        tasks, inputs, homes = self._tasks, self._inputs, self._homes
+        self._tasks, self._inputs, self._homes = {}, {}, {}
+        self._wanted.clear()
+        if wanted:
+            results = self._submit(tasks, inputs, homes, [slot.key for slot in wanted])
+            for slot, result in zip(wanted, results, strict=True):
+                slot.submitted, slot.result = True, result
+        return self._fetch([value.slots[0].result for value in values])
+
+    def collect(self, function: Callable[..., U], *args: Any) -> list[U]:
+        """`map`, then `gather`."""
+        return self.gather(self.map(function, *args))
+
+    def send(self, function: Callable[..., U], *args: Any, home: int) -> Lazy[U]:
+        """A small part of block `home`'s data, for another block. Only that part travels."""
+        return self.task(function, *args, home=home)
+
+    @abstractmethod
+    def _submit(
+        self, tasks: dict[Key, Task], inputs: dict[Key, Any], homes: dict[Key, int], keys: list[Key]
+    ) -> Sequence[Any]:
+        """Run `tasks`, which may refer to the earlier results in `inputs`."""
+
+    @abstractmethod
+    def _fetch(self, results: list[Any]) -> list[Any]:
+        """The values behind results of `_submit`."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Stop work, and let go of what this scheduler opened."""
+
+
+class Threads(Scheduler):
+    """Dask's threaded scheduler."""
+
+    def __init__(self, threads: int) -> None:
+        super().__init__()
+        self.threads = threads
+        self._pool = ThreadPoolExecutor(threads, "sparseap")
+
+    def send(self, function: Callable[..., U], *args: Any, home: int) -> Lazy[U]:
+        return inline(function, *args)  # Memory is shared: the receiver helps itself.
+
+    def _submit(
+        self, tasks: dict[Key, Task], inputs: dict[Key, Any], homes: dict[Key, int], keys: list[Key]
+    ) -> Sequence[Any]:
+        # Handing an input over, instead of embedding it, lets Dask free it after its last use.
+        graph = tasks | {key: Task(key, inputs.pop, key) for key in inputs}
+        results: Sequence[Any]
+        if self.threads == 1 or len(tasks) == 1:
+            results = dask.local.get_sync(graph, keys)
+            return results
+        try:
+            results = dask.threaded.get(graph, keys, pool=self._pool)
+        except BaseException:
+            self.close()  # No task may still be writing when the caller cleans up.
+            raise
+        return results
+
+    def _fetch(self, results: list[Any]) -> list[Any]:
+        return results
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
