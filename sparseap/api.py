@@ -1,0 +1,128 @@
+"""Clustering a graph: the package's main function."""
+
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sparseap.arrays import Array
+from sparseap.engine import driver
+from sparseap.engine.stopping import Monitor
+from sparseap.errors import ConvergenceWarning
+from sparseap.io.files import PathLike
+from sparseap.io.graph import Graph
+from sparseap.io.preferences import (
+    Listed,
+    Preference,
+    Quantile,
+    Stored,
+    parse_preference,
+    per_point,
+)
+from sparseap.options import DEFAULT_MAX_ITER, Duplicates, Options, ReadOptions, Refine, Weights
+from sparseap.result import Result
+from sparseap.workspace import Workspace
+
+
+def cluster(
+    graph: Any,
+    *,
+    preference: Any = None,
+    damping: float | None = None,
+    max_iter: int = DEFAULT_MAX_ITER,
+    convergence_iter: int | None = None,
+    tol: float | None = None,
+    refine: Refine = "medoids",
+    seed: int = 0,
+    blocks: int | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    workdir: PathLike | None = None,
+    symmetric: bool = False,
+    weights: Weights = "similarity",
+    duplicates: Duplicates | None = None,
+    columns: str | Sequence[str | int] | None = None,
+) -> Result:
+    """Cluster a graph by affinity propagation.
+
+    The same graph, options and seed give the same labels with any blocks, threads or workers.
+    Progress is logged to the `sparseap` logger at level INFO.
+
+    Args:
+        graph: The path or URL of a store or an edge list, a square SciPy sparse matrix or NumPy
+            array, or an Arrow table or data frame of edges. Entry (i, k) says how well k would
+            serve as the exemplar of i. An absent entry means never; a stored zero is an edge.
+        preference: How much a point wants to be an exemplar; higher gives more clusters. A number,
+            "median", "min", a quantile such as "q0.1", "diagonal", or one per point in id order
+            (an array or a file). By default the store's own, else the median.
+        damping: The weight of the old message. By default 0.9, raised if the run oscillates.
+        max_iter: The limit on iterations.
+        convergence_iter: Iterations that must be stable. By default 10 / (1 - damping).
+        tol: The fraction of points that may still change within them; 0 is the textbook rule.
+            By default 0.001, but never more points than 1% of the exemplars.
+        refine: "medoids" moves each exemplar to its cluster's best member; "none" does not.
+        seed: For the noise that breaks ties.
+        blocks: How many blocks to cut the graph into. By default, from its size and the threads.
+        threads: For a local run. By default, one per core.
+        client: A `distributed.Client`, or a scheduler's address or file, to run on a cluster.
+        workdir: Where temporary files go. Workers must see it.
+        symmetric: Each edge also holds in reverse.
+        weights: "similarity", "distance" (negated) or "evalue" (minus log10, at most 200).
+        duplicates: For a pair with several values: "max", "min", "sum", "first" or "last".
+        columns: An edge list's source, target and weight: names, or positions from 1.
+
+    Raises:
+        InputError: If the graph or an option cannot be used.
+
+    Example:
+        >>> import numpy as np
+        >>> x = np.array([0, 1, 2, 10, 11, 12])
+        >>> result = cluster(-np.subtract.outer(x, x) ** 2, preference=-10)
+        >>> result.exemplars, result.labels, result.net_similarity
+        (array([1, 4]), array([0, 0, 0, 1, 1, 1]), -24.0)
+    """
+    started = time.perf_counter()
+    options = Options(damping, max_iter, convergence_iter, tol, refine, seed, blocks)
+    reading = ReadOptions(symmetric, weights, duplicates, columns)
+    given = parse_preference(preference)
+    with Workspace(threads, client, workdir) as workspace:
+        opened = workspace.open(graph, reading)
+        ids = opened.ids()
+        chosen = _preference_for(opened, ids, given)
+        clustering, monitor = driver.run(workspace.scheduler, opened, chosen, options)
+    result = _result(opened, ids, clustering, monitor, time.perf_counter() - started)
+    if not result.converged:
+        warnings.warn(monitor.complaint(), ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _preference_for(
+    graph: Graph, ids: Array, given: float | Quantile | Stored | Listed | None
+) -> Preference:
+    if given is None:
+        return Stored.OWN if graph.has_preference else Quantile(0.5)
+    return per_point(given, graph.n_points, lambda: ids) if isinstance(given, Listed) else given
+
+
+def _result(
+    graph: Graph, ids: Array, clustering: driver.Clustering, monitor: Monitor, seconds: float
+) -> Result:
+    exemplar, similarity, preference = clustering
+    is_exemplar = exemplar == np.arange(len(exemplar))
+    return Result(
+        ids=ids,
+        labels=(np.cumsum(is_exemplar) - 1)[exemplar],
+        exemplars=np.flatnonzero(is_exemplar),
+        similarities=similarity,
+        edges=graph.n_edges,
+        preference=float(preference[0]) if np.all(preference == preference[0]) else None,
+        net_similarity=float(similarity[similarity < np.inf].sum()),
+        data_similarity=float(similarity[~is_exemplar].sum()),
+        iterations=monitor.iteration,
+        converged=monitor.converged,
+        damping=float(monitor.history()["damping"][-1]),
+        seconds=seconds,
+        history=monitor.history(),
+    )

@@ -1,0 +1,75 @@
+"""Progress and warnings on stderr, summaries on stdout."""
+
+import contextlib
+import json
+import logging
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+class _Handler(logging.Handler):
+    def __init__(self, report: Callable[[str], object]) -> None:
+        super().__init__()
+        self._report = report
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._report(record.getMessage())
+
+
+@contextlib.contextmanager
+def progress(quiet: bool) -> Iterator[None]:
+    """A live line on a terminal; in a log, a line now and then. Warnings are always shown."""
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    live = Progress(*columns, console=console, transient=True)
+    task = live.add_task("Starting")
+    last_line = time.monotonic()
+
+    def report(message: str) -> None:
+        nonlocal last_line
+        live.update(task, description=message)
+        if not console.is_terminal and time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+            console.print(message)
+            last_line = time.monotonic()
+
+    logger, handler = logging.getLogger("sparseap"), _Handler(report)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.showwarning = lambda message, *_, **__: console.print(f"warning: {message}")
+        if not quiet:
+            logger.setLevel(logging.INFO)
+            logger.addHandler(handler)
+            stack.callback(logger.removeHandler, handler)
+            if console.is_terminal:
+                stack.enter_context(live)
+        yield
+
+
+def show(summary: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(summary))
+        return
+    labels = [key.removesuffix("_bytes").replace("_", " ") for key in summary]
+    for label, (key, value) in zip(labels, summary.items(), strict=True):
+        click.echo(f"{label:<{max(map(len, labels))}}  {_readable(key, value)}")
+
+
+def _readable(key: str, value: Any) -> str:
+    from rich.filesize import decimal
+
+    if key.endswith("_bytes"):
+        return decimal(value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.2f}" if key == "seconds" else f"{value:,.10g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)

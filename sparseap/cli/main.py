@@ -1,0 +1,43 @@
+"""The `sparseap` program: every failure ends as one line and an exit status."""
+
+import os
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from sparseap.cli.commands import sparseap_group
+from sparseap.errors import InputError, SparseapError
+
+
+def main() -> None:
+    # Leave by an exception, as on Ctrl-C, so that temporary files are removed.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        sparseap_group.main(prog_name="sparseap", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(2)
+    except click.ClickException as error:
+        _fail(error.format_message(), 2)
+    except click.Abort:
+        _fail("interrupted", 1)
+    except Exception as error:
+        if os.environ.get("SPARSEAP_DEBUG"):
+            raise
+        _fail(_explain(error), 2 if isinstance(error, InputError) else 1)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, SparseapError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory; `sparseap info` says how much a store needs"
+    return f"unexpected {type(error).__name__}: {error} (SPARSEAP_DEBUG=1 shows where)"
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    printable = "".join(c if c.isprintable() else " " for c in message)
+    click.echo(f"error: {printable.strip()}", err=True)
+    sys.exit(status)

@@ -1,0 +1,86 @@
+"""What a run returns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from sparseap.arrays import Array, Float64, Int64
+from sparseap.io.files import PathLike, locate
+from sparseap.io.output import write_result
+
+_SUMMARY = (
+    "points",
+    "edges",
+    "clusters",
+    "preference",
+    "net_similarity",
+    "data_similarity",
+    "iterations",
+    "converged",
+    "damping",
+    "seconds",
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """A clustering. Arrays with an entry per point follow the order of `ids`."""
+
+    ids: Array
+    """The input's own ids; for a matrix, 0 to N - 1."""
+    labels: Int64
+    """Each point's cluster, from 0."""
+    exemplars: Int64
+    """The position of each cluster's exemplar, rising."""
+    similarities: Float64
+    """Each point's similarity to its exemplar. An exemplar has its preference here."""
+    edges: int
+    """Stored edges, without the diagonal."""
+    preference: float | None
+    """The preference, if all points share one."""
+    net_similarity: float
+    """The sum of `similarities`, leaving out preferences of plus infinity."""
+    data_similarity: float
+    """That sum over the points that are not exemplars."""
+    iterations: int
+    converged: bool
+    damping: float
+    """In the last iteration."""
+    seconds: float
+    history: dict[str, Array]
+    """Per iteration: `iteration`, `clusters`, `changes` (points that became exemplars or ceased
+    to be) and `damping`."""
+
+    @property
+    def points(self) -> int:
+        return len(self.labels)
+
+    @property
+    def clusters(self) -> int:
+        return len(self.exemplars)
+
+    def summary(self) -> dict[str, Any]:
+        """The run's figures, ready for JSON, which has no word for an infinite preference."""
+        summary = {name: getattr(self, name) for name in _SUMMARY}
+        if self.preference is None or math.isinf(self.preference):
+            del summary["preference"]
+        return summary
+
+    def save(self, path: PathLike) -> None:
+        """Write `id`, `exemplar`, `cluster` and `similarity` to a .parquet, .csv or .tsv file."""
+        ids = pa.array(self.ids, pa.large_string() if self.ids.dtype == object else None)
+        columns = {
+            "id": ids,
+            "exemplar": ids.take(self.exemplars[self.labels]),
+            "cluster": self.labels,
+            "similarity": self.similarities,
+        }
+        write_result(locate(path), pa.table(columns), self.summary())
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(points={self.points}, clusters={self.clusters}, "
+            f"net_similarity={self.net_similarity:.10g}, converged={self.converged})"
+        )

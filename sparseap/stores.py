@@ -1,0 +1,102 @@
+"""Making stores, and describing them."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from sparseap.engine import building
+from sparseap.engine.memory import memory_needed
+from sparseap.errors import InputError
+from sparseap.io.files import PathLike, existing, locate
+from sparseap.io.graph import MAX_POINTS
+from sparseap.io.manifest import VERSION, is_store
+from sparseap.io.preferences import Quantile, Stored, parse_preference
+from sparseap.io.store import Store
+from sparseap.io.store_writer import new_store
+from sparseap.options import Duplicates, ReadOptions, Weights, check_count, check_seed
+from sparseap.similarity.exons import PAPER_PROBES, Exons
+from sparseap.similarity.neighbors import DEFAULT_NEIGHBORS, DEFAULT_POINTS, Neighbors
+from sparseap.workspace import Workspace
+
+
+def import_graph(
+    graph: Any,
+    store: PathLike,
+    *,
+    preference: Any = None,
+    symmetric: bool = False,
+    weights: Weights = "similarity",
+    duplicates: Duplicates | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    workdir: PathLike | None = None,
+) -> None:
+    """Build a new store from an edge list or a matrix. It appears whole or not at all.
+
+    `preference` is a number, or one per point (an array or a file), for the store to keep as its
+    own. Temporary files go beside the store unless `workdir` is given. The other arguments are
+    those of `cluster`.
+    """
+    options = ReadOptions(symmetric, weights, duplicates, columns)
+    given = parse_preference(preference)
+    if isinstance(given, Quantile | Stored):
+        raise InputError(
+            f"a store keeps numbers as preferences; choose {preference} when clustering"
+        )
+    location = locate(store)
+    with Workspace(threads, client, workdir or location.parent.url) as workspace:
+        workspace.make_store(graph, location, options, given)
+
+
+def generate(
+    kind: Literal["exons", "neighbors"],
+    store: PathLike,
+    *,
+    points: int | None = None,
+    neighbors: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    client: Any = None,
+) -> None:
+    """Write a synthetic graph to a new store, with its own preferences and its planted truth.
+
+    "exons" has `points` probes (75,066 by default) and a background point. "neighbors" has `points`
+    points (100,000), each with an edge to its `neighbors` (30) nearest.
+    """
+    check_seed(seed)
+    if points is not None:
+        check_count("points", points, 2, MAX_POINTS - 1)
+    model: Exons | Neighbors
+    if kind == "exons":
+        if neighbors is not None:
+            raise InputError("neighbors does not apply to exons, whose window is fixed")
+        model = Exons(points or PAPER_PROBES, seed)
+    elif kind == "neighbors":
+        points = points or DEFAULT_POINTS
+        neighbors = min(DEFAULT_NEIGHBORS, points - 1) if neighbors is None else neighbors
+        check_count("neighbors", neighbors, 1, points - 1)
+        model = Neighbors(points, neighbors, seed)
+    else:
+        raise InputError(f"kind must be exons or neighbors, not {kind!r}")
+    location = locate(store)
+    with Workspace(threads, client, None) as workspace, new_store(location):
+        building.build(workspace.scheduler, location, model.boundaries(), model.chunk)
+
+
+def info(path: PathLike) -> dict[str, Any]:
+    """Describe a store, after checking that all its files are there at their full size."""
+    location = existing(path)
+    if not is_store(location):
+        raise InputError(f"{location} is not a store; `sparseap import` makes one")
+    store = Store(location)
+    return {
+        "format_version": VERSION,
+        "points": store.n_points,
+        "edges": store.n_edges,
+        "chunks": len(store.manifest.chunks),
+        "id_type": store.manifest.id_type,
+        "similarity_type": store.manifest.similarity_type,
+        "has_preference": store.has_preference,
+        "disk_bytes": store.check_files(),
+        "memory_bytes": memory_needed(store),
+    }
