@@ -46,6 +46,7 @@ def progress(quiet: bool) -> Iterator[None]:
         stack.enter_context(warnings.catch_warnings())
         warnings.showwarning = lambda message, *_, **__: console.print(f"warning: {message}")
         if not quiet:
+            stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.INFO)
             logger.addHandler(handler)
             stack.callback(logger.removeHandler, handler)

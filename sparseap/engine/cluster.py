@@ -1,10 +1,12 @@
 """The scheduler for a Dask cluster."""
 
+import json
 import logging
 import os
 import weakref
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
+from pathlib import Path
 from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
@@ -83,13 +85,20 @@ def _connect(scheduler: object) -> Client:
             f"not {type(scheduler).__name__}"
         )
     name = os.fspath(scheduler)
-    if not os.path.isfile(name) and ":" not in name:
+    address = _address_in(name) if os.path.isfile(name) else name
+    if ":" not in address:
         raise InputError(f"{name} is neither a scheduler file nor an address like tcp://host:8786")
-    where = {"scheduler_file" if os.path.isfile(name) else "address": name}
     try:
-        return Client(**where, timeout=CONNECT_SECONDS, set_as_default=False)
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"cannot reach the Dask scheduler at {name}: {error}") from error
+
+
+def _address_in(file: str) -> str:
+    try:
+        return str(json.loads(Path(file).read_bytes())["address"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{file} is not a scheduler file: it names no address") from error
 
 
 def _wait_for_workers(client: Any) -> dict[str, int]:

@@ -43,36 +43,36 @@ class Messages:
         self._run, self._exchange = problem.blocks.scheduler, problem.blocks.exchange
         self._terms = terms = problem.terms
         fixed = self._exchange.spread(terms.field("fixed"))
-        self._lanes = self._run.map(lay_out, problem.blocks.rows, terms, fixed)
-        self._rows = self._run.map(_initial_rows, self._lanes, terms)
-        self._columns = self._run.map(_initial_columns, terms)
+        self.lanes = self._run.map(lay_out, problem.blocks.rows, terms, fixed)
+        self.rows = self._run.map(_initial_rows, self.lanes, terms)
+        self.columns = self._run.map(_initial_columns, terms)
         self._run.gather([])
 
     def advance(self, iterations: range, damping: float, since: int) -> Tally:
         """Run `iterations` in one submission, and count the points that changed after `since`."""
-        if len(self._lanes) == 1:
+        if len(self.lanes) == 1:
             both = self._run.map(
-                _iterate, self._lanes, self._terms, self._rows, self._columns, damping, iterations
+                _iterate, self.lanes, self._terms, self.rows, self.columns, damping, iterations
             )
-            self._rows, self._columns = both.field("rows"), both.field("columns")
+            self.rows, self.columns = both.field("rows"), both.field("columns")
             del both
         else:
             for iteration in iterations:
                 self._add_iteration(damping, iteration, iterations.start)
-        logs, changing = zip(*self._run.collect(_report, self._columns, since), strict=True)
+        logs, changing = zip(*self._run.collect(_report, self.columns, since), strict=True)
         exemplars, changes = np.sum(logs, axis=0).T
         return Tally(exemplars, changes, sum(changing))
 
     def _add_iteration(self, damping: float, iteration: int, first: int) -> None:
-        run, exchange, terms, columns = self._run, self._exchange, self._terms, self._columns
+        run, exchange, terms, columns = self._run, self._exchange, self._terms, self.columns
         total = exchange.spread(columns.field("state.total"))
-        rows = self._rows = run.map(_rows, self._lanes, terms, self._rows, columns, total, damping)
+        rows = self.rows = run.map(_rows, self.lanes, terms, self.rows, columns, total, damping)
         support = exchange.reduce(rows.field("support"), np.add)
-        self._columns = run.map(_columns, terms, rows, columns, support, damping, iteration, first)
+        self.columns = run.map(_columns, terms, rows, columns, support, damping, iteration, first)
 
     def verdict(self, since: int) -> PerBlock[Verdict]:
         """Points that changed after iteration `since` count as undecided."""
-        return self._run.map(_verdict, self._terms, self._rows, self._columns, since)
+        return self._run.map(_verdict, self._terms, self.rows, self.columns, since)
 
 
 def _initial_rows(lanes: Lanes, terms: Terms) -> RowState:

@@ -101,7 +101,8 @@ def _merge(values: Floats, firsts: Array, rule: Duplicates | None) -> Floats:
     if rule is None or rule == "first":
         return values[firsts]
     if rule == "last":
-        return values.take(np.append(firsts[1:], len(values)) - 1)
+        lasts: Array = np.append(firsts[1:], len(values)) - 1
+        return values[lasts]
     reducers: dict[str, np.ufunc] = {"max": np.maximum, "min": np.minimum, "sum": np.add}
     with np.errstate(over="ignore", invalid="ignore"):
         merged: Floats = reducers[rule].reduceat(values, firsts)

@@ -1,4 +1,4 @@
-"""The manifest of a store. docs/store.md describes the format."""
+"""The manifest of a store. docs/formats.md describes the format."""
 
 import json
 import zlib

@@ -12,12 +12,10 @@ from sparseap.arrays import Array, Int32, Int64
 from sparseap.errors import InputError
 from sparseap.io import edges
 from sparseap.io.graph import MAX_POINTS, Points
-from sparseap.kernels.rows import Rows, survey, take_edges
+from sparseap.kernels.rows import Rows, has_reverse, survey, take_edges
 from sparseap.kernels.sorting import group_order, sort_best_first
 from sparseap.options import ReadOptions
 from sparseap.partition.order import SAMPLE_PER_ROW, inverse, neighbors_together
-
-_REVERSE_PROBES = 1000
 
 
 class Matrix:
@@ -36,9 +34,9 @@ class Matrix:
         self._rows = rows
         self.n_edges = int(self._degree.sum())
 
-        sample = self._sample()
-        if len(sample.values) and not self._has_reverse(sample):
+        if self.n_edges and not has_reverse(rows):
             edges.warn_one_way()
+        sample = self._sample()
         self._order = neighbors_together(n, sample.sources, sample.targets)
         self._position = None if np.array_equal(self._order, self._own) else inverse(self._order)
 
@@ -63,15 +61,6 @@ class Matrix:
         picks = indptr[sources] + (draw * np.diff(indptr)[sources]).astype(np.int64)
         sample = edges.Edges(sources, columns.take(picks, mode="wrap"), values[picks])
         return sample.where((sample.sources != sample.targets) & (sample.values > -np.inf))
-
-    def _has_reverse(self, sample: edges.Edges) -> bool:
-        indptr, columns, values = self._rows
-        probes = slice(None, None, 1 + len(sample.values) // _REVERSE_PROBES)
-        for source, target in zip(sample.sources[probes], sample.targets[probes], strict=True):
-            row = np.arange(indptr[target], indptr[target + 1])
-            if np.any((columns.take(row, mode="wrap") == source) & (values[row] > -np.inf)):
-                return True
-        return False
 
 
 def _as_rows(matrix: Any, options: ReadOptions) -> Rows:

@@ -6,7 +6,6 @@ mistake, is read again line by line, which is slower but can say where the mista
 
 import codecs
 import functools
-import io
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -63,16 +62,11 @@ class TextPart:
     def _cut(self) -> _Stretch:
         with self.file.open() as file:
             data = read_block(file, self.offset, self.length, b"\n")
-        if not self.offset:
-            stream = io.BytesIO(data.removeprefix(codecs.BOM_UTF8))
-            for _ in range(self.dialect.skip):
-                stream.readline()
-            data = stream.read()
-        return data, self._lines_before
+        return data if self.offset else data.removeprefix(codecs.BOM_UTF8), self._lines_before
 
     def _lines_before(self) -> int:
         if not self.offset:
-            return self.dialect.skip
+            return 0
         starts = range(0, self.offset, PART_BYTES)
         blocks = (self.file.read(at, min(at + PART_BYTES, self.offset)) for at in starts)
         return 1 + sum(block.count(b"\n") for block in blocks)
@@ -136,9 +130,11 @@ def text_parts(file: Location, options: ReadOptions) -> list[TextPart]:
     plain = encoding_of(file) == "utf-8-sig" and not infer_compression(file.path)
     if not plain or b"\r" in start.replace(b"\r\n", b"")[:-1]:
         return [TextPart(file, dialect, options.weights, size)]
+    with file.open() as stream:
+        header = sum(len(stream.readline()) for _ in range(dialect.skip))
     return [
         TextPart(file, dialect, options.weights, min(PART_BYTES, size - offset), offset)
-        for offset in range(0, size, PART_BYTES)
+        for offset in range(max(0, header - 1), size, PART_BYTES)
     ]
 
 

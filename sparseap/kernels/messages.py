@@ -67,6 +67,8 @@ class RowState(NamedTuple):
     """(columns,) this block's share of P, in fixed point."""
     weight: np.float32
     """c"""
+    damping: np.float32
+    """Of this iteration, whose availabilities the next row pass applies."""
 
 
 class ColumnState(NamedTuple):
@@ -90,6 +92,7 @@ def initial_rows(lanes: Lanes, n_points: int, n_columns: int) -> RowState:
         self_responsibility=np.zeros(n_points, np.float32),
         support=np.zeros(n_columns, np.int64),
         weight=np.float32(0),
+        damping=np.float32(0),
     )
 
 
@@ -126,8 +129,9 @@ def row_pass(
             self_responsibility=np.zeros(len(self_availability), np.float32),
             support=np.zeros(len(total), np.int64),
             weight=keep * old.weight + (np.float32(1) - keep),
+            damping=keep,
         )
-        used = _update_rows(lanes, old, new, self_availability, total, keep, np.float32(ticks))
+        used = _update_rows(lanes, old, new, self_availability, total, np.float32(ticks))
         if used >= 0:
             return new._replace(head=new.head[:used])
         room *= 2
@@ -145,17 +149,16 @@ def _update_rows(
     new: RowState,
     self_availability: Float32,
     total: Float32,
-    keep: np.float32,
     ticks: np.float32,
 ) -> int:
     """Fill `new`, and return how much of its head is used, or -1 if that is too small."""
     starts, n_folded, similarity, columns, row, preference, fallback = lanes
-    old_depth, old_head, old_best, old_common, old_self, _, old_c = old
-    depth, head, best, common, new_self, support, c = new
-    take = np.float32(1) - keep
+    old_depth, old_head, old_best, old_common, old_self, _, old_c, old_keep = old
+    depth, head, best, common, new_self, support, c, keep = new
+    take, old_take = np.float32(1) - keep, np.float32(1) - old_keep
 
     for k in range(len(total)):
-        damped = keep * old_common[k] + take * min(total[k], np.float32(0))
+        damped = old_keep * old_common[k] + old_take * min(total[k], np.float32(0))
         common[k] = damped if damped < -_TINY else np.float32(0)
 
     read = write = 0
@@ -173,7 +176,7 @@ def _update_rows(
             s, lead = load(similarity, e), load(old_head, read + WIDTH)
             r = old_c * s - old_y + lead
             update = minimum(gather(total, columns, e) - maximum(r, 0.0), 0.0)
-            a = keep * load(old_head, read) + take * update
+            a = old_keep * load(old_head, read) + old_take * update
             a = where_less(a, -_TINY, a, 0.0)
             store(head, write, a)
             store(head, write + WIDTH, lead)

@@ -83,6 +83,24 @@ def survey(matrix: Rows, own: Int32, n_columns: int) -> tuple[Int64, Float64, bo
 
 
 @kernel
+def has_reverse(matrix: Rows) -> bool:
+    """Whether some edge of a square matrix, which is in order, also holds the other way."""
+    indptr, columns, values = matrix
+    dense = len(columns) < len(values)
+    for i in range(len(indptr) - 1):
+        for e in range(indptr[i], indptr[i + 1]):
+            k = columns[e - dense * indptr[i]]
+            if k != i and values[e] > -np.inf:
+                for back in range(indptr[k] + dense * i, indptr[k + 1]):
+                    target = columns[back - dense * indptr[k]]
+                    if target == i and values[back] > -np.inf:
+                        return True
+                    if target >= i:
+                        break
+    return False
+
+
+@kernel
 def take_edges(matrix: Rows, own: Int32, which: Int32, size: int) -> Rows:
     """The `size` edges in rows `which` of a matrix."""
     indptr, columns, values = matrix
