@@ -1,0 +1,68 @@
+"""The graphs that the benchmarks run on, as matrices that every tool can take."""
+
+import csv
+import gzip
+import os
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.parquet as pq
+import scipy.sparse
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+import sparseap
+
+EARTH_RADIUS = 6371
+
+
+class Graph(NamedTuple):
+    similarities: object
+    preference: object
+
+    @property
+    def edges(self):
+        n = self.similarities.shape[0]
+        return self.similarities.nnz if scipy.sparse.issparse(self.similarities) else n * (n - 1)
+
+
+def exons():
+    """The default of `sparseap generate exons`: 75,066 probes and the background."""
+    with tempfile.TemporaryDirectory() as folder:
+        sparseap.generate("exons", Path(folder, "store"))
+        points, edges = (pq.read_table(Path(folder, "store", kind)) for kind in ("points", "edges"))
+    source, target, similarity = (column.to_numpy() for column in edges.columns)
+    matrix = scipy.sparse.csr_array((similarity, (source, target)), shape=(len(points),) * 2)
+    return Graph(matrix, points["preference"].to_numpy())
+
+
+def dense(n=3000):
+    """All pairs of points from 30 Gaussian clusters in the plane, at the median preference."""
+    rng = np.random.default_rng(0)
+    points = rng.uniform(-10, 10, (30, 2))[rng.integers(30, size=n)] + rng.normal(size=(n, 2))
+    matrix = -cdist(points, points, "sqeuclidean")
+    return Graph(matrix, float(np.median(matrix[~np.eye(n, dtype=bool)])))
+
+
+def geonames(neighbors=30):
+    """Each place and its nearest neighbours, by minus the chord distance in km."""
+    with gzip.open(Path(os.environ["SPARSEAP_DATA"], "geonames/places.csv.gz"), "rt") as file:
+        places = [(row["latitude"], row["longitude"]) for row in csv.DictReader(file)]
+    places = np.array(places, float)
+    _, first = np.unique(places, axis=0, return_index=True)
+    latitude, longitude = np.radians(places[np.sort(first)]).T
+    points = EARTH_RADIUS * np.column_stack(
+        [
+            np.cos(latitude) * np.cos(longitude),
+            np.cos(latitude) * np.sin(longitude),
+            np.sin(latitude),
+        ]
+    )
+    distance, nearest = KDTree(points).query(points, np.arange(2, neighbors + 2))
+    indptr = np.arange(len(points) + 1) * neighbors
+    matrix = scipy.sparse.csr_array((-distance.ravel(), nearest.ravel(), indptr))
+    matrix.resize(len(points), len(points))
+    matrix.sort_indices()
+    return Graph(matrix, -100.0)

@@ -1,0 +1,72 @@
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from sparseap.cli.main import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    if "SPARSEAP_DATA" not in os.environ:
+        pytest.skip("SPARSEAP_DATA does not name a folder of public data; see docs/benchmarks.md")
+    return Path(os.environ["SPARSEAP_DATA"])
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes, on loopback."""
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def small_pieces(monkeypatch):
+    """Makes a graph of a few thousand edges take the many parts and chunks of a large one."""
+    monkeypatch.setattr("sparseap.engine.importer.PIECE_EDGES", 300)
+    monkeypatch.setattr("sparseap.io.parquet.PART_EDGES", 200)
+    monkeypatch.setattr("sparseap.io.text.PART_BYTES", 2000)
+    monkeypatch.setattr("sparseap.partition.boundaries.CHUNK_WORK", 500)
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def command(capsys, monkeypatch, tmp_path):
+    """Runs the `sparseap` program in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("SPARSEAP_DEBUG", raising=False)
+    handler = signal.getsignal(signal.SIGTERM)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["sparseap", *map(str, arguments)])
+        try:
+            main()
+            status = 0
+        except SystemExit as stop:
+            status = stop.code
+        return Outcome(status, *capsys.readouterr())
+
+    yield run
+    signal.signal(signal.SIGTERM, handler)

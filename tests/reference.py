@@ -1,0 +1,58 @@
+"""Slow and obviously right. A graph is a dense matrix, with minus infinity for an absent edge."""
+
+import itertools
+
+import numpy as np
+
+
+def messages(similarity, preference, dampings):
+    """Responsibilities and availabilities after each iteration (Frey & Dueck 2007, eq. 1 to 3)."""
+    n = len(similarity)
+    s = np.where(np.isfinite(similarity), similarity, -1e12)
+    np.fill_diagonal(s, preference)
+    r, a = np.zeros((n, n)), np.zeros((n, n))
+    rows = np.arange(n)
+    for damping in dampings:
+        offer = s + a
+        best = offer.argmax(axis=1)
+        update = s - offer[rows, best][:, None]
+        offer[rows, best] = -1e12
+        update[rows, best] = s[rows, best] - offer.max(axis=1)
+        r = damping * r + (1 - damping) * update
+
+        support = np.maximum(r, 0)
+        np.fill_diagonal(support, 0)
+        update = np.minimum(0, r.diagonal() + support.sum(axis=0) - support)
+        np.fill_diagonal(update, support.sum(axis=0))
+        a = damping * a + (1 - damping) * update
+        yield r, a
+
+
+def net_similarity(similarity, preference, exemplars):
+    """With each point at its best exemplar. A preference of plus infinity is left out."""
+    exemplars = list(exemplars)
+    own = np.broadcast_to(preference, len(similarity))[exemplars]
+    served = np.delete(similarity[:, exemplars], exemplars, axis=0)
+    return own[own < np.inf].sum() + served.max(axis=1, initial=-np.inf).sum()
+
+
+def optimum(similarity, preference):
+    """The best net similarity, by trying every set of exemplars."""
+    points = range(len(similarity))
+    sets = (each for size in points for each in itertools.combinations(points, size + 1))
+    return max(net_similarity(similarity, preference, each) for each in sets)
+
+
+def assert_valid(result, similarity, preference):
+    """Every point is an exemplar or has a stored edge to its best one, and the sums are right."""
+    n = len(similarity)
+    exemplar = result.exemplars[result.labels]
+    member = exemplar != np.arange(n)
+    np.testing.assert_array_equal(result.labels[result.exemplars], np.arange(result.clusters))
+    edge = similarity[np.arange(n), exemplar][member]
+    assert np.isfinite(edge).all()
+    np.testing.assert_array_equal(edge, similarity[member][:, result.exemplars].max(axis=1))
+    np.testing.assert_array_equal(result.similarities[member], edge)
+    np.testing.assert_allclose(result.data_similarity, edge.sum(dtype=float))
+    expected = net_similarity(similarity.astype(float), preference, result.exemplars)
+    np.testing.assert_allclose(result.net_similarity, expected, atol=1e-9)
