@@ -7,7 +7,7 @@ import numpy as np
 from sparseap.arrays import Bool, Float32, Int64
 from sparseap.engine.problem import Problem
 from sparseap.engine.scheduler import PerBlock
-from sparseap.engine.stopping import Tally
+from sparseap.engine.stopping import ADAPTATIONS, Tally
 from sparseap.kernels.costs import Terms
 from sparseap.kernels.lanes import Lanes, lay_out
 from sparseap.kernels.messages import (
@@ -59,9 +59,8 @@ class Messages:
         else:
             for iteration in iterations:
                 self._add_iteration(damping, iteration, iterations.start)
-        logs, changing = zip(*self._run.collect(_report, self.columns, since), strict=True)
-        exemplars, changes = np.sum(logs, axis=0).T
-        return Tally(exemplars, changes, sum(changing))
+        reports = self._run.collect(_report, self.rows, self.columns, since)
+        return Tally._make(map(sum, zip(*reports, strict=True)))
 
     def _add_iteration(self, damping: float, iteration: int, first: int) -> None:
         run, exchange, terms, columns = self._run, self._exchange, self._terms, self.columns
@@ -119,8 +118,14 @@ def _iterate(
     return _Both(rows, columns)
 
 
-def _report(columns: _Columns, since: int) -> tuple[tuple[tuple[int, int], ...], int]:
-    return columns.log, int(np.count_nonzero(columns.state.changed_at > since))
+def _report(rows: RowState, columns: _Columns, since: int) -> Tally:
+    state = columns.state
+    evidence = (state.self_availability + rows.self_responsibility)[state.exemplar]
+    # The damped evidence trails the undamped one, which is T.
+    ahead = evidence + ADAPTATIONS * (state.total[state.exemplar] - evidence)
+    exemplars, changes = np.transpose(columns.log)
+    changing = np.count_nonzero(state.changed_at > since)
+    return Tally(exemplars, changes, int(changing), int(np.count_nonzero(ahead < -UNDECIDED)))
 
 
 def _verdict(terms: Terms, rows: RowState, columns: _Columns, since: int) -> Verdict:

@@ -49,7 +49,9 @@ def _survey(rows: Rows, terms: Terms, exemplar: Bool) -> _Survey:
 def _bid(terms: Terms, verdict: Verdict, survey: _Survey, sums: Int64) -> Int64:
     gain, covers = sums[:, 0].copy(), sums[:, 1] > 0
     orphan = ~verdict.exemplar & (survey.service.first < 0)
-    wanted = orphan | ((gain > 0) & (verdict.undecided | covers))
+    # An exemplar that earns back under half its stake is left over from a swing of the messages.
+    idle = verdict.exemplar & (gain > terms.stake * terms.ticks / 2)
+    wanted = orphan | ((gain > 0) & (verdict.undecided | covers | idle))
     return bids(gain, wanted & ~terms.fixed & ~terms.barred, terms.rank, terms.seed, _PRECISION)
 
 

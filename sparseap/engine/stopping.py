@@ -20,6 +20,9 @@ BATCH = 10
 DAMPINGS = (0.9, 0.95, 0.975)
 """Unless the user sets the damping, it starts at the first of these and may rise to the last."""
 
+ADAPTATIONS = 10
+"""Messages adapt in 1 / (1 - damping) iterations. The default window is this many such spans."""
+
 _POINT_SHARE = 1e-3
 _EXEMPLAR_SHARE = 1e-2
 """By default, the points that may still be changing are at most these shares of all points and of
@@ -36,6 +39,8 @@ class Tally(NamedTuple):
     changes: Int64
     changing: int
     """Points that changed within the window."""
+    fading: int
+    """Exemplars whose evidence, at the rate it is falling, would be gone within a window."""
 
 
 class Monitor:
@@ -59,8 +64,8 @@ class Monitor:
 
     @property
     def window(self) -> int:
-        """Iterations that must be stable: ten times as long as messages take to adapt."""
-        return self._options.convergence_iter or round(10 / (1 - self.damping))
+        """Iterations that must be stable."""
+        return self._options.convergence_iter or round(ADAPTATIONS / (1 - self.damping))
 
     def next_batch(self) -> range:
         """The iterations to run before the next decision; none once the run is over."""
@@ -86,7 +91,9 @@ class Monitor:
             f"{self.changing:,}",
         )
         if self.changing <= self._tolerance():
-            self.converged = self.iteration - self._barren_until >= self.window
+            # After a wide swing every candidate may be an exemplar for longer than a window.
+            swinging = 2 * tally.fading > self._exemplars[-1]
+            self.converged = self.iteration - self._barren_until >= self.window and not swinging
         elif self._options.damping is None and self.damping < DAMPINGS[-1] and self._oscillates():
             self.damping = DAMPINGS[DAMPINGS.index(self.damping) + 1]
             self._raised_at = self.iteration
@@ -105,7 +112,7 @@ class Monitor:
             why = f"{self.changing:,} of {self._n_points:,} points were still changing"
             remedy = "a higher --max-iter, --damping or --tol"
         else:
-            why, remedy = f"{self.window} stable ones are needed", "a higher --max-iter"
+            why, remedy = "the messages had not yet settled", "a higher --max-iter"
         return (
             f"not converged after {self.iteration} iterations: {why}. "
             f"The clustering is valid all the same; {remedy} may improve it"
