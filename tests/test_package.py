@@ -1,0 +1,90 @@
+"""The package as a whole: its layers, and how it installs."""
+
+import ast
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.graphs import blobs, to_table, to_text
+
+ROOT = Path(__file__).parents[1]
+
+LAYERS = [
+    {"arrays", "errors", "options"},
+    {"kernels"},
+    {"partition"},
+    {"io"},
+    {"similarity", "engine"},
+    {"api", "stores", "workspace", "result", "__init__"},
+    {"cli", "__main__"},
+]
+LAYER = {name: level for level, names in enumerate(LAYERS) for name in names}
+
+
+def imports(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_run_one_way():
+    for file in (ROOT / "sparseap").rglob("*.py"):
+        part = file.relative_to(ROOT).parts[1].removesuffix(".py")
+        for package, *inside in imports(file):
+            if package == "sparseap" and inside[:1] != ["__version__"]:
+                assert LAYER[[*inside, "__init__"][0]] <= LAYER[part], file
+            assert part != "kernels" or package not in ("dask", "distributed", "fsspec"), file
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def source(tmp_path):
+    folder = tmp_path / "source"
+    shutil.copytree(ROOT / "sparseap", folder / "sparseap", ignore=lambda *_: ["__pycache__"])
+    for name in "pyproject.toml", "README.md", "LICENSE":
+        shutil.copy(ROOT / name, folder)
+    return folder
+
+
+def install(requirement, target):
+    options = ["--no-index", "--no-deps", "--no-build-isolation", "--no-compile", "--target"]
+    run(sys.executable, "-m", "pip", "install", *options, target, requirement)
+    return {file.relative_to(target) for file in (target / "sparseap").rglob("*") if file.is_file()}
+
+
+def test_a_git_url_installs_every_file(source, tmp_path):
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
+    for arguments in ["init"], ["add", "."], [*identity, "commit", "--no-gpg-sign", "-m", "Test"]:
+        run("git", *arguments, cwd=source)
+    files = {file.relative_to(source) for file in (source / "sparseap").rglob("*.*")}
+    assert install(f"git+{source.as_uri()}", tmp_path / "site") == files
+    assert Path("sparseap/py.typed") in files
+
+
+def test_a_wheel_runs_where_no_kernel_can_be_cached(source, tmp_path):
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=source)
+    site = tmp_path / "site"
+    install(next(source.glob("dist/*.whl")), site)
+    # Files where the cache folders would be stop root too, which permissions would not.
+    (site / "sparseap/kernels/__pycache__").touch()
+    (tmp_path / "home").touch()
+    (tmp_path / "edges.tsv").write_text(to_text(to_table(blobs())))
+    env = {"PATH": os.environ["PATH"], "PYTHONPATH": site, "HOME": tmp_path / "home"}
+
+    where = run(sys.executable, "-c", "import sparseap; print(sparseap)", env=env, cwd=tmp_path)
+    assert str(site) in where
+    summary = run(site / "bin/sparseap", "cluster", "edges.tsv", "--json", env=env, cwd=tmp_path)
+    assert json.loads(summary)["clusters"] == 3
+    assert not list(site.rglob("*.nbi"))
