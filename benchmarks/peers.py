@@ -7,9 +7,7 @@ sparseap's iterations are too quick for that to rise above the noise of setting 
 stretch of iterations is timed by its progress messages.
 """
 
-import logging
 import os
-import re
 import statistics
 import sys
 import time
@@ -22,6 +20,7 @@ from sklearn.cluster import affinity_propagation
 
 import sparseap
 from benchmarks import graphs
+from benchmarks.clock import Clock
 
 DAMPING = 0.9
 SHORT, LONG = 20, 220
@@ -29,25 +28,15 @@ REPEATS = 5
 """Runs of sparseap, of which the median counts."""
 
 
-class Clock(logging.Handler):
-    def __init__(self):
-        super().__init__()
-        self.times = {}
-
-    def emit(self, record):
-        if match := re.match(r"Iteration (\d+)", record.getMessage()):
-            self.times[int(match[1])] = time.perf_counter()
-
-
 def time_sparseap(graph, threads):
-    logger, clock, runs = logging.getLogger("sparseap"), Clock(), []
-    logger.setLevel(logging.INFO)
-    logger.addHandler(clock)
     options = {"preference": graph.preference, "damping": DAMPING, "threads": threads}
+    runs = []
     for _ in range(REPEATS):
-        sparseap.cluster(graph.similarities, max_iter=LONG, convergence_iter=LONG + 1, **options)
-        runs.append((clock.times[LONG] - clock.times[SHORT]) / (LONG - SHORT))
-    logger.removeHandler(clock)
+        with Clock() as clock:
+            sparseap.cluster(
+                graph.similarities, max_iter=LONG, convergence_iter=LONG + 1, **options
+            )
+        runs.append(clock.per_iteration(SHORT, LONG))
     return statistics.median(runs)
 
 

@@ -1,7 +1,6 @@
 """Clustering a graph: the package's main function."""
 
 import time
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +21,7 @@ from sparseap.io.preferences import (
     per_point,
 )
 from sparseap.options import DEFAULT_MAX_ITER, Duplicates, Options, ReadOptions, Refine, Weights
+from sparseap.progress import warn
 from sparseap.result import Result
 from sparseap.workspace import Workspace
 
@@ -40,6 +40,9 @@ def cluster(
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
+    memory_limit: int | str | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: int | None = None,
     symmetric: bool = False,
     weights: Weights = "similarity",
     duplicates: Duplicates | None = None,
@@ -68,13 +71,17 @@ def cluster(
         threads: For a local run. By default, one per core.
         client: A `distributed.Client`, or a scheduler's address or file, to run on a cluster.
         workdir: Where temporary files go. Workers must see it.
+        memory_limit: For a local run, in bytes or as in "4GiB". By default, what the machine has.
+        checkpoint: A folder or URL for checkpoints. The same call resumes from the latest.
+        checkpoint_every: Iterations between checkpoints. By default they are paced by time.
         symmetric: Each edge also holds in reverse.
         weights: "similarity", "distance" (negated) or "evalue" (minus log10, at most 200).
         duplicates: For a pair with several values: "max", "min", "sum", "first" or "last".
         columns: An edge list's source, target and weight: names, or positions from 1.
 
     Raises:
-        InputError: If the graph or an option cannot be used.
+        InputError: If the graph or an option cannot be used, or the run would not fit in memory.
+        SparseapError: If the Dask scheduler is lost.
 
     Example:
         >>> import numpy as np
@@ -84,17 +91,21 @@ def cluster(
         (array([1, 4]), array([0, 0, 0, 1, 1, 1]), -24.0)
     """
     started = time.perf_counter()
-    options = Options(damping, max_iter, convergence_iter, tol, refine, seed, blocks)
+    options = Options(
+        damping, max_iter, convergence_iter, tol, refine, seed, blocks, checkpoint_every
+    )
     reading = ReadOptions(symmetric, weights, duplicates, columns)
     given = parse_preference(preference)
-    with Workspace(threads, client, workdir) as workspace:
+    with Workspace(threads, client, workdir, memory_limit) as workspace:
+        checkpoints = workspace.checkpoints(checkpoint, options)
         opened = workspace.open(graph, reading)
         ids = opened.ids()
         chosen = _preference_for(opened, ids, given)
-        clustering, monitor = driver.run(workspace.scheduler, opened, chosen, options)
-    result = _result(opened, ids, clustering, monitor, time.perf_counter() - started)
+        clustering, monitor = driver.run(workspace.scheduler, opened, chosen, options, checkpoints)
+    resumed_from = checkpoints.resumed_from if checkpoints else None
+    result = _result(opened, ids, clustering, monitor, resumed_from, time.perf_counter() - started)
     if not result.converged:
-        warnings.warn(monitor.complaint(), ConvergenceWarning, stacklevel=2)
+        warn(monitor.complaint(), ConvergenceWarning, stacklevel=2)
     return result
 
 
@@ -107,7 +118,12 @@ def _preference_for(
 
 
 def _result(
-    graph: Graph, ids: Array, clustering: driver.Clustering, monitor: Monitor, seconds: float
+    graph: Graph,
+    ids: Array,
+    clustering: driver.Clustering,
+    monitor: Monitor,
+    resumed_from: int | None,
+    seconds: float,
 ) -> Result:
     exemplar, similarity, preference = clustering
     is_exemplar = exemplar == np.arange(len(exemplar))
@@ -124,5 +140,6 @@ def _result(
         converged=monitor.converged,
         damping=float(monitor.history()["damping"][-1]),
         seconds=seconds,
+        resumed_from=resumed_from,
         history=monitor.history(),
     )

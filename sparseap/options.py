@@ -26,6 +26,7 @@ class Options:
     refine: Refine = "medoids"
     seed: int = 0
     blocks: int | None = None
+    checkpoint_every: int | None = None
 
     def __post_init__(self) -> None:
         _check_fraction("damping", self.damping)
@@ -33,9 +34,11 @@ class Options:
         check_count("max_iter", self.max_iter)
         check_seed(self.seed)
         _check_choice("refine", self.refine, get_args(Refine))
-        for name in ("convergence_iter", "blocks"):
+        for name in ("convergence_iter", "blocks", "checkpoint_every"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
+        for name, value in vars(self).items():  # NumPy's numbers have no place in a checkpoint.
+            object.__setattr__(self, name, value.item() if hasattr(value, "item") else value)
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,8 @@ class Result:
     damping: float
     """In the last iteration."""
     seconds: float
+    resumed_from: int | None = None
+    """The iteration of the checkpoint that an earlier run had left."""
     history: dict[str, Array]
     """Per iteration: `iteration`, `clusters`, `changes` (points that became exemplars or ceased
     to be) and `damping`."""
@@ -66,6 +68,8 @@ class Result:
         summary = {name: getattr(self, name) for name in _SUMMARY}
         if self.preference is None or math.isinf(self.preference):
             del summary["preference"]
+        if self.resumed_from is not None:
+            summary["resumed_from"] = self.resumed_from
         return summary
 
     def save(self, path: PathLike) -> None:

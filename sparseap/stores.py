@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
+from dask.system import CPU_COUNT
+
 from sparseap.engine import building
-from sparseap.engine.memory import memory_needed
+from sparseap.engine.memory import run_needs
 from sparseap.errors import InputError
 from sparseap.io.files import PathLike, existing, locate
 from sparseap.io.graph import MAX_POINTS
-from sparseap.io.manifest import VERSION, is_store
+from sparseap.io.manifest import FORMAT, is_store
 from sparseap.io.preferences import Quantile, Stored, parse_preference
 from sparseap.io.store import Store
-from sparseap.io.store_writer import new_store
 from sparseap.options import Duplicates, ReadOptions, Weights, check_count, check_seed
 from sparseap.similarity.exons import PAPER_PROBES, Exons
 from sparseap.similarity.neighbors import DEFAULT_NEIGHBORS, DEFAULT_POINTS, Neighbors
@@ -30,6 +31,7 @@ def import_graph(
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
+    memory_limit: int | str | None = None,
 ) -> None:
     """Build a new store from an edge list or a matrix. It appears whole or not at all.
 
@@ -44,7 +46,7 @@ def import_graph(
             f"a store keeps numbers as preferences; choose {preference} when clustering"
         )
     location = locate(store)
-    with Workspace(threads, client, workdir or location.parent.url) as workspace:
+    with Workspace(threads, client, workdir or location.parent.url, memory_limit) as workspace:
         workspace.make_store(graph, location, options, given)
 
 
@@ -79,7 +81,7 @@ def generate(
     else:
         raise InputError(f"kind must be exons or neighbors, not {kind!r}")
     location = locate(store)
-    with Workspace(threads, client, None) as workspace, new_store(location):
+    with Workspace(threads, client, None) as workspace, workspace.new_store(location):
         building.build(workspace.scheduler, location, model.boundaries(), model.chunk)
 
 
@@ -90,7 +92,7 @@ def info(path: PathLike) -> dict[str, Any]:
         raise InputError(f"{location} is not a store; `sparseap import` makes one")
     store = Store(location)
     return {
-        "format_version": VERSION,
+        "format_version": FORMAT.version,
         "points": store.n_points,
         "edges": store.n_edges,
         "chunks": len(store.manifest.chunks),
@@ -98,5 +100,5 @@ def info(path: PathLike) -> dict[str, Any]:
         "similarity_type": store.manifest.similarity_type,
         "has_preference": store.has_preference,
         "disk_bytes": store.check_files(),
-        "memory_bytes": memory_needed(store),
+        "memory_bytes": run_needs(store, CPU_COUNT),
     }

@@ -2,43 +2,76 @@
 
 import contextlib
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
 
 from sparseap.engine import building
+from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.importer import import_edges
 from sparseap.engine.scheduler import Scheduler, Threads
 from sparseap.errors import InputError
 from sparseap.io.edge_list import open_edge_list
-from sparseap.io.files import Location, PathLike, existing, scratch
+from sparseap.io.files import Location, PathLike, existing, locate, scratch, writable_folder
 from sparseap.io.graph import Graph
 from sparseap.io.manifest import is_store
 from sparseap.io.matrix import Matrix
 from sparseap.io.preferences import Listed, per_point
 from sparseap.io.store import Store
 from sparseap.io.store_writer import new_store
-from sparseap.options import ReadOptions, check_count
+from sparseap.options import Options, ReadOptions, check_count
 
 
 class Workspace(contextlib.ExitStack):
     """A scheduler and temporary files, both let go of when the `with` block ends."""
 
-    def __init__(self, threads: int | None, client: Any, workdir: PathLike | None) -> None:
+    def __init__(
+        self,
+        threads: int | None,
+        client: Any,
+        workdir: PathLike | None,
+        memory_limit: int | str | None = None,
+    ) -> None:
         super().__init__()
+        for name, value in ("threads", threads), ("memory_limit", memory_limit):
+            if value is not None and client is not None:
+                raise InputError(f"{name} applies to a local run; a cluster brings its own")
         if threads is not None:
             check_count("threads", threads)
-            if client is not None:
-                raise InputError("threads applies to a local run; a cluster brings its own")
         self._workdir = workdir
-        self._threads = self.enter_context(contextlib.closing(Threads(threads or CPU_COUNT)))
+        self._threads = Threads(threads or CPU_COUNT, _in_bytes(memory_limit))
         self.scheduler: Scheduler = self._threads
-        if client is not None:
-            from sparseap.engine.cluster import Cluster  # distributed is slow to import.
+        with contextlib.ExitStack() as stack:
+            stack.callback(self._threads.close)
+            if isinstance(client, Scheduler):
+                self.scheduler = client
+            elif client is not None:
+                from sparseap.engine.cluster import Cluster  # distributed is slow to import.
+                from sparseap.engine.connection import connected
 
-            self.scheduler = self.enter_context(contextlib.closing(Cluster(client)))
+                self.scheduler = Cluster(stack.enter_context(connected(client)))
+            self.push(stack.pop_all())
+
+    def __exit__(self, *details: Any) -> bool | None:
+        self.scheduler.close()  # Tasks stop before their files go.
+        return super().__exit__(*details)
+
+    def checkpoints(self, folder: PathLike | None, options: Options) -> Checkpoints | None:
+        """A cluster needs them even unasked: to survive a loss, and to keep Dask's memory short."""
+        if folder is not None:
+            root = locate(folder)
+            writable_folder(root, f"the checkpoint folder {root}")
+            self.enter_context(self.scheduler.sharing(root, written=True))
+            return Checkpoints(root, options, lasting=True)
+        if not self.scheduler.shares_memory:
+            return Checkpoints(self.enter_context(self._scratch()), options, lasting=False)
+        if options.checkpoint_every is not None:
+            raise InputError("checkpoint_every needs a checkpoint folder: give --checkpoint")
+        return None
 
     def open(self, source: Any, options: ReadOptions) -> Graph:
         """A store is read in place, and so is a matrix on threads. The rest is imported first."""
@@ -48,10 +81,11 @@ class Workspace(contextlib.ExitStack):
                     f"{location} is a store: symmetric, weights, duplicates and columns "
                     "apply when it is imported"
                 )
+            self.enter_context(self.scheduler.sharing(location))
             return Store(location)
         if _is_matrix(source) and self.scheduler is self._threads:
             return Matrix(source, options)
-        store = self.enter_context(scratch(self._workdir)) / "store"
+        store = self.enter_context(self._scratch()) / "store"
         self.make_store(source, store, options, None)
         return Store(store)
 
@@ -66,10 +100,32 @@ class Workspace(contextlib.ExitStack):
             return
         if _is_path(source) and is_store(existing(source)):
             raise InputError(f"{source} is a store already")
-        with new_store(store), scratch(self._workdir) as work:
+        with self.new_store(store), self._scratch() as work:
             location = existing(source) if _is_path(source) else _spill(source, work)
             edge_list = open_edge_list(location, options)
-            import_edges(self.scheduler, edge_list, store, work, options, preference)
+            with self.scheduler.sharing(location):
+                import_edges(self.scheduler, edge_list, store, work, options, preference)
+
+    @contextlib.contextmanager
+    def new_store(self, store: Location) -> Iterator[None]:
+        """For the scheduler's tasks to fill."""
+        with new_store(store), self.scheduler.sharing(store, written=True):
+            yield
+
+    @contextlib.contextmanager
+    def _scratch(self) -> Iterator[Location]:
+        with scratch(self._workdir) as folder, self.scheduler.sharing(folder, written=True):
+            yield folder
+
+
+def _in_bytes(size: int | str | None) -> int | None:
+    try:
+        limit = None if size is None else parse_bytes(size)
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        limit = 0
+    if limit is not None and limit <= 0:
+        raise InputError(f"memory_limit must be a size such as 4GiB, not {size!r}")
+    return limit
 
 
 def _is_path(source: Any) -> bool:

@@ -105,7 +105,7 @@ def test_progress_reaches_a_log(command, edges, monkeypatch):
     ],
 )
 def test_bad_input_gets_one_line(arguments, message, command, edges, monkeypatch):
-    monkeypatch.setattr("sparseap.engine.cluster.CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("sparseap.engine.connection.CONNECT_SECONDS", 0.3)
     files = {
         "empty.txt": "",
         "nan.txt": "a b -1\nb a nan\n",

@@ -43,6 +43,7 @@ def compare(similarity, preference, dampings, blocks):
     n, run = len(similarity), Threads(1)
     problem = pose(Blocks(run, Matrix(similarity, ReadOptions()), blocks), preference, SEED)
     engine = Messages(problem)
+    engine.reset()
     scale = run.gather(problem.terms)[0].scale
     noise = scale * NOISE * np.array([[uniform(SEED, i, k) for k in range(n)] for i in range(n)])
     expected = reference.messages(similarity + noise, preference + noise.diagonal(), dampings)

@@ -15,7 +15,7 @@ from tests.graphs import blobs, to_table, to_text
 ROOT = Path(__file__).parents[1]
 
 LAYERS = [
-    {"arrays", "errors", "options"},
+    {"arrays", "errors", "options", "progress"},
     {"kernels"},
     {"partition"},
     {"io"},

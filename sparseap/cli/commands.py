@@ -54,6 +54,11 @@ _workdir = click.option(
     metavar="FOLDER",
     help="For temporary files; workers must see it.  [default: beside the output]",
 )
+_memory_limit = click.option(
+    "--memory-limit",
+    metavar="SIZE",
+    help="For a local run, such as 4GiB.  [default: what the machine has]",
+)
 _reporting = _options(
     click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object."),
     click.option("-q", "--quiet", is_flag=True, help="Show no progress."),
@@ -106,8 +111,17 @@ def sparseap_group() -> None:
 )
 @click.option("--seed", default=0, help="For the noise that breaks ties.")
 @_reading
+@click.option(
+    "--checkpoint",
+    metavar="FOLDER",
+    help="Keep checkpoints here. The same command resumes from the latest.",
+)
+@click.option(
+    "--checkpoint-every", type=int, help="Iterations between checkpoints.  [default: paced by time]"
+)
 @click.option("--blocks", type=int, help="Never changes the result.  [default: from the machine]")
 @_running
+@_memory_limit
 @_workdir
 @_reporting
 def cluster(graph: str, output: str | None, as_json: bool, quiet: bool, **options: Any) -> None:
@@ -143,6 +157,7 @@ def cluster(graph: str, output: str | None, as_json: bool, quiet: bool, **option
 )
 @_reading
 @_running
+@_memory_limit
 @_workdir
 @_reporting
 def import_(graph: str, store: str, as_json: bool, quiet: bool, **options: Any) -> None:

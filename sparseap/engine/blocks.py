@@ -1,14 +1,18 @@
 """A graph cut into blocks, each loaded by a task."""
 
+import time
 from typing import NamedTuple
 
 from sparseap.arrays import Int64
 from sparseap.engine.exchange import Exchange
-from sparseap.engine.scheduler import PerBlock, Scheduler
+from sparseap.engine.memory import plan_blocks
+from sparseap.engine.scheduler import Each, PerBlock, Scheduler
 from sparseap.io.graph import Graph, Points
 from sparseap.kernels.rows import Rows
-from sparseap.partition.boundaries import balance, count_blocks
+from sparseap.partition.boundaries import count_blocks
 from sparseap.partition.plan import Halo, localize
+
+_PATIENCE = 10
 
 
 class _Block(NamedTuple):
@@ -19,19 +23,49 @@ class _Block(NamedTuple):
 
 class Blocks:
     def __init__(self, scheduler: Scheduler, graph: Graph, count: int | None) -> None:
-        count = count or count_blocks(graph.n_points, graph.n_edges, scheduler.threads)
         self.scheduler = scheduler
         self.graph = graph
-        self.boundaries = balance(*graph.edge_profile(), count)
-        self.index = range(len(self.boundaries) - 1)
-        loaded = PerBlock(
-            scheduler.task(_load, graph, self.boundaries, block, home=block) for block in self.index
+        self.boundaries = plan_blocks(scheduler.hosts, graph, count)
+        self.starts, self.stops = (
+            Each(self.boundaries[:-1].tolist()),
+            Each(self.boundaries[1:].tolist()),
         )
-        self.rows: PerBlock[Rows] = loaded.field("rows")
-        self.points: PerBlock[Points] = loaded.field("points")
-        self.exchange = Exchange(scheduler, loaded.field("halo"))
+        self.index = range(len(self.starts))
+        scheduler.seat(len(self.index))
+        self._loaded: PerBlock[_Block] | None = None
+        self._count, started = count, time.monotonic()
+        self.exchange = Exchange(scheduler, self._load().field("halo"))
+        self._settled_at = started + _PATIENCE * (time.monotonic() - started)
+
+    @property
+    def rows(self) -> PerBlock[Rows]:
+        return self._load().field("rows")
+
+    @property
+    def points(self) -> PerBlock[Points]:
+        return self._load().field("points")
+
+    def unload(self) -> None:
+        """Free the rows and points once the waiting tasks have run. A later use reads anew."""
+        self._loaded = None
+
+    def worth_moving(self) -> bool:
+        """Whether to load the blocks again, so that workers that have joined get their share.
+
+        While workers trickle in, that waits until the last loading has paid for itself.
+        """
+        graph, offered = self.graph, self.scheduler.threads_on_offer()
+        usable = min(offered, self._count or count_blocks(graph.n_points, graph.n_edges, offered))
+        gain = min(usable, graph.n_points) / min(self.scheduler.threads, len(self.index))
+        grown = offered > self.scheduler.threads
+        return grown and (gain >= 1.5 or (gain > 1 and time.monotonic() > self._settled_at))
+
+    def _load(self) -> PerBlock[_Block]:
+        if self._loaded is None:
+            self._loaded = self.scheduler.map(_read, self.graph, self.boundaries, Each(self.index))
+        return self._loaded
 
 
-def _load(graph: Graph, boundaries: Int64, block: int) -> _Block:
+def _read(graph: Graph, boundaries: Int64, block: int) -> _Block:
     rows, points = graph.read(int(boundaries[block]), int(boundaries[block + 1]))
     return _Block(rows, points, localize(rows, boundaries, block))

@@ -1,116 +1,186 @@
-"""The scheduler for a Dask cluster."""
+"""The scheduler for a Dask cluster.
 
-import json
-import logging
-import os
+A block's tasks run on its worker and nowhere else, so no block is ever moved. If that worker is
+lost, Dask would have to replay every block's iterations beside the current ones. Instead the
+driver is told, lets go of everything, and starts again from its last checkpoint. Tasks without a
+home, such as those of an import, are left to Dask to run again.
+"""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import math
+import time
 import weakref
-from collections.abc import Sequence
-from concurrent.futures import CancelledError
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import dask.config
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task
-from distributed import Client, KilledWorker
+from distributed import KilledWorker
 
-from sparseap.engine.scheduler import Key, Scheduler
+from sparseap.engine import vetting
+from sparseap.engine.hosts import Host
+from sparseap.engine.scheduler import Key, Scheduler, WorkerLostError
 from sparseap.errors import InputError, SparseapError
+from sparseap.io.files import Location
+from sparseap.progress import report, warn
 
-logger = logging.getLogger(__name__)
-
-CONNECT_SECONDS = 10
 FIRST_WORKER_SECONDS = 60
+_POLL_SECONDS = 0.5
+_REPLACEMENT_SECONDS = 5
+"""A nanny restarts a worker within this time, which spares loading the blocks twice."""
+_WORKER_BYTES = 300 << 20
+"""What a worker takes with sparseap loaded and no data."""
 
 
 class Cluster(Scheduler):
-    """`client` is a `Client`, which stays open, or a scheduler's address or file."""
+    """`driver` is the address of the worker that this runs on, if any."""
 
-    def __init__(self, client: Client | str | os.PathLike[str]) -> None:
+    shares_memory = False
+
+    def __init__(self, client: Any, driver: str | None = None) -> None:
         super().__init__()
+        self._client, self._driver = client, driver
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
-        self._borrowed = isinstance(client, Client)
-        self._client: Any = client if isinstance(client, Client) else _connect(client)
+        self._shares: list[vetting.Share] = []
+        self._unfit: set[str] = set()
+        self._on_offer, self._looked_at = 0, 0.0
+        with self._explained():
+            vetting.check_scheduler(client)
+            if not self._wait_for_workers(FIRST_WORKER_SECONDS):
+                raise InputError(
+                    f"the Dask scheduler has had no workers for {FIRST_WORKER_SECONDS} seconds"
+                )
+            self._insist([])
+            self.hosts = self._survey()
+
+    @contextlib.contextmanager
+    def sharing(self, location: Location, written: bool = False) -> Iterator[None]:
+        share = vetting.Share(location, written)
+        with self._explained():
+            self._insist([share])
+        self._shares.append(share)
         try:
-            threads = _wait_for_workers(self._client)
-        except BaseException:
-            self.close()
-            raise
-        self.threads = sum(threads.values())
-        # One entry per thread, with the workers taking turns.
-        self._seats = [
-            worker
-            for turn in range(max(threads.values()))
-            for worker in sorted(threads)
-            if turn < threads[worker]
-        ]
+            yield
+        finally:
+            self._shares.remove(share)
+
+    def muster(self) -> None:
+        self.close()
+        super().muster()
+        with self._explained():
+            deadline = time.monotonic() + _REPLACEMENT_SECONDS
+            while len(self._workers()) < len(self.hosts) and time.monotonic() < deadline:
+                self.pause(_POLL_SECONDS)
+            self.hosts = []
+            while not self.hosts:
+                self._wait_for_workers(math.inf)
+                self._admit()
+                self.hosts = self._survey()
+        self._on_offer = self.threads
+
+    def threads_on_offer(self) -> int:
+        if time.monotonic() - self._looked_at > _POLL_SECONDS:
+            with self._explained():
+                self._admit()
+                self._on_offer, self._looked_at = sum(self._workers().values()), time.monotonic()
+        return self._on_offer
+
+    def close(self) -> None:
+        if self._futures and self._client.status == "running":
+            with contextlib.suppress(OSError):
+                self._client.cancel(list(self._futures))
+        self._futures.clear()
 
     def _submit(
         self, tasks: dict[Key, Task], inputs: dict[Key, Any], homes: dict[Key, int], keys: list[Key]
     ) -> Sequence[Any]:
-        seats = self._seats
-        workers = {key: [seats[home % len(seats)]] for key, home in homes.items()}
-        # A home is only a preference, so that a task can still run when its worker is gone.
-        layer = MaterializedLayer(
-            tasks, annotations={"workers": workers.get, "allow_other_workers": True}
-        )
+        workers = {key: [self.hosts[self.seating[home]].name] for key, home in homes.items()}
+        layer = MaterializedLayer(tasks, annotations={"workers": workers.get})
         graph = HighLevelGraph({self._run_id: layer}, {self._run_id: set()})
-        futures: Sequence[Any] = self._client.get(graph, keys, sync=False)
+        with self._explained():
+            futures: Sequence[Any] = self._client.get(graph, keys, sync=False)
         self._futures.update(futures)
         return futures
 
     def _fetch(self, results: list[Any]) -> list[Any]:
+        """Waits in short steps, because a task whose worker is gone would wait for ever."""
+        with self._explained():
+            self.interrupts.check()
+            gathering: concurrent.futures.Future[list[Any]] = asyncio.run_coroutine_threadsafe(
+                self._client.gather(results, asynchronous=True), self._client.loop.asyncio_loop
+            )
+            while not concurrent.futures.wait([gathering], _POLL_SECONDS).done:
+                self.interrupts.check()
+                present = self._workers()
+                for host in (self.hosts[index] for index in set(self.seating)):
+                    if host.name not in present:
+                        raise WorkerLostError(f"the worker {host.name} was lost")
+            return gathering.result()
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Dask reports a lost scheduler by whichever error the moment brings."""
         try:
-            values: list[Any] = self._client.gather(results)
+            yield
+        except SparseapError:
+            raise
         except KilledWorker as error:
             raise SparseapError(
-                "workers keep dying on one task, most often for lack of memory: "
-                "give them more, or raise --blocks"
+                "workers keep dying on one task, most often for lack of memory: give them more"
             ) from error
-        except CancelledError as error:
-            raise SparseapError("the Dask scheduler was lost, or cancelled the run") from error
-        return values
+        except Exception as error:
+            if not self._scheduler_answers():
+                raise SparseapError(
+                    "the Dask scheduler was lost; a run with a checkpoint resumes on a new one"
+                ) from error
+            if isinstance(error, concurrent.futures.CancelledError):
+                raise SparseapError("the Dask scheduler cancelled the run's tasks") from error
+            raise
 
-    def close(self) -> None:
-        if not self._borrowed:
-            self._client.close()
-        elif self._client.status == "running":
-            for future in list(self._futures):
-                future.release()
+    def _scheduler_answers(self) -> bool:
+        with contextlib.suppress(Exception):
+            return self._workers() is not None
+        return False
 
+    def _workers(self) -> dict[str, int]:
+        """The threads of each worker that is not known to be unfit."""
+        if self._client.status != "running":
+            raise ConnectionError
+        return {name: n for name, n in self._client.nthreads().items() if name not in self._unfit}
 
-def _connect(scheduler: object) -> Client:
-    if not isinstance(scheduler, str | os.PathLike):
-        raise InputError(
-            f"client must be a distributed.Client, or a scheduler's address or file, "
-            f"not {type(scheduler).__name__}"
-        )
-    name = os.fspath(scheduler)
-    address = _address_in(name) if os.path.isfile(name) else name
-    if ":" not in address:
-        raise InputError(f"{name} is neither a scheduler file nor an address like tcp://host:8786")
-    try:
-        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"cannot reach the Dask scheduler at {name}: {error}") from error
+    def _wait_for_workers(self, seconds: float) -> bool:
+        if self._workers():
+            return True
+        # A waiting task is what makes an adaptive cluster start a worker.
+        lure, deadline = self._client.submit(int, pure=False), time.monotonic() + seconds
+        while not self._workers() and time.monotonic() < deadline:
+            report("Waiting for a worker")
+            self.pause(_POLL_SECONDS)
+        lure.release()
+        return bool(self._workers())
 
+    def _insist(self, shares: list[vetting.Share]) -> None:
+        """Before work starts, an unfit worker is an error."""
+        if faults := vetting.find_faults(self._client, list(self._workers()), shares):
+            raise InputError(vetting.describe_faults(faults))
 
-def _address_in(file: str) -> str:
-    try:
-        return str(json.loads(Path(file).read_bytes())["address"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{file} is not a scheduler file: it names no address") from error
+    def _admit(self) -> None:
+        """Once work has started, it is only left out."""
+        new = list(self._workers().keys() - {host.name for host in self.hosts})
+        if new and (faults := vetting.find_faults(self._client, new, self._shares)):
+            self._unfit |= faults.keys()
+            warn(f"{vetting.describe_faults(faults)}; the run goes on without")
 
-
-def _wait_for_workers(client: Any) -> dict[str, int]:
-    """The number of threads of each worker, once there is one."""
-    if client.status != "running":
-        raise InputError("the Dask client is closed")
-    if not client.nthreads():
-        logger.info("Waiting for a worker")
-        try:  # A waiting task is what makes an adaptive cluster start a worker.
-            client.submit(int, pure=False).result(timeout=FIRST_WORKER_SECONDS)
-        except TimeoutError:
-            raise InputError(
-                f"the Dask scheduler has had no workers for {FIRST_WORKER_SECONDS} seconds"
-            ) from None
-    return dict(client.nthreads())
+    def _survey(self) -> list[Host]:
+        """A worker stops taking tasks at a share of its limit, so only that much counts."""
+        share = dask.config.get("distributed.worker.memory.pause") or 0.8
+        hosts = []
+        for name, worker in sorted(self._client.scheduler_info(n_workers=-1)["workers"].items()):
+            taken = _WORKER_BYTES + worker["metrics"].get("managed_bytes", 0)
+            room = max(0, share * (worker["memory_limit"] or math.inf) - taken)
+            if name not in self._unfit:
+                hosts.append(Host(name, worker["nthreads"], room, name == self._driver))
+        return hosts

@@ -33,7 +33,10 @@ class Exchange:
                 _link,
                 halos[owner],
                 users,
-                *(scheduler.send(Halo.request, halos[user], owner, home=user) for user in users),
+                *(
+                    scheduler.send(Halo.request, halos[user], owner, home=user, to=owner)
+                    for user in users
+                ),
                 home=owner,
             )
             for owner, users in enumerate(self._users)
@@ -46,7 +49,10 @@ class Exchange:
             inline(
                 _join,
                 values[user],
-                *(send(_lend, links[owner], values[owner], user, home=owner) for owner in owners),
+                *(
+                    send(_lend, links[owner], values[owner], user, home=owner, to=user)
+                    for owner in owners
+                ),
             )
             for user, owners in enumerate(self._owners)
         )
@@ -63,7 +69,10 @@ class Exchange:
                 links[owner],
                 reducer,
                 values[owner],
-                *(send(_share, links[user], values[user], owner, home=user) for user in users),
+                *(
+                    send(_share, links[user], values[user], owner, home=user, to=owner)
+                    for user in users
+                ),
             )
             for owner, users in enumerate(self._users)
         )

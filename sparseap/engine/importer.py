@@ -8,7 +8,6 @@
 6. Assemble: read a chunk's share of every piece, merge repeats, sort the rows and write them.
 """
 
-import logging
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -34,8 +33,7 @@ from sparseap.kernels.sorting import sort_best_first
 from sparseap.options import Duplicates, ReadOptions
 from sparseap.partition.boundaries import balance, count_chunks
 from sparseap.partition.order import SAMPLE_PER_ROW, inverse, neighbors_together
-
-logger = logging.getLogger(__name__)
+from sparseap.progress import report
 
 T = TypeVar("T")
 
@@ -89,19 +87,19 @@ def import_edges(
 ) -> None:
     """Fill and commit the new `store`. `work` is an empty folder for the pieces."""
     task = scheduler.task
-    logger.info("Reading %s", source.name)
+    report(f"Reading {source.name}")
     scan = _scan_all(scheduler, source, work, options.symmetric)
     numbering = task(_number, scan, source.name, source.typed)
     preferences = task(_preferences, numbering, preference)
     [files] = scheduler.gather([task(getattr, scan, "pieces")])
 
-    logger.info("Ordering the points")
+    report("Ordering the points")
     layout = task(_arrange, numbering, *(task(_sample, piece, numbering) for piece in files))
     [(n_chunks, one_way)] = scheduler.gather([task(_outline, layout)])
     if one_way:
         warn_one_way()
 
-    logger.info("Sorting the edges")
+    report("Sorting the edges")
     binned = task(_listed, *(task(_bin, piece, layout) for piece in files))
     chunks = [
         task(_assemble, store, index, binned, numbering, preferences, layout, options.duplicates)

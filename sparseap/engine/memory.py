@@ -1,10 +1,124 @@
-"""The memory that a run needs."""
+"""The memory that a run needs, and the refusal to start without it. See docs/sizing.md."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.io.store import Store
+from sparseap.arrays import Array, Int64
+from sparseap.engine.hosts import Host, seat
+from sparseap.errors import InputError
+from sparseap.io.graph import Graph
+from sparseap.partition.boundaries import balance, count_blocks
+
+# In bytes. A slot is an edge that takes part in message passing, or padding.
+_LANE, _HEAD = 8, 8
+"""Per slot: its similarity and column, and its two messages, should it join the head."""
+_SLOT_IN_TASK = 13
+"""A running task makes a second head, or a checkpoint's entries."""
+_POINT, _COLUMN, _IN_TASK = 70, 50, 60
+"""Per point and per column of a block, and per column again while a task works on it."""
+_RESULT = 100
+"""Per point, in the driver."""
+_THREAD, _COMPILER = 60 << 20, 100 << 20
+
+_PIECE = 400 << 20
+"""Per thread of an import."""
+_IMPORTED_POINT = 200
 
 
-def memory_needed(store: Store) -> int:
-    rows = 4 + np.dtype(store.manifest.similarity_type).itemsize
-    return (rows + 24) * store.n_edges + 200 * store.n_points
+class MemoryShortageError(InputError):
+    """The run would not fit."""
+
+
+class Sizes(NamedTuple):
+    """Of each block."""
+
+    points: Int64
+    columns: Int64
+    edges: Int64
+    slots: Int64
+
+
+def keeps_rows(graph: Graph, slots: int) -> bool:
+    """Whether the rows stay loaded while messages pass, rather than being read again to finish."""
+    return graph.in_memory or 4 * slots < graph.n_edges
+
+
+def plan_blocks(hosts: Sequence[Host], graph: Graph, count: int | None) -> Int64:
+    """The boundaries of `count` blocks, or of as many as suit the hosts' threads and memory.
+
+    Until the preferences are known, anything from none to all of the edges may need slots.
+    """
+    profile = graph.edge_profile()
+    usual = count_blocks(graph.n_points, graph.n_edges, sum(host.threads for host in hosts))
+    for each in [count] if count else [usual, 2 * usual, 4 * usual]:
+        boundaries = balance(*profile, each)
+        most = _sizes(boundaries, profile)
+        if _shortage(hosts, graph, most) is None:
+            return boundaries
+    if short := _shortage(hosts, graph, most._replace(slots=0 * most.slots)):
+        need = _needs(hosts, graph, most)[hosts.index(short[0])]
+        raise _refusal("the run", short[0], f"{_text(short[1])} to {_text(need)}")
+    return boundaries
+
+
+def check_run(hosts: Sequence[Host], graph: Graph, sizes: Sizes) -> None:
+    if short := _shortage(hosts, graph, sizes):
+        raise _refusal("the run", short[0], _text(short[1]))
+
+
+def check_import(hosts: Sequence[Host], points: int) -> None:
+    """Any host may get the tasks that hold a few numbers for every point."""
+    for host in hosts:
+        if (need := import_needs(host.threads, points)) > host.room:
+            raise _refusal("the import", host, ("" if points else "at least ") + _text(need))
+
+
+def import_needs(threads: int, points: int) -> int:
+    return _COMPILER + threads * _PIECE + points * _IMPORTED_POINT
+
+
+def run_needs(graph: Graph, threads: int) -> int:
+    """In one process, if every edge needs a slot and few columns cross a boundary."""
+    profile = graph.edge_profile()
+    boundaries = balance(*profile, count_blocks(graph.n_points, graph.n_edges, threads))
+    return _needs([Host("", threads, 0, True)], graph, _sizes(boundaries, profile))[0]
+
+
+def _sizes(boundaries: Int64, profile: tuple[Int64, Int64]) -> Sizes:
+    points, edges = np.diff(boundaries), np.diff(np.interp(boundaries, *profile)).astype(np.int64)
+    return Sizes(points, points, edges, edges)
+
+
+def _needs(hosts: Sequence[Host], graph: Graph, sizes: Sizes) -> list[int]:
+    rows, lanes = graph.edge_bytes * sizes.edges, (_LANE + _HEAD) * sizes.slots
+    edges = rows + lanes if keeps_rows(graph, sizes.slots.sum()) else np.maximum(rows, lanes)
+    held = edges + _POINT * sizes.points + _COLUMN * sizes.columns
+    running: Array = _THREAD + _SLOT_IN_TASK * sizes.slots + _IN_TASK * sizes.columns
+    seating = np.array(seat(hosts, len(held)))
+    return [
+        int(
+            held[seating == index].sum() + np.sort(running[seating == index])[-host.threads :].sum()
+        )
+        + _COMPILER
+        + _RESULT * graph.n_points * host.drives
+        for index, host in enumerate(hosts)
+    ]
+
+
+def _shortage(hosts: Sequence[Host], graph: Graph, sizes: Sizes) -> tuple[Host, int] | None:
+    needs = zip(hosts, _needs(hosts, graph, sizes), strict=True)
+    return next(((host, need) for host, need in needs if need > host.room), None)
+
+
+def _refusal(what: str, host: Host, need: str) -> MemoryShortageError:
+    where = host.name if "://" not in host.name else f"the worker {host.name}"
+    return MemoryShortageError(
+        f"not enough memory: {what} needs {need} on {where}, which has {_text(host.room)} to "
+        "spare; use more memory, more workers or fewer threads"
+    )
+
+
+def _text(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"

@@ -1,15 +1,19 @@
 """Message passing as tasks: a row pass and a column reduction per block and iteration."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from sparseap.arrays import Bool, Float32, Int64
+from sparseap.engine.memory import Sizes, check_run, keeps_rows
 from sparseap.engine.problem import Problem
 from sparseap.engine.scheduler import PerBlock
 from sparseap.engine.stopping import ADAPTATIONS, Tally
+from sparseap.io.checkpoints import Checkpoint, Part, write_part
+from sparseap.io.files import Location
+from sparseap.kernels import snapshot
 from sparseap.kernels.costs import Terms
-from sparseap.kernels.lanes import Lanes, lay_out
+from sparseap.kernels.lanes import Lanes, count_slots, lay_out
 from sparseap.kernels.messages import (
     ColumnState,
     RowState,
@@ -18,6 +22,7 @@ from sparseap.kernels.messages import (
     initial_rows,
     row_pass,
 )
+from sparseap.kernels.rows import Rows
 
 UNDECIDED = 1e-3
 """Evidence this close to zero, in units of the graph's scale, has only noise for a sign."""
@@ -39,14 +44,48 @@ class _Columns(NamedTuple):
 class Messages:
     """The responsibilities and availabilities of a run, held by the workers."""
 
+    rows: PerBlock[RowState]
+    columns: PerBlock[_Columns]
+
     def __init__(self, problem: Problem) -> None:
-        self._run, self._exchange = problem.blocks.scheduler, problem.blocks.exchange
-        self._terms = terms = problem.terms
-        fixed = self._exchange.spread(terms.field("fixed"))
-        self.lanes = self._run.map(lay_out, problem.blocks.rows, terms, fixed)
-        self.rows = self._run.map(_initial_rows, self.lanes, terms)
-        self.columns = self._run.map(_initial_columns, terms)
-        self._run.gather([])
+        """Lay the rows out, if they fit. `reset` or `restore` comes next."""
+        self._blocks = blocks = problem.blocks
+        self._run, self._exchange, self._terms = blocks.scheduler, blocks.exchange, problem.terms
+        fixed = self._exchange.spread(self._terms.field("fixed"))
+        sizes = Sizes(*np.transpose(self._run.collect(_measure, blocks.rows, self._terms, fixed)))
+        check_run(self._run.hosts, blocks.graph, sizes)
+        self._run.proven = True
+        self.slots_per_thread = int(sizes.slots.sum()) // min(self._run.threads, len(sizes.slots))
+        self.lanes = self._run.map(lay_out, blocks.rows, self._terms, fixed)
+        if not keeps_rows(blocks.graph, sizes.slots.sum()):
+            blocks.unload()
+        self._run.collect(len, self.lanes)
+
+    def reset(self) -> None:
+        self.rows = self._run.map(_initial_rows, self.lanes, self._terms)
+        self.columns = self._run.map(_initial_columns, self._terms)
+
+    def save(self, folder: Location, heads: bool) -> list[Part]:
+        """Without `heads` it is small, and serves for a verdict but not for more iterations."""
+        state = self.lanes, self.rows, self.columns, heads
+        parts = self._run.collect(_save, folder, self._blocks.starts, *state)
+        for part in parts:
+            if isinstance(part, OSError):
+                raise part
+        return cast(list[Part], parts)
+
+    def restore(self, checkpoint: Checkpoint, dampings: list[float]) -> None:
+        run, span = self._run, (self._blocks.starts, self._blocks.stops)
+        points = run.map(checkpoint.read_points, *span)
+        common = self._exchange.spread(points.field("common"))
+        self.rows = run.map(_restore_rows, checkpoint, *span, self.lanes, points, common, dampings)
+        self.columns = run.map(_restore_columns, points)
+        del points, common
+        run.collect(len, self.rows)
+
+    def rehearse(self) -> None:
+        """Compile the checkpoints' kernels now, lest that be taken for the cost of a checkpoint."""
+        self._run.collect(_rehearse, self.lanes)
 
     def advance(self, iterations: range, damping: float, since: int) -> Tally:
         """Run `iterations` in one submission, and count the points that changed after `since`."""
@@ -72,6 +111,45 @@ class Messages:
     def verdict(self, since: int) -> PerBlock[Verdict]:
         """Points that changed after iteration `since` count as undecided."""
         return self._run.map(_verdict, self._terms, self.rows, self.columns, since)
+
+
+def _measure(rows: Rows, terms: Terms, fixed: Bool) -> tuple[int, int, int, int]:
+    return len(terms.stake), len(fixed), len(rows.values), count_slots(rows, terms, fixed)
+
+
+def _save(
+    folder: Location, start: int, lanes: Lanes, rows: RowState, columns: _Columns, heads: bool
+) -> Part | OSError:
+    """An error is returned, so that no block is still writing when the driver clears up."""
+    if not heads:
+        rows = rows._replace(depth=np.zeros_like(rows.depth), head=rows.head[:0])
+    try:
+        return write_part(folder, start, *snapshot.take(lanes, rows, columns.state))
+    except OSError as error:
+        return error
+
+
+def _restore_rows(
+    checkpoint: Checkpoint,
+    start: int,
+    stop: int,
+    lanes: Lanes,
+    points: snapshot.Snapshot,
+    common: Float32,
+    dampings: list[float],
+) -> RowState:
+    entries = checkpoint.read_entries(start, stop)
+    return snapshot.restore_rows(lanes, points, entries, common, dampings)
+
+
+def _restore_columns(points: snapshot.Snapshot) -> _Columns:
+    return _Columns(snapshot.restore_columns(points), ())
+
+
+def _rehearse(lanes: Lanes) -> None:
+    empty = lanes._replace(starts=lanes.starts[:1], row=lanes.row[:0])
+    rows = initial_rows(empty, 0, 0)
+    snapshot.restore_rows(empty, *snapshot.take(empty, rows, initial_columns(0)), rows.common, [0])
 
 
 def _initial_rows(lanes: Lanes, terms: Terms) -> RowState:

@@ -1,6 +1,5 @@
 """From a graph and a preference to the terms that the kernels work with."""
 
-import logging
 import math
 from dataclasses import dataclass
 
@@ -9,14 +8,13 @@ import numpy as np
 from sparseap.arrays import Bool, Float64, Int32
 from sparseap.engine.blocks import Blocks
 from sparseap.engine.quantile import quantile
-from sparseap.engine.scheduler import PerBlock
+from sparseap.engine.scheduler import Each, PerBlock
 from sparseap.errors import InputError
 from sparseap.io.graph import Points
 from sparseap.io.preferences import Preference, Quantile, Stored
 from sparseap.kernels.costs import Terms, costs
 from sparseap.kernels.rows import Rows, first_marked
-
-logger = logging.getLogger(__name__)
+from sparseap.progress import report
 
 _PENALTY = 3
 """A barred point's stake, in units of the dearest cost: more than opening an exemplar for it and
@@ -64,11 +62,11 @@ def _resolve(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
         return values
     if isinstance(preference, np.ndarray):
         ranks = run.collect(_ranks, blocks.points)
-        return PerBlock(run.task(np.asarray, preference[ranks[b]], home=b) for b in blocks.index)
+        return run.map(np.asarray, Each(preference[rank] for rank in ranks))
     if isinstance(preference, Quantile):
         if not graph.n_edges:
             raise InputError("the graph has no edges to take a preference from: give a number")
-        logger.info("Finding the preference")
+        report("Finding the preference")
         preference = quantile(run, blocks.rows.field("values"), graph.n_edges, preference.q)
     return run.map(_shared, blocks.points, preference)
 

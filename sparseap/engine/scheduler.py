@@ -4,8 +4,10 @@ Tasks pile up until `gather` asks for a value, and then go to Dask as one graph.
 where it was computed, for as long as a `Lazy` refers to it.
 """
 
+import contextlib
 import itertools
 import operator
+import time
 import uuid
 import weakref
 from abc import ABC, abstractmethod
@@ -17,9 +19,18 @@ import dask.local
 import dask.threaded
 from dask.task_spec import Task, TaskRef
 
+from sparseap.engine.hosts import Host, seat, this_process
+from sparseap.engine.interrupts import Interrupts
+from sparseap.errors import SparseapError
+from sparseap.io.files import Location
+
 T = TypeVar("T", covariant=True)
 U = TypeVar("U")
 Key = tuple[str, int]
+
+
+class WorkerLostError(SparseapError):
+    """Some blocks are gone. After `muster`, the driver can load them again."""
 
 
 class _Slot:
@@ -38,8 +49,12 @@ class Lazy(NamedTuple, Generic[T]):
     slots: tuple[_Slot, ...]
 
 
-class PerBlock(list[Lazy[U]]):
-    """One value for each block."""
+class Each(list[U]):
+    """One argument for each block."""
+
+
+class PerBlock(Each[Lazy[U]]):
+    """One result for each block."""
 
     def field(self, name: str) -> "PerBlock[Any]":
         """An attribute of each value. `name` may be dotted."""
@@ -60,15 +75,47 @@ def _unwrap(args: Sequence[Any]) -> tuple[list[Any], tuple[_Slot, ...]]:
 class Scheduler(ABC):
     """Tasks must not change their arguments: they are shared, and a task may run twice."""
 
-    threads: int
+    hosts: list[Host]
+    shares_memory: bool
 
     def __init__(self) -> None:
+        self.interrupts = Interrupts()
+        self.proven = False
+        """Whether the run has fitted before, so that a lack of memory is worth waiting out."""
+        self.seating: list[int] = []
         self._run_id = uuid.uuid4().hex[:8]
         self._serial = itertools.count()
         self._tasks: dict[Key, Task] = {}
         self._homes: dict[Key, int] = {}
         self._inputs: dict[Key, Any] = {}
         self._wanted: weakref.WeakSet[_Slot] = weakref.WeakSet()
+
+    @property
+    def threads(self) -> int:
+        return sum(host.threads for host in self.hosts)
+
+    def threads_on_offer(self) -> int:
+        """The threads that `muster` would find."""
+        return self.threads
+
+    def muster(self) -> None:
+        """Forget all blocks, and see which hosts there are now."""
+        self.seating, self._tasks, self._inputs, self._homes = [], {}, {}, {}
+        self._wanted.clear()
+
+    def seat(self, n_blocks: int) -> None:
+        """Give each block its host."""
+        self.seating = seat(self.hosts, n_blocks)
+
+    def sharing(
+        self, location: Location, written: bool = False
+    ) -> contextlib.AbstractContextManager[None]:
+        """Make sure that tasks can read `location`, or write to it, throughout a `with` block."""
+        return contextlib.nullcontext()
+
+    def pause(self, seconds: float) -> None:
+        self.interrupts.check()
+        time.sleep(seconds)
 
     def task(self, function: Callable[..., U], *args: Any, home: int | None = None) -> Lazy[U]:
         """Call `function` as a task, on the worker that holds block `home` if one is given."""
@@ -82,10 +129,10 @@ class Scheduler(ABC):
         return Lazy(TaskRef(slot.key), (slot,))
 
     def map(self, function: Callable[..., U], *args: Any) -> PerBlock[U]:
-        """One task per block. Arguments that are not `PerBlock` go to every task."""
-        n_blocks = next(len(arg) for arg in args if isinstance(arg, PerBlock))
+        """One task per block. Arguments that are not `Each` go to every task."""
+        n_blocks = next(len(arg) for arg in args if isinstance(arg, Each))
         return PerBlock(
-            self.task(function, *(a[b] if isinstance(a, PerBlock) else a for a in args), home=b)
+            self.task(function, *(a[b] if isinstance(a, Each) else a for a in args), home=b)
             for b in range(n_blocks)
         )
 
@@ -105,8 +152,10 @@ class Scheduler(ABC):
         """`map`, then `gather`."""
         return self.gather(self.map(function, *args))
 
-    def send(self, function: Callable[..., U], *args: Any, home: int) -> Lazy[U]:
-        """A small part of block `home`'s data, for another block. Only that part travels."""
+    def send(self, function: Callable[..., U], *args: Any, home: int, to: int) -> Lazy[U]:
+        """A small part of block `home`'s data, for block `to`. Only that part travels."""
+        if self.seating[home] == self.seating[to]:
+            return inline(function, *args)
         return self.task(function, *args, home=home)
 
     @abstractmethod
@@ -127,13 +176,12 @@ class Scheduler(ABC):
 class Threads(Scheduler):
     """Dask's threaded scheduler."""
 
-    def __init__(self, threads: int) -> None:
-        super().__init__()
-        self.threads = threads
-        self._pool = ThreadPoolExecutor(threads, "sparseap")
+    shares_memory = True
 
-    def send(self, function: Callable[..., U], *args: Any, home: int) -> Lazy[U]:
-        return inline(function, *args)  # Memory is shared: the receiver helps itself.
+    def __init__(self, threads: int, memory_limit: int | None = None) -> None:
+        super().__init__()
+        self.hosts = [this_process(threads, memory_limit)]
+        self._pool = ThreadPoolExecutor(threads, "sparseap")
 
     def _submit(
         self, tasks: dict[Key, Task], inputs: dict[Key, Any], homes: dict[Key, int], keys: list[Key]
@@ -148,6 +196,7 @@ class Threads(Scheduler):
             results = dask.threaded.get(graph, keys, pool=self._pool)
         except BaseException:
             self.close()  # No task may still be writing when the caller cleans up.
+            self._pool = ThreadPoolExecutor(self.threads, "sparseap")
             raise
         return results
 

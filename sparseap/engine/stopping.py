@@ -4,17 +4,14 @@ Decisions are taken every tenth iteration, from counts alone. So they come out t
 machine, with any number of blocks.
 """
 
-import logging
-import warnings
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from sparseap.arrays import Array, Int64
-from sparseap.errors import SparseapWarning
 from sparseap.options import Options
-
-logger = logging.getLogger(__name__)
+from sparseap.progress import report, warn
 
 BATCH = 10
 DAMPINGS = (0.9, 0.95, 0.975)
@@ -43,73 +40,93 @@ class Tally(NamedTuple):
     """Exemplars whose evidence, at the rate it is falling, would be gone within a window."""
 
 
-class Monitor:
-    """Follows a run, and sets its damping and its end."""
+@dataclass
+class Course:
+    """All that the driver has seen and decided. The lists have an entry per iteration."""
 
-    def __init__(self, options: Options, n_points: int, n_fixed: int, self_sufficient: bool):
-        self._options, self._n_points, self._n_fixed = options, n_points, n_fixed
-        self._self_sufficient = self_sufficient
-        self._exemplars: list[int] = []
-        self._changes: list[int] = []
-        self._dampings: list[float] = []
-        self._barren_until = 0
-        self._raised_at = 0
-        self.damping = DAMPINGS[0] if options.damping is None else float(options.damping)
-        self.changing = 0
-        self.converged = False
+    exemplars: list[int] = field(default_factory=list)
+    changes: list[int] = field(default_factory=list)
+    dampings: list[float] = field(default_factory=list)
+    raised_at: list[int] = field(default_factory=list)
+    """The iterations after which the damping was raised."""
+    changing: int = 0
+    fading: int = 0
+    settled: bool = False
+    """Converged at a decision, so that no max_iter would take it further."""
 
     @property
     def iteration(self) -> int:
-        return len(self._changes)
+        return len(self.changes)
+
+
+@dataclass
+class Monitor:
+    """Follows a run, and sets its damping and its end."""
+
+    options: Options
+    n_points: int
+    n_fixed: int
+    self_sufficient: bool
+    course: Course
+
+    @property
+    def iteration(self) -> int:
+        return self.course.iteration
+
+    @property
+    def damping(self) -> float:
+        given = self.options.damping
+        return DAMPINGS[len(self.course.raised_at)] if given is None else given
 
     @property
     def window(self) -> int:
         """Iterations that must be stable."""
-        return self._options.convergence_iter or round(ADAPTATIONS / (1 - self.damping))
+        return self.options.convergence_iter or round(ADAPTATIONS / (1 - self.damping))
+
+    @property
+    def converged(self) -> bool:
+        return self.course.settled or (self.iteration == self.options.max_iter and self._stable())
 
     def next_batch(self) -> range:
-        """The iterations to run before the next decision; none once the run is over."""
-        last = 0 if self.converged else min(self.iteration + BATCH, self._options.max_iter)
-        return range(self.iteration + 1, last + 1)
+        """The iterations up to the next decision or checkpoint; none once the run is over."""
+        steps = BATCH, self.options.checkpoint_every or BATCH
+        last = min(self.options.max_iter, *((self.iteration // n + 1) * n for n in steps))
+        return range(self.iteration + 1, 0 if self.converged else last + 1)
 
     def window_start(self, iteration: int) -> int:
         """The last iteration before the window that ends with `iteration`."""
         return max(0, iteration - self.window)
 
     def record(self, tally: Tally) -> None:
-        for exemplars, changes in zip(tally.exemplars, tally.changes, strict=True):
-            self._exemplars.append(int(exemplars))
-            self._changes.append(int(changes))
-            self._dampings.append(self.damping)
-            if not exemplars and not self._self_sufficient:
-                self._barren_until = self.iteration
-        self.changing = tally.changing
-        logger.info(
-            "Iteration %d: %s clusters, %s points changing",
-            self.iteration,
-            f"{self._exemplars[-1] + self._n_fixed:,}",
-            f"{self.changing:,}",
+        course = self.course
+        course.exemplars += tally.exemplars.tolist()
+        course.changes += tally.changes.tolist()
+        course.dampings += [self.damping] * len(tally.changes)
+        course.changing, course.fading = tally.changing, tally.fading
+        clusters = course.exemplars[-1] + self.n_fixed
+        report(
+            f"Iteration {self.iteration}: {clusters:,} clusters, "
+            f"{tally.changing:,} points changing",
+            iteration=self.iteration,
+            clusters=clusters,
+            changing=tally.changing,
         )
-        if self.changing <= self._tolerance():
-            # After a wide swing every candidate may be an exemplar for longer than a window.
-            swinging = 2 * tally.fading > self._exemplars[-1]
-            self.converged = self.iteration - self._barren_until >= self.window and not swinging
-        elif self._options.damping is None and self.damping < DAMPINGS[-1] and self._oscillates():
-            self.damping = DAMPINGS[DAMPINGS.index(self.damping) + 1]
-            self._raised_at = self.iteration
-            warnings.warn(
+        if self.iteration % BATCH:
+            return
+        course.settled = self._stable()
+        if self.options.damping is None and self.damping < DAMPINGS[-1] and self._oscillates():
+            course.raised_at.append(self.iteration)
+            warn(
                 f"the exemplars oscillate: damping raised to {self.damping} "
-                f"after iteration {self.iteration}",
-                SparseapWarning,
-                stacklevel=1,
+                f"after iteration {self.iteration}"
             )
 
     def complaint(self) -> str:
         """Why a run that is over did not converge, and what to try."""
-        if self._barren_until == self.iteration:
+        if not self.course.exemplars[-1] and not self.self_sufficient:
             why, remedy = "no exemplar had emerged", "a higher preference or --max-iter"
-        elif self.changing > self._tolerance():
-            why = f"{self.changing:,} of {self._n_points:,} points were still changing"
+        elif self.course.changing > self._tolerance():
+            why = f"{self.course.changing:,} of {self.n_points:,} points were still changing"
             remedy = "a higher --max-iter, --damping or --tol"
         else:
             why, remedy = "the messages had not yet settled", "a higher --max-iter"
@@ -121,20 +138,29 @@ class Monitor:
     def history(self) -> dict[str, Array]:
         return {
             "iteration": np.arange(1, self.iteration + 1),
-            "clusters": np.array(self._exemplars) + self._n_fixed,
-            "changes": np.array(self._changes),
-            "damping": np.array(self._dampings),
+            "clusters": np.array(self.course.exemplars) + self.n_fixed,
+            "changes": np.array(self.course.changes),
+            "damping": np.array(self.course.dampings),
         }
 
+    def _stable(self) -> bool:
+        course = self.course
+        emerged = self.self_sufficient or all(course.exemplars[-self.window :])
+        # After a wide swing every candidate may be an exemplar for longer than a window.
+        swinging = 2 * course.fading > course.exemplars[-1]
+        quiet = self.iteration >= self.window and course.changing <= self._tolerance()
+        return quiet and emerged and not swinging
+
     def _tolerance(self) -> float:
-        if self._options.tol is not None:
-            return self._options.tol * self._n_points
-        return min(_POINT_SHARE * self._n_points, _EXEMPLAR_SHARE * self._exemplars[-1])
+        if self.options.tol is not None:
+            return self.options.tol * self.n_points
+        return min(_POINT_SHARE * self.n_points, _EXEMPLAR_SHARE * self.course.exemplars[-1])
 
     def _oscillates(self) -> bool:
-        """Whether the same points keep changing, and hardly less than in the window before."""
-        window = self.window
-        if self.iteration - self._raised_at < 2 * window:
+        """Whether too many points keep changing, and hardly less than in the window before."""
+        course, window = self.course, self.window
+        if self.iteration - max(course.raised_at, default=0) < 2 * window:
             return False
-        recent, earlier = sum(self._changes[-window:]), sum(self._changes[-2 * window : -window])
-        return recent >= _RESTLESS * self.changing and 2 * recent > earlier
+        recent, earlier = sum(course.changes[-window:]), sum(course.changes[-2 * window : -window])
+        restless = recent >= _RESTLESS * course.changing and 2 * recent > earlier
+        return restless and course.changing > self._tolerance()

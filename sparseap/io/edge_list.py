@@ -1,15 +1,15 @@
 """An edge list on disk, as parts that tasks can read independently."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
-from sparseap.errors import InputError, SparseapWarning
+from sparseap.errors import InputError
 from sparseap.io.files import Location
 from sparseap.io.ids import Batch
 from sparseap.io.parquet import MAGIC, parquet_parts
 from sparseap.io.text import text_parts
 from sparseap.options import ReadOptions
+from sparseap.progress import warn
 
 _PARQUET_ENDINGS = (".parquet", ".parq", ".pq")
 
@@ -52,5 +52,5 @@ def _parquet_files(folder: Location) -> list[Location]:
         raise InputError(f"{folder} is not a store, and holds no Parquet files")
     if others := sorted({(folder / name).name for name in visible} - {f.name for f in files}):
         more = f" and {len(others) - 1} more" if len(others) > 1 else ""
-        warnings.warn(f"skipped what is not Parquet: {others[0]}{more}", SparseapWarning, 1)
+        warn(f"skipped what is not Parquet: {others[0]}{more}")
     return files

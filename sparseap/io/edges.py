@@ -1,16 +1,16 @@
 """The input rules for edges, shared by files and matrices."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sparseap.arrays import Array, Floats, Int32
-from sparseap.errors import InputError, SparseapWarning
+from sparseap.errors import InputError
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import group_order, sort_best_first
 from sparseap.options import Duplicates, Weights
+from sparseap.progress import warn
 
 EVALUE_CAP = 200.0
 """The similarity for an e-value of 0, or of anything below 1e-200."""
@@ -110,8 +110,4 @@ def _merge(values: Floats, firsts: Array, rule: Duplicates | None) -> Floats:
 
 
 def warn_one_way() -> None:
-    warnings.warn(
-        "no edge has its reverse; if the edges are undirected, use --symmetric",
-        SparseapWarning,
-        stacklevel=1,
-    )
+    warn("no edge has its reverse; if the edges are undirected, use --symmetric")

@@ -16,6 +16,9 @@ from sparseap.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+DRAFT = ".sparseap-"
+"""How the name of every temporary file and folder begins."""
+
 
 class Location(NamedTuple):
     """A file or folder. Its path is absolute, so it means the same to a worker."""
@@ -45,6 +48,11 @@ class Location(NamedTuple):
     def is_local(self) -> bool:
         return isinstance(self.fs, LocalFileSystem)
 
+    @property
+    def is_object_store(self) -> bool:
+        """S3 and its like, which have no folders, and where an upload appears whole."""
+        return bool(self.fs.async_impl)
+
     def with_suffix(self, suffix: str) -> "Location":
         return Location(self.fs, self.path + suffix, self.name + suffix)
 
@@ -53,14 +61,25 @@ class Location(NamedTuple):
         mine, theirs = (os.path.realpath(x.path) if x.is_local else x.url for x in (self, other))
         return PurePath(mine).is_relative_to(theirs)
 
+    @property
+    def _fresh(self) -> Any:
+        """The file system, without the listings it remembers: other processes write here too."""
+        self.fs.invalidate_cache()
+        return self.fs
+
     def exists(self) -> bool:
-        return bool(self.fs.exists(self.path))
+        return bool(self._fresh.exists(self.path))
 
     def is_folder(self) -> bool:
-        return bool(self.fs.isdir(self.path))
+        return bool(self._fresh.isdir(self.path))
 
     def size(self) -> int:
-        return int(self.fs.size(self.path))
+        return int(self._fresh.size(self.path))
+
+    def children(self) -> list[str]:
+        """The names in this folder, if it is one."""
+        paths = self.fs.ls(self.path, detail=False) if self.is_folder() else []
+        return [path.rstrip("/").rpartition("/")[2] for path in paths]
 
     def open(self, mode: str = "rb", **options: Any) -> IO[Any]:
         file: IO[Any] = self.fs.open(self.path, mode, **options)
@@ -70,8 +89,23 @@ class Location(NamedTuple):
         data: bytes = self.fs.cat_file(self.path, start=start, end=stop)
         return data
 
+    def write(self, data: Any, durable: bool = False) -> None:
+        """Readers see the old file or the new one, even if a task runs twice or dies halfway."""
+        if self.is_object_store:
+            self.fs.pipe_file(self.path, bytes(data))
+        else:
+            with whole_file(self, durable) as file:
+                file.write(data)
+
     def make_folder(self) -> None:
-        self.fs.makedirs(self.path, exist_ok=True)
+        if not self.is_object_store:  # There it would create a mistyped bucket.
+            self.fs.makedirs(self.path, exist_ok=True)
+
+    def check_writable(self) -> None:
+        """Raise OSError unless a file can be made in this folder."""
+        probe = draft_in(self)
+        probe.open("wb").close()
+        probe.remove()
 
     def remove(self) -> None:
         """Remove this file or folder, if it is there."""
@@ -99,26 +133,37 @@ def locate(path: PathLike) -> Location:
 
 def existing(path: PathLike) -> Location:
     location = locate(path)
-    if not location.exists():
+    try:
+        found = location.exists()
+    except Exception as error:  # Each remote file system has errors of its own.
+        raise InputError(f"cannot open {location}: {error}") from error
+    if not found:
         raise InputError(f"{location} does not exist")
     return location
 
 
-def draft_for(location: Location) -> Location:
-    """An unused, hidden name in the same folder."""
-    return location.parent / f".sparseap-{uuid.uuid4().hex}.tmp"
+def draft_in(folder: Location) -> Location:
+    """An unused, hidden name."""
+    return folder / f"{DRAFT}{uuid.uuid4().hex}.tmp"
 
 
 @contextlib.contextmanager
-def whole_file(location: Location) -> Iterator[IO[bytes]]:
+def durable_file(location: Location) -> Iterator[IO[bytes]]:
+    """A file to write, which outlasts a power cut once it is closed."""
+    with location.open("wb") as file:
+        yield file
+        if location.is_local:
+            file.flush()
+            os.fsync(file.fileno())
+
+
+@contextlib.contextmanager
+def whole_file(location: Location, durable: bool = True) -> Iterator[IO[bytes]]:
     """A file to write, which appears whole or not at all."""
-    draft = draft_for(location)
+    draft = draft_in(location.parent)
     try:
-        with draft.open("wb") as file:
+        with durable_file(draft) if durable else draft.open("wb") as file:
             yield file
-            if location.is_local:
-                file.flush()
-                os.fsync(file.fileno())
         if location.is_local:
             os.replace(draft.path, location.path)
         else:
@@ -128,15 +173,25 @@ def whole_file(location: Location) -> Iterator[IO[bytes]]:
         raise
 
 
+def writable_folder(folder: Location, what: str) -> None:
+    """Make `folder` if need be, and refuse now what could not be written later."""
+    try:
+        folder.make_folder()
+        folder.check_writable()
+    except Exception as error:  # Each remote file system has errors of its own.
+        raise InputError(f"cannot write to {what}: {reason(error)}") from error
+
+
+def reason(error: Exception) -> str:
+    return str(getattr(error, "strerror", None) or error)
+
+
 @contextlib.contextmanager
 def scratch(workdir: PathLike | None) -> Iterator[Location]:
     """A new folder, removed afterwards, inside `workdir` or the system's temporary folder."""
     parent = locate(tempfile.gettempdir() if workdir is None else workdir)
-    folder = parent / f".sparseap-work-{uuid.uuid4().hex[:12]}"
-    try:
-        folder.make_folder()
-    except OSError as error:
-        raise InputError(f"cannot write to the work folder {parent}: {error.strerror}") from error
+    folder = parent / f"{DRAFT}work-{uuid.uuid4().hex[:12]}"
+    writable_folder(folder, f"the work folder {parent}")
     try:
         yield folder
     finally:

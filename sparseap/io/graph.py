@@ -23,6 +23,9 @@ class Graph(Protocol):
     n_points: int
     n_edges: int
     has_preference: bool
+    in_memory: bool
+    edge_bytes: int
+    """What an edge takes once it is read."""
 
     def ids(self) -> Array:
         """The user's ids, in id order."""

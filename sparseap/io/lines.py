@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from sparseap.errors import InputError
-from sparseap.io.files import Location
+from sparseap.io.files import Location, reason
 
 COMMENT = ("#", "%")
 
@@ -45,7 +45,7 @@ def _explained(file: Location) -> Iterator[None]:
     try:
         yield
     except (OSError, EOFError, zlib.error, UnicodeError) as error:
-        raise InputError(f"cannot read {file}: {getattr(error, 'strerror', 0) or error}") from error
+        raise InputError(f"cannot read {file}: {reason(error)}") from error
 
 
 def check_text(line: str) -> None:

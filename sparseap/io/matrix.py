@@ -20,6 +20,7 @@ from sparseap.partition.order import SAMPLE_PER_ROW, inverse, neighbors_together
 
 class Matrix:
     has_preference = False
+    in_memory = True
 
     def __init__(self, matrix: Any, options: ReadOptions) -> None:
         if options.columns is not None:
@@ -32,6 +33,7 @@ class Matrix:
             rows = _tidy(rows, options)
             self._degree, self._diagonal, _ = survey(rows, self._own, n)
         self._rows = rows
+        self.edge_bytes = 4 + rows.values.itemsize
         self.n_edges = int(self._degree.sum())
 
         if self.n_edges and not has_reverse(rows):

@@ -10,7 +10,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from sparseap.errors import InputError
-from sparseap.io.files import Location, draft_for, whole_file
+from sparseap.io.files import Location, reason, whole_file
 
 RESULT_FORMAT = "sparseap-result"
 RESULT_VERSION = 1
@@ -28,12 +28,10 @@ def check_output(file: Location, inputs: Sequence[Location] = ()) -> None:
         raise InputError(f"cannot write {file}: it is a folder")
     if file.is_local and not file.parent.is_folder():
         raise InputError(f"cannot write {file}: the folder {file.parent} does not exist")
-    probe = draft_for(file)
     try:
-        probe.open("wb").close()
-    except OSError as error:
-        raise InputError(f"cannot write {file}: {error.strerror}") from error
-    probe.remove()
+        file.parent.check_writable()
+    except Exception as error:  # Each remote file system has errors of its own.
+        raise InputError(f"cannot write {file}: {reason(error)}") from error
 
 
 def write_result(file: Location, table: Any, summary: dict[str, Any]) -> None:

@@ -14,8 +14,10 @@ from sparseap.kernels.sorting import group_order
 def save(file: Location, **columns: Any) -> None:
     """Arrays of one length, in Arrow's own format, which costs nothing to parse."""
     table = pa.table(columns)
-    with file.open("wb") as stream, pa.ipc.new_stream(stream, table.schema) as writer:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
+    file.write(memoryview(sink.getvalue()))
 
 
 def load(file: Location) -> list[Any]:
@@ -52,6 +54,5 @@ def save_binned(file: Location, edges: Edges, bins: Int32, n_bins: int) -> Binne
     records = np.empty(len(order), record)
     for name, column in edges._asdict().items():
         records[name] = column.take(order)
-    with file.open("wb") as stream:
-        stream.write(records.view(np.uint8).data)
+    file.write(records.view(np.uint8).data)
     return Binned(file, starts, record)

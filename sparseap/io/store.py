@@ -7,10 +7,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparseap.arrays import Array, Int64
-from sparseap.errors import InputError
+from sparseap.io.documents import Checksum
 from sparseap.io.files import Location
 from sparseap.io.graph import Points
-from sparseap.io.manifest import Checksum, damaged, read_manifest
+from sparseap.io.manifest import FORMAT, read_manifest
 from sparseap.kernels.rows import Rows
 from sparseap.partition.order import inverse
 
@@ -22,6 +22,8 @@ def chunk_file(store: Location, kind: str, index: int) -> Location:
 class Store:
     """Holds only the manifest, so it is cheap to send to a worker."""
 
+    in_memory = False
+
     def __init__(self, location: Location) -> None:
         self.location = location
         self.manifest = read_manifest(location)
@@ -31,6 +33,7 @@ class Store:
         self.n_points = int(self._starts[-1])
         self.n_edges = int(self._edges_before[-1])
         self.has_preference = self.manifest.has_preference
+        self.edge_bytes = 4 + np.dtype(self.manifest.similarity_type).itemsize
 
     def ids(self) -> Array:
         chunks = range(len(self.manifest.chunks))
@@ -72,9 +75,11 @@ class Store:
             for index in range(len(self.manifest.chunks)):
                 file, expected = self._file(kind, index)
                 if not file.exists():
-                    raise damaged(file, "it is missing")
+                    raise FORMAT.damaged(file, "it is missing")
                 if file.size() != expected.bytes:
-                    raise damaged(file, f"it has {file.size():,} bytes, not {expected.bytes:,}")
+                    raise FORMAT.damaged(
+                        file, f"it has {file.size():,} bytes, not {expected.bytes:,}"
+                    )
                 total += expected.bytes
         return total
 
@@ -84,13 +89,5 @@ class Store:
 
     def _table(self, kind: str, index: int, columns: list[str]) -> Any:
         """The file's checksum covers what its page checksums do, and the footer besides."""
-        file, expected = self._file(kind, index)
-        try:
-            data = file.read()
-        except FileNotFoundError as error:
-            raise InputError(
-                f"{file} is missing: the store is damaged, or a worker cannot see it"
-            ) from error
-        if Checksum.of(data) != expected:
-            raise damaged(file, "its checksum is wrong")
+        data = FORMAT.read_part(*self._file(kind, index))
         return pq.ParquetFile(pa.BufferReader(data)).read(columns, use_threads=False)

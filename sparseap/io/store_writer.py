@@ -11,9 +11,10 @@ import pyarrow.parquet as pq
 from sparseap.arrays import Int64
 from sparseap.errors import InputError
 from sparseap.io import manifest
-from sparseap.io.files import Location
+from sparseap.io.documents import Checksum
+from sparseap.io.files import DRAFT, Location, writable_folder
 from sparseap.io.graph import Points
-from sparseap.io.manifest import Checksum, ChunkEntry, Manifest
+from sparseap.io.manifest import ChunkEntry, Manifest
 from sparseap.io.store import chunk_file
 from sparseap.kernels.rows import Rows
 
@@ -39,14 +40,11 @@ def new_store(store: Location) -> Iterator[None]:
     """
     existed, marker = store.exists(), store / manifest.UNFINISHED
     unfinished = existed and marker.exists() and not (store / manifest.NAME).exists()
-    if existed and not unfinished and not (store.is_folder() and not store.fs.ls(store.path)):
+    if existed and not unfinished and not (store.is_folder() and not store.children()):
         raise InputError(f"{store} already exists: remove it, or choose another path")
+    writable_folder(store, str(store))
     try:
-        store.make_folder()
-        marker.open("wb").close()
-    except OSError as error:
-        raise InputError(f"cannot write {store}: {error.strerror}") from error
-    try:
+        marker.write(b"")
         for kind in "edges", "points":
             (store / kind).remove()
             (store / kind).make_folder()
@@ -95,6 +93,10 @@ def write_chunk(store: Location, index: int, chunk: Chunk) -> Manifest:
 
 def commit(store: Location, parts: Sequence[Manifest]) -> None:
     """Make the store whole, given what `write_chunk` returned for each chunk in turn."""
+    for folder in store / "edges", store / "points":
+        for name in folder.children():
+            if name.startswith(DRAFT):  # Left by a worker that died.
+                (folder / name).remove()
     manifest.write_manifest(store, parts[0]._replace(chunks=[part.chunks[0] for part in parts]))
     (store / manifest.UNFINISHED).remove()
 
@@ -111,6 +113,5 @@ def _write(file: Location, table: Any) -> Checksum:
         write_page_checksum=True,
     )
     data = sink.getvalue()
-    with file.open("wb") as stream:
-        stream.write(memoryview(data))
+    file.write(memoryview(data))
     return Checksum.of(data)

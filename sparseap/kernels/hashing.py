@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from sparseap.arrays import Int32, Int64
+from sparseap.arrays import Float64, Int32, Int64
 from sparseap.kernels.jit import kernel
+from sparseap.kernels.rows import Rows
 
 
 @kernel
@@ -30,3 +31,28 @@ def pair_lots(sources: Int32, targets: Int32) -> Int64:
     for e in range(len(sources)):
         lots[e] = mix(0, min(sources[e], targets[e]), max(sources[e], targets[e]))
     return lots
+
+
+@kernel
+def hash_rows(rows: Rows, rank: Int32, start: int) -> int:
+    """A sum over points and edges, so blocks add up to the same hash however they are cut."""
+    indptr, columns, values = rows
+    total = 0
+    for i in range(len(indptr) - 1):
+        total += mix(1, start + i, rank[i])
+        for e in range(indptr[i], indptr[i + 1]):
+            total += _hash_float(values[e], rank[i], rank[columns[e]])
+    return total
+
+
+@kernel
+def hash_values(values: Float64, rank: Int32) -> int:
+    total = 0
+    for i in range(len(values)):
+        total += _hash_float(values[i], rank[i], rank[i])
+    return total
+
+
+@kernel
+def _hash_float(value: float, a: int, b: int) -> int:
+    return mix(int(np.float64(value + 0.0).view(np.int64)), a, b)

@@ -42,13 +42,40 @@ class Lanes(NamedTuple):
     """(slices * WIDTH,) the row's best similarity to a fixed exemplar, or NEVER."""
 
 
-def lay_out(rows: Rows, terms: Terms, fixed: Bool) -> Lanes:
-    """`fixed` marks the fixed exemplars among all columns, halo included.
+class _Plan(NamedTuple):
+    ends: Int64
+    """Where each row is cut."""
+    starts: Int64
+    n_folded: int
+    row: Int32
 
-    A row is cut at its first fixed exemplar. That one is always available, so no later edge can
+
+def count_slots(rows: Rows, terms: Terms, fixed: Bool) -> int:
+    """How many edges `lay_out` would keep, padding included."""
+    return int(_plan(rows, terms, fixed).starts[-1])
+
+
+def lay_out(rows: Rows, terms: Terms, fixed: Bool) -> Lanes:
+    """`fixed` marks the fixed exemplars among all columns, halo included."""
+    ends, starts, n_folded, row = _plan(rows, terms, fixed)
+    lanes = Lanes(
+        starts,
+        n_folded,
+        similarity=np.empty(starts[-1], np.float32),
+        columns=np.empty(starts[-1], np.int32),
+        row=row,
+        preference=np.empty(len(row), np.float32),
+        fallback=np.empty(len(row), np.float32),
+    )
+    _fill(lanes, rows, ends, terms)
+    return lanes
+
+
+def _plan(rows: Rows, terms: Terms, fixed: Bool) -> _Plan:
+    """A row is cut at its first fixed exemplar. That one is always available, so no later edge can
     be the row's best or second-best choice where it matters, nor send a positive responsibility.
     """
-    ends = first_marked(rows, fixed)
+    ends = first_marked(rows, fixed) if fixed.any() else rows.indptr[1:]
     lengths = ends - rows.indptr[:-1]
     free = np.flatnonzero(~terms.fixed)
     # Lengths within a fifth of each other count as equal, so neighbouring rows stay together.
@@ -61,19 +88,8 @@ def lay_out(rows: Rows, terms: Terms, fixed: Bool) -> Lanes:
     depths = np.concatenate(
         [[0], -(-lengths[folded] // WIDTH), lengths[grouped].reshape(-1, WIDTH).max(axis=1)]
     )
-    starts = np.cumsum(depths) * WIDTH
     row = np.concatenate([np.repeat(folded, WIDTH), grouped]).astype(np.int32)
-    lanes = Lanes(
-        starts,
-        n_folded,
-        similarity=np.empty(starts[-1], np.float32),
-        columns=np.empty(starts[-1], np.int32),
-        row=row,
-        preference=np.empty(len(row), np.float32),
-        fallback=np.empty(len(row), np.float32),
-    )
-    _fill(lanes, rows, ends, terms)
-    return lanes
+    return _Plan(ends, np.cumsum(depths) * WIDTH, n_folded, row)
 
 
 @kernel

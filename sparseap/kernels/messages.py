@@ -118,18 +118,17 @@ def row_pass(
     `total` covers all columns, halo included. No input is changed, so when the head outgrows the
     room set aside for it, the pass simply starts again with more.
     """
-    keep = np.float32(damping)
     room = len(old.head) + len(old.head) // 4 + 4 * len(lanes.row)
     while True:
         new = RowState(
             depth=np.empty_like(old.depth),
-            head=_recycled(min(room, 2 * len(lanes.similarity))),
+            head=recycled(min(room, 2 * len(lanes.similarity))),
             best=np.empty_like(old.best),
             common=np.empty_like(old.common),
             self_responsibility=np.zeros(len(self_availability), np.float32),
             support=np.zeros(len(total), np.int64),
-            weight=keep * old.weight + (np.float32(1) - keep),
-            damping=keep,
+            weight=damped_weight(old.weight, damping),
+            damping=np.float32(damping),
         )
         used = _update_rows(lanes, old, new, self_availability, total, np.float32(ticks))
         if used >= 0:
@@ -137,7 +136,12 @@ def row_pass(
         room *= 2
 
 
-def _recycled(size: int) -> Float32:
+def damped_weight(weight: np.float32, damping: float) -> np.float32:
+    keep = np.float32(damping)
+    return keep * weight + (np.float32(1) - keep)
+
+
+def recycled(size: int) -> Float32:
     """Memory from Arrow's pool, which reuses it. Fresh pages would add a third to each pass."""
     return np.frombuffer(pa.allocate_buffer(4 * size), np.float32)
 

@@ -1,0 +1,160 @@
+"""Time and peak memory on graphs of up to a billion edges. Needs 16 GB of memory and 25 of disk.
+
+    python -m benchmarks.scale FOLDER [CASE ...]
+
+Stores are generated in FOLDER, and kept for the next time. Each measurement has a new process.
+"""
+
+import multiprocessing
+import shutil
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+import sparseap
+from benchmarks.clock import Clock
+
+GRAPHS = {
+    "exons-15M": ("exons", 75_066),
+    "exons-150M": ("exons", 750_000),
+    "exons-1B": ("exons", 5_000_000),
+    "neighbors-15M": ("neighbors", 500_000),
+    "neighbors-100M": ("neighbors", 3_400_000),
+    "neighbors-150M": ("neighbors", 5_000_000),
+    "neighbors-300M": ("neighbors", 10_000_000),
+}
+SPAN = 20, 100
+"""Time per iteration is taken between these two."""
+PAIRS = 3
+
+
+def apart(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_bytes():
+    """This process's own high-water mark. `ru_maxrss` would include that of its parent."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+
+
+def store(folder, name):
+    if not (folder / name / "manifest.json").exists():
+        kind, points = GRAPHS[name]
+        sparseap.generate(kind, folder / name, points=points)
+    return folder / name
+
+
+def run(path, **options):
+    with Clock() as clock:
+        result = sparseap.cluster(path, **options)
+    return result.summary() | {
+        "ms_per_iteration": 1e3 * clock.per_iteration(*SPAN),
+        "peak_GB": peak_bytes() / 1e9,
+        "bytes_per_edge": peak_bytes() / result.edges,
+        "predicted_GB": sparseap.info(path)["memory_bytes"] / 1e9,
+    }
+
+
+def run_with_checkpoints(path):
+    """Timed from the inside, as two whole runs differ by more than checkpoints cost."""
+    from sparseap.engine.checkpoints import Checkpoints
+
+    costs, save = [], Checkpoints.save
+
+    def timed(*arguments, **options):
+        start = time.perf_counter()
+        course = save(*arguments, **options)
+        costs.append(time.perf_counter() - start)
+        return course
+
+    Checkpoints.save = timed
+    summary = run(path, checkpoint=path.with_name("checkpoint"))
+    shutil.rmtree(path.with_name("checkpoint"))
+    return summary | {"checkpoints": len(costs), "their_share": sum(costs) / summary["seconds"]}
+
+
+def run_on_workers(path):
+    from distributed import Client, LocalCluster
+
+    def counters(dask_worker):
+        return dask_worker.state.executed_count, dask_worker.transfer_outgoing_bytes_total
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        with Clock(lambda: np.sum([*client.run(counters).values()], axis=0)) as traffic:
+            summary = run(path, client=client, workdir=path.parent)
+        peaks = client.run(peak_bytes).values()
+    tasks, sent = traffic.per_iteration(*SPAN)
+    return {key: summary[key] for key in ("seconds", "ms_per_iteration", "net_similarity")} | {
+        "tasks_per_iteration": tasks,
+        "bytes_per_iteration": sent,
+        "worker_peak_GB": max(peaks) / 1e9,
+    }
+
+
+def shuffle(path, folder):
+    """The edges of a store in random order, with random 64-bit ids, in 64 Parquet files."""
+    rng, files = np.random.default_rng(0), 64
+    ids = rng.permutation(sparseap.info(path)["points"]) * 0x9E3779B97F4A7C1 % 2**63
+    folder.mkdir()
+    chunks = sorted((path / "edges").iterdir())
+    for first in range(0, files, 16):
+        shares = []
+        for index, chunk in enumerate(chunks):
+            table = pq.read_table(chunk)
+            lot = np.random.default_rng(index).integers(files, size=len(table))
+            shares.append(
+                table.append_column("lot", pa.array(lot, pa.int8())).filter(
+                    lot // 16 == first // 16
+                )
+            )
+        edges = pa.concat_tables(shares)
+        for file in range(first, first + 16):
+            table = edges.filter(edges["lot"].to_numpy() == file)
+            order = rng.permutation(len(table))
+            source, target, similarity = (column.to_numpy()[order] for column in table.columns[:3])
+            columns = {"source": ids[source], "target": ids[target], "similarity": similarity}
+            pq.write_table(pa.table(columns), folder / f"{file:02}.parquet", use_dictionary=False)
+
+
+def run_import(edges, path):
+    start = time.perf_counter()
+    sparseap.import_graph(edges, path, preference=-2, memory_limit="4GiB")
+    return {"seconds": time.perf_counter() - start, "peak_GiB": peak_bytes() / 2**30}
+
+
+def show(name, figures):
+    shown = (f"{k} {v:,.3f}" if isinstance(v, float) else f"{k} {v:,}" for k, v in figures.items())
+    print(f"{name}: {', '.join(shown)}", flush=True)
+
+
+def main(folder, cases):
+    folder.mkdir(exist_ok=True)
+    apart(run_with_checkpoints, store(folder, "exons-15M"))  # Compiles the kernels.
+    for case in cases:
+        if case == "workers":
+            for _ in range(PAIRS):
+                show("two threads", apart(run, store(folder, "neighbors-100M")))
+                show("two workers", apart(run_on_workers, store(folder, "neighbors-100M")))
+        elif case == "checkpoints":
+            for name in "exons-150M", "neighbors-300M":
+                show(f"{name} with checkpoints", apart(run_with_checkpoints, store(folder, name)))
+        elif case == "import":
+            if not (folder / "shuffled").exists():
+                apart(shuffle, store(folder, "neighbors-300M"), folder / "shuffled")
+            show("import", apart(run_import, folder / "shuffled", folder / "imported"))
+            show("imported", apart(run, folder / "imported"))
+            shutil.rmtree(folder / "imported")
+        else:
+            show(case, apart(run, store(folder, case)))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:] or [*GRAPHS, "checkpoints", "workers", "import"])

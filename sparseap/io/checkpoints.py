@@ -1,0 +1,132 @@
+"""Checkpoints on disk. docs/formats.md describes the format."""
+
+import contextlib
+import re
+import uuid
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from sparseap.io.documents import Checksum, Format
+from sparseap.io.files import Location, durable_file
+from sparseap.kernels.snapshot import Entries, Snapshot
+
+FORMAT = Format("sparseap-checkpoint", 1, "it is passed over")
+_MANIFEST = "manifest.json"
+_NAME = re.compile(r"iteration-(\d{9,})-[0-9a-f]{8}")
+
+
+class Part(NamedTuple):
+    """Two files with the state of the points from `start` to `stop`."""
+
+    start: int
+    stop: int
+    points: Checksum
+    entries: Checksum
+
+
+class Checkpoint(NamedTuple):
+    folder: Location
+    run: dict[str, Any]
+    """The graph and the options that it belongs to."""
+    course: dict[str, Any]
+    """What the driver had seen and decided."""
+    parts: list[Part]
+
+    def read_points(self, start: int, stop: int) -> Snapshot:
+        table = self._table("points", start, stop)
+        return Snapshot._make(np.array(table[name]) for name in Snapshot._fields)
+
+    def read_entries(self, start: int, stop: int) -> Entries:
+        chunks = self._table("entries", start, stop)["entries"].chunks
+        counts = np.concatenate([[0], *(chunk.value_lengths() for chunk in chunks)])
+        fields = zip(*(chunk.flatten().flatten() for chunk in chunks), strict=True)
+        return Entries(np.cumsum(counts), *map(np.concatenate, fields))
+
+    def _table(self, kind: str, start: int, stop: int) -> Any:
+        """Any run of points, however they were divided when they were written."""
+        tables = []
+        for part in self.parts:
+            if part.start < stop and start < part.stop:
+                data = FORMAT.read_part(_file(self.folder, kind, part.start), getattr(part, kind))
+                table = pa.ipc.open_file(data).read_all()
+                tables.append(table[max(0, start - part.start) : stop - part.start])
+        return pa.concat_tables(tables)
+
+
+def new_folder(root: Location, iteration: int) -> Location:
+    """No two attempts share a folder, so a straggler's writes can harm nothing."""
+    folder = root / f"iteration-{iteration:09}-{uuid.uuid4().hex[:8]}"
+    folder.make_folder()
+    return folder
+
+
+def write_part(folder: Location, start: int, snapshot: Snapshot, entries: Entries) -> Part:
+    records = pa.StructArray.from_arrays(entries[1:], Entries._fields[1:])
+    lists = pa.LargeListArray.from_arrays(entries.indptr, records)
+    return Part(
+        start,
+        start + len(lists),
+        _write(_file(folder, "points", start), pa.table(snapshot._asdict())),
+        _write(_file(folder, "entries", start), pa.table({"entries": lists})),
+    )
+
+
+def commit(checkpoint: Checkpoint) -> None:
+    content = checkpoint._asdict()
+    FORMAT.write(content.pop("folder") / _MANIFEST, content)
+
+
+def open_checkpoint(folder: Location) -> Checkpoint:
+    content = FORMAT.read(folder / _MANIFEST)
+    parts = [
+        Part(p["start"], p["stop"], Checksum(**p["points"]), Checksum(**p["entries"]))
+        for p in content["parts"]
+    ]
+    return Checkpoint(folder, content["run"], content["course"], parts)
+
+
+def committed(root: Location) -> list[Location]:
+    """The latest first."""
+    return [folder for folder in _folders(root) if (folder / _MANIFEST).exists()]
+
+
+def prune(root: Location, keep: Location | None) -> None:
+    """Remove all other checkpoints, whole or not, and nothing else."""
+    with contextlib.suppress(OSError):
+        for folder in _folders(root):
+            if keep is None or folder.path != keep.path:
+                (folder / _MANIFEST).remove()
+                folder.remove()
+
+
+def _folders(root: Location) -> list[Location]:
+    matches = filter(None, map(_NAME.fullmatch, root.children()))
+    return [root / match[0] for match in sorted(matches, key=lambda match: -int(match[1]))]
+
+
+def _file(folder: Location, kind: str, start: int) -> Location:
+    return folder / f"{kind}-{start:010}.arrow"
+
+
+def _write(location: Location, table: Any) -> Checksum:
+    with durable_file(location) as file:
+        sink = _Summing(file)
+        with pa.ipc.new_file(sink, table.schema) as writer:
+            writer.write_table(table)
+    return sink.checksum
+
+
+class _Summing:
+    """Takes the checksum of what is written through it."""
+
+    closed = False
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self.checksum = Checksum(0, 0)
+
+    def write(self, data: Any) -> int:
+        self.checksum = self.checksum.extended(data)
+        return self._file.write(memoryview(data))

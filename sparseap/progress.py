@@ -1,0 +1,23 @@
+"""How a run tells what it is doing: to the log, as warnings, and to whoever listens."""
+
+import logging
+import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
+
+from sparseap.errors import SparseapWarning
+
+logger = logging.getLogger("sparseap")
+
+listener: ContextVar[Callable[..., None]] = ContextVar("listener", default=lambda **_: None)
+"""Hears the run in this thread alone, where the log mixes all the runs of a process."""
+
+
+def report(message: str, **figures: int) -> None:
+    logger.info(message)
+    listener.get()(message=message, **figures)
+
+
+def warn(message: str, category: type[Warning] = SparseapWarning, stacklevel: int = 1) -> None:
+    warnings.warn(message, category, stacklevel + 1)
+    listener.get()(warning=message)
