@@ -11,6 +11,7 @@ import numpy as np
 
 from sparseap.arrays import Array, Int32
 from sparseap.engine.scheduler import PerBlock, Scheduler, inline
+from sparseap.kernels import buffers
 from sparseap.partition.plan import Halo
 
 
@@ -87,7 +88,7 @@ def _lend(links: _Links, values: Array, user: int) -> Array:
 
 
 def _join(own: Array, *halo: Array) -> Array:
-    return np.concatenate([own, *halo]) if halo else own
+    return buffers.concatenate([own, *halo]) if halo else own
 
 
 def _share(links: _Links, values: Array, owner: int) -> Array:
@@ -97,7 +98,7 @@ def _share(links: _Links, values: Array, owner: int) -> Array:
 def _combine(links: _Links, reducer: np.ufunc, own: Array, *shares: Array) -> Array:
     if not shares:
         return own[: links.halo.n_own]
-    combined = own[: links.halo.n_own].copy()
+    combined = buffers.concatenate([own[: links.halo.n_own]])
     for points, share in zip(links.requests.values(), shares, strict=True):
         combined[points] = reducer(combined.take(points, axis=0), share)
     return combined

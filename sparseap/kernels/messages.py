@@ -22,9 +22,9 @@ depends on how rows are grouped into slices or blocks.
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from sparseap.arrays import Bool, Float32, Int32, Int64
+from sparseap.kernels import buffers
 from sparseap.kernels.costs import Terms
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.lanes import NEVER, NOISE, Lanes
@@ -121,12 +121,12 @@ def row_pass(
     room = len(old.head) + len(old.head) // 4 + 4 * len(lanes.row)
     while True:
         new = RowState(
-            depth=np.empty_like(old.depth),
-            head=recycled(min(room, 2 * len(lanes.similarity))),
-            best=np.empty_like(old.best),
-            common=np.empty_like(old.common),
-            self_responsibility=np.zeros(len(self_availability), np.float32),
-            support=np.zeros(len(total), np.int64),
+            depth=buffers.empty_like(old.depth),
+            head=buffers.empty(min(room, 2 * len(lanes.similarity)), np.float32),
+            best=buffers.empty_like(old.best),
+            common=buffers.empty_like(old.common),
+            self_responsibility=buffers.zeros(len(self_availability), np.float32),
+            support=buffers.zeros(len(total), np.int64),
             weight=damped_weight(old.weight, damping),
             damping=np.float32(damping),
         )
@@ -139,11 +139,6 @@ def row_pass(
 def damped_weight(weight: np.float32, damping: float) -> np.float32:
     keep = np.float32(damping)
     return keep * weight + (np.float32(1) - keep)
-
-
-def recycled(size: int) -> Float32:
-    """Memory from Arrow's pool, which reuses it. Fresh pages would add a third to each pass."""
-    return np.frombuffer(pa.allocate_buffer(4 * size), np.float32)
 
 
 @kernel
@@ -258,7 +253,7 @@ def column_pass(
     iteration: int,
 ) -> tuple[ColumnState, int, int]:
     """Turn the summed support into availabilities. Also counts exemplars, and changes to them."""
-    new = ColumnState._make(map(np.empty_like, old))
+    new = ColumnState._make(map(buffers.empty_like, old))
     keep = np.float32(damping)
     exemplars, changes = _update_columns(
         old, new, self_responsibility, support, terms, keep, iteration

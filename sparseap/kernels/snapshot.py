@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float32, Int32, Int64
+from sparseap.kernels import buffers
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.lanes import Lanes
-from sparseap.kernels.messages import ColumnState, RowState, damped_weight, initial_rows, recycled
+from sparseap.kernels.messages import ColumnState, RowState, damped_weight, initial_rows
 from sparseap.kernels.simd import WIDTH
 
 
@@ -58,7 +59,7 @@ def restore_rows(
     depth = _depths(lanes, entries)
     rows = initial_rows(lanes, len(snapshot.best), len(common))._replace(
         depth=depth,
-        head=recycled(2 * WIDTH * int(depth.sum())),
+        head=buffers.empty(2 * WIDTH * int(depth.sum()), np.float32),
         best=snapshot.best[lanes.row],
         common=common,
         self_responsibility=snapshot.self_responsibility,
