@@ -13,20 +13,27 @@ __all__ = [
     "Result",
     "SparseapError",
     "SparseapWarning",
+    "cancel",
     "cluster",
     "generate",
     "import_graph",
     "info",
+    "status",
+    "submit",
 ]
 
 if TYPE_CHECKING:
     from sparseap.api import cluster
+    from sparseap.jobs import cancel, status, submit
     from sparseap.result import Result
     from sparseap.stores import generate, import_graph, info
 else:
     # Imported on first use, so that `sparseap --help` does not wait for numba and Dask.
     _MODULES = {
         "cluster": "api",
+        "submit": "jobs",
+        "status": "jobs",
+        "cancel": "jobs",
         "Result": "result",
         "generate": "stores",
         "import_graph": "stores",

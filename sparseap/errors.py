@@ -15,3 +15,12 @@ class SparseapWarning(UserWarning):
 
 class ConvergenceWarning(SparseapWarning):
     """Message passing reached its iteration limit. The result is still a valid clustering."""
+
+
+def explain(error: Exception) -> str:
+    """Any failure, in words for the user."""
+    if isinstance(error, SparseapError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory; `sparseap info` says how much a store needs"
+    return f"unexpected {type(error).__name__}: {error} (SPARSEAP_DEBUG=1 shows where)"

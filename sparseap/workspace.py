@@ -13,6 +13,8 @@ from dask.utils import parse_bytes
 from sparseap.engine import building
 from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.importer import import_edges
+from sparseap.engine.memory import import_threads
+from sparseap.engine.numbering import PIECE_EDGES
 from sparseap.engine.scheduler import Scheduler, Threads
 from sparseap.errors import InputError
 from sparseap.io.edge_list import open_edge_list
@@ -43,7 +45,8 @@ class Workspace(contextlib.ExitStack):
         if threads is not None:
             check_count("threads", threads)
         self._workdir = workdir
-        self._threads = Threads(threads or CPU_COUNT, _in_bytes(memory_limit))
+        self._limit = _in_bytes(memory_limit)
+        self._threads = Threads(threads or CPU_COUNT, self._limit)
         self.scheduler: Scheduler = self._threads
         with contextlib.ExitStack() as stack:
             stack.callback(self._threads.close)
@@ -60,12 +63,16 @@ class Workspace(contextlib.ExitStack):
         self.scheduler.close()  # Tasks stop before their files go.
         return super().__exit__(*details)
 
+    def share_folder(self, folder: Location, what: str) -> None:
+        """Make `folder` if need be, and make sure that tasks can write there."""
+        writable_folder(folder, what)
+        self.enter_context(self.scheduler.sharing(folder, written=True))
+
     def checkpoints(self, folder: PathLike | None, options: Options) -> Checkpoints | None:
         """A cluster needs them even unasked: to survive a loss, and to keep Dask's memory short."""
         if folder is not None:
             root = locate(folder)
-            writable_folder(root, f"the checkpoint folder {root}")
-            self.enter_context(self.scheduler.sharing(root, written=True))
+            self.share_folder(root, f"the checkpoint folder {root}")
             return Checkpoints(root, options, lasting=True)
         if not self.scheduler.shares_memory:
             return Checkpoints(self.enter_context(self._scratch()), options, lasting=False)
@@ -104,13 +111,20 @@ class Workspace(contextlib.ExitStack):
             location = existing(source) if _is_path(source) else _spill(source, work)
             edge_list = open_edge_list(location, options)
             with self.scheduler.sharing(location):
-                import_edges(self.scheduler, edge_list, store, work, options, preference)
+                import_edges(self._importer(options), edge_list, store, work, options, preference)
 
     @contextlib.contextmanager
     def new_store(self, store: Location) -> Iterator[None]:
         """For the scheduler's tasks to fill."""
         with new_store(store), self.scheduler.sharing(store, written=True):
             yield
+
+    def _importer(self, options: ReadOptions) -> Scheduler:
+        """A local import takes fewer threads where memory is short."""
+        if self.scheduler is not self._threads:
+            return self.scheduler
+        threads = import_threads(self._threads.hosts[0], (1 + options.symmetric) * PIECE_EDGES)
+        return self.enter_context(contextlib.closing(Threads(threads, self._limit)))
 
     @contextlib.contextmanager
     def _scratch(self) -> Iterator[Location]:

@@ -1,68 +1,12 @@
 """The commands and their options. Each passes its arguments on to a public function."""
 
-from collections.abc import Callable
-from typing import Any, get_args
+from typing import Any
 
 import click
 
 import sparseap
+from sparseap.cli import options as shared
 from sparseap.cli.display import progress, show
-from sparseap.options import DEFAULT_MAX_ITER, Duplicates, Refine, Weights
-
-Command = Callable[..., Any]
-
-
-def _options(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
-    def decorate(command: Command) -> Command:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
-
-
-_reading = _options(
-    click.option("--symmetric", is_flag=True, help="Each edge also holds in reverse."),
-    click.option(
-        "--weights",
-        type=click.Choice(get_args(Weights)),
-        default="similarity",
-        help="Distances are negated; e-values become -log10, at most 200.",
-    ),
-    click.option(
-        "--duplicates",
-        type=click.Choice(get_args(Duplicates)),
-        help="Which value counts when a pair has several.  [default: it is an error]",
-    ),
-    click.option(
-        "--columns",
-        metavar="SOURCE,TARGET,WEIGHT",
-        help="Names, or positions from 1.  [default: found by name, else the first three]",
-    ),
-)
-_running = _options(
-    click.option("--threads", type=int, help="For a local run.  [default: one per core]"),
-    click.option(
-        "--scheduler",
-        "client",
-        metavar="ADDRESS",
-        help="Run on the Dask cluster with this scheduler address or file.",
-    ),
-)
-_workdir = click.option(
-    "--workdir",
-    metavar="FOLDER",
-    help="For temporary files; workers must see it.  [default: beside the output]",
-)
-_memory_limit = click.option(
-    "--memory-limit",
-    metavar="SIZE",
-    help="For a local run, such as 4GiB.  [default: what the machine has]",
-)
-_reporting = _options(
-    click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object."),
-    click.option("-q", "--quiet", is_flag=True, help="Show no progress."),
-)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -80,50 +24,11 @@ def sparseap_group() -> None:
 @sparseap_group.command()
 @click.argument("graph", metavar="INPUT")
 @click.option("-o", "--output", metavar="FILE", help="One row per point: .parquet, .csv or .tsv.")
-@click.option(
-    "--preference",
-    metavar="VALUE",
-    help="A number, median, min, a quantile such as q0.1, diagonal, or a file with one per point. "
-    "Higher gives more clusters.  [default: the store's own, else median]",
-)
-@click.option(
-    "--damping",
-    type=float,
-    help="The weight of the old message.  [default: 0.9, raised if the run oscillates]",
-)
-@click.option("--max-iter", default=DEFAULT_MAX_ITER, help="The limit on iterations.")
-@click.option(
-    "--convergence-iter",
-    type=int,
-    help="Iterations that must be stable.  [default: 10 / (1 - damping)]",
-)
-@click.option(
-    "--tol",
-    type=float,
-    help="The fraction of points that may still change within them; 0 is the textbook rule.  "
-    "[default: 0.001, but never more points than 1% of the exemplars]",
-)
-@click.option(
-    "--refine",
-    type=click.Choice(get_args(Refine)),
-    default="medoids",
-    help="Whether to move each exemplar to its cluster's best member.",
-)
-@click.option("--seed", default=0, help="For the noise that breaks ties.")
-@_reading
-@click.option(
-    "--checkpoint",
-    metavar="FOLDER",
-    help="Keep checkpoints here. The same command resumes from the latest.",
-)
-@click.option(
-    "--checkpoint-every", type=int, help="Iterations between checkpoints.  [default: paced by time]"
-)
-@click.option("--blocks", type=int, help="Never changes the result.  [default: from the machine]")
-@_running
-@_memory_limit
-@_workdir
-@_reporting
+@shared.clustering
+@shared.running
+@shared.memory_limit
+@shared.workdir
+@shared.reporting
 def cluster(graph: str, output: str | None, as_json: bool, quiet: bool, **options: Any) -> None:
     """Cluster a store, or an edge list in Parquet or text.
 
@@ -133,13 +38,9 @@ def cluster(graph: str, output: str | None, as_json: bool, quiet: bool, **option
     Example:
       sparseap cluster edges.tsv --preference -60 -o clusters.csv
     """
-    from sparseap.io.files import locate
-    from sparseap.io.output import check_output
-
     if output is not None:
-        inputs = [locate(path) for path in (graph, options["preference"]) if path]
-        check_output(locate(output), inputs)
-        options["workdir"] = options["workdir"] or locate(output).parent.url
+        folder = _check_output(output, graph, options["preference"])
+        options["workdir"] = options["workdir"] or folder
     with progress(quiet):
         result = sparseap.cluster(graph, **options)
         if output is not None:
@@ -155,11 +56,11 @@ def cluster(graph: str, output: str | None, as_json: bool, quiet: bool, **option
     metavar="VALUE",
     help="A number, or a file with one per point, for the store to keep as its own.",
 )
-@_reading
-@_running
-@_memory_limit
-@_workdir
-@_reporting
+@shared.reading
+@shared.running
+@shared.memory_limit
+@shared.workdir
+@shared.reporting
 def import_(graph: str, store: str, as_json: bool, quiet: bool, **options: Any) -> None:
     """Build a store from an edge list of any size.
 
@@ -180,8 +81,8 @@ def import_(graph: str, store: str, as_json: bool, quiet: bool, **options: Any) 
 @click.option("--points", type=int, help="[default: 75,066 probes, or 100,000 points]")
 @click.option("--neighbors", type=int, help="Edges per point, for neighbors.  [default: 30]")
 @click.option("--seed", default=0)
-@_running
-@_reporting
+@shared.running
+@shared.reporting
 def generate(kind: Any, store: str, as_json: bool, quiet: bool, **options: Any) -> None:
     """Write a synthetic graph with a planted truth.
 
@@ -200,7 +101,7 @@ def generate(kind: Any, store: str, as_json: bool, quiet: bool, **options: Any) 
 
 @sparseap_group.command()
 @click.argument("path", metavar="STORE")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@shared.as_json
 def info(path: str, as_json: bool) -> None:
     """Describe a store, with the memory that a run needs.
 
@@ -209,3 +110,83 @@ def info(path: str, as_json: bool) -> None:
       sparseap info graph.store
     """
     show(sparseap.info(path), as_json)
+
+
+@sparseap_group.command()
+@click.argument("graph", metavar="INPUT")
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    required=True,
+    help="The result, and the job's name: .parquet, .csv or .tsv.",
+)
+@click.option(
+    "--scheduler",
+    "client",
+    metavar="ADDRESS",
+    required=True,
+    help="The Dask scheduler's address or file.",
+)
+@shared.clustering
+@shared.workdir
+@shared.reporting
+def submit(graph: str, output: str, as_json: bool, quiet: bool, **options: Any) -> None:
+    """Start `cluster` as a job that outlives this terminal.
+
+    Its status is kept beside the output, and so are its checkpoints unless --checkpoint is given.
+    After a cancellation or a lost scheduler, the same command resumes it.
+
+    \b
+    Example:
+      sparseap submit graph.store -o clusters.parquet --scheduler tls://head:8786
+    """
+    _check_output(output, graph, options["preference"])
+    with progress(quiet):
+        state = sparseap.submit(graph, output, **options)
+    show(state, as_json)
+
+
+_job_scheduler = click.option(
+    "--scheduler",
+    "client",
+    metavar="ADDRESS",
+    help="Ask it whether it still has the job.  [default: lost after 30 silent seconds]",
+)
+
+
+@sparseap_group.command()
+@click.argument("output")
+@_job_scheduler
+@shared.as_json
+def status(output: str, client: str | None, as_json: bool) -> None:
+    """Show how the job that writes OUTPUT stands.
+
+    \b
+    Example:
+      sparseap status clusters.parquet
+    """
+    show(sparseap.status(output, client=client), as_json)
+
+
+@sparseap_group.command()
+@click.argument("output")
+@_job_scheduler
+@shared.as_json
+def cancel(output: str, client: str | None, as_json: bool) -> None:
+    """Stop the job that writes OUTPUT. Its checkpoint stays.
+
+    \b
+    Example:
+      sparseap cancel clusters.parquet
+    """
+    show(sparseap.cancel(output, client=client), as_json)
+
+
+def _check_output(output: str, *inputs: str | None) -> str:
+    """Returns its folder."""
+    from sparseap.io.files import locate
+    from sparseap.io.output import check_output
+
+    check_output(locate(output), [locate(path) for path in inputs if path])
+    return locate(output).parent.url

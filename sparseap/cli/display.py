@@ -59,6 +59,8 @@ def show(summary: dict[str, Any], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(summary))
         return
+    summary = summary | (summary.get("summary") or {})  # A finished job's.
+    summary = {k: v for k, v in summary.items() if v not in (None, []) and k != "summary"}
     labels = [key.removesuffix("_bytes").replace("_", " ") for key in summary]
     for label, (key, value) in zip(labels, summary.items(), strict=True):
         click.echo(f"{label:<{max(map(len, labels))}}  {_readable(key, value)}")
@@ -69,6 +71,8 @@ def _readable(key: str, value: Any) -> str:
 
     if key.endswith("_bytes"):
         return decimal(value)
+    if isinstance(value, list):
+        return "; ".join(value)
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):

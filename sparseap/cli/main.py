@@ -8,7 +8,7 @@ from typing import NoReturn
 import click
 
 from sparseap.cli.commands import sparseap_group
-from sparseap.errors import InputError, SparseapError
+from sparseap.errors import InputError, explain
 
 
 def main() -> None:
@@ -26,15 +26,7 @@ def main() -> None:
     except Exception as error:
         if os.environ.get("SPARSEAP_DEBUG"):
             raise
-        _fail(_explain(error), 2 if isinstance(error, InputError) else 1)
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, SparseapError | OSError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "out of memory; `sparseap info` says how much a store needs"
-    return f"unexpected {type(error).__name__}: {error} (SPARSEAP_DEBUG=1 shows where)"
+        _fail(explain(error), 2 if isinstance(error, InputError) else 1)
 
 
 def _fail(message: str, status: int) -> NoReturn:

@@ -22,6 +22,7 @@ from distributed import KilledWorker
 
 from sparseap.engine import vetting
 from sparseap.engine.hosts import Host
+from sparseap.engine.interrupts import Interrupts
 from sparseap.engine.scheduler import Key, Scheduler, WorkerLostError
 from sparseap.errors import InputError, SparseapError
 from sparseap.io.files import Location
@@ -40,8 +41,11 @@ class Cluster(Scheduler):
 
     shares_memory = False
 
-    def __init__(self, client: Any, driver: str | None = None) -> None:
+    def __init__(
+        self, client: Any, driver: str | None = None, interrupts: Interrupts | None = None
+    ) -> None:
         super().__init__()
+        self.interrupts = interrupts or self.interrupts
         self._client, self._driver = client, driver
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         self._shares: list[vetting.Share] = []

@@ -15,7 +15,7 @@ CONNECT_SECONDS = 10
 
 
 @contextlib.contextmanager
-def connected(scheduler: object, security: Any = None) -> Iterator[Any]:
+def connected(scheduler: object, **options: Any) -> Iterator[Any]:
     """`scheduler` is a `Client`, which stays open, or a scheduler's address or file."""
     if isinstance(scheduler, Client):
         if scheduler.status != "running":
@@ -32,7 +32,7 @@ def connected(scheduler: object, security: Any = None) -> Iterator[Any]:
     if ":" not in address:
         raise InputError(f"{name} is neither a scheduler file nor an address like tcp://host:8786")
     try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False, security=security)
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False, **options)
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         hint = " (is TLS configured? see docs/cluster.md)" if address.startswith("tls:") else ""
         raise InputError(f"cannot reach the Dask scheduler at {name}{hint}: {error}") from error

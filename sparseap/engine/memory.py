@@ -22,9 +22,8 @@ _RESULT = 100
 """Per point, in the driver."""
 _THREAD, _COMPILER = 60 << 20, 100 << 20
 
-_PIECE = 400 << 20
-"""Per thread of an import."""
-_IMPORTED_POINT = 200
+_IMPORTED_EDGE, _IMPORTED_POINT, _ID_COPIES = 220, 130, 3
+"""An import: per edge of a running task's piece, per point, and how often it holds the ids."""
 
 
 class MemoryShortageError(InputError):
@@ -68,15 +67,20 @@ def check_run(hosts: Sequence[Host], graph: Graph, sizes: Sizes) -> None:
         raise _refusal("the run", short[0], _text(short[1]))
 
 
-def check_import(hosts: Sequence[Host], points: int) -> None:
+def check_import(
+    hosts: Sequence[Host], n_pieces: int, piece_edges: int, points: int = 0, id_bytes: int = 0
+) -> None:
     """Any host may get the tasks that hold a few numbers for every point."""
     for host in hosts:
-        if (need := import_needs(host.threads, points)) > host.room:
+        need = _COMPILER + min(host.threads, n_pieces) * piece_edges * _IMPORTED_EDGE
+        need += points * _IMPORTED_POINT + id_bytes * _ID_COPIES
+        if need > host.room:
             raise _refusal("the import", host, ("" if points else "at least ") + _text(need))
 
 
-def import_needs(threads: int, points: int) -> int:
-    return _COMPILER + threads * _PIECE + points * _IMPORTED_POINT
+def import_threads(host: Host, piece_edges: int) -> int:
+    """As many as leave half of the room for the points."""
+    return max(1, min(host.threads, int(host.room / 2 / (piece_edges * _IMPORTED_EDGE))))
 
 
 def run_needs(graph: Graph, threads: int) -> int:

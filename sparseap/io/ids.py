@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparseap.arrays import Array, Floats, Int64
+from sparseap.arrays import Array, Floats, Int32, Int64
 from sparseap.io.edges import Edges
+from sparseap.kernels.hashing import hash_spans
 
 
 class Batch(NamedTuple):
@@ -40,6 +41,17 @@ def concatenate(batches: list[Batch]) -> Batch:
     ]
     ids = pa.concat_arrays([batch.ids for batch in batches])
     return Batch(ids, Edges.concatenate(shifted))
+
+
+def buckets_of(ids: Any, n_buckets: int) -> Int32:
+    """The same for the same id, in any process."""
+    if pa.types.is_integer(ids.type):
+        data, offsets = ids.to_numpy().view(np.uint8), np.arange(len(ids) + 1) * ids.type.byte_width
+    else:
+        _, bounds, text = ids.buffers()
+        offsets = np.frombuffer(bounds, np.int64)[ids.offset : ids.offset + len(ids) + 1].copy()
+        data = np.frombuffer(text, np.uint8)
+    return hash_spans(data.copy(), offsets, n_buckets)
 
 
 def id_order(ids: Any) -> Int64:

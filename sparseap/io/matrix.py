@@ -38,8 +38,7 @@ class Matrix:
 
         if self.n_edges and not has_reverse(rows):
             edges.warn_one_way()
-        sample = self._sample()
-        self._order = neighbors_together(n, sample.sources, sample.targets)
+        self._order = neighbors_together(n, [self._sample()])
         self._position = None if np.array_equal(self._order, self._own) else inverse(self._order)
 
     def ids(self) -> Array:
@@ -56,13 +55,14 @@ class Matrix:
             rows = rows._replace(columns=self._position.take(rows.columns))
         return rows, Points(which, np.full(len(which), np.nan), self._diagonal[which])
 
-    def _sample(self) -> edges.Edges:
+    def _sample(self) -> Int32:
         indptr, columns, values = self._rows
         sources = np.repeat(self._own[self._degree > 0], SAMPLE_PER_ROW)
         draw = np.random.default_rng(0).random(len(sources))
         picks = indptr[sources] + (draw * np.diff(indptr)[sources]).astype(np.int64)
-        sample = edges.Edges(sources, columns.take(picks, mode="wrap"), values[picks])
-        return sample.where((sample.sources != sample.targets) & (sample.values > -np.inf))
+        targets = columns.take(picks, mode="wrap")
+        is_edge = (sources != targets) & (values[picks] > -np.inf)
+        return np.stack([sources[is_edge], targets[is_edge]])
 
 
 def _as_rows(matrix: Any, options: ReadOptions) -> Rows:

@@ -73,7 +73,10 @@ def parquet_parts(files: list[Location], options: ReadOptions) -> list[ParquetPa
 def _opened(file: Location) -> Iterator[Any]:
     with file.open() as stream:
         try:
-            yield pq.ParquetFile(stream, page_checksum_verification=True)
+            # With a buffer, even a row group of the whole file is read page by page.
+            yield pq.ParquetFile(
+                stream, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+            )
         except MemoryError:
             raise
         except (pa.ArrowException, OSError) as error:

@@ -1,58 +1,44 @@
-"""The temporary files of an import. Each is written by one task, and is the same if rewritten."""
+"""The temporary files of an import. Each is written by one task, and is the same if rewritten.
 
+They are in Arrow's own format, which costs nothing to parse.
+"""
+
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from sparseap.arrays import Int32, Int64
-from sparseap.io.edges import Edges
+from sparseap.arrays import Array, Int64
 from sparseap.io.files import Location
-from sparseap.kernels.sorting import group_order
-
-
-def save(file: Location, **columns: Any) -> None:
-    """Arrays of one length, in Arrow's own format, which costs nothing to parse."""
-    table = pa.table(columns)
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    file.write(memoryview(sink.getvalue()))
-
-
-def load(file: Location) -> list[Any]:
-    table = pa.ipc.open_stream(file.read()).read_all()
-    return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
-
-
-def save_edges(file: Location, edges: Edges) -> None:
-    save(file, **edges._asdict())
-
-
-def load_edges(file: Location) -> Edges:
-    return Edges(*(column.to_numpy() for column in load(file)))
 
 
 class Binned(NamedTuple):
-    """A file of edges in bins, any one of which can be read without the rest."""
+    """A table in a file, cut into bins of which any one can be read without the rest."""
 
     file: Location
-    starts: Int64
-    record: np.dtype[Any]
+    schema: Any
+    offsets: Int64
+    """(bins + 1,) in bytes."""
 
-    def read(self, index: int) -> Edges:
-        start, stop = self.starts[index : index + 2] * self.record.itemsize
-        data = self.file.read(int(start), int(stop)) if start < stop else b""
-        records = np.frombuffer(data, self.record)
-        return Edges(*(records[name] for name in Edges._fields))
+    def read(self, index: int = 0) -> Any:
+        """A bin, as a record batch."""
+        start, stop = map(int, self.offsets[index : index + 2])
+        if start == stop:
+            return pa.RecordBatch.from_pylist([], self.schema)
+        return pa.ipc.read_record_batch(self.file.read(start, stop), self.schema)
+
+    def arrays(self, index: int = 0) -> list[Array]:
+        return [column.to_numpy() for column in self.read(index).columns]
 
 
-def save_binned(file: Location, edges: Edges, bins: Int32, n_bins: int) -> Binned:
-    """Within a bin, edges keep their order."""
-    starts, order = group_order(bins, n_bins)
-    record = np.dtype([(name, column.dtype) for name, column in edges._asdict().items()])
-    records = np.empty(len(order), record)
-    for name, column in edges._asdict().items():
-        records[name] = column.take(order)
-    file.write(records.view(np.uint8).data)
-    return Binned(file, starts, record)
+def save(file: Location, columns: dict[str, Any], starts: Int64 | None = None) -> Binned:
+    """`starts` has the first row of each bin, and then the end. Without it, there is one bin."""
+    table = pa.record_batch(columns)
+    sink, offsets = pa.BufferOutputStream(), [0]
+    for start, stop in itertools.pairwise([0, len(table)] if starts is None else starts):
+        if start < stop:
+            sink.write(table[start:stop].serialize())
+        offsets.append(sink.tell())
+    file.write(memoryview(sink.getvalue()))
+    return Binned(file, table.schema, np.array(offsets))

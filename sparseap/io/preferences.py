@@ -48,8 +48,8 @@ _NAMED: dict[str, Quantile | Stored] = {
 
 def parse_preference(given: Any) -> float | Quantile | Stored | Listed | None:
     """Needs no graph, so a mistake shows before any work is done."""
-    if given is None:
-        return None
+    if given is None or isinstance(given, Quantile | Stored | Listed):
+        return given
     if isinstance(given, str):
         word = given.strip().lower()
         if word in _NAMED:

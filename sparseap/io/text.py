@@ -25,7 +25,8 @@ from sparseap.io.lines import encoding_of, open_text
 from sparseap.options import ReadOptions, Weights
 
 PART_BYTES = 1 << 25
-_BYTES_PER_EDGE = 16
+_BYTES_PER_EDGE, _COMPRESSION = 16, 4
+"""Guesses, for the number of edges in a file."""
 _TEXT = pa.large_string()
 
 _Stretch = tuple[bytes, Callable[[], int]]
@@ -129,7 +130,8 @@ def text_parts(file: Location, options: ReadOptions) -> list[TextPart]:
     start = file.read(0, min(size, PART_BYTES, 1 << 20))
     plain = encoding_of(file) == "utf-8-sig" and not infer_compression(file.path)
     if not plain or b"\r" in start.replace(b"\r\n", b"")[:-1]:
-        return [TextPart(file, dialect, options.weights, size)]
+        ratio = _COMPRESSION if infer_compression(file.path) else 1
+        return [TextPart(file, dialect, options.weights, ratio * size)]
     with file.open() as stream:
         header = sum(len(stream.readline()) for _ in range(dialect.skip))
     return [

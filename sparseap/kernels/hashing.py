@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparseap.arrays import Float64, Int32, Int64
+from sparseap.arrays import Array, Float64, Int32, Int64
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.rows import Rows
 
@@ -31,6 +31,18 @@ def pair_lots(sources: Int32, targets: Int32) -> Int64:
     for e in range(len(sources)):
         lots[e] = mix(0, min(sources[e], targets[e]), max(sources[e], targets[e]))
     return lots
+
+
+@kernel
+def hash_spans(data: Array, offsets: Int64, n_buckets: int) -> Int32:
+    """A bucket for each run of bytes."""
+    buckets = np.empty(len(offsets) - 1, np.int32)
+    for i in range(len(buckets)):
+        state = 0
+        for at in range(offsets[i], offsets[i + 1]):
+            state = (state ^ data[at]) * 0x100000001B3
+        buckets[i] = mix(state, 0, 0) * n_buckets >> 32
+    return buckets
 
 
 @kernel

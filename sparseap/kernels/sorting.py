@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from sparseap.arrays import Array, Floats, Int32, Int64
+from sparseap.arrays import Array, Bool, Floats, Int32, Int64
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.rows import Rows
 
@@ -76,6 +76,26 @@ def group_order(groups: Int32, n_groups: int) -> tuple[Int64, Int64]:
         order[starts[group + 1]] = e
         starts[group + 1] += 1
     return starts[:-1], order
+
+
+@kernel
+def count_links(edges: Int32, wanted: Bool, counts: Int64) -> None:
+    """Count both ends of each of the (2, n) `edges` whose target is wanted."""
+    for e in range(edges.shape[1]):
+        i, k = edges[0, e], edges[1, e]
+        counts[i] += wanted[k]
+        counts[k] += wanted[k]
+
+
+@kernel
+def place_links(edges: Int32, wanted: Bool, cursor: Int64, columns: Int32) -> None:
+    """Add each edge that `count_links` counted to the rows of both its ends."""
+    for e in range(edges.shape[1]):
+        i, k = edges[0, e], edges[1, e]
+        if wanted[k]:
+            columns[cursor[i]], columns[cursor[k]] = k, i
+            cursor[i] += 1
+            cursor[k] += 1
 
 
 DIGIT_BITS = 16
