@@ -1,0 +1,20 @@
+"""Compile every kernel into numba's cache, by running each kind of job on a tiny graph."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+import sparseap
+
+for precision in np.float32, np.float64:
+    x = np.array([0, 1, 2, 3, 10, 11, 12, 13], precision)
+    matrix = -(np.subtract.outer(x, x) ** 2)
+    source, target = np.indices(matrix.shape).reshape(2, -1)
+    for graph in matrix, pa.table({"i": source, "k": target, "s": matrix.ravel()}):
+        with tempfile.TemporaryDirectory() as folder:
+            sparseap.import_graph(graph, Path(folder, "store"))
+            for _ in "run", "resume":
+                sparseap.cluster(Path(folder, "store"), blocks=2, checkpoint=Path(folder, "saved"))
+        sparseap.cluster(graph)
