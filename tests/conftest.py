@@ -7,7 +7,9 @@ from typing import NamedTuple
 import pytest
 from hypothesis import HealthCheck, settings
 
+import sparseap
 from sparseap.cli.main import main
+from tests.processes import local_cluster
 
 settings.register_profile(
     "seeded",
@@ -30,17 +32,21 @@ def data():
 @pytest.fixture(scope="session")
 def client():
     """Two worker processes, on loopback."""
-    from distributed import Client, LocalCluster
-
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+    with local_cluster() as client:
         yield client
+
+
+@pytest.fixture(scope="session")
+def store(tmp_path_factory):
+    path = tmp_path_factory.mktemp("graph") / "store"
+    sparseap.generate("neighbors", path, points=2000)
+    return path
 
 
 @pytest.fixture
 def small_pieces(monkeypatch):
     """Makes a graph of a few thousand edges take the many parts and chunks of a large one."""
-    monkeypatch.setattr("sparseap.engine.importer.PIECE_EDGES", 300)
+    monkeypatch.setattr("sparseap.engine.numbering.PIECE_EDGES", 300)
     monkeypatch.setattr("sparseap.io.parquet.PART_EDGES", 200)
     monkeypatch.setattr("sparseap.io.text.PART_BYTES", 2000)
     monkeypatch.setattr("sparseap.partition.boundaries.CHUNK_WORK", 500)

@@ -1,23 +1,15 @@
 """Real worker processes must give the answer that threads give."""
 
 import json
-import time
 
-import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 import sparseap
 from tests.graphs import blobs, edges_of, random_graph, stored_edges, to_table, to_text
+from tests.processes import assert_same, wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
-
-
-def assert_same(result, expected):
-    np.testing.assert_array_equal(result.labels, expected.labels)
-    np.testing.assert_array_equal(result.exemplars, expected.exemplars)
-    np.testing.assert_equal(result.history, expected.history)
-    assert result.net_similarity == expected.net_similarity
 
 
 @pytest.mark.parametrize(
@@ -55,7 +47,4 @@ def test_an_error_on_a_worker_arrives_as_itself_and_nothing_stays(client, tmp_pa
     with pytest.raises(sparseap.InputError, match="line 2"):
         sparseap.cluster(tmp_path / "edges.txt", client=client)
     assert sparseap.cluster(blobs(), client=client).clusters == 3
-    deadline = time.monotonic() + 20
-    while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
-        assert time.monotonic() < deadline, "the scheduler still holds tasks"
-        time.sleep(0.05)
+    wait_for(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))

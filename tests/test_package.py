@@ -20,7 +20,7 @@ LAYERS = [
     {"partition"},
     {"io"},
     {"similarity", "engine"},
-    {"api", "stores", "workspace", "result", "__init__"},
+    {"api", "stores", "workspace", "result", "jobs", "job_driver", "__init__"},
     {"cli", "__main__"},
 ]
 LAYER = {name: level for level, names in enumerate(LAYERS) for name in names}

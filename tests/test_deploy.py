@@ -1,0 +1,192 @@
+"""What is in deploy/: run where that is possible, and else checked against its schema."""
+
+import importlib.metadata
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+
+import sparseap
+from tests.processes import BIN, assert_saved, free_port, started, wait_for
+
+pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
+
+DEPLOY = Path(__file__).parents[1] / "deploy"
+PATH = f"{BIN}{os.pathsep}{os.environ['PATH']}"
+
+KNOCK = """
+import socket, ssl, sys
+address, folder = sys.argv[1:]
+for certified in False, True:
+    context = ssl.create_default_context(cafile=f"{folder}/ca.pem")
+    context.check_hostname = False
+    if certified:
+        context.load_cert_chain(f"{folder}/client.pem", f"{folder}/client.key")
+    try:
+        greeting = context.wrap_socket(socket.create_connection(address.split(":"))).recv(8)
+    except (ssl.SSLError, ConnectionResetError):
+        greeting = b""
+    print("greeted" if greeting else "refused")
+"""
+
+
+def run(*command, check=True, **env):
+    env = os.environ | {"PATH": PATH} | env
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, env=env)
+    assert not (check and done.returncode), done.stdout + done.stderr
+    return done
+
+
+def script(file, body):
+    file.write_text(f"#!/bin/sh\n{body}\n")
+    file.chmod(0o755)
+    return file
+
+
+@pytest.fixture
+def certificates(tmp_path):
+    if not shutil.which("openssl"):
+        pytest.skip("openssl is not installed")
+    run(DEPLOY / "certificates.sh", tmp_path / "tls")
+    return tmp_path / "tls"
+
+
+@pytest.fixture
+def hosts():
+    """Four network namespaces on a bridge of their own, by address. None has a way out."""
+    names = {f"192.0.2.{n}": f"sparseap-{os.getpid()}-{n}" for n in range(1, 5)}
+    switch = f"sparseap-{os.getpid()}-switch"
+    if not shutil.which("ip") or run("ip", "netns", "add", switch, check=False).returncode:
+        pytest.skip("making network namespaces needs root and iproute2")
+    try:
+        if run(
+            "ip", "-n", switch, "link", "add", "br0", "up", "type", "bridge", check=False
+        ).returncode:
+            pytest.skip("this kernel has no network bridge")
+        for n, (address, name) in enumerate(names.items()):
+            for step in (
+                f"netns add {name}",
+                f"-n {switch} link add v{n} up master br0 type veth peer name eth0 netns {name}",
+                f"-n {name} address add {address}/24 dev eth0",
+                f"-n {name} link set eth0 up",
+                f"-n {name} link set lo up",
+            ):
+                run("ip", *step.split())
+        yield names
+    finally:
+        for name in *names.values(), switch:
+            for pid in run("ip", "netns", "pids", name, check=False).stdout.split():
+                run("kill", "-9", pid, check=False)
+            run("ip", "netns", "delete", name, check=False)
+
+
+def test_a_tls_cluster_across_hosts(hosts, certificates, store, tmp_path):
+    head, *workers, desk = hosts
+    ssh = script(
+        tmp_path / "ssh", f'exec ip netns exec "sparseap-{os.getpid()}-${{1##*.}}" sh -c "$2"'
+    )
+    run(DEPLOY / "hosts.sh", "start", certificates, head, *workers, SSH=ssh)
+    log = certificates / f"scheduler-{head}.log"
+    wait_for(lambda: log.exists() and log.read_text().count("Register worker") == 2)
+
+    output, inside = tmp_path / "out.parquet", ("ip", "netns", "exec", hosts[desk])
+    line = store, "-o", output, "--blocks", 2, "--max-iter", 40, "--scheduler", f"tls://{head}:8786"
+    run(*inside, "sparseap", "submit", *line, DASK_CONFIG=certificates)
+    wait_for(lambda: sparseap.status(output)["state"] not in ("queued", "running"))
+    assert sparseap.status(output)["error"] is None
+    assert_saved(output, sparseap.cluster(store, max_iter=40))
+
+    # This client trusts the cluster, but has no certificate to show.
+    stranger = {"DASK_DISTRIBUTED__COMM__TLS__CA_FILE": certificates / "ca.pem"}
+    refused = run(*inside, "sparseap", "cluster", *line, check=False, **stranger)
+    assert refused.returncode == 2
+    assert refused.stderr.startswith("error: cannot reach the Dask scheduler")
+
+    for address in head, *workers:
+        sockets = run("ip", "netns", "exec", hosts[address], "ss", "-Hltn").stdout.splitlines()
+        exposed = [s for s in (each.split()[3] for each in sockets) if not s.startswith("127.")]
+        assert exposed
+        for each in exposed:
+            greetings = run(*inside, sys.executable, "-c", KNOCK, each, certificates).stdout
+            assert greetings.split() == ["refused", "greeted"], each
+
+    run(DEPLOY / "hosts.sh", "stop", certificates, head, *workers, SSH=ssh)
+    wait_for(lambda: not any(run("ip", "netns", "pids", name).stdout for name in hosts.values()))
+
+
+def test_the_slurm_script_stops_and_resumes(certificates, store, tmp_path):
+    """Without SLURM: this srun starts its one task here."""
+    script(tmp_path / "srun", 'while [ "$1" != dask ]; do shift; done; exec "$@"')
+    job = {"SLURMD_NODENAME": "127.0.0.1", "SLURM_NTASKS": "1", "SLURM_CPUS_ON_NODE": "1"}
+    env = os.environ | job | {"PATH": f"{tmp_path}{os.pathsep}{PATH}", "PORT": str(free_port())}
+    output, options = (
+        tmp_path / "out.parquet",
+        ("--convergence-iter", 10**6, "--checkpoint-every", 10),
+    )
+    line = DEPLOY / "slurm.sh", certificates, store, output, *options, "--max-iter"
+    with started(*line, 10**6, env=env) as process:
+        wait_for(lambda: list(tmp_path.glob("*.checkpoint/*/manifest.json")))
+        process.send_signal(signal.SIGTERM)
+        assert process.wait() != 0
+    last = int(max(tmp_path.glob("*.checkpoint/*/manifest.json")).parent.name.split("-")[1])
+    with started(*line, last + 10, env=env, stdout=subprocess.PIPE) as process:
+        assert process.wait() == 0
+        assert any(each.split() == ["resumed", "from", f"{last:,}"] for each in process.stdout)
+    assert_saved(output, sparseap.cluster(store, max_iter=last + 10, convergence_iter=10**6))
+
+
+def test_the_image_would_compile_nothing_more(store, tmp_path):
+    """The Dockerfile's compile step, with its settings."""
+    env = {
+        "NUMBA_CACHE_DIR": tmp_path / "cache",
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CPU_FEATURES": "",
+    }
+    run(sys.executable, DEPLOY / "precompile.py", **env)
+    compiled = sorted(tmp_path.rglob("*.nbc"))
+    options = "--checkpoint", tmp_path / "saved", "--blocks", 3, "-o", tmp_path / "out.parquet"
+    run("sparseap", "cluster", store / "edges", *options, **env)
+    assert sorted(tmp_path.rglob("*.nbc")) == compiled != []
+    assert_saved(tmp_path / "out.parquet", sparseap.cluster(store / "edges"))
+
+
+def test_the_scripts_pass_shellcheck():
+    run("shellcheck", *DEPLOY.glob("*.sh"))
+
+
+def assert_guarded(command):
+    assert "--dashboard-address=127.0.0.1:0" in command
+    assert "scheduler" not in command or "--protocol=tls" in command
+
+
+def test_the_compose_file_follows_its_schema():
+    run("check-jsonschema", "--builtin-schema", "vendor.compose-spec", DEPLOY / "compose.yaml")
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    assert not any("ports" in service for service in services.values())
+    for name in "scheduler", "worker":
+        assert_guarded(services[name]["command"])
+
+
+def test_the_daskjob_follows_the_operators_schema():
+    def closed(schema):
+        """Kubernetes drops a misspelt field silently."""
+        if isinstance(schema, dict) and isinstance(schema.get("properties"), dict):
+            schema = {"additionalProperties": False} | schema
+        return {k: closed(v) for k, v in schema.items()} if isinstance(schema, dict) else schema
+
+    [file] = (
+        f for f in importlib.metadata.files("dask-kubernetes") if f.match("crds/daskjob.yaml")
+    )
+    [version] = yaml.safe_load(file.read_text())["spec"]["versions"]
+    job = yaml.safe_load((DEPLOY / "daskjob.yaml").read_text())
+    assert job["apiVersion"] == f"kubernetes.dask.org/{version['name']}"
+    schema = version["schema"]["openAPIV3Schema"]["properties"]["spec"]
+    jsonschema.Draft4Validator(closed(schema)).validate(job["spec"])
+    for role in job["spec"]["cluster"]["spec"].values():
+        assert_guarded(role["spec"]["containers"][0]["args"])

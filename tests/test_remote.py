@@ -1,0 +1,75 @@
+"""Every kind of location as a URL, on an S3-compatible server that the test starts."""
+
+import socket
+
+import fsspec
+import pyarrow.parquet as pq
+import pytest
+
+import sparseap
+from tests.graphs import blobs, to_table, to_text
+from tests.processes import assert_same, assert_saved, free_port, local_cluster, started, wait_for
+
+pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
+
+
+def listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@pytest.fixture(scope="module")
+def s3():
+    for package in "moto", "flask", "s3fs":
+        pytest.importorskip(package)
+    port = free_port()
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        started("moto_server", "-H", "127.0.0.1", "-p", port),
+    ):
+        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{port}")
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.delenv("AWS_PROFILE", raising=False)
+        for name in "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY":
+            patch.setenv(name, "testing")
+        wait_for(lambda: listens(port))
+        fs = fsspec.filesystem("s3", use_listings_cache=False)
+        fs.mkdir("bucket")
+        yield fs
+
+
+def test_threads_read_and_write_urls(s3, small_pieces):
+    s3.pipe("bucket/a/edges.tsv", to_text(to_table(blobs(30))).encode())
+    sparseap.import_graph("s3://bucket/a/edges.tsv", "s3://bucket/a/store")
+    options = {"checkpoint": "s3://bucket/a/saved", "checkpoint_every": 10}
+    sparseap.cluster("s3://bucket/a/store", max_iter=30, **options)
+    result = sparseap.cluster("s3://bucket/a/store", checkpoint=options["checkpoint"])
+    result.save("s3://bucket/a/out.csv")
+    assert result.resumed_from == 30
+    assert_same(result, sparseap.cluster(blobs(30)))
+    assert len(s3.cat("bucket/a/out.csv").splitlines()) == 31
+    assert s3.ls("bucket/a") == [
+        f"bucket/a/{n}" for n in ("edges.tsv", "out.csv", "saved", "store")
+    ]
+    assert len(s3.ls("bucket/a/saved")) == 2
+
+
+def test_a_job_lives_in_a_bucket(s3):
+    with s3.open("bucket/b/edges/part.parquet", "wb") as file:
+        pq.write_table(to_table(blobs()), file)
+    output, options = "s3://bucket/b/out.parquet", {"blocks": 2, "max_iter": 40}
+    with local_cluster() as client:
+        sparseap.submit(
+            "s3://bucket/b/edges", output, client=client, checkpoint_every=20, **options
+        )
+        wait_for(lambda: sparseap.status(output)["state"] not in ("queued", "running"))
+        assert sparseap.status(output)["error"] is None
+        wait_for(lambda: len(s3.ls("bucket/b")) == 3)
+    with s3.open(output) as file:
+        assert_saved(file, sparseap.cluster(blobs(), **options))
+
+
+def test_a_mistyped_bucket_is_an_error_and_is_not_created(s3):
+    with pytest.raises(sparseap.InputError, match="cannot write to s3://bukcet/store"):
+        sparseap.import_graph(blobs(), "s3://bukcet/store")
+    assert s3.ls("") == ["bucket"]
