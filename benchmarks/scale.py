@@ -102,7 +102,7 @@ def run_on_workers(path):
 def shuffle(path, folder):
     """The edges of a store in random order, with random 64-bit ids, in 64 Parquet files."""
     rng, files = np.random.default_rng(0), 64
-    ids = rng.permutation(sparseap.info(path)["points"]) * 0x9E3779B97F4A7C1 % 2**63
+    ids = rng.permutation(sparseap.info(path)["points"]) * 0x9E3779B97F4A7C1
     folder.mkdir()
     chunks = sorted((path / "edges").iterdir())
     for first in range(0, files, 16):
