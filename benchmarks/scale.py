@@ -1,4 +1,4 @@
-"""Time and peak memory on graphs of up to a billion edges. Needs 16 GB of memory and 25 of disk.
+"""Time and peak memory on graphs of up to a billion edges. Needs 16 GB of memory and 40 of disk.
 
     python -m benchmarks.scale FOLDER [CASE ...]
 
@@ -30,7 +30,7 @@ GRAPHS = {
 }
 SPAN = 20, 100
 """Time per iteration is taken between these two."""
-PAIRS = 3
+PAIRS = 2
 
 
 def apart(function, *arguments):
@@ -140,9 +140,9 @@ def main(folder, cases):
     apart(run_with_checkpoints, store(folder, "exons-15M"))  # Compiles the kernels.
     for case in cases:
         if case == "workers":
-            for _ in range(PAIRS):
-                show("two threads", apart(run, store(folder, "neighbors-100M")))
-                show("two workers", apart(run_on_workers, store(folder, "neighbors-100M")))
+            for name in ["neighbors-100M", "neighbors-300M"] * PAIRS:
+                show(f"{name} on two threads", apart(run, store(folder, name)))
+                show(f"{name} on two workers", apart(run_on_workers, store(folder, name)))
         elif case == "checkpoints":
             for name in "exons-150M", "neighbors-300M":
                 show(f"{name} with checkpoints", apart(run_with_checkpoints, store(folder, name)))

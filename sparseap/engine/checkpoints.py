@@ -21,7 +21,7 @@ from sparseap.progress import report, warn
 
 _SHARE = 0.07
 """Of the time spent iterating, at most this goes to checkpoints."""
-_FIRST_GUESS = 0.01, 5e-8
+_FIRST_GUESS = 0.01, 1e-7
 """Seconds per checkpoint and per slot of a thread, until one has been timed."""
 _DECISIVE = ("damping", "convergence_iter", "tol", "seed")
 """The options that steer the iterations. The others may change when a run resumes."""

@@ -5,12 +5,13 @@
 the columns that cross a boundary, and both finish inside the task that takes their value.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from sparseap.arrays import Array, Int32
-from sparseap.engine.scheduler import PerBlock, Scheduler, inline
+from sparseap.engine.scheduler import Lazy, PerBlock, Scheduler, inline
 from sparseap.kernels import buffers
 from sparseap.partition.plan import Halo
 
@@ -29,32 +30,22 @@ class Exchange:
         for user, owners in enumerate(self._owners):
             for owner in owners:
                 self._users[owner].append(user)
+        requests = [
+            scheduler.send(Halo.request, halos[user], home=user, to=owners)
+            for user, owners in enumerate(self._owners)
+        ]
         self._links = [
             scheduler.task(
-                _link,
-                halos[owner],
-                users,
-                *(
-                    scheduler.send(Halo.request, halos[user], owner, home=user, to=owner)
-                    for user in users
-                ),
-                home=owner,
+                _link, halos[owner], users, *(requests[u][owner] for u in users), home=owner
             )
             for owner, users in enumerate(self._users)
         ]
 
     def spread(self, values: PerBlock[Array]) -> PerBlock[Array]:
         """From a value for each of a block's points to one for each of its columns."""
-        send, links = self._scheduler.send, self._links
+        lent = self._send(_lend, values, self._users)
         return PerBlock(
-            inline(
-                _join,
-                values[user],
-                *(
-                    send(_lend, links[owner], values[owner], user, home=owner, to=user)
-                    for owner in owners
-                ),
-            )
+            inline(_join, values[user], *(lent[owner][user] for owner in owners))
             for user, owners in enumerate(self._owners)
         )
 
@@ -63,20 +54,24 @@ class Exchange:
 
         `reducer` must not care about order, as with a sum of integers or a maximum.
         """
-        send, links = self._scheduler.send, self._links
+        shares, links = self._send(_share, values, self._owners), self._links
         return PerBlock(
             inline(
-                _combine,
-                links[owner],
-                reducer,
-                values[owner],
-                *(
-                    send(_share, links[user], values[user], owner, home=user, to=owner)
-                    for user in users
-                ),
+                _combine, links[owner], reducer, values[owner], *(shares[u][owner] for u in users)
             )
             for owner, users in enumerate(self._users)
         )
+
+    def _send(
+        self,
+        part: Callable[[_Links, Array, int], Array],
+        values: PerBlock[Array],
+        to: list[list[int]],
+    ) -> list[dict[int, Lazy[Array]]]:
+        return [
+            self._scheduler.send(part, self._links[block], values[block], home=block, to=receivers)
+            for block, receivers in enumerate(to)
+        ]
 
 
 def _link(halo: Halo, users: list[int], *requests: Int32) -> _Links:

@@ -11,6 +11,7 @@ import time
 import uuid
 import weakref
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -70,6 +71,10 @@ def inline(function: Callable[..., U], *args: Any) -> Lazy[U]:
 def _unwrap(args: Sequence[Any]) -> tuple[list[Any], tuple[_Slot, ...]]:
     nodes = [arg.node if isinstance(arg, Lazy) else arg for arg in args]
     return nodes, tuple(slot for arg in args if isinstance(arg, Lazy) for slot in arg.slots)
+
+
+def _pack(function: Callable[..., U], blocks: list[int], *args: Any) -> dict[int, U]:
+    return {block: function(*args, block) for block in blocks}
 
 
 class Scheduler(ABC):
@@ -152,11 +157,21 @@ class Scheduler(ABC):
         """`map`, then `gather`."""
         return self.gather(self.map(function, *args))
 
-    def send(self, function: Callable[..., U], *args: Any, home: int, to: int) -> Lazy[U]:
-        """A small part of block `home`'s data, for block `to`. Only that part travels."""
-        if self.seating[home] == self.seating[to]:
-            return inline(function, *args)
-        return self.task(function, *args, home=home)
+    def send(
+        self, function: Callable[..., U], *args: Any, home: int, to: Sequence[int]
+    ) -> dict[int, Lazy[U]]:
+        """For each block in `to`, `function(*args, block)`: a small part of block `home`'s data.
+
+        Only those parts travel, in one parcel for each host.
+        """
+        by_host = defaultdict(list)
+        for block in to:
+            by_host[self.seating[block]].append(block)
+        parts = {b: inline(function, *args, b) for b in by_host.pop(self.seating[home], [])}
+        for blocks in by_host.values():
+            parcel = self.task(_pack, function, blocks, *args, home=home)
+            parts |= {block: inline(operator.getitem, parcel, block) for block in blocks}
+        return parts
 
     @abstractmethod
     def _submit(
