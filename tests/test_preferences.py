@@ -106,3 +106,9 @@ def test_a_missing_diagonal_is_named(tmp_path):
     (tmp_path / "edges.txt").write_text("a b -1\nb a -1\na a -3\n")
     with pytest.raises(sparseap.InputError, match="point b has no diagonal"):
         sparseap.cluster(tmp_path / "edges.txt", preference="diagonal")
+
+
+def test_a_preference_table_is_read_by_its_column_names(tmp_path):
+    (tmp_path / "p.csv").write_text("Run 3\n\nPreference,note,ID\n5,x,1\n-9,y,0\n")
+    result = sparseap.cluster(-np.ones((2, 2)), preference=tmp_path / "p.csv")
+    assert (result.exemplars.tolist(), result.net_similarity) == ([1], 4)

@@ -103,3 +103,10 @@ def test_a_fault_is_reported_with_its_line(fault, message, line, name, tmp_path,
 def test_files_that_are_no_edge_list(content, message, tmp_path):
     with pytest.raises(sparseap.InputError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("cell", ["n/a", "", "#DIV/0!", "about 2"])
+def test_a_bad_first_edge_is_not_blamed_on_the_header_nor_taken_for_one(cell, tmp_path):
+    (tmp_path / "edges.csv").write_text(f"source,target,similarity\nx,y,{cell}\na,b,1\nb,a,1\n")
+    with pytest.raises(sparseap.InputError, match=r"line 2: the similarity of the pair \(x, y\)"):
+        sparseap.cluster(tmp_path / "edges.csv")

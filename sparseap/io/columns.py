@@ -55,6 +55,10 @@ def choose_columns(
     return source, target, (weight or rest)[0]
 
 
+def names_a_weight(names: Sequence[str]) -> bool:
+    return any(name.strip().lower() in _WEIGHTS for name in names)
+
+
 def _find(part: str, names: Sequence[str | None], keys: list[str | None], file: object) -> int:
     if part.isdecimal() and 1 <= int(part) <= len(names):
         return int(part) - 1

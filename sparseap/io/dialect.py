@@ -4,7 +4,7 @@ import itertools
 from dataclasses import dataclass
 
 from sparseap.errors import InputError
-from sparseap.io.columns import choose_columns
+from sparseap.io.columns import choose_columns, names_a_weight
 from sparseap.io.files import Location
 from sparseap.io.lines import COMMENT, check_text, decimal_mark, is_number, number, open_text, split
 from sparseap.options import ReadOptions
@@ -118,19 +118,19 @@ def _find_header(rows: dict[int, list[str]]) -> int | None:
     A first edge with a bad similarity must not pass for a header. So a header has no number,
     no word for a missing value, and no field that comes up again in its column.
     """
-    width = len(rows[max(rows)])
+    width, header = len(rows[max(rows)]), None
     for index, fields in rows.items():
-        if len(fields) < 3 or sum(map(bool, fields)) < 3:
+        if sum(map(bool, fields)) < 3:
             continue
         if any(map(is_number, fields)):
-            if len(fields) == width:
-                return None
+            if len(fields) == width or header is not None:
+                break
         elif len(fields) in (width, width - 1):
             below = [row for later, row in rows.items() if later > index]
-            if below and not any(map(is_number, below[0])) and any(map(is_number, below[-1])):
-                continue
-            is_edge = fields[2].lower() in _MISSING or any(
-                field and field in row for field in fields[:2] for row in below
-            )
-            return None if is_edge else index
-    return None
+            recurs = any(field and field in row for field in fields[:2] for row in below)
+            if recurs or fields[2].lower() in _MISSING:
+                break
+            header = index
+            if names_a_weight(fields) or not any(map(is_number, rows[max(rows)])):
+                break
+    return header

@@ -1,5 +1,6 @@
 """The ways to give a preference."""
 
+import itertools
 import os
 import re
 from collections import Counter
@@ -39,6 +40,7 @@ class Listed(NamedTuple):
 Preference = float | Quantile | Stored | Float64
 """An array follows the id order."""
 
+_TITLE_LINES = 10
 _NAMED: dict[str, Quantile | Stored] = {
     "median": Quantile(0.5),
     "min": Quantile(0.0),
@@ -136,8 +138,7 @@ def _parse(lines: dict[int, str], origin: str) -> Listed:
             rows[index] = split(line.rstrip(delimiter), delimiter)
         except ValueError as error:
             raise ValueError(f"line {index}: {error}") from None
-    if len(rows) > 1 and not any(map(is_number, rows[min(rows)])):
-        del rows[min(rows)]
+    rows = _below_header(rows)
     width = len(rows[min(rows)])
     named = width == 2 and len(lines) > 1
     for index, fields in rows.items():
@@ -150,6 +151,20 @@ def _parse(lines: dict[int, str], origin: str) -> Listed:
         index, field = texts[values.index(None)]
         raise ValueError(f"line {index}: {field[:40]!r} is not a number")
     return Listed(np.array(values), [row[0] for row in rows.values()] if named else None, origin)
+
+
+def _below_header(rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """Under a header that names the columns id and preference, just those two."""
+    for start, fields in itertools.islice(rows.items(), _TITLE_LINES):
+        keys = [field.lower() for field in fields]
+        if {"id", "preference"} <= set(keys):
+            wanted = keys.index("id"), keys.index("preference")
+            below = (
+                (index, row + [""] * len(keys)) for index, row in rows.items() if index > start
+            )
+            return {index: [row[c] for c in wanted] for index, row in below} or rows
+    has_header = len(rows) > 1 and not any(map(is_number, rows[min(rows)]))
+    return dict(itertools.islice(rows.items(), has_header, None))
 
 
 def _delimiter(lines: list[str]) -> str:
