@@ -31,6 +31,7 @@ GRAPHS = {
 SPAN = 20, 100
 """Time per iteration is taken between these two."""
 PAIRS = 2
+RANKS = "least", "median", "most"
 
 
 def apart(function, *arguments):
@@ -143,6 +144,13 @@ def main(folder, cases):
             for name in ["neighbors-100M", "neighbors-300M"] * PAIRS:
                 show(f"{name} on two threads", apart(run, store(folder, name)))
                 show(f"{name} on two workers", apart(run_on_workers, store(folder, name)))
+        elif case == "growth":
+            for kind in "exons", "neighbors":
+                small, large = (store(folder, f"{kind}-{size}") for size in ("15M", "150M"))
+                runs = [(apart(run, small), apart(run, large)) for _ in RANKS]
+                for key in "ms_per_iteration", "peak_GB":
+                    ratios = sorted(b[key] / a[key] for a, b in runs)
+                    show(f"{kind}, growth in {key}", dict(zip(RANKS, ratios, strict=True)))
         elif case == "checkpoints":
             for name in "exons-150M", "neighbors-300M":
                 show(f"{name} with checkpoints", apart(run_with_checkpoints, store(folder, name)))
@@ -157,4 +165,4 @@ def main(folder, cases):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or [*GRAPHS, "checkpoints", "workers", "import"])
+    main(Path(sys.argv[1]), sys.argv[2:] or [*GRAPHS, "growth", "checkpoints", "workers", "import"])

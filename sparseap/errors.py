@@ -22,5 +22,5 @@ def explain(error: Exception) -> str:
     if isinstance(error, SparseapError | OSError):
         return str(error)
     if isinstance(error, MemoryError):
-        return "out of memory; `sparseap info` says how much a store needs"
+        return "out of memory"
     return f"unexpected {type(error).__name__}: {error} (SPARSEAP_DEBUG=1 shows where)"

@@ -42,16 +42,19 @@ def launch(client: Any, job: Job) -> Any:
     return future
 
 
-def is_on_scheduler(client: Any, job_id: str) -> bool:
-    def look(dask_scheduler: Any) -> bool:
-        tasks = (task for key, task in dask_scheduler.tasks.items() if str(key).startswith(job_id))
-        return any(task.state not in ("memory", "erred", "released") for task in tasks)
+def task_states(client: Any, prefix: str) -> set[str]:
+    """What the scheduler says of a job's tasks that have not ended."""
 
-    return bool(client.run_on_scheduler(look))
+    def look(dask_scheduler: Any) -> set[str]:
+        return {
+            task.state for key, task in dask_scheduler.tasks.items() if str(key).startswith(prefix)
+        }
+
+    return set(client.run_on_scheduler(look)) - {"memory", "erred", "released"}
 
 
 def _drive(job: Job) -> None:
-    if not job.files.holder().startswith(job.id):
+    if not job.files.holder().startswith(job.id) or job.files.read().state == "cancelled":
         return
     secede()  # The worker's thread is needed for the blocks.
     worker, pulse = get_worker(), _Pulse(job.files)
@@ -80,7 +83,7 @@ def _relaunch(client: Any, job: Job, status: Status) -> None:
         raise SparseapError("the driver's worker keeps dying, most often for lack of memory")
     job = job._replace(starts=status.starts, iteration=status.iteration, stalls=stalls)
     launch(client, job)
-    while not is_on_scheduler(client, f"{job.id}-{job.starts}") and job.files.read() == status:
+    while not task_states(client, f"{job.id}-{job.starts}") and job.files.read() == status:
         time.sleep(0.1)  # A client that leaves too soon takes the task with it.
 
 

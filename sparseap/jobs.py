@@ -17,7 +17,7 @@ from sparseap.io.preferences import parse_preference
 from sparseap.io.status import HEARTBEAT_SECONDS, JobFiles, Status
 from sparseap.options import Options, ReadOptions
 from sparseap.stores import import_graph
-from sparseap.workspace import Workspace
+from sparseap.workspace import Workspace, refuse_on_a_cluster
 
 _LOST_SECONDS = 30
 _START_SECONDS = 20
@@ -43,9 +43,11 @@ def submit(
         InputError: If an argument cannot be used, a worker is unfit, or the job is running already.
     """
     from sparseap.engine.connection import connected  # distributed is slow to import.
-    from sparseap.job_driver import Job, launch
+    from sparseap.engine.vetting import check_scheduler
+    from sparseap.job_driver import Job, launch, task_states
 
     inspect.signature(cluster).bind(graph, **options)
+    refuse_on_a_cluster(options.get("threads"), options.get("memory_limit"))
     _pick(Options, options)
     reading = vars(_pick(ReadOptions, options))
     source = existing(graph) if isinstance(graph, str | os.PathLike) else None
@@ -55,7 +57,9 @@ def submit(
     checkpoint, work = (locate(x) if x else None for x in (options.get("checkpoint"), workdir))
 
     with connected(client) as client:
-        with Workspace(options.get("threads"), client, None, options.get("memory_limit")) as space:
+        check_scheduler(client)
+        # Without workers there are none to check yet. The job checks them when it starts.
+        with Workspace(None, client if client.nthreads() else None, None) as space:
             if source:
                 space.enter_context(space.scheduler.sharing(source))
             for folder in filter(None, (files.output.parent, checkpoint, work)):
@@ -77,6 +81,8 @@ def submit(
         while files.read().state == "queued" and time.monotonic() < deadline:
             if future.status == "error":
                 files.write(Status(job_id, "failed", error=str(future.exception())))
+            elif task_states(client, job_id) and not client.nthreads():
+                break
             time.sleep(_POLL_SECONDS)
     return status(output)
 
@@ -108,18 +114,18 @@ def _pick(kind: type[Any], options: dict[str, Any]) -> Any:
 
 
 def _look(files: JobFiles, client: Any) -> Status:
-    known = None
+    tasks = None
     if client is not None and (found := files.read()).active:
         from sparseap.engine.connection import connected
-        from sparseap.job_driver import is_on_scheduler
+        from sparseap.job_driver import task_states
 
         with connected(client) as client:
-            known = is_on_scheduler(client, found.job)
+            tasks = task_states(client, found.job)
     found = files.read()  # It may have ended meanwhile.
     silent = found.state == "running" and found.silent_seconds > _LOST_SECONDS
-    if silent and known:
+    if found.active and tasks and (silent or "processing" not in tasks):
         return dataclasses.replace(found, state="queued", message="Waiting for a worker")
-    if silent or (found.active and known is False):
+    if silent or (found.active and tasks == set()):
         error = (
             f"no sign of life since {found.updated}: its scheduler or all its workers are gone; "
             "submit it again to resume"

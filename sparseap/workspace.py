@@ -39,9 +39,8 @@ class Workspace(contextlib.ExitStack):
         memory_limit: int | str | None = None,
     ) -> None:
         super().__init__()
-        for name, value in ("threads", threads), ("memory_limit", memory_limit):
-            if value is not None and client is not None:
-                raise InputError(f"{name} applies to a local run; a cluster brings its own")
+        if client is not None:
+            refuse_on_a_cluster(threads, memory_limit)
         if threads is not None:
             check_count("threads", threads)
         self._workdir = workdir
@@ -130,6 +129,12 @@ class Workspace(contextlib.ExitStack):
     def _scratch(self) -> Iterator[Location]:
         with scratch(self._workdir) as folder, self.scheduler.sharing(folder, written=True):
             yield folder
+
+
+def refuse_on_a_cluster(threads: object, memory_limit: object) -> None:
+    for name, value in ("threads", threads), ("memory_limit", memory_limit):
+        if value is not None:
+            raise InputError(f"{name} applies to a local run; a cluster brings its own")
 
 
 def _in_bytes(size: int | str | None) -> int | None:

@@ -37,6 +37,10 @@ def wait_for(condition, seconds=90):
     return value
 
 
+def latest_checkpoint(folder):
+    return int(max(folder.glob("*/manifest.json")).parent.name.split("-")[1])
+
+
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as server:
         return server.getsockname()[1]

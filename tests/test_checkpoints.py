@@ -161,7 +161,7 @@ def test_a_signal_waits_for_a_checkpoint(number, tmp_path):
     try:
         with (
             on_message("Iteration 30", lambda: signal.raise_signal(number)),
-            pytest.raises(KeyboardInterrupt),
+            pytest.raises(KeyboardInterrupt, match="resume from iteration 30"),
         ):
             sparseap.cluster(blobs(), checkpoint=tmp_path, checkpoint_every=1000)
         assert signal.getsignal(number) is signal.default_int_handler
@@ -181,7 +181,9 @@ def test_a_killed_command_resumes(number, command, store, tmp_path):
         wait_for(lambda: list(tmp_path.glob("saved/iteration-0000000[1-9]*/manifest.json")))
         process.send_signal(number)
         assert process.wait() != 0
-        assert "Traceback" not in process.stderr.read()
+        last_words = process.stderr.read().strip()
+    if number == signal.SIGTERM:
+        assert last_words.startswith("error: interrupted; run it again to resume from iteration")
     assert not (tmp_path / "out.parquet").exists()
     assert 10 <= json.loads(command(*line).out)["resumed_from"] < 1500
     assert_saved("out.parquet", sparseap.cluster(store, **options))

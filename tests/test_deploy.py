@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 import sparseap
-from tests.processes import BIN, assert_saved, free_port, started, wait_for
+from tests.processes import BIN, assert_saved, free_port, latest_checkpoint, started, wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
 
@@ -134,7 +134,7 @@ def test_the_slurm_script_stops_and_resumes(certificates, store, tmp_path):
         wait_for(lambda: list(tmp_path.glob("*.checkpoint/*/manifest.json")))
         process.send_signal(signal.SIGTERM)
         assert process.wait() != 0
-    last = int(max(tmp_path.glob("*.checkpoint/*/manifest.json")).parent.name.split("-")[1])
+    last = latest_checkpoint(tmp_path / "out.parquet.checkpoint")
     with started(*line, last + 10, env=env, stdout=subprocess.PIPE) as process:
         assert process.wait() == 0
         assert any(each.split() == ["resumed", "from", f"{last:,}"] for each in process.stdout)

@@ -13,6 +13,7 @@ from tests.processes import (
     Assassin,
     assert_same,
     free_port,
+    latest_checkpoint,
     local_cluster,
     on_message,
     started,
@@ -126,17 +127,24 @@ def test_storage_that_workers_do_not_share_is_reported(client, store):
 
 def test_a_run_resumes_after_its_scheduler_is_lost(client, store, tmp_path):
     address = f"tcp://127.0.0.1:{free_port()}"
-    options = OPTIONS | {"checkpoint": tmp_path, "checkpoint_every": 10}
+    line = "cluster", store, "--scheduler", address, "--checkpoint", tmp_path, "--quiet"
+    line += "--checkpoint-every", 10, "--convergence-iter", 10**6, "--max-iter", 10**6
     with (
         started("dask", "scheduler", "--host", address, *QUIET) as scheduler,
         started("dask", "worker", address, "--no-nanny", "--nthreads=1", *QUIET),
-        on_message("Iteration 20:", scheduler.kill),
-        pytest.raises(sparseap.SparseapError, match="scheduler was lost"),
+        started("sparseap", *line, stderr=subprocess.PIPE) as run,
     ):
-        sparseap.cluster(store, client=address, **options)
-    result = sparseap.cluster(store, client=client, **options | {"blocks": 3})
-    assert result.resumed_from == 10
-    assert_same(result, sparseap.cluster(store, **OPTIONS))
+        wait_for(lambda: list(tmp_path.glob("*/manifest.json")))
+        scheduler.kill()
+        assert run.wait() == 1
+        [complaint] = run.stderr.read().splitlines()
+    assert complaint.startswith("error: the Dask scheduler was lost")
+
+    last = latest_checkpoint(tmp_path)
+    options = {"convergence_iter": 10**6, "max_iter": last + 10}
+    result = sparseap.cluster(store, client=client, checkpoint=tmp_path, blocks=3, **options)
+    assert result.resumed_from == last
+    assert_same(result, sparseap.cluster(store, **options))
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(client, store, tmp_path):
@@ -162,8 +170,8 @@ def test_a_full_disk_keeps_the_last_checkpoint(client, store, tmp_path):
 
 
 def test_workers_that_are_too_small_refuse_at_the_start(store):
-    with local_cluster(1, memory_limit="450MiB") as client:
-        with pytest.raises(sparseap.InputError, match=r"needs \d+ MB.* on the worker"):
+    with local_cluster(1, memory_limit="400MiB") as client:
+        with pytest.raises(sparseap.InputError, match=r"needs \d+ MB.* in the worker"):
             sparseap.cluster(store, client=client)
         wait_for(
             lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))

@@ -10,7 +10,7 @@ import pytest
 
 import sparseap
 from tests.graphs import blobs, to_table, to_text
-from tests.processes import QUIET, assert_saved, free_port, started, wait_for
+from tests.processes import QUIET, assert_saved, free_port, latest_checkpoint, started, wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
 
@@ -88,20 +88,20 @@ def test_a_job_survives_more_deaths_of_its_driver_than_dask_allows(client, store
     assert_saved(output, sparseap.cluster(store, **options | {"checkpoint_every": None}))
 
 
-def test_a_job_whose_cluster_is_gone_says_so_and_resumes(client, store, tmp_path, monkeypatch):
+def test_a_job_waits_for_workers_and_resumes_on_a_new_scheduler(
+    client, store, tmp_path, monkeypatch
+):
     address, output = f"tcp://127.0.0.1:{free_port()}", tmp_path / "out.parquet"
-    with (
-        started("dask", "scheduler", "--host", address, *QUIET),
-        started("dask", "worker", address, "--no-nanny", "--nthreads=1", *QUIET),
-    ):
-        sparseap.submit(store, output, client=address, **ENDLESS)
-        beyond(output, 20)
+    with started("dask", "scheduler", "--host", address, *QUIET):
+        assert sparseap.submit(store, output, client=address, **ENDLESS)["state"] == "queued"
+        with started("dask", "worker", address, "--no-nanny", "--nthreads=1", *QUIET):
+            beyond(output, 20)
+        wait_for(lambda: sparseap.status(output, client=address)["state"] == "queued", 20)
     assert sparseap.status(output, client=client)["state"] == "lost"
     with monkeypatch.context() as patch:
         patch.setattr("sparseap.jobs._LOST_SECONDS", 0)
         assert "submit it again" in sparseap.status(output)["error"]
-        last = max(output.with_suffix(".parquet.job").glob("checkpoint/*/manifest.json"))
-    iteration = int(last.parent.name.split("-")[1])
+    iteration = latest_checkpoint(tmp_path / "out.parquet.job/checkpoint")
     sparseap.submit(store, output, client=client, **ENDLESS | {"max_iter": iteration + 10})
     assert ended(output)["summary"]["resumed_from"] == iteration
 

@@ -1,5 +1,6 @@
 """The `sparseap` program: every failure ends as one line and an exit status."""
 
+import logging
 import os
 import signal
 import sys
@@ -14,6 +15,10 @@ from sparseap.errors import InputError, explain
 def main() -> None:
     # Leave by an exception, as on Ctrl-C, so that temporary files are removed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if not os.environ.get("SPARSEAP_DEBUG"):
+        # Dask logs tracebacks as it loses a scheduler. Levels would be reset when it is imported.
+        for name in "distributed.client", "distributed.batched", "tornado.application", "asyncio":
+            logging.getLogger(name).addFilter(lambda _: False)
     try:
         sparseap_group.main(prog_name="sparseap", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
@@ -21,8 +26,8 @@ def main() -> None:
         sys.exit(2)
     except click.ClickException as error:
         _fail(error.format_message(), 2)
-    except click.Abort:
-        _fail("interrupted", 1)
+    except click.Abort as error:
+        _fail("; ".join(["interrupted", *getattr(error.__cause__, "__notes__", [])]), 1)
     except Exception as error:
         if os.environ.get("SPARSEAP_DEBUG"):
             raise

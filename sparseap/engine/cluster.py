@@ -21,7 +21,7 @@ from dask.task_spec import Task
 from distributed import KilledWorker
 
 from sparseap.engine import vetting
-from sparseap.engine.hosts import Host
+from sparseap.engine.hosts import PROCESS_BYTES, Host, Limit
 from sparseap.engine.interrupts import Interrupts
 from sparseap.engine.scheduler import Key, Scheduler, WorkerLostError
 from sparseap.errors import InputError, SparseapError
@@ -32,8 +32,6 @@ FIRST_WORKER_SECONDS = 60
 _POLL_SECONDS = 0.5
 _REPLACEMENT_SECONDS = 5
 """A nanny restarts a worker within this time, which spares loading the blocks twice."""
-_WORKER_BYTES = 300 << 20
-"""What a worker takes with sparseap loaded and no data."""
 
 
 class Cluster(Scheduler):
@@ -183,8 +181,8 @@ class Cluster(Scheduler):
         share = dask.config.get("distributed.worker.memory.pause") or 0.8
         hosts = []
         for name, worker in sorted(self._client.scheduler_info(n_workers=-1)["workers"].items()):
-            taken = _WORKER_BYTES + worker["metrics"].get("managed_bytes", 0)
-            room = max(0, share * (worker["memory_limit"] or math.inf) - taken)
+            taken = PROCESS_BYTES + worker["metrics"].get("managed_bytes", 0)
+            limit = Limit("its memory limit", worker["memory_limit"] or math.inf, taken, share)
             if name not in self._unfit:
-                hosts.append(Host(name, worker["nthreads"], room, name == self._driver))
+                hosts.append(Host(name, worker["nthreads"], limit, name == self._driver))
         return hosts

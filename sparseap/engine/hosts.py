@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
+from operator import attrgetter
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -13,11 +14,30 @@ _ADDRESS_SPACE_MARGIN = 3 << 29
 """Address space that allocators and thread stacks reserve but never fill."""
 
 
+PROCESS_BYTES = 200 << 20
+"""What a process takes with sparseap loaded and no data."""
+
+
+class Limit(NamedTuple):
+    name: str
+    size: float
+    taken: float
+    share: float = 1
+    """Of its size, no more than this is safe to fill."""
+
+    @property
+    def room(self) -> float:
+        """The bytes that a run may add."""
+        return max(0, self.share * self.size - self.taken)
+
+    def size_for(self, need: float) -> float:
+        return (need + self.taken) / self.share
+
+
 class Host(NamedTuple):
     name: str
     threads: int
-    room: float
-    """The bytes that a run may add to what the process holds already."""
+    limit: Limit
     drives: bool
     """Whether the driver, and with it the result, lives there too."""
 
@@ -29,20 +49,29 @@ def seat(hosts: Sequence[Host], n_blocks: int) -> list[int]:
 
 
 def this_process(threads: int, limit: int | None) -> Host:
-    """Its room is the least that the machine, a control group, ulimit or `limit` leaves."""
+    """With the tightest of the limits on it. `limit` is the user's."""
     process = psutil.Process()
     usage = process.memory_info()
-    rooms = [psutil.virtual_memory().available, min(limit or math.inf, *_limits()) - usage.rss]
+    sizes = {
+        "the free memory": psutil.virtual_memory().available + usage.rss,
+        "--memory-limit": limit or math.inf,
+        "the control group's limit": min(_cgroup_limits(), default=math.inf),
+    }
+    limits = [Limit(name, size, usage.rss) for name, size in sizes.items()]
     if hasattr(process, "rlimit"):
-        for kind, used in (psutil.RLIMIT_AS, usage.vms), (psutil.RLIMIT_DATA, usage.data):
-            if (ceiling := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                rooms.append(max(ceiling - used - _ADDRESS_SPACE_MARGIN, (ceiling - used) // 4))
-    return Host("this machine", threads, max(0, min(rooms)), drives=True)
+        for name, kind, used in (
+            ("ulimit -v", psutil.RLIMIT_AS, usage.vms),
+            ("ulimit -d", psutil.RLIMIT_DATA, usage.data),
+        ):
+            if (size := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                large_run = Limit(name, size, used + _ADDRESS_SPACE_MARGIN)
+                small_run = Limit(name, size, used / 4, share=1 / 4)
+                limits.append(max(large_run, small_run, key=attrgetter("room")))
+    return Host("this process", threads, min(limits, key=attrgetter("room")), drives=True)
 
 
-def _limits() -> Iterator[float]:
+def _cgroup_limits() -> Iterator[int]:
     """Of this process's control group and those above it, in version 1 or 2."""
-    yield math.inf
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controller, path = line.split(":", 2)

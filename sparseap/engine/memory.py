@@ -1,12 +1,13 @@
 """The memory that a run needs, and the refusal to start without it. See docs/sizing.md."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sparseap.arrays import Array, Int64
-from sparseap.engine.hosts import Host, seat
+from sparseap.engine.hosts import PROCESS_BYTES, Host, seat, this_process
 from sparseap.errors import InputError
 from sparseap.io.graph import Graph
 from sparseap.partition.boundaries import balance, count_blocks
@@ -49,6 +50,10 @@ def plan_blocks(hosts: Sequence[Host], graph: Graph, count: int | None) -> Int64
 
     Until the preferences are known, anything from none to all of the edges may need slots.
     """
+    if not any(host.drives for host in hosts):
+        client, need = this_process(1, None), _RESULT * graph.n_points
+        if need > client.limit.room:
+            raise _refusal("the result", client, need)
     profile = graph.edge_profile()
     usual = count_blocks(graph.n_points, graph.n_edges, sum(host.threads for host in hosts))
     for each in [count] if count else [usual, 2 * usual, 4 * usual]:
@@ -58,13 +63,13 @@ def plan_blocks(hosts: Sequence[Host], graph: Graph, count: int | None) -> Int64
             return boundaries
     if short := _shortage(hosts, graph, most._replace(slots=0 * most.slots)):
         need = _needs(hosts, graph, most)[hosts.index(short[0])]
-        raise _refusal("the run", short[0], f"{_text(short[1])} to {_text(need)}")
+        raise _refusal("the run", short[0], short[1], need)
     return boundaries
 
 
 def check_run(hosts: Sequence[Host], graph: Graph, sizes: Sizes) -> None:
     if short := _shortage(hosts, graph, sizes):
-        raise _refusal("the run", short[0], _text(short[1]))
+        raise _refusal("the run", *short)
 
 
 def check_import(
@@ -74,20 +79,22 @@ def check_import(
     for host in hosts:
         need = _COMPILER + min(host.threads, n_pieces) * piece_edges * _IMPORTED_EDGE
         need += points * _IMPORTED_POINT + id_bytes * _ID_COPIES
-        if need > host.room:
-            raise _refusal("the import", host, ("" if points else "at least ") + _text(need))
+        if need > host.limit.room:
+            raise _refusal("the import", host, need, None if points else math.inf)
 
 
 def import_threads(host: Host, piece_edges: int) -> int:
     """As many as leave half of the room for the points."""
-    return max(1, min(host.threads, int(host.room / 2 / (piece_edges * _IMPORTED_EDGE))))
+    return max(1, min(host.threads, int(host.limit.room / 2 / (piece_edges * _IMPORTED_EDGE))))
 
 
 def run_needs(graph: Graph, threads: int) -> int:
     """In one process, if every edge needs a slot and few columns cross a boundary."""
     profile = graph.edge_profile()
     boundaries = balance(*profile, count_blocks(graph.n_points, graph.n_edges, threads))
-    return _needs([Host("", threads, 0, True)], graph, _sizes(boundaries, profile))[0]
+    return (
+        PROCESS_BYTES + _needs([this_process(threads, None)], graph, _sizes(boundaries, profile))[0]
+    )
 
 
 def _sizes(boundaries: Int64, profile: tuple[Int64, Int64]) -> Sizes:
@@ -113,16 +120,25 @@ def _needs(hosts: Sequence[Host], graph: Graph, sizes: Sizes) -> list[int]:
 
 def _shortage(hosts: Sequence[Host], graph: Graph, sizes: Sizes) -> tuple[Host, int] | None:
     needs = zip(hosts, _needs(hosts, graph, sizes), strict=True)
-    return next(((host, need) for host, need in needs if need > host.room), None)
+    return next(((host, need) for host, need in needs if need > host.limit.room), None)
 
 
-def _refusal(what: str, host: Host, need: str) -> MemoryShortageError:
-    where = host.name if "://" not in host.name else f"the worker {host.name}"
+def _refusal(what: str, host: Host, least: float, most: float | None = None) -> MemoryShortageError:
+    """The need is stated as the size that the host's limit would have to have."""
+    limit = host.limit
+    need = _text(limit.size_for(least))
+    if most == math.inf:
+        need = f"at least {need}"
+    elif most is not None and most > 1.05 * least:
+        need = f"{need} to {_text(limit.size_for(most))}"
+    where = f"the worker {host.name}" if "://" in host.name else host.name
     return MemoryShortageError(
-        f"not enough memory: {what} needs {need} on {where}, which has {_text(host.room)} to "
-        "spare; use more memory, more workers or fewer threads"
+        f"not enough memory: {what} needs {need} in {where}, but {limit.name} is "
+        f"{_text(limit.size)}; use more memory or more workers"
     )
 
 
 def _text(size: float) -> str:
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
+    """Rounded up, so that a limit of this size is enough."""
+    megabytes = math.ceil(size / 1e6)
+    return f"{math.ceil(megabytes / 100) / 10:,} GB" if megabytes >= 10_000 else f"{megabytes} MB"

@@ -8,7 +8,7 @@ from sparseap.arrays import Bool, Float32, Int64
 from sparseap.engine.memory import Sizes, check_run, keeps_rows
 from sparseap.engine.problem import Problem
 from sparseap.engine.scheduler import PerBlock
-from sparseap.engine.stopping import ADAPTATIONS, Tally
+from sparseap.engine.stopping import ADAPTATIONS, Monitor, Tally
 from sparseap.io.checkpoints import Checkpoint, Part, write_part
 from sparseap.io.files import Location
 from sparseap.kernels import snapshot
@@ -86,6 +86,11 @@ class Messages:
     def rehearse(self) -> None:
         """Compile the checkpoints' kernels now, lest that be taken for the cost of a checkpoint."""
         self._run.collect(_rehearse, self.lanes)
+
+    def step(self, monitor: Monitor) -> None:
+        """Run the monitor's next batch of iterations, and tell it what came of them."""
+        batch = monitor.next_batch()
+        monitor.record(self.advance(batch, monitor.damping, monitor.window_start(batch[-1])))
 
     def advance(self, iterations: range, damping: float, since: int) -> Tally:
         """Run `iterations` in one submission, and count the points that changed after `since`."""
