@@ -23,9 +23,13 @@ from sparseap.kernels.messages import (
     row_pass,
 )
 from sparseap.kernels.rows import Rows
+from sparseap.partition.boundaries import work
 
 UNDECIDED = 1e-3
 """Evidence this close to zero, in units of the graph's scale, has only noise for a sign."""
+
+_LIGHT = 1 << 20
+"""With less work than this in a block's heads, threads cost more than they save."""
 
 
 class Verdict(NamedTuple):
@@ -54,7 +58,7 @@ class Messages:
         fixed = self._exchange.spread(self._terms.field("fixed"))
         sizes = Sizes(*np.transpose(self._run.collect(_measure, blocks.rows, self._terms, fixed)))
         check_run(self._run.hosts, blocks.graph, sizes)
-        self._run.proven = True
+        self._run.proven, self._light = True, False
         self.slots_per_thread = int(sizes.slots.sum()) // min(self._run.threads, len(sizes.slots))
         self.lanes = self._run.map(lay_out, blocks.rows, self._terms, fixed)
         if not keeps_rows(blocks.graph, sizes.slots.sum()):
@@ -103,8 +107,11 @@ class Messages:
         else:
             for iteration in iterations:
                 self._add_iteration(damping, iteration, iterations.start)
+        self._run.light = self._light
         reports = self._run.collect(_report, self.rows, self.columns, since)
-        return Tally._make(map(sum, zip(*reports, strict=True)))
+        tally = Tally._make(map(sum, zip(*reports, strict=True)))
+        self._light = work(self._blocks.graph.n_points, tally.head_edges) < _LIGHT * len(reports)
+        return tally
 
     def _add_iteration(self, damping: float, iteration: int, first: int) -> None:
         run, exchange, terms, columns = self._run, self._exchange, self._terms, self.columns
@@ -208,7 +215,8 @@ def _report(rows: RowState, columns: _Columns, since: int) -> Tally:
     ahead = evidence + ADAPTATIONS * (state.total[state.exemplar] - evidence)
     exemplars, changes = np.transpose(columns.log)
     changing = np.count_nonzero(state.changed_at > since)
-    return Tally(exemplars, changes, int(changing), int(np.count_nonzero(ahead < -UNDECIDED)))
+    fading = np.count_nonzero(ahead < -UNDECIDED)
+    return Tally(exemplars, changes, int(changing), int(fading), len(rows.head) // 2)
 
 
 def _verdict(terms: Terms, rows: RowState, columns: _Columns, since: int) -> Verdict:

@@ -88,6 +88,8 @@ class Scheduler(ABC):
         self.proven = False
         """Whether the run has fitted before, so that a lack of memory is worth waiting out."""
         self.seating: list[int] = []
+        self.light = False
+        """A hint for the next `gather`: each of its tasks takes about a millisecond, or less."""
         self._run_id = uuid.uuid4().hex[:8]
         self._serial = itertools.count()
         self._tasks: dict[Key, Task] = {}
@@ -151,6 +153,7 @@ class Scheduler(ABC):
             results = self._submit(tasks, inputs, homes, [slot.key for slot in wanted])
             for slot, result in zip(wanted, results, strict=True):
                 slot.submitted, slot.result = True, result
+        self.light = False
         return self._fetch([value.slots[0].result for value in values])
 
     def collect(self, function: Callable[..., U], *args: Any) -> list[U]:
@@ -201,6 +204,8 @@ class Threads(Scheduler):
     def _submit(
         self, tasks: dict[Key, Task], inputs: dict[Key, Any], homes: dict[Key, int], keys: list[Key]
     ) -> Sequence[Any]:
+        if self.light:
+            return _run_in_turn(tasks, inputs, keys)
         # Handing an input over, instead of embedding it, lets Dask free it after its last use.
         graph = tasks | {key: Task(key, inputs.pop, key) for key in inputs}
         results: Sequence[Any]
@@ -220,3 +225,15 @@ class Threads(Scheduler):
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
+
+
+def _run_in_turn(tasks: dict[Key, Task], results: dict[Any, Any], keys: list[Key]) -> list[Any]:
+    """For tasks that take less time than it would to hand them to a thread."""
+    last_user = {needed: key for key, task in tasks.items() for needed in task.dependencies}
+    kept = set(keys)
+    for key, task in tasks.items():
+        results[key] = task(results)
+        for needed in task.dependencies - kept:
+            if last_user[needed] == key:
+                del results[needed]
+    return [results[key] for key in keys]

@@ -38,6 +38,7 @@ class Tally(NamedTuple):
     """Points that changed within the window."""
     fading: int
     """Exemplars whose evidence, at the rate it is falling, would be gone within a window."""
+    head_edges: int
 
 
 @dataclass
