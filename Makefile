@@ -4,11 +4,13 @@ BIN := $(VENV)/bin
 
 .PHONY: test demo benchmark clean
 
+# The kernels are compiled first, so that no two test processes race to fill numba's cache.
 test: $(VENV)/with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest
+	$(BIN)/python deploy/precompile.py
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 demo: $(VENV)/with-sparseap
 	rm -rf build/demo
@@ -25,9 +27,9 @@ clean:
 
 $(VENV)/with-sparseap: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
 $(VENV)/with-%: $(VENV)/with-sparseap
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	touch $@
