@@ -56,6 +56,15 @@ def local_cluster(n_workers=2, **options):
         yield client
 
 
+def replace_dead_worker(client):
+    """Its nanny nearly always does."""
+    try:
+        client.wait_for_workers(2, timeout=20)
+    except TimeoutError:
+        client.cluster.scale(len(client.cluster.worker_spec) + 1)
+        client.wait_for_workers(2, timeout=60)
+
+
 @contextlib.contextmanager
 def started(program, *arguments, **options):
     """A program of this environment, killed afterwards with all that it has started."""

@@ -16,6 +16,7 @@ from tests.processes import (
     latest_checkpoint,
     local_cluster,
     on_message,
+    replace_dead_worker,
     started,
     wait_for,
 )
@@ -45,7 +46,7 @@ def test_a_killed_worker_costs_only_time(phase, task, count, client, small_piece
             edges, client=client, workdir=work, checkpoint_every=10, **OPTIONS
         )
     finally:
-        client.wait_for_workers(2)
+        replace_dead_worker(client)
         client.unregister_worker_plugin(Assassin.name)
     assert (tmp_path / "killed").exists()
     assert_same(result, sparseap.cluster(edges, **OPTIONS))

@@ -10,7 +10,15 @@ import pytest
 
 import sparseap
 from tests.graphs import blobs, to_table, to_text
-from tests.processes import QUIET, assert_saved, free_port, latest_checkpoint, started, wait_for
+from tests.processes import (
+    QUIET,
+    assert_saved,
+    free_port,
+    latest_checkpoint,
+    replace_dead_worker,
+    started,
+    wait_for,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
 
@@ -78,7 +86,7 @@ def test_a_job_survives_more_deaths_of_its_driver_than_dask_allows(client, store
             beyond(output, (sparseap.status(output)["iteration"] or 0) + 10)
             os.kill(client.run(os.getpid)[client.run_on_scheduler(host)], signal.SIGKILL)
             wait_for(lambda starts=starts: sparseap.status(output)["starts"] > starts)
-            client.wait_for_workers(2)
+            replace_dead_worker(client)
         beyond(output, sparseap.status(output)["iteration"])
     finally:
         client.run_on_scheduler(allow, deaths=3)
