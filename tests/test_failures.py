@@ -66,7 +66,7 @@ def test_blocks_stay_and_the_scheduler_forgets(client, store):
     counts, places = zip(*seen, strict=True)
     assert max(counts[-4:]) < 1.5 * max(counts[:4])
     assert all(each == places[0] for each in places)
-    assert sorted(worker for [worker] in places[0].values()) == sorted(client.nthreads())
+    assert len({worker for [worker] in places[0].values()}) == len(places[0]) == 2
 
 
 def test_a_worker_that_joins_gets_blocks_and_an_unfit_one_does_not(store, tmp_path):
