@@ -23,7 +23,7 @@ from distributed import KilledWorker
 from sparseap.engine import vetting
 from sparseap.engine.hosts import PROCESS_BYTES, Host, Limit
 from sparseap.engine.interrupts import Interrupts
-from sparseap.engine.scheduler import Key, Scheduler, WorkerLostError
+from sparseap.engine.scheduler import Batch, Scheduler, WorkerLostError
 from sparseap.errors import InputError, SparseapError
 from sparseap.io.files import Location
 from sparseap.progress import report, warn
@@ -96,9 +96,8 @@ class Cluster(Scheduler):
                 self._client.cancel(list(self._futures))
         self._futures.clear()
 
-    def _submit(
-        self, tasks: dict[Key, Task], inputs: dict[Key, Any], homes: dict[Key, int], keys: list[Key]
-    ) -> Sequence[Any]:
+    def _submit(self, batch: Batch) -> Sequence[Any]:
+        tasks, _, homes, keys, _ = batch
         workers = {key: [self.hosts[self.seating[home]].name] for key, home in homes.items()}
         layer = MaterializedLayer(tasks, annotations={"workers": workers.get})
         graph = HighLevelGraph({self._run_id: layer}, {self._run_id: set()})

@@ -107,8 +107,8 @@ class Messages:
         else:
             for iteration in iterations:
                 self._add_iteration(damping, iteration, iterations.start)
-        self._run.light = self._light
-        reports = self._run.collect(_report, self.rows, self.columns, since)
+        counts = self._run.map(_report, self.rows, self.columns, since)
+        reports = self._run.gather(counts, self._light)
         tally = Tally._make(map(sum, zip(*reports, strict=True)))
         self._light = work(self._blocks.graph.n_points, tally.head_edges) < _LIGHT * len(reports)
         return tally

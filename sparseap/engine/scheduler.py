@@ -50,6 +50,18 @@ class Lazy(NamedTuple, Generic[T]):
     slots: tuple[_Slot, ...]
 
 
+class Batch(NamedTuple):
+    """What goes to Dask at one time."""
+
+    tasks: dict[Key, Task]
+    inputs: dict[Key, Any]
+    """The earlier results that the tasks refer to."""
+    homes: dict[Key, int]
+    keys: list[Key]
+    """The results to keep."""
+    light: bool
+
+
 class Each(list[U]):
     """One argument for each block."""
 
@@ -88,8 +100,6 @@ class Scheduler(ABC):
         self.proven = False
         """Whether the run has fitted before, so that a lack of memory is worth waiting out."""
         self.seating: list[int] = []
-        self.light = False
-        """A hint for the next `gather`: each of its tasks takes about a millisecond, or less."""
         self._run_id = uuid.uuid4().hex[:8]
         self._serial = itertools.count()
         self._tasks: dict[Key, Task] = {}
@@ -143,17 +153,19 @@ class Scheduler(ABC):
             for b in range(n_blocks)
         )
 
-    def gather(self, values: Sequence[Lazy[U]]) -> list[U]:
-        """Run the waiting tasks, and bring `values`, which `task` or `map` made, to the driver."""
+    def gather(self, values: Sequence[Lazy[U]], light: bool = False) -> list[U]:
+        """Run the waiting tasks, and bring `values`, which `task` or `map` made, to the driver.
+
+        `light` is a hint that each task takes about a millisecond, or less.
+        """
         wanted = list(self._wanted)
-        tasks, inputs, homes = self._tasks, self._inputs, self._homes
+        keys = [slot.key for slot in wanted]
+        batch = Batch(self._tasks, self._inputs, self._homes, keys, light)
         self._tasks, self._inputs, self._homes = {}, {}, {}
         self._wanted.clear()
         if wanted:
-            results = self._submit(tasks, inputs, homes, [slot.key for slot in wanted])
-            for slot, result in zip(wanted, results, strict=True):
+            for slot, result in zip(wanted, self._submit(batch), strict=True):
                 slot.submitted, slot.result = True, result
-        self.light = False
         return self._fetch([value.slots[0].result for value in values])
 
     def collect(self, function: Callable[..., U], *args: Any) -> list[U]:
@@ -177,10 +189,8 @@ class Scheduler(ABC):
         return parts
 
     @abstractmethod
-    def _submit(
-        self, tasks: dict[Key, Task], inputs: dict[Key, Any], homes: dict[Key, int], keys: list[Key]
-    ) -> Sequence[Any]:
-        """Run `tasks`, which may refer to the earlier results in `inputs`."""
+    def _submit(self, batch: Batch) -> Sequence[Any]:
+        """Run the tasks, and return a result for each of the batch's keys."""
 
     @abstractmethod
     def _fetch(self, results: list[Any]) -> list[Any]:
@@ -201,10 +211,9 @@ class Threads(Scheduler):
         self.hosts = [this_process(threads, memory_limit)]
         self._pool = ThreadPoolExecutor(threads, "sparseap")
 
-    def _submit(
-        self, tasks: dict[Key, Task], inputs: dict[Key, Any], homes: dict[Key, int], keys: list[Key]
-    ) -> Sequence[Any]:
-        if self.light:
+    def _submit(self, batch: Batch) -> Sequence[Any]:
+        tasks, inputs, _, keys, light = batch
+        if light:
             return _run_in_turn(tasks, inputs, keys)
         # Handing an input over, instead of embedding it, lets Dask free it after its last use.
         graph = tasks | {key: Task(key, inputs.pop, key) for key in inputs}

@@ -16,14 +16,16 @@ class Share(NamedTuple):
 
 def check_scheduler(client: Any) -> None:
     """The scheduler imports sparseap when it unpacks the tasks."""
-    if fault := _version_fault(client.run_on_scheduler(_describer())):
-        raise InputError(f"the Dask scheduler {fault}")
+    describe = _describer()
+    if (build := client.run_on_scheduler(describe)) != (mine := describe()):
+        raise InputError(f"the Dask scheduler {_version_fault(build, mine)}")
 
 
 def find_faults(client: Any, workers: list[str], shares: Sequence[Share]) -> dict[str, str]:
     """What is wrong with each worker that is unfit. One that has just died is not listed."""
     builds = client.run(_describer(), workers=workers, on_error="ignore")
-    faults = {name: fault for name, build in builds.items() if (fault := _version_fault(build))}
+    mine = _describer()()
+    faults = {name: _version_fault(build, mine) for name, build in builds.items() if build != mine}
     for share in shares:
         fit = [name for name in builds if name not in faults]
         faults |= _access_faults(client, fit, share) if fit else {}
@@ -55,10 +57,7 @@ def _describer() -> Callable[[], str | None]:
     return describe
 
 
-def _version_fault(build: str | None) -> str | None:
-    mine = _describer()()
-    if build == mine:
-        return None
+def _version_fault(build: str | None, mine: str | None) -> str:
     has = f"has sparseap {build}" if build else "cannot import sparseap"
     return f"{has}: install sparseap {mine} there"
 
