@@ -17,7 +17,6 @@ from typing import Any
 
 import dask.config
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import Task
 from distributed import KilledWorker
 
 from sparseap.engine import vetting
