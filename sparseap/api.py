@@ -8,18 +8,12 @@ import numpy as np
 
 from sparseap.arrays import Array
 from sparseap.engine import driver
-from sparseap.engine.stopping import Monitor
+from sparseap.engine.stopping import no_history
 from sparseap.errors import ConvergenceWarning
+from sparseap.io.exemplars import Given, check_init, mark, parse_init
 from sparseap.io.files import PathLike
 from sparseap.io.graph import Graph
-from sparseap.io.preferences import (
-    Listed,
-    Preference,
-    Quantile,
-    Stored,
-    parse_preference,
-    per_point,
-)
+from sparseap.io.preferences import Quantile, parse_preference, preference_for
 from sparseap.options import DEFAULT_MAX_ITER, Duplicates, Options, ReadOptions, Refine, Weights
 from sparseap.progress import warn
 from sparseap.result import Result
@@ -30,11 +24,17 @@ def cluster(
     graph: Any,
     *,
     preference: Any = None,
+    n_clusters: int | None = None,
     damping: float | None = None,
     max_iter: int = DEFAULT_MAX_ITER,
     convergence_iter: int | None = None,
     tol: float | None = None,
     refine: Refine = "medoids",
+    bound: bool = False,
+    init: Any = "messages",
+    restarts: int = 1,
+    shakes: int | None = None,
+    time_limit: float | None = None,
     seed: int = 0,
     blocks: int | None = None,
     threads: int | None = None,
@@ -60,12 +60,21 @@ def cluster(
         preference: How much a point wants to be an exemplar; higher gives more clusters. A number,
             "median", "min", a quantile such as "q0.1", "diagonal", or one per point in id order
             (an array or a file). By default the store's own, else the median.
+        n_clusters: Exactly this many clusters. If the edges allow none so small, or none is found,
+            a warning says which, and the result is the smallest found.
         damping: The weight of the old message. By default 0.9, raised if the run oscillates.
         max_iter: The limit on iterations.
         convergence_iter: Iterations that must be stable. By default 10 / (1 - damping).
         tol: The fraction of points that may still change within them; 0 is the textbook rule.
             By default 0.001, but never more points than 1% of the exemplars.
-        refine: "medoids" moves each exemplar to its cluster's best member; "none" does not.
+        refine: "none"; "medoids" moves each exemplar to its cluster's best member; "search" then
+            adds, drops and swaps exemplars; "exact" then finds the optimum of a small graph.
+        bound: Also prove how far from the optimum the result can be, as `upper_bound` and `gap`.
+        init: "messages"; or, to pass no messages, "random" (with `n_clusters`) or the ids of
+            exemplars (a list or a file). Their number is kept unless a preference is given.
+        restarts: Random starts, of which the best is kept.
+        shakes: Tries of "search" to leave a local optimum. By default 50, or fewer on large graphs.
+        time_limit: Seconds for the solver of "exact". By default 600.
         seed: For the noise that breaks ties.
         blocks: How many blocks to cut the graph into. By default, from its size and the threads.
         threads: For a local run. By default, one per core.
@@ -91,55 +100,64 @@ def cluster(
         (array([1, 4]), array([0, 0, 0, 1, 1, 1]), -24.0)
     """
     started = time.perf_counter()
-    options = Options(
-        damping, max_iter, convergence_iter, tol, refine, seed, blocks, checkpoint_every
-    )
     reading = ReadOptions(symmetric, weights, duplicates, columns)
-    given = parse_preference(preference)
+    given, first = parse_preference(preference), parse_init(init)
+    if isinstance(first, Given) and given is None and n_clusters is None:
+        n_clusters = len(first.ids)
+    options = Options(
+        damping=damping,
+        max_iter=max_iter,
+        convergence_iter=convergence_iter,
+        tol=tol,
+        refine=refine,
+        seed=seed,
+        blocks=blocks,
+        checkpoint_every=checkpoint_every,
+        n_clusters=n_clusters,
+        bound=bound,
+        restarts=restarts,
+        shakes=shakes,
+        time_limit=time_limit,
+    )
+    check_init(first, options)
     with Workspace(threads, client, workdir, memory_limit) as workspace:
         checkpoints = workspace.checkpoints(checkpoint, options)
         opened = workspace.open(graph, reading)
         ids = opened.ids()
-        chosen = _preference_for(opened, ids, given)
-        clustering, monitor = driver.run(workspace.scheduler, opened, chosen, options, checkpoints)
+        chosen = preference_for(opened, ids, given, None if n_clusters else Quantile(0.5))
+        start = mark(first, ids) if isinstance(first, Given) else first
+        outcome = driver.run(workspace.scheduler, opened, chosen, start, options, checkpoints)
+    if outcome.monitor and not outcome.monitor.converged:
+        warn(outcome.monitor.complaint(), ConvergenceWarning, stacklevel=2)
     resumed_from = checkpoints.resumed_from if checkpoints else None
-    result = _result(opened, ids, clustering, monitor, resumed_from, time.perf_counter() - started)
-    if not result.converged:
-        warn(monitor.complaint(), ConvergenceWarning, stacklevel=2)
-    return result
-
-
-def _preference_for(
-    graph: Graph, ids: Array, given: float | Quantile | Stored | Listed | None
-) -> Preference:
-    if given is None:
-        return Stored.OWN if graph.has_preference else Quantile(0.5)
-    return per_point(given, graph.n_points, lambda: ids) if isinstance(given, Listed) else given
+    return _result(opened, ids, outcome, bound, resumed_from, time.perf_counter() - started)
 
 
 def _result(
     graph: Graph,
     ids: Array,
-    clustering: driver.Clustering,
-    monitor: Monitor,
+    outcome: driver.Outcome,
+    bound: bool,
     resumed_from: int | None,
     seconds: float,
 ) -> Result:
+    clustering, monitor, proof = outcome
     exemplar, similarity, preference = clustering
-    is_exemplar = exemplar == np.arange(len(exemplar))
+    history = monitor.history() if monitor else no_history()
     return Result(
         ids=ids,
-        labels=(np.cumsum(is_exemplar) - 1)[exemplar],
-        exemplars=np.flatnonzero(is_exemplar),
+        labels=(np.cumsum(clustering.is_exemplar) - 1)[exemplar],
+        exemplars=np.flatnonzero(clustering.is_exemplar),
         similarities=similarity,
         edges=graph.n_edges,
         preference=float(preference[0]) if np.all(preference == preference[0]) else None,
-        net_similarity=float(similarity[similarity < np.inf].sum()),
-        data_similarity=float(similarity[~is_exemplar].sum()),
-        iterations=monitor.iteration,
-        converged=monitor.converged,
-        damping=float(monitor.history()["damping"][-1]),
+        net_similarity=clustering.net_similarity,
+        data_similarity=clustering.data_similarity,
+        upper_bound=proof.upper_bound(similarity) if proof and bound else None,
+        iterations=len(history["iteration"]),
+        converged=monitor.converged if monitor else True,
+        damping=float(history["damping"][-1]) if monitor else None,
         seconds=seconds,
         resumed_from=resumed_from,
-        history=monitor.history(),
+        history=history,
     )

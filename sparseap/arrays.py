@@ -13,3 +13,8 @@ Float32 = NDArray[np.float32]
 Float64 = NDArray[np.float64]
 Floats = NDArray[np.floating[Any]]
 """Similarities in the precision they came in: float32 or float64."""
+
+
+def count(marked: Bool) -> int:
+    """As a Python integer, which cannot overflow."""
+    return int(np.count_nonzero(marked))

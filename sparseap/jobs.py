@@ -11,6 +11,7 @@ from typing import Any
 from sparseap.api import cluster
 from sparseap.errors import InputError
 from sparseap.io.documents import DamageError
+from sparseap.io.exemplars import check_init, parse_init
 from sparseap.io.files import DRAFT, PathLike, existing, locate, writable_folder
 from sparseap.io.output import check_output
 from sparseap.io.preferences import parse_preference
@@ -48,7 +49,8 @@ def submit(
 
     inspect.signature(cluster).bind(graph, **options)
     refuse_on_a_cluster(options.get("threads"), options.get("memory_limit"))
-    _pick(Options, options)
+    options["init"] = parse_init(options.get("init", "messages"))
+    check_init(options["init"], _pick(Options, options))
     reading = vars(_pick(ReadOptions, options))
     source = existing(graph) if isinstance(graph, str | os.PathLike) else None
     files = JobFiles(locate(output))

@@ -8,11 +8,12 @@ from typing import Literal, get_args
 
 from sparseap.errors import InputError
 
-Refine = Literal["none", "medoids"]
+Refine = Literal["none", "medoids", "search", "exact"]
 Weights = Literal["similarity", "distance", "evalue"]
 Duplicates = Literal["max", "min", "sum", "first", "last"]
 
 DEFAULT_MAX_ITER = 1000
+DEFAULT_TIME_LIMIT = 600
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,11 @@ class Options:
     seed: int = 0
     blocks: int | None = None
     checkpoint_every: int | None = None
+    n_clusters: int | None = None
+    bound: bool = False
+    restarts: int = 1
+    shakes: int | None = None
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         _check_fraction("damping", self.damping)
@@ -34,11 +40,25 @@ class Options:
         check_count("max_iter", self.max_iter)
         check_seed(self.seed)
         _check_choice("refine", self.refine, get_args(Refine))
-        for name in ("convergence_iter", "blocks", "checkpoint_every"):
+        for name in ("convergence_iter", "blocks", "checkpoint_every", "n_clusters"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
+        check_count("restarts", self.restarts)
+        if self.shakes is not None:
+            check_count("shakes", self.shakes, 0)
+            if not self.searches:
+                raise InputError("shakes applies to local search: give --refine search")
+        if (limit := self.time_limit) is not None:
+            if not (isinstance(limit, numbers.Real) and limit > 0):
+                raise InputError(f"time_limit must be a number of seconds above 0, not {limit!r}")
+            if self.refine != "exact":
+                raise InputError("time_limit applies to the solver of --refine exact")
         for name, value in vars(self).items():  # NumPy's numbers have no place in a checkpoint.
             object.__setattr__(self, name, value.item() if hasattr(value, "item") else value)
+
+    @property
+    def searches(self) -> bool:
+        return self.refine in ("search", "exact")
 
 
 @dataclass(frozen=True)

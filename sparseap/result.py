@@ -44,10 +44,14 @@ class Result:
     """The sum of `similarities`, leaving out preferences of plus infinity."""
     data_similarity: float
     """That sum over the points that are not exemplars."""
+    upper_bound: float | None = None
+    """If it was asked for: no clustering (of this size, with `n_clusters`) has a higher net
+    similarity."""
     iterations: int
+    """Of message passing; with `n_clusters`, of the run that came closest."""
     converged: bool
-    damping: float
-    """In the last iteration."""
+    damping: float | None
+    """In the last iteration, if there was one."""
     seconds: float
     resumed_from: int | None = None
     """The iteration of the checkpoint that an earlier run had left."""
@@ -63,11 +67,20 @@ class Result:
     def clusters(self) -> int:
         return len(self.exemplars)
 
+    @property
+    def gap(self) -> float | None:
+        """From `net_similarity` to `upper_bound`, as a fraction of the former's size."""
+        if self.upper_bound is None or not self.net_similarity:
+            return None
+        return (self.upper_bound - self.net_similarity) / abs(self.net_similarity)
+
     def summary(self) -> dict[str, Any]:
         """The run's figures, ready for JSON, which has no word for an infinite preference."""
         summary = {name: getattr(self, name) for name in _SUMMARY}
         if self.preference is None or math.isinf(self.preference):
             del summary["preference"]
+        if self.upper_bound is not None:
+            summary |= {"upper_bound": self.upper_bound, "gap": self.gap}
         if self.resumed_from is not None:
             summary["resumed_from"] = self.resumed_from
         return summary

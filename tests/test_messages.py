@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from sparseap.engine.blocks import Blocks
 from sparseap.engine.messages import Messages
-from sparseap.engine.problem import pose
+from sparseap.engine.problem import pose, resolve
 from sparseap.engine.scheduler import Threads
 from sparseap.io.matrix import Matrix
 from sparseap.kernels.hashing import uniform
@@ -41,7 +41,8 @@ def spell_out(lanes, terms, rows, columns, r, a):
 
 def compare(similarity, preference, dampings, blocks):
     n, run = len(similarity), Threads(1)
-    problem = pose(Blocks(run, Matrix(similarity, ReadOptions()), blocks), preference, SEED)
+    loaded = Blocks(run, Matrix(similarity, ReadOptions()), blocks)
+    problem = pose(loaded, resolve(loaded, preference), SEED)
     engine = Messages(problem)
     engine.reset()
     scale = run.gather(problem.terms)[0].scale

@@ -1,9 +1,12 @@
 """A graph cut into blocks, each loaded by a task."""
 
+import functools
 import time
 from typing import NamedTuple
 
-from sparseap.arrays import Int64
+import numpy as np
+
+from sparseap.arrays import Array, Bool, Int32, Int64
 from sparseap.engine.exchange import Exchange
 from sparseap.engine.memory import plan_blocks
 from sparseap.engine.scheduler import Each, PerBlock, Scheduler
@@ -45,6 +48,26 @@ class Blocks:
     def points(self) -> PerBlock[Points]:
         return self._load().field("points")
 
+    def deal(self, values: Array) -> PerBlock[Array]:
+        """From the driver, a value for each point in id order, to the blocks that own them."""
+        shares = (values[ranks] for ranks in self._ranks)
+        if values.dtype != bool:
+            return self.scheduler.map(np.asarray, Each(shares))
+        sizes = Each(map(len, self._ranks))
+        return self.scheduler.map(_unpack, Each(map(np.packbits, shares)), sizes)
+
+    def assemble(self, values: PerBlock[Array]) -> Array:
+        """The reverse of `deal`."""
+        shares = self.scheduler.collect(np.asarray, values)
+        whole = np.empty(self.graph.n_points, shares[0].dtype)
+        for ranks, share in zip(self._ranks, shares, strict=True):
+            whole[ranks] = share
+        return whole
+
+    @functools.cached_property
+    def _ranks(self) -> list[Int32]:
+        return self.scheduler.collect(np.asarray, self.points.field("rank"))
+
     def unload(self) -> None:
         """Free the rows and points once the waiting tasks have run. A later use reads anew."""
         self._loaded = None
@@ -69,3 +92,7 @@ class Blocks:
 def _read(graph: Graph, boundaries: Int64, block: int) -> _Block:
     rows, points = graph.read(int(boundaries[block]), int(boundaries[block + 1]))
     return _Block(rows, points, localize(rows, boundaries, block))
+
+
+def _unpack(bits: Array, count: int) -> Bool:
+    return np.unpackbits(bits, count=count).view(bool)

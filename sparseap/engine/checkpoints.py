@@ -37,13 +37,19 @@ class Checkpoints:
         """Where an earlier run left off."""
         self.iteration = 0
         """Of the latest one."""
-        self._root, self._options = root, options
+        self.root = self._top = root
+        self._options = options
         self._run: dict[str, Any] = {name: getattr(options, name) for name in _DECISIVE}
         self._latest: Location | None = None
         self._damaged: set[str] = set()
-        self._fresh = True
+        self._visited: set[str] = set()
         self._cost = self._spent = self._iterated = 0.0
         self._find()  # Other options are refused before any work is done.
+
+    def enter(self, name: str) -> None:
+        """Where messages are passed several times, each time has a folder of its own."""
+        self.root, self.iteration = self._top / name, 0
+        self.root.make_folder()
 
     def identify(self, problem: Problem) -> None:
         """Take the fingerprints of the graph and its preferences, while the rows are loaded."""
@@ -57,6 +63,7 @@ class Checkpoints:
 
     def restore(self, messages: Messages) -> Course:
         """Set `messages` to the latest whole checkpoint, or to the beginning."""
+        fresh = self.root.path not in self._visited
         while checkpoint := self._find():
             course = Course(**checkpoint.course)
             try:
@@ -64,17 +71,18 @@ class Checkpoints:
             except DamageError as error:
                 self._pass_over(checkpoint.folder, error)
                 continue
-            if self._fresh:
+            if fresh:
                 self.resumed_from = course.iteration
             break
         else:
             course = Course()
             messages.reset()
-        if self._fresh:
+        if fresh:
             messages.rehearse()
             self._cost = _FIRST_GUESS[0] + _FIRST_GUESS[1] * messages.slots_per_thread
         self._latest = checkpoint.folder if checkpoint else None
-        self.iteration, self._fresh = course.iteration, False
+        self.iteration = course.iteration
+        self._visited.add(self.root.path)
         return course
 
     def is_due(self, iteration: int, seconds: float) -> bool:
@@ -94,14 +102,14 @@ class Checkpoints:
             return course
         report(f"Writing a checkpoint of iteration {course.iteration}")
         started = time.monotonic()
-        checkpoints.prune(self._root, keep=self._latest)
+        checkpoints.prune(self.root, keep=self._latest)
         try:
-            folder = checkpoints.new_folder(self._root, course.iteration)
+            folder = checkpoints.new_folder(self.root, course.iteration)
             parts = messages.save(folder, heads=not course.settled)
             checkpoints.commit(Checkpoint(folder, self._run, dataclasses.asdict(course), parts))
         except OSError as error:
-            checkpoints.prune(self._root, keep=self._latest)
-            warn(f"cannot write a checkpoint to {self._root}: {reason(error)}")
+            checkpoints.prune(self.root, keep=self._latest)
+            warn(f"cannot write a checkpoint to {self.root}: {reason(error)}")
         else:
             self._latest, self.iteration = folder, course.iteration
             course = self.restore(messages) if reload else course
@@ -110,7 +118,7 @@ class Checkpoints:
         return course
 
     def _find(self) -> Checkpoint | None:
-        for folder in checkpoints.committed(self._root):
+        for folder in checkpoints.committed(self.root):
             if folder.path not in self._damaged:
                 try:
                     return self._checked(checkpoints.open_checkpoint(folder))
@@ -121,7 +129,7 @@ class Checkpoints:
     def _pass_over(self, folder: Location, error: DamageError) -> None:
         self._damaged.add(folder.path)
         if len(self._damaged) > _MOST_DAMAGED:
-            raise InputError(f"the storage of {self._root} keeps damaging checkpoints") from error
+            raise InputError(f"the storage of {self.root} keeps damaging checkpoints") from error
         warn(str(error))
 
     def _checked(self, checkpoint: Checkpoint) -> Checkpoint:
@@ -129,12 +137,12 @@ class Checkpoints:
         for name, mine in self._run.items():
             if (theirs := checkpoint.run[name]) != mine:
                 raise InputError(
-                    f"the checkpoint {self._root} belongs to a run with another {name} "
+                    f"the checkpoint {self.root} belongs to a run with another {name} "
                     f"({_shown(theirs)}, not {_shown(mine)}): {remedy}"
                 )
         if (iteration := Course(**checkpoint.course).iteration) > self._options.max_iter:
             raise InputError(
-                f"the checkpoint {self._root} is at iteration {iteration}, "
+                f"the checkpoint {self.root} is at iteration {iteration}, "
                 f"beyond max_iter ({self._options.max_iter}): {remedy}"
             )
         return checkpoint

@@ -1,19 +1,23 @@
-"""Affinity propagation from start to end: iterate, decide, finish."""
+"""A run from start to end: load, propagate, refine, prove."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Float64, Int32
+from sparseap.arrays import Bool, Float64, Int32, count
+from sparseap.engine import counting, exact, refining
 from sparseap.engine.blocks import Blocks
+from sparseap.engine.bound import Proof
 from sparseap.engine.checkpoints import Checkpoints
-from sparseap.engine.medoids import assign, move_medoids
-from sparseap.engine.messages import Messages, Verdict
-from sparseap.engine.moves import settle
-from sparseap.engine.problem import Problem, pose
-from sparseap.engine.recovery import iterate_safely, persevere
+from sparseap.engine.medoids import similarities
+from sparseap.engine.moves import as_verdict, settle, total_cost
+from sparseap.engine.problem import Problem, pose, resolve
+from sparseap.engine.propagation import propagate
+from sparseap.engine.recovery import persevere
 from sparseap.engine.scheduler import PerBlock, Scheduler
-from sparseap.engine.stopping import Course, Monitor
+from sparseap.engine.shifts import Shifts
+from sparseap.engine.stopping import Monitor
+from sparseap.io.exemplars import Init, Start
 from sparseap.io.graph import Graph
 from sparseap.io.preferences import Preference
 from sparseap.kernels.costs import Terms
@@ -21,8 +25,6 @@ from sparseap.kernels.rows import Rows
 from sparseap.options import Options
 from sparseap.partition.order import inverse
 from sparseap.progress import report
-
-_MEDOID_ROUNDS = 100
 
 
 class Clustering(NamedTuple):
@@ -34,62 +36,96 @@ class Clustering(NamedTuple):
     """To its exemplar, free of noise. An exemplar has its preference here."""
     preference: Float64
 
+    @property
+    def is_exemplar(self) -> Bool:
+        marked: Bool = self.exemplar == np.arange(len(self.exemplar))
+        return marked
+
+    @property
+    def net_similarity(self) -> float:
+        return float(self.similarity[self.similarity < np.inf].sum())
+
+    @property
+    def data_similarity(self) -> float:
+        return float(self.similarity[~self.is_exemplar].sum())
+
+
+class Outcome(NamedTuple):
+    clustering: Clustering
+    monitor: Monitor | None
+    """Of the message passing that led to the clustering, if any did."""
+    proof: Proof | None
+
 
 def run(
     scheduler: Scheduler,
     graph: Graph,
-    preference: Preference,
+    preference: Preference | None,
+    start: Start,
     options: Options,
     checkpoints: Checkpoints | None,
-) -> tuple[Clustering, Monitor]:
-    def attempt() -> tuple[Clustering, Monitor]:
+) -> Outcome:
+    """Only a run that is given its number of clusters can do without a preference."""
+    if options.refine == "exact":
+        exact.check_size(graph)
+
+    def attempt() -> Outcome:
         report(f"Loading {graph.n_edges:,} edges")
-        problem = pose(Blocks(scheduler, graph, options.blocks), preference, options.seed)
-        verdict, monitor = _propagate(problem, options, checkpoints)
-        report("Finishing")
-        return _collect(problem, _finish(problem, verdict, options)), monitor
+        blocks = Blocks(scheduler, graph, options.blocks)
+        preferences = resolve(blocks, 0.0 if preference is None else preference)
+        if options.n_clusters is None:
+            problem = pose(blocks, preferences, options.seed)
+            exemplar, monitor = _by_preference(problem, start, options, checkpoints)
+        else:
+            shifts = Shifts(blocks, preferences)
+            problem, exemplar, monitor = _by_count(shifts, start, options, checkpoints)
+        exemplar, proof = refining.conclude(problem, exemplar, options)
+        shown = problem.preference if preference is None else preferences
+        return Outcome(label(problem, shown, exemplar), monitor, proof)
 
     return persevere(scheduler, checkpoints, attempt)
 
 
-def _propagate(
-    problem: Problem, options: Options, checkpoints: Checkpoints | None
-) -> tuple[PerBlock[Verdict], Monitor]:
-    blocks = problem.blocks
-    n_fixed = int(sum(blocks.scheduler.collect(np.count_nonzero, problem.terms.field("fixed"))))
-    monitor = Monitor(options, blocks.graph.n_points, n_fixed, problem.self_sufficient, Course())
-    if checkpoints is None:
-        messages = Messages(problem)
-        messages.reset()
-        while monitor.next_batch():
-            messages.step(monitor)
+def _by_preference(
+    problem: Problem, start: Start, options: Options, checkpoints: Checkpoints | None
+) -> tuple[Bool, Monitor | None]:
+    if isinstance(start, Init):
+        verdict, monitor = propagate(problem, options, checkpoints)
     else:
-        checkpoints.identify(problem)
-        messages = Messages(problem)
-        monitor.course = checkpoints.restore(messages)
-        iterate_safely(blocks, messages, monitor, checkpoints)
-    verdict = messages.verdict(monitor.window_start(monitor.iteration))
-    blocks.scheduler.collect(len, verdict)  # The messages must be gone before the rows come back.
-    return verdict, monitor
+        verdict, monitor = settle(problem, as_verdict(problem, start)), None
+    return refining.improve(problem, verdict, options), monitor
 
 
-def _finish(problem: Problem, verdict: PerBlock[Verdict], options: Options) -> PerBlock[Verdict]:
-    verdict = settle(problem, verdict)
-    for _ in range(_MEDOID_ROUNDS if options.refine == "medoids" else 0):
-        moved = move_medoids(problem, verdict)
-        if moved is None:
-            break
-        verdict = settle(problem, moved)
-    return verdict
+def _by_count(
+    shifts: Shifts, start: Start, options: Options, checkpoints: Checkpoints | None
+) -> tuple[Problem, Bool, Monitor | None]:
+    assert options.n_clusters
+    clusters, monitor = options.n_clusters, None
+    counting.check_clusters(shifts, clusters)
+    top, depth = shifts.aim(clusters)
+    if start is Init.MESSAGES:
+        depth, start, monitor = counting.probe(shifts, top, depth, clusters, options, checkpoints)
+    problem = pose(shifts.blocks, shifts.apply(top - depth), options.seed, counted=True)
+
+    lander, best = counting.Lander(problem, clusters, options), None
+    for restart in range(options.restarts):
+        if options.restarts > 1:
+            report(f"Start {restart + 1:,} of {options.restarts:,}")
+        exemplar = lander.land(lander.draw(restart) if isinstance(start, Init) else start)
+        exemplar = refining.improve(problem, as_verdict(problem, exemplar), options)
+        merit = count(exemplar), total_cost(problem, exemplar)
+        if best is None or merit < best[0]:
+            best = merit, exemplar
+    assert best
+    lander.explain(best[1])
+    return problem, best[1], monitor
 
 
-def _collect(problem: Problem, verdict: PerBlock[Verdict]) -> Clustering:
+def label(problem: Problem, preference: PerBlock[Float64], exemplar: Bool) -> Clustering:
     blocks = problem.blocks
-    exemplar = blocks.exchange.spread(verdict.field("exemplar"))
-    ranks, parts = zip(
-        *blocks.scheduler.collect(_label, blocks.rows, problem.terms, problem.preference, exemplar),
-        strict=True,
-    )
+    marked = blocks.exchange.spread(blocks.deal(exemplar))
+    found = blocks.scheduler.collect(_label, blocks.rows, problem.terms, preference, marked)
+    ranks, parts = zip(*found, strict=True)
     order = inverse(np.concatenate(ranks))
     return Clustering(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
 
@@ -97,8 +133,5 @@ def _collect(problem: Problem, verdict: PerBlock[Verdict]) -> Clustering:
 def _label(
     rows: Rows, terms: Terms, preference: Float64, exemplar: Bool
 ) -> tuple[Int32, Clustering]:
-    n = len(preference)
-    column, edge = assign(rows, exemplar)
-    similarity = preference.copy()
-    similarity[~exemplar[:n]] = rows.values[edge]
-    return terms.rank[:n], Clustering(terms.rank[column], similarity, preference)
+    column, similarity = similarities(rows, preference, exemplar)
+    return terms.rank[: len(column)], Clustering(terms.rank[column], similarity, preference)

@@ -1,19 +1,24 @@
 """The one way in which blocks talk to each other.
 
-`reduce` takes what each block's row pass found for its columns to the blocks that own them.
-`spread` takes a value per point from its owner to every block that refers to it. Both send only
-the columns that cross a boundary, and both finish inside the task that takes their value.
+`reduce` takes what each block's row pass found for its columns to the blocks that own them, and
+`reduce_keyed` does so for values that belong to a column and a key.
+`spread` takes a value per point from its owner to every block that refers to it. All send only
+the columns that cross a boundary, and all finish inside the task that takes their value.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from sparseap.arrays import Array, Int32
 from sparseap.engine.scheduler import Lazy, PerBlock, Scheduler, inline
 from sparseap.kernels import buffers
+from sparseap.kernels.keyed import Keyed, merge
 from sparseap.partition.plan import Halo
+
+T = TypeVar("T")
 
 
 class _Links(NamedTuple):
@@ -54,20 +59,24 @@ class Exchange:
 
         `reducer` must not care about order, as with a sum of integers or a maximum.
         """
-        shares, links = self._send(_share, values, self._owners), self._links
+        return self._to_owners(_share, values, functools.partial(_combine, reducer))
+
+    def reduce_keyed(self, values: PerBlock[Keyed], n_keys: int) -> PerBlock[Keyed]:
+        """The same for each pair of a column and a key. Both ends are sorted by column."""
+        return self._to_owners(_share_keyed, values, functools.partial(_combine_keyed, n_keys))
+
+    def _to_owners(
+        self, part: Callable[[_Links, T, int], T], values: PerBlock[T], combine: Callable[..., T]
+    ) -> PerBlock[T]:
+        shares = self._send(part, values, self._owners)
         return PerBlock(
-            inline(
-                _combine, links[owner], reducer, values[owner], *(shares[u][owner] for u in users)
-            )
+            inline(combine, self._links[owner], values[owner], *(shares[u][owner] for u in users))
             for owner, users in enumerate(self._users)
         )
 
     def _send(
-        self,
-        part: Callable[[_Links, Array, int], Array],
-        values: PerBlock[Array],
-        to: list[list[int]],
-    ) -> list[dict[int, Lazy[Array]]]:
+        self, part: Callable[[_Links, T, int], T], values: PerBlock[T], to: list[list[int]]
+    ) -> list[dict[int, Lazy[T]]]:
         return [
             self._scheduler.send(part, self._links[block], values[block], home=block, to=receivers)
             for block, receivers in enumerate(to)
@@ -90,10 +99,27 @@ def _share(links: _Links, values: Array, owner: int) -> Array:
     return values[links.halo.columns_of(owner)]
 
 
-def _combine(links: _Links, reducer: np.ufunc, own: Array, *shares: Array) -> Array:
+def _combine(reducer: np.ufunc, links: _Links, own: Array, *shares: Array) -> Array:
     if not shares:
         return own[: links.halo.n_own]
     combined = buffers.concatenate([own[: links.halo.n_own]])
     for points, share in zip(links.requests.values(), shares, strict=True):
         combined[points] = reducer(combined.take(points, axis=0), share)
     return combined
+
+
+def _share_keyed(links: _Links, values: Keyed, owner: int) -> Keyed:
+    return values.within(links.halo.columns_of(owner))
+
+
+def _combine_keyed(n_keys: int, links: _Links, own: Keyed, *shares: Keyed) -> Keyed:
+    own = own.within(slice(0, links.halo.n_own))
+    arrived = [
+        share._replace(column=points[share.column])
+        for points, share in zip(links.requests.values(), shares, strict=True)
+        if len(share.column)
+    ]
+    if not arrived:
+        return own
+    joined = Keyed._make(map(np.concatenate, zip(own, *arrived, strict=True)))
+    return merge(joined, links.halo.n_own, n_keys)

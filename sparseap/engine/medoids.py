@@ -4,22 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Int32, Int64
+from sparseap.arrays import Bool, Float64, Int32, Int64
 from sparseap.engine.messages import Verdict
+from sparseap.engine.moves import settle
 from sparseap.engine.problem import Problem
 from sparseap.engine.scheduler import PerBlock
 from sparseap.kernels.costs import Terms
 from sparseap.kernels.moves import bids, tally_within
 from sparseap.kernels.rows import Rows, first_marked
 
+_ROUNDS = 100
 _PRECISION = 24
-
-
-class Assignment(NamedTuple):
-    column: Int32
-    """The local column of each point's exemplar, which may be its own."""
-    edge: Int64
-    """For points that are not exemplars, in order, the edge that leads there."""
 
 
 class _Clusters(NamedTuple):
@@ -35,16 +30,25 @@ class _Ballot(NamedTuple):
     """(columns,) the highest of these for each exemplar."""
 
 
-def assign(rows: Rows, exemplar: Bool) -> Assignment:
-    """Give each point its best exemplar. Every point must have one."""
-    n = len(rows.indptr) - 1
-    column, member = np.arange(n, dtype=np.int32), ~exemplar[:n]
-    edge = first_marked(rows, exemplar)[member]
-    column[member] = rows.columns[edge]
-    return Assignment(column, edge)
+def similarities(rows: Rows, preference: Float64, exemplar: Bool) -> tuple[Int32, Float64]:
+    """The column of each point's exemplar, and its similarity to that, or its preference."""
+    column, edge = _assign(rows, exemplar)
+    similarity = preference.copy()
+    similarity[~exemplar[: len(column)]] = rows.values[edge]
+    return column, similarity
 
 
-def move_medoids(problem: Problem, verdict: PerBlock[Verdict]) -> PerBlock[Verdict] | None:
+def recentre(problem: Problem, verdict: PerBlock[Verdict]) -> PerBlock[Verdict]:
+    """k-medoids: move the exemplars and assign the points again, until nothing changes."""
+    for _ in range(_ROUNDS):
+        moved = _move_medoids(problem, verdict)
+        if moved is None:
+            break
+        verdict = moved if problem.counted else settle(problem, moved)
+    return verdict
+
+
+def _move_medoids(problem: Problem, verdict: PerBlock[Verdict]) -> PerBlock[Verdict] | None:
     """One step in every cluster at once, or None if no exemplar can be bettered.
 
     A member qualifies if all the others have an edge to it. It has an edge to its exemplar itself,
@@ -63,8 +67,17 @@ def move_medoids(problem: Problem, verdict: PerBlock[Verdict]) -> PerBlock[Verdi
     return run.map(_hand_over, verdict, clusters, ballot, exchange.spread(winning))
 
 
+def _assign(rows: Rows, exemplar: Bool) -> tuple[Int32, Int64]:
+    """Each point's best exemplar, which it must have, and the edges that lead the members there."""
+    n = len(rows.indptr) - 1
+    column, member = np.arange(n, dtype=np.int32), ~exemplar[:n]
+    edge = first_marked(rows, exemplar)[member]
+    column[member] = rows.columns[edge]
+    return column, edge
+
+
 def _clusters(rows: Rows, terms: Terms, exemplar: Bool, fixed: Bool) -> _Clusters:
-    column = assign(rows, exemplar).column
+    column, _ = _assign(rows, exemplar)
     return _Clusters(column, np.where(fixed[column], np.int32(-1), terms.rank[column]))
 
 

@@ -72,6 +72,11 @@ def check_run(hosts: Sequence[Host], graph: Graph, sizes: Sizes) -> None:
         raise _refusal("the run", *short)
 
 
+def fits_with_rows(hosts: Sequence[Host], graph: Graph, sizes: Sizes) -> bool:
+    """Whether the rows could stay loaded all the same."""
+    return _shortage(hosts, graph, sizes, with_rows=True) is None
+
+
 def check_import(
     hosts: Sequence[Host], n_pieces: int, piece_edges: int, points: int = 0, id_bytes: int = 0
 ) -> None:
@@ -102,9 +107,10 @@ def _sizes(boundaries: Int64, profile: tuple[Int64, Int64]) -> Sizes:
     return Sizes(points, points, edges, edges)
 
 
-def _needs(hosts: Sequence[Host], graph: Graph, sizes: Sizes) -> list[int]:
+def _needs(hosts: Sequence[Host], graph: Graph, sizes: Sizes, with_rows: bool = False) -> list[int]:
     rows, lanes = graph.edge_bytes * sizes.edges, (_LANE + _HEAD) * sizes.slots
-    edges = rows + lanes if keeps_rows(graph, sizes.slots.sum()) else np.maximum(rows, lanes)
+    with_rows = with_rows or keeps_rows(graph, sizes.slots.sum())
+    edges = rows + lanes if with_rows else np.maximum(rows, lanes)
     held = edges + _POINT * sizes.points + _COLUMN * sizes.columns
     running: Array = _THREAD + _SLOT_IN_TASK * sizes.slots + _IN_TASK * sizes.columns
     seating = np.array(seat(hosts, len(held)))
@@ -118,8 +124,10 @@ def _needs(hosts: Sequence[Host], graph: Graph, sizes: Sizes) -> list[int]:
     ]
 
 
-def _shortage(hosts: Sequence[Host], graph: Graph, sizes: Sizes) -> tuple[Host, int] | None:
-    needs = zip(hosts, _needs(hosts, graph, sizes), strict=True)
+def _shortage(
+    hosts: Sequence[Host], graph: Graph, sizes: Sizes, with_rows: bool = False
+) -> tuple[Host, int] | None:
+    needs = zip(hosts, _needs(hosts, graph, sizes, with_rows), strict=True)
     return next(((host, need) for host, need in needs if need > host.limit.room), None)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from sparseap.arrays import Bool, Float32, Int64
-from sparseap.engine.memory import Sizes, check_run, keeps_rows
+from sparseap.engine.memory import Sizes, check_run, fits_with_rows, keeps_rows
 from sparseap.engine.problem import Problem
 from sparseap.engine.scheduler import PerBlock
 from sparseap.engine.stopping import ADAPTATIONS, Monitor, Tally
@@ -51,8 +51,11 @@ class Messages:
     rows: PerBlock[RowState]
     columns: PerBlock[_Columns]
 
-    def __init__(self, problem: Problem) -> None:
-        """Lay the rows out, if they fit. `reset` or `restore` comes next."""
+    def __init__(self, problem: Problem, probing: bool = False) -> None:
+        """Lay the rows out, if they fit. `reset` or `restore` comes next.
+
+        When `probing`, more runs are to follow, so the rows stay loaded if there is room.
+        """
         self._blocks = blocks = problem.blocks
         self._run, self._exchange, self._terms = blocks.scheduler, blocks.exchange, problem.terms
         fixed = self._exchange.spread(self._terms.field("fixed"))
@@ -61,7 +64,8 @@ class Messages:
         self._run.proven, self._light = True, False
         self.slots_per_thread = int(sizes.slots.sum()) // min(self._run.threads, len(sizes.slots))
         self.lanes = self._run.map(lay_out, blocks.rows, self._terms, fixed)
-        if not keeps_rows(blocks.graph, sizes.slots.sum()):
+        spared = probing and fits_with_rows(self._run.hosts, blocks.graph, sizes)
+        if not (spared or keeps_rows(blocks.graph, sizes.slots.sum())):
             blocks.unload()
         self._run.collect(len, self.lanes)
 

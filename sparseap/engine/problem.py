@@ -1,5 +1,6 @@
 """From a graph and a preference to the terms that the kernels work with."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -8,17 +9,19 @@ import numpy as np
 from sparseap.arrays import Bool, Float64, Int32
 from sparseap.engine.blocks import Blocks
 from sparseap.engine.quantile import quantile
-from sparseap.engine.scheduler import Each, PerBlock
+from sparseap.engine.scheduler import PerBlock
 from sparseap.errors import InputError
 from sparseap.io.graph import Points
 from sparseap.io.preferences import Preference, Quantile, Stored
-from sparseap.kernels.costs import Terms, costs
+from sparseap.kernels.costs import LINEAR_LIMIT, Terms, costs
 from sparseap.kernels.rows import Rows, first_marked
 from sparseap.progress import report
 
 _PENALTY = 3
 """A barred point's stake, in units of the dearest cost: more than opening an exemplar for it and
 taking its worst edge there."""
+_ORPHAN_PENALTY = 4096
+"""The same where the clusters are counted: more than a drop costs, unless it leaves an orphan."""
 
 
 @dataclass(frozen=True)
@@ -26,31 +29,86 @@ class Problem:
     blocks: Blocks
     preference: PerBlock[Float64]
     terms: PerBlock[Terms]
-    self_sufficient: bool
-    """Whether the fixed exemplars alone can serve every point."""
+    counted: bool
+    """Whether the number of clusters is given, so that no point may open one just for itself."""
+    scale: float
+    ticks: float
+    penalty: float
+    seed: int
+
+    @functools.cached_property
+    def fixed(self) -> Bool:
+        """In id order, as is all that the driver holds about the points."""
+        return self.blocks.assemble(self.terms.field("fixed"))
+
+    @functools.cached_property
+    def barred(self) -> Bool:
+        return self.blocks.assemble(self.terms.field("barred"))
+
+    def is_self_sufficient(self) -> bool:
+        """Whether the fixed exemplars alone can serve every point."""
+        blocks = self.blocks
+        fixed = blocks.exchange.spread(self.terms.field("fixed"))
+        return all(blocks.scheduler.collect(_served, blocks.rows, fixed))
 
 
-def pose(blocks: Blocks, preference: Preference, seed: int) -> Problem:
-    run, exchange, rows = blocks.scheduler, blocks.exchange, blocks.rows
+def pose(
+    blocks: Blocks, preference: PerBlock[Float64], seed: int, counted: bool = False
+) -> Problem:
+    run, rows, n = blocks.scheduler, blocks.rows, blocks.graph.n_points
+    scale = _scale(blocks, preference, counted)
+    penalty = max(run.collect(_dearest, rows, preference, scale, counted))
+    penalty *= min(_ORPHAN_PENALTY, 4 * n) if counted else _PENALTY
+    ticks = _ticks(penalty, n)
+    ranks = blocks.exchange.spread(blocks.points.field("rank"))
+    terms = run.map(_terms, rows, preference, ranks, counted, scale, penalty, ticks, seed)
+    return Problem(blocks, preference, terms, counted, scale, ticks, penalty, seed)
+
+
+def covering(problem: Problem) -> Problem:
+    """The same graph, but every edge is free and every exemplar costs 1: the fewest win."""
+    blocks = problem.blocks
+    ticks = _ticks(_PENALTY, blocks.graph.n_points)
+    terms = blocks.scheduler.map(_covering_terms, problem.terms, ticks)
+    return Problem(blocks, problem.preference, terms, False, np.inf, ticks, _PENALTY, problem.seed)
+
+
+def resolve(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
+    """The preference of every point."""
     preferences = _resolve(blocks, preference)
     _check_reachable(blocks, preferences)
+    return preferences
 
-    # Unlike the spread of the similarities, what points have at stake is not swayed by fillers
-    # such as -1e9 or by distant clusters, and it is the size of a typical message.
-    stakes = run.map(_positive_stakes, rows, preferences)
-    count = sum(run.collect(len, stakes))
-    scale = quantile(run, stakes, count, 0.5) if count else 1.0
 
-    penalty = _PENALTY * max(run.collect(_dearest, rows, preferences, scale))
-    ticks = 2.0 ** math.floor(62 - math.log2(2 * penalty * blocks.graph.n_points))
-    ranks = exchange.spread(blocks.points.field("rank"))
-    terms = run.map(_terms, rows, preferences, ranks, scale, penalty, ticks, seed)
-    served = run.collect(_served, rows, terms, exchange.spread(terms.field("fixed")))
-    return Problem(blocks, preferences, terms, all(served))
+def extremes(rows: Rows) -> tuple[Float64, Float64]:
+    """Each row's best and worst similarity; minus infinity where it has none."""
+    best, worst = np.full((2, len(rows.indptr) - 1), -np.inf)
+    filled = np.diff(rows.indptr) > 0
+    best[filled] = rows.values[rows.indptr[:-1][filled]]
+    worst[filled] = rows.values[rows.indptr[1:][filled] - 1]
+    return best, worst
+
+
+def _scale(blocks: Blocks, preference: PerBlock[Float64], counted: bool) -> float:
+    """The median of what the points have at stake.
+
+    Unlike the spread of the similarities, that is not swayed by fillers such as -1e9 or by distant
+    clusters, and it is the size of a typical message.
+    """
+    run = blocks.scheduler
+    stakes = run.map(_stakes, blocks.rows, preference)
+    sizes = run.map(_positive, run.map(np.abs, stakes) if counted else stakes)
+    count = sum(run.collect(len, sizes))
+    scale = quantile(run, sizes, count, 0.5) if count else 1.0
+    # Only costs above zero can be compressed.
+    return max(scale, -min(run.collect(_least, stakes)) / LINEAR_LIMIT) if counted else scale
+
+
+def _ticks(penalty: float, n_points: int) -> float:
+    return math.ldexp(1, math.floor(62 - math.log2(2 * penalty * n_points)))
 
 
 def _resolve(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
-    """The preference of every point."""
     run, graph = blocks.scheduler, blocks.graph
     if isinstance(preference, Stored):
         values = run.map(_stored, blocks.points, preference.value)
@@ -61,8 +119,7 @@ def _resolve(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
         )
         return values
     if isinstance(preference, np.ndarray):
-        ranks = run.collect(_ranks, blocks.points)
-        return run.map(np.asarray, Each(preference[rank] for rank in ranks))
+        return blocks.deal(preference)
     if isinstance(preference, Quantile):
         if not graph.n_edges:
             raise InputError("the graph has no edges to take a preference from: give a number")
@@ -88,10 +145,6 @@ def _refuse(blocks: Blocks, ranks: list[Int32], complaint: str) -> None:
         raise InputError(f"point {blocks.graph.ids()[culprits.min()]} {complaint}{others}")
 
 
-def _ranks(points: Points) -> Int32:
-    return points.rank
-
-
 def _shared(points: Points, preference: float) -> Float64:
     return np.full(len(points.rank), preference, np.float64)
 
@@ -109,7 +162,7 @@ def _stranded(rows: Rows, points: Points, allowed: Bool) -> Int32:
     return points.rank[~_reaches(rows, allowed)]
 
 
-def _served(rows: Rows, terms: Terms, fixed: Bool) -> bool:
+def _served(rows: Rows, fixed: Bool) -> bool:
     return bool(fixed.any() and _reaches(rows, fixed).all())
 
 
@@ -120,41 +173,54 @@ def _reaches(rows: Rows, marked: Bool) -> Bool:
     return reached
 
 
-def _extremes(rows: Rows) -> tuple[Float64, Float64]:
-    """Each row's best and worst similarity; minus infinity where it has none."""
-    best, worst = np.full((2, len(rows.indptr) - 1), -np.inf)
-    filled = np.diff(rows.indptr) > 0
-    best[filled] = rows.values[rows.indptr[:-1][filled]]
-    worst[filled] = rows.values[rows.indptr[1:][filled] - 1]
-    return best, worst
+def _stakes(rows: Rows, preference: Float64) -> Float64:
+    """Those that are finite."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        stakes = extremes(rows)[0] - preference
+    return stakes[np.isfinite(stakes)]
 
 
-def _positive_stakes(rows: Rows, preference: Float64) -> Float64:
-    best, _ = _extremes(rows)
-    with np.errstate(over="ignore"):
-        stakes = best - preference
-    return stakes[np.isfinite(stakes) & (stakes > 0)]
+def _positive(values: Float64) -> Float64:
+    return values[values > 0]
 
 
-def _dearest(rows: Rows, preference: Float64, scale: float) -> float:
+def _least(values: Float64) -> float:
+    return float(values.min(initial=0))
+
+
+def _fixed(preference: Float64, best: Float64, counted: bool) -> Bool:
+    """A point that beats all its edges is an exemplar from the first iteration on, and in every
+    optimum, unless there are only so many clusters to go round.
+    """
+    return (preference == np.inf) | (best == -np.inf) if counted else preference > best
+
+
+def _dearest(rows: Rows, preference: Float64, scale: float, counted: bool) -> float:
     """The largest cost that a point might have to pay, and at least 1."""
-    best, worst = _extremes(rows)
-    last_resort = np.where(preference == -np.inf, worst, preference)
-    free = preference <= best
-    return float(costs(last_resort[free], best[free], scale).max(initial=1.0))
+    best, worst = extremes(rows)
+    free, barred = ~_fixed(preference, best, counted), preference == -np.inf
+    resorts = (preference, free & ~barred), (worst, free & (barred | counted))
+    sizes = (np.abs(costs(s[who], best[who], scale)) for s, who in resorts)
+    return max(float(each.max(initial=1)) for each in sizes)
 
 
 def _terms(
     rows: Rows,
     preference: Float64,
     rank: Int32,
+    counted: bool,
     scale: float,
     penalty: float,
     ticks: float,
     seed: int,
 ) -> Terms:
-    best, _ = _extremes(rows)
-    # Such a point is an exemplar from the first iteration on, and in every optimum.
-    fixed, barred = preference > best, preference == -np.inf
+    best, _ = extremes(rows)
+    fixed, barred = _fixed(preference, best, counted), preference == -np.inf
     stake = np.where(fixed, 0.0, np.where(barred, penalty, costs(preference, best, scale)))
-    return Terms(stake, fixed, barred, rank, scale, ticks, seed)
+    orphan = np.full(len(stake), penalty) if counted else stake
+    return Terms(stake, orphan, fixed, barred, rank, scale, ticks, seed)
+
+
+def _covering_terms(terms: Terms, ticks: float) -> Terms:
+    stake = np.where(terms.fixed, 0.0, np.where(terms.barred, _PENALTY, 1.0))
+    return terms._replace(stake=stake, orphan=stake, scale=np.inf, ticks=ticks)

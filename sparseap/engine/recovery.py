@@ -28,7 +28,7 @@ class _OutgrownError(Exception):
 
 def persevere(scheduler: Scheduler, checkpoints: Checkpoints | None, attempt: Callable[[], T]) -> T:
     """Whenever the workers change, attempt the run again, from the latest checkpoint."""
-    losses: Counter[int] = Counter()
+    losses: Counter[object] = Counter()
     while True:
         scheduler.muster()
         try:
@@ -41,8 +41,9 @@ def persevere(scheduler: Scheduler, checkpoints: Checkpoints | None, attempt: Ca
             report("Moving blocks to the workers that joined")
         except WorkerLostError as error:
             iteration = checkpoints.iteration if checkpoints else 0
-            losses[iteration] += 1
-            if losses[iteration] > _MOST_LOSSES:
+            place = checkpoints and checkpoints.root.path, iteration
+            losses[place] += 1
+            if losses[place] > _MOST_LOSSES:
                 raise SparseapError(
                     f"workers keep dying after iteration {iteration}, most often for lack of memory"
                 ) from error

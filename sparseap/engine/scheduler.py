@@ -213,7 +213,7 @@ class Threads(Scheduler):
 
     def _submit(self, batch: Batch) -> Sequence[Any]:
         tasks, inputs, _, keys, light = batch
-        if light:
+        if light or len(self.seating) == 1:
             return _run_in_turn(tasks, inputs, keys)
         # Handing an input over, instead of embedding it, lets Dask free it after its last use.
         graph = tasks | {key: Task(key, inputs.pop, key) for key in inputs}
@@ -237,7 +237,7 @@ class Threads(Scheduler):
 
 
 def _run_in_turn(tasks: dict[Key, Task], results: dict[Any, Any], keys: list[Key]) -> list[Any]:
-    """For tasks that take less time than it would to hand them to a thread."""
+    """For the tasks of a single block, or those too short to be worth handing to a thread."""
     last_user = {needed: key for key, task in tasks.items() for needed in task.dependencies}
     kept = set(keys)
     for key, task in tasks.items():

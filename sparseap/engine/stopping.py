@@ -60,6 +60,11 @@ class Course:
         return len(self.changes)
 
 
+def no_history() -> dict[str, Array]:
+    """Of a run that passed no messages."""
+    return Monitor(Options(), 0, 0, False, Course()).history()
+
+
 @dataclass
 class Monitor:
     """Follows a run, and sets its damping and its end."""
@@ -69,6 +74,8 @@ class Monitor:
     n_fixed: int
     self_sufficient: bool
     course: Course
+    probing: bool = False
+    """One of several runs, whose troubles may have no bearing on the result."""
 
     @property
     def iteration(self) -> int:
@@ -117,7 +124,7 @@ class Monitor:
         course.settled = self._stable()
         if self.options.damping is None and self.damping < DAMPINGS[-1] and self._oscillates():
             course.raised_at.append(self.iteration)
-            warn(
+            (report if self.probing else warn)(
                 f"the exemplars oscillate: damping raised to {self.damping} "
                 f"after iteration {self.iteration}"
             )
@@ -139,8 +146,8 @@ class Monitor:
     def history(self) -> dict[str, Array]:
         return {
             "iteration": np.arange(1, self.iteration + 1),
-            "clusters": np.array(self.course.exemplars) + self.n_fixed,
-            "changes": np.array(self.course.changes),
+            "clusters": np.array(self.course.exemplars, int) + self.n_fixed,
+            "changes": np.array(self.course.changes, int),
             "damping": np.array(self.course.dampings),
         }
 

@@ -13,6 +13,7 @@ import numpy as np
 from sparseap.arrays import Array, Float64
 from sparseap.errors import InputError
 from sparseap.io.files import Location, locate
+from sparseap.io.graph import Graph
 from sparseap.io.lines import COMMENT, check_text, decimal_mark, is_number, number, open_text, split
 
 
@@ -78,6 +79,18 @@ def parse_preference(given: Any) -> float | Quantile | Stored | Listed | None:
     if values.ndim == 0 and np.isnan(values):
         raise InputError("the preference is NaN")
     return Listed(values, None, "the preference array") if values.ndim else float(values)
+
+
+def preference_for(
+    graph: Graph,
+    ids: Array,
+    given: float | Quantile | Stored | Listed | None,
+    default: Preference | None,
+) -> Preference | None:
+    """The one given, else the graph's own, else `default`."""
+    if given is None:
+        return Stored.OWN if graph.has_preference else default
+    return per_point(given, graph.n_points, lambda: ids) if isinstance(given, Listed) else given
 
 
 def per_point(

@@ -22,8 +22,10 @@ class Terms(NamedTuple):
 
     stake: Float64
     """The cost of being an exemplar."""
+    orphan: Float64
+    """The cost of having no exemplar: its stake, or a penalty if the clusters are counted."""
     fixed: Bool
-    """An exemplar whatever happens, since its preference beats all its edges."""
+    """An exemplar in every clustering worth having."""
     barred: Bool
     """Never an exemplar. Its stake is a penalty larger than any other way to serve it."""
     rank: Int32

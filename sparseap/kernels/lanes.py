@@ -96,7 +96,7 @@ def _plan(rows: Rows, terms: Terms, fixed: Bool) -> _Plan:
 def _fill(lanes: Lanes, rows: Rows, ends: Int64, terms: Terms) -> None:
     indptr, columns, values = rows
     starts, n_folded, to_similarity, to_columns, row, preference, fallback = lanes
-    stake, _, _, rank, scale, _, seed = terms
+    stake, rank, scale, seed = terms.stake, terms.rank, terms.scale, terms.seed
     for slot in range(len(row)):
         index, lane, i = slot // WIDTH, slot % WIDTH, row[slot]
         best, end = values[indptr[i]], ends[i]

@@ -273,7 +273,7 @@ def _update_columns(
 ) -> tuple[int, int]:
     old_availability, _, was_exemplar, old_changed_at = old
     availability, total, exemplar, changed_at = new
-    _, fixed, barred, _, _, ticks, _ = terms
+    fixed, barred, ticks = terms.fixed, terms.barred, terms.ticks
     take, tick = np.float32(1) - keep, np.float32(1 / ticks)
     # Two short loops vectorise, where one over all these arrays would not.
     for k in range(len(total)):

@@ -2,7 +2,8 @@
 
 A set of exemplars costs the stake of each, plus, for every other point, the cheaper of its best
 edge to an exemplar and its own stake. A point left to pay its own stake is an orphan: adding it
-changes no cost, so covering orphans is just one more add.
+changes no cost, so covering orphans is just one more add. Where the clusters are counted, an orphan
+pays a penalty instead.
 
 Costs are rounded to fixed point one by one and then summed as integers. So a gain is the same
 however the rows are split, and a run of moves that each gain must end.
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Int32, Int64
+from sparseap.arrays import Bool, Float64, Int32, Int64
 from sparseap.kernels.costs import Terms, cost
 from sparseap.kernels.hashing import mix
 from sparseap.kernels.jit import kernel
@@ -23,7 +24,7 @@ TIE = 1e-9
 
 
 class Service(NamedTuple):
-    """Each point's two cheapest exemplars other than itself: -1 where its stake is no dearer."""
+    """Each point's two cheapest exemplars other than itself: -1 where an orphan pays less."""
 
     first: Int32
     second: Int32
@@ -37,6 +38,11 @@ def own_cost(stake: float, ticks: float) -> int:
 
 
 @kernel
+def own_costs(stakes: Float64, ticks: float) -> Int64:
+    return np.array([own_cost(stake, ticks) for stake in stakes], np.int64)
+
+
+@kernel
 def edge_cost(similarity: float, best: float, scale: float, ticks: float) -> int:
     """Capped where it exceeds every stake, to stay within 64 bits."""
     return round(min(cost(similarity, best, scale) * ticks, 2.0**62))
@@ -45,14 +51,14 @@ def edge_cost(similarity: float, best: float, scale: float, ticks: float) -> int
 @kernel
 def serve(rows: Rows, terms: Terms, exemplar: Bool) -> Service:
     indptr, columns, values = rows
-    stake, fixed, _, _, scale, ticks, _ = terms
-    n = len(stake)
+    orphan, fixed, scale, ticks = terms.orphan, terms.fixed, terms.scale, terms.ticks
+    n = len(orphan)
     first, second = np.full(n, -1, np.int32), np.full(n, -1, np.int32)
     first_cost, second_cost = np.zeros(n, np.int64), np.zeros(n, np.int64)
     for i in range(n):
         if fixed[i]:
             continue
-        first_cost[i] = second_cost[i] = own_cost(stake[i], ticks)
+        first_cost[i] = second_cost[i] = own_cost(orphan[i], ticks)
         for e in range(indptr[i], indptr[i + 1]):
             if exemplar[columns[e]]:
                 price = edge_cost(values[e], values[indptr[i]], scale, ticks)
@@ -72,7 +78,7 @@ def tally(rows: Rows, terms: Terms, exemplar: Bool, service: Service) -> Int64:
     An add counts an orphan for each one that it would cover, the added point included.
     """
     indptr, columns, values = rows
-    stake, fixed, _, _, scale, ticks, _ = terms
+    stake, fixed, scale, ticks = terms.stake, terms.fixed, terms.scale, terms.ticks
     first, _, first_cost, second_cost = service
     sums = np.zeros((len(exemplar), 2), np.int64)
     for i in range(len(stake)):
@@ -120,7 +126,7 @@ def veto(rows: Rows, terms: Terms, exemplar: Bool, service: Service, bid: Int64)
     promised. The highest bid of all is never vetoed.
     """
     indptr, columns, values = rows
-    stake, fixed, _, _, scale, ticks, _ = terms
+    stake, fixed, scale, ticks = terms.stake, terms.fixed, terms.scale, terms.ticks
     first, second, first_cost, _ = service
     vetoed = np.zeros(len(bid), np.bool_)
     for i in range(len(stake)):
@@ -157,17 +163,17 @@ def tally_within(rows: Rows, terms: Terms, cluster: Int32) -> Int64:
     `cluster` names the cluster of every column, or is -1 where its exemplar cannot move.
     """
     indptr, columns, values = rows
-    stake, _, _, _, scale, ticks, _ = terms
+    stake, orphan, scale, ticks = terms.stake, terms.orphan, terms.scale, terms.ticks
     sums = np.zeros((len(cluster), 2), np.int64)
     for i in range(len(stake)):
         mine = cluster[i]
         if mine < 0:
             continue
-        own, best = own_cost(stake[i], ticks), values[indptr[i]]
-        sums[i, 0] += own
+        most, best = own_cost(orphan[i], ticks), values[indptr[i]]
+        sums[i, 0] += own_cost(stake[i], ticks)
         sums[i, 1] += 1
         for e in range(indptr[i], indptr[i + 1]):
             if cluster[columns[e]] == mine:
-                sums[columns[e], 0] += min(own, edge_cost(values[e], best, scale, ticks))
+                sums[columns[e], 0] += min(most, edge_cost(values[e], best, scale, ticks))
                 sums[columns[e], 1] += 1
     return sums

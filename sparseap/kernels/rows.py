@@ -1,5 +1,6 @@
 """Rows of edges in CSR form."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,31 @@ def first_marked(rows: Rows, marked: Bool) -> Int64:
             e += 1
         found[i] = e
     return found
+
+
+@kernel
+def row_leads(rows: Rows, depth: int) -> Float64:
+    """How far each row's first `depth` edges lie above the next one, or its last, in total."""
+    indptr, _, values = rows
+    leads = np.zeros(len(indptr) - 1)
+    for i in range(len(leads)):
+        last = min(indptr[i] + depth, indptr[i + 1] - 1)
+        for e in range(indptr[i], last):
+            leads[i] += np.float64(values[e]) - values[last]
+    return leads
+
+
+@kernel
+def column_leads(rows: Rows, n_columns: int, tick: float) -> Int64:
+    """How far each column's edges lie above the last of their rows, in total, rounded up."""
+    indptr, columns, values = rows
+    leads = np.zeros(n_columns, np.int64)
+    for i in range(len(indptr) - 1):
+        for e in range(indptr[i], indptr[i + 1]):
+            leads[columns[e]] += math.ceil(
+                (np.float64(values[e]) - values[indptr[i + 1] - 1]) / tick
+            )
+    return leads
 
 
 @kernel

@@ -1,0 +1,143 @@
+"""A cost that no clustering can go below. `kernels/prices.py` has the method."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Bool, Float64, Int64, count
+from sparseap.engine.medoids import similarities
+from sparseap.engine.moves import standing, total_cost
+from sparseap.engine.problem import Problem, extremes
+from sparseap.engine.scheduler import PerBlock
+from sparseap.kernels.costs import Terms
+from sparseap.kernels.moves import TIE, Service
+from sparseap.kernels.prices import Prices, reprice
+from sparseap.kernels.rows import Rows
+from sparseap.progress import report
+
+_ROUNDING = 1e-13
+"""More than the relative error of NumPy's pairwise sum of 2^31 rounded numbers."""
+
+_MOST_STEPS, _SPAN, _STALL = 1000, 50, 0.05
+"""The steps end once a span of them closes less than this share of the gap."""
+_WEIGHT = 0.3
+"""A row's weight, as a share of the cost of its second exemplar."""
+
+
+class Bound(NamedTuple):
+    """In ticks, and in the integer costs of `kernels/moves.py`."""
+
+    floor: int
+    """The highest found."""
+    last_floor: int
+    price: PerBlock[Int64]
+    surplus: PerBlock[Int64]
+    """These two belong to `last_floor`."""
+
+
+class Proof(NamedTuple):
+    shortfall: float
+    """No clustering has a net similarity higher by more than this."""
+    optimal: bool
+    """Whether the solver has shown that none is higher at all."""
+
+    def upper_bound(self, similarity: Float64) -> float:
+        finite = similarity[similarity < np.inf]
+        margin = 0 if self.optimal else self.shortfall + _ROUNDING * np.abs(finite).sum()
+        return float(finite.sum() + margin)
+
+
+class _Columns(NamedTuple):
+    opening: Float64
+    surplus: Int64
+
+
+def prove(problem: Problem, exemplar: Bool) -> Bound:
+    """`exemplar`, in id order, is where the prices start. It also sets the count, if there is one.
+
+    That constraint has a price too, the bonus, which is added to every surplus.
+    """
+    blocks, terms, ceiling = problem.blocks, problem.terms, total_cost(problem, exemplar)
+    run, exchange = blocks.scheduler, blocks.exchange
+    clusters = count(exemplar & ~problem.fixed)
+    least = round(problem.ticks * max(1, clusters) / len(exemplar) / 20)
+    survey, _ = standing(problem, dealt := blocks.deal(exemplar))
+    prices = run.map(_first_prices, blocks.rows, terms, survey.field("service"), least)
+    columns = run.map(_first_columns, dealt)
+    weight = sum(run.collect(np.sum, prices.field("weight"))) // len(exemplar) * problem.counted
+    del survey
+
+    bonus, floors = 0, list[int]()
+    while len(floors) < _MOST_STEPS and not _stalled(floors, ceiling):
+        opening = exchange.spread(columns.field("opening"))
+        prices = run.map(reprice, blocks.rows, terms, prices, opening)
+        sums = exchange.reduce(prices.field("sums"), np.add)
+        columns = run.map(_columns, terms, columns, sums, bonus, weight, not floors)
+        totals = run.collect(_totals, terms, prices.field("price"), columns)
+        value, opened = map(sum, zip(*totals, strict=True))
+        last = value + bonus * clusters
+        floors.append(max([last, *floors[-1:]]))
+        bonus += int(weight) * ((clusters << 24) - opened) // (max(1, clusters) << 24)
+        bonus = int(np.clip(bonus, -(limit := int(problem.penalty * problem.ticks)), limit))
+        if len(floors) % 10 == 0:
+            report(f"Proving a bound: step {len(floors)}")
+    return Bound(floors[-1], last, prices.field("price"), columns.field("surplus"))
+
+
+def shortfall(problem: Problem, exemplar: Bool, floor: int) -> float:
+    """How far the net similarity of `exemplar` can be from the optimum, given a floor.
+
+    The clustering's own cost is taken afresh, as large costs are compressed. Every rounding is
+    allowed for: two ticks and the tie for each point, and the error of a floating-point sum.
+    """
+    blocks, n = problem.blocks, len(exemplar)
+    marked = blocks.exchange.spread(blocks.deal(exemplar))
+    state = blocks.rows, problem.terms, problem.preference, marked
+    losses = blocks.assemble(blocks.scheduler.map(_losses, *state))
+    least = problem.scale * ((floor - 2 * n) / problem.ticks - n * TIE)
+    return float(losses.sum() - least + _ROUNDING * (np.abs(losses).sum() + abs(least)))
+
+
+def _losses(rows: Rows, terms: Terms, preference: Float64, exemplar: Bool) -> Float64:
+    """How far each point's similarity lies below its best edge."""
+    similarity = similarities(rows, preference, exemplar)[1]
+    losses = np.zeros(len(preference))
+    return np.subtract(extremes(rows)[0], similarity, out=losses, where=~terms.fixed)
+
+
+def _stalled(floors: list[int], ceiling: int) -> bool:
+    if len(floors) <= _SPAN or len(floors) % 10:
+        return bool(floors) and floors[-1] >= ceiling
+    return floors[-1] - floors[-1 - _SPAN] <= _STALL * (ceiling - floors[-1])
+
+
+def _first_prices(rows: Rows, terms: Terms, service: Service, least: int) -> Prices:
+    """Between the costs of a row's first and second exemplar."""
+    reach = (np.maximum(terms.stake, 1) * terms.ticks).astype(np.int64)
+    first = np.where(service.first >= 0, service.first_cost, np.minimum(service.first_cost, reach))
+    second = np.minimum(service.second_cost, first + reach)
+    weight = (_WEIGHT * second).astype(np.int64) + least + 1
+    offers = np.diff(rows.indptr).astype(np.int32) + 1
+    return Prices((first + second) // 2, weight, offers, np.zeros((0, 2), np.int64))
+
+
+def _first_columns(exemplar: Bool) -> _Columns:
+    return _Columns(exemplar.astype(np.float64), np.zeros(len(exemplar), np.int64))
+
+
+def _columns(
+    terms: Terms, old: _Columns, sums: Int64, bonus: int, weight: int, first: bool
+) -> _Columns:
+    surplus = sums[:, 0] + np.where(terms.fixed, 0, bonus)
+    foreseen = surplus if first else 2.0 * surplus - old.surplus
+    opening = np.clip(old.opening + foreseen / (sums[:, 1] + weight + 1), 0, 1)
+    opening[terms.fixed], opening[terms.barred] = 1, 0
+    return _Columns(opening, surplus)
+
+
+def _totals(terms: Terms, price: Int64, columns: _Columns) -> tuple[int, int]:
+    """The block's share of the floor, and of the openings in steps of 2^-24."""
+    surplus = np.where(terms.barred, 0, np.maximum(columns.surplus, 0))
+    paid_out = (int(np.sum(surplus >> 32)) << 32) + int(np.sum(surplus & 0xFFFFFFFF))  # Past 2^63.
+    opened = (columns.opening[~terms.fixed] * 2**24).astype(np.int64)
+    return int(price.sum()) - paid_out, int(opened.sum())

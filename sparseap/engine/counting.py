@@ -1,0 +1,138 @@
+"""Exactly K clusters: find a preference that gives about that many, then add or drop."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Bool, count
+from sparseap.engine import exact
+from sparseap.engine.bound import prove
+from sparseap.engine.checkpoints import Checkpoints
+from sparseap.engine.moves import as_verdict, settle, total_cost
+from sparseap.engine.problem import Problem, covering, pose
+from sparseap.engine.propagation import propagate
+from sparseap.engine.search.descent import Descent
+from sparseap.engine.search.shaking import search
+from sparseap.engine.shifts import FARTHEST, Shifts
+from sparseap.engine.stopping import Monitor
+from sparseap.errors import InputError
+from sparseap.options import Options
+from sparseap.progress import report, warn
+
+_MOST_PROBES = 6
+_CLOSE = 0.02
+"""A count within this share of the one asked for is left to adds and drops."""
+_SLOPE, _FLAT, _STRIDE = 0.5, 0.05, math.log(30)
+"""Of the log count against the log depth: at a first guess, and too flat to follow; and the
+longest step of the log depth."""
+
+
+class Probe(NamedTuple):
+    depth: float
+    """Of the shift, below the top."""
+    exemplar: Bool
+    monitor: Monitor
+
+
+def check_clusters(shifts: Shifts, clusters: int) -> None:
+    n, most = shifts.blocks.graph.n_points, shifts.n_candidates
+    if clusters > most:
+        others = f" that can be exemplars; {n - most:,} have a preference of -inf" * (most < n)
+        raise InputError(f"cannot make {clusters:,} clusters from {most:,} points{others}")
+
+
+def probe(
+    shifts: Shifts,
+    top: float,
+    depth: float,
+    clusters: int,
+    options: Options,
+    checkpoints: Checkpoints | None,
+) -> Probe:
+    """The run that comes closest. The count falls about as a power of the depth."""
+    blocks, probes, misses = shifts.blocks, list[Probe](), list[tuple[float, float]]()
+    for number in range(1, _MOST_PROBES + 1):
+        report(f"Trying the preference {top - depth:.6g}")
+        if checkpoints:  # The first has one name, so that a checkpoint of another run is noticed.
+            checkpoints.enter(f"preference-{top - depth!r}" if probes else "first-preference")
+        problem = pose(blocks, shifts.apply(top - depth), options.seed)
+        verdict, monitor = propagate(problem, options, checkpoints, probing=True)
+        probes.append(Probe(depth, blocks.assemble(verdict.field("exemplar")), monitor))
+        miss = math.log(count(probes[-1].exemplar) / clusters)
+        misses.append((math.log(depth), miss))
+        if abs(miss) <= _CLOSE or number == _MOST_PROBES or not len(shifts.thresholds):
+            break
+        if (step := _step(misses, monitor.converged)) is None:
+            break
+        depth = min(depth * math.exp(step), FARTHEST)
+    return probes[np.argmin([abs(miss) for _, miss in misses])]
+
+
+def _step(misses: list[tuple[float, float]], converged: bool) -> float | None:
+    """By the secant rule; None where a lower preference would only run for longer."""
+    at, miss = misses[-1]
+    if across := [(x, other) for x, other in misses if other * miss < 0]:
+        x, other = min(across, key=lambda each: abs(each[0] - at))
+        return (x - at) * miss / (miss - other)
+    slope = _SLOPE
+    if len(misses) > 1 and at != misses[-2][0]:
+        slope = (misses[-2][1] - miss) / (at - misses[-2][0])
+    if miss > 0 and (not converged or (slope < _FLAT and abs(at - misses[0][0]) > _STRIDE / 2)):
+        return None
+    return float(np.clip(miss / (slope if slope > _FLAT else _SLOPE / 2), -_STRIDE, _STRIDE))
+
+
+class Lander:
+    """Brings any set of exemplars to a valid clustering of the right size, if it can find one."""
+
+    def __init__(self, problem: Problem, clusters: int, options: Options) -> None:
+        self._problem, self._clusters, self._options = problem, clusters, options
+        self._least = 0
+        """No clustering has fewer exemplars."""
+
+    def draw(self, restart: int) -> Bool:
+        problem, exemplar = self._problem, self._problem.fixed.copy()
+        free = np.flatnonzero(~exemplar & ~problem.barred)
+        size = max(0, self._clusters - count(exemplar))
+        exemplar[np.random.default_rng([problem.seed, restart]).choice(free, size, False)] = True
+        return exemplar
+
+    def land(self, exemplar: Bool) -> Bool:
+        """If it cannot, the smallest clustering that it found."""
+        problem = self._problem
+        covered = settle(problem, as_verdict(problem, exemplar)).field("exemplar")
+        exemplar = self._add_or_drop(problem.blocks.assemble(covered))
+        if count(exemplar) > self._clusters:
+            exemplar = self._add_or_drop(self._fewest(exemplar))
+        return exemplar
+
+    def explain(self, exemplar: Bool) -> None:
+        if (found := count(exemplar)) == self._clusters:
+            return
+        wanted = f"{self._clusters:,} cluster{'s' * (self._clusters > 1)}"
+        if self._least > self._clusters:
+            why = f"the edges allow no clustering with {wanted}: any has at least {self._least:,}"
+        else:
+            why = f"no clustering with {wanted} was found, though the edges may allow one"
+        warn(f"{why}. The result is the smallest found, with {found:,}; more edges allow fewer")
+
+    def _add_or_drop(self, exemplar: Bool) -> Bool:
+        descent = Descent(self._problem, exemplar)
+        descent.land(self._clusters)
+        return descent.exemplar
+
+    def _fewest(self, exemplar: Bool) -> Bool:
+        report("Looking for the fewest clusters that the edges allow")
+        problem, options = covering(self._problem), self._options
+        exemplar = search(problem, exemplar, None)
+        if count(exemplar) <= self._clusters:
+            return exemplar
+        bound = prove(problem, exemplar)
+        n_fixed = count(problem.fixed)
+        each = total_cost(problem, exemplar) // max(1, count(exemplar) - n_fixed)
+        self._least = max(self._least, n_fixed + (-(-bound.floor // each) if each else 0))
+        if options.refine == "exact":
+            exemplar, optimal = exact.solve(problem, exemplar, bound, options.time_limit)
+            self._least = count(exemplar) if optimal else self._least
+        return exemplar

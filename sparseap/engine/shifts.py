@@ -1,0 +1,85 @@
+"""Moving all preferences together: how far that can matter, and where to look for a count."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Float64, Int64, count
+from sparseap.engine.blocks import Blocks
+from sparseap.engine.problem import extremes
+from sparseap.engine.scheduler import PerBlock
+from sparseap.kernels.rows import Rows, column_leads, row_leads
+
+FARTHEST = 1e290
+"""No shift goes further, so that sums over all points stay finite."""
+
+
+class Aim(NamedTuple):
+    top: float
+    """Above this shift there are at least the clusters that were asked for."""
+    depth: float
+    """How far below `top` to look first. It is positive."""
+
+
+class Shifts:
+    """A shift is added to every point's preference. Where the finite ones are all the same, it
+    takes their place, and so is the shared preference.
+    """
+
+    def __init__(self, blocks: Blocks, preference: PerBlock[Float64]) -> None:
+        self.blocks, run = blocks, blocks.scheduler
+        given, best = blocks.assemble(preference), blocks.assemble(run.map(_best, blocks.rows))
+        finite = np.isfinite(given)
+        self.shared = len(np.unique(given[finite])) <= 1
+        self._base = np.where(finite & self.shared, 0.0, given)
+        self._free = finite & (best > -np.inf)
+        self._n_fixed = count(~self._free & (given > -np.inf))
+        self.n_candidates = count(given > -np.inf)
+        self.thresholds: Float64 = np.sort(best[self._free] - self._base[self._free])
+        """For each point that has a choice, the shift above which it is sure to be an exemplar."""
+
+    def apply(self, shift: float) -> PerBlock[Float64]:
+        return self.blocks.deal(self._base + shift)
+
+    def lowest(self) -> float:
+        """Below this shift, no exemplar pays for itself unless some point has no other."""
+        if not self._free.any():
+            return 0.0
+        blocks, run = self.blocks, self.blocks.scheduler
+        worst = blocks.assemble(run.map(_worst, blocks.rows))
+        tick = max(run.collect(_widest, blocks.rows)) / 2**62 * len(worst) or 1.0
+        shares = run.map(_column_leads, blocks.rows, tick)
+        leads = blocks.assemble(blocks.exchange.reduce(shares, np.add))[self._free]
+        with np.errstate(over="ignore"):
+            lowest = np.min(worst[self._free] - tick * leads - self._base[self._free])
+        return max(float(lowest), -FARTHEST)
+
+    def aim(self, clusters: int) -> Aim:
+        """With N/K points to a cluster, an exemplar is worth what it saves about that many."""
+        if not self._free.any():
+            return Aim(0.0, 1.0)
+        blocks = self.blocks
+        place = np.clip(clusters - self._n_fixed, 1, len(self.thresholds))
+        top, size = float(self.thresholds[place - 1]), math.ceil(blocks.graph.n_points / clusters)
+        leads = blocks.assemble(blocks.scheduler.map(row_leads, blocks.rows, size))[self._free]
+        leads = np.minimum(leads[leads > 0], FARTHEST)
+        worth = np.median(leads) if len(leads) else abs(top) or 1.0
+        return Aim(top, float(max(top - np.median(self.thresholds) + worth, worth / 4)))
+
+
+def _best(rows: Rows) -> Float64:
+    return extremes(rows)[0]
+
+
+def _worst(rows: Rows) -> Float64:
+    return extremes(rows)[1]
+
+
+def _widest(rows: Rows) -> float:
+    best, worst = extremes(rows)
+    return float((best[best > -np.inf] - worst[best > -np.inf]).max(initial=0))
+
+
+def _column_leads(rows: Rows, tick: float) -> Int64:
+    return column_leads(rows, max(len(rows.indptr) - 1, rows.columns.max(initial=0) + 1), tick)

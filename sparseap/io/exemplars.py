@@ -1,0 +1,113 @@
+"""The ways to say where a run starts."""
+
+import os
+from enum import Enum
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sparseap.arrays import Array, Bool
+from sparseap.errors import InputError
+from sparseap.io.files import Location, locate, reason
+from sparseap.io.lines import COMMENT, check_text, open_text, split
+from sparseap.options import Options
+
+_COLUMN = "exemplar"
+
+
+class Init(Enum):
+    MESSAGES = "messages"
+    RANDOM = "random"
+
+
+class Given(NamedTuple):
+    """The ids of exemplars, not yet checked against a graph."""
+
+    ids: list[str]
+    origin: str
+
+
+Start = Init | Bool
+"""An array marks the exemplars, in id order."""
+
+
+def parse_init(given: Any) -> Init | Given:
+    """Needs no graph, so a mistake shows before any work is done."""
+    if isinstance(given, Init | Given):
+        return given
+    if isinstance(given, str) and given in [init.value for init in Init]:
+        return Init(given)
+    if isinstance(given, str | os.PathLike):
+        if not (file := locate(given)).exists():
+            raise InputError(
+                f"init {os.fspath(given)!r} is not messages, random, or a file that exists"
+            )
+        is_parquet = file.path.lower().endswith(".parquet")
+        ids, origin = _read_parquet(file) if is_parquet else _read_text(file), file.name
+    else:
+        listed = np.array(given, object)
+        if listed.ndim != 1:
+            raise InputError("init must be messages, random, a file or a flat list of ids")
+        ids, origin = listed.tolist(), "init"
+    if not ids:
+        raise InputError(f"{origin} names no exemplar")
+    return Given(list(dict.fromkeys(map(str, ids))), origin)
+
+
+def check_init(init: Init | Given, options: Options) -> None:
+    if init is Init.RANDOM and options.n_clusters is None:
+        raise InputError("a random start needs the number of clusters: give --clusters")
+    if init is not Init.RANDOM and options.restarts > 1:
+        raise InputError("restarts applies to random starts: give --init random")
+
+
+def mark(given: Given, ids: Array) -> Bool:
+    wanted = set(given.ids)
+    marked = np.fromiter((str(each) in wanted for each in ids), bool, len(ids))
+    if np.count_nonzero(marked) < len(wanted):
+        found = set(map(str, ids[marked]))
+        missing = next(each for each in given.ids if each not in found)
+        raise InputError(f"{given.origin} lists point {missing[:80]}, which is not in the graph")
+    return marked
+
+
+def _read_parquet(file: Location) -> list[Any]:
+    try:
+        with file.open() as stream:
+            ids: list[Any] = pq.read_table(stream, columns=[_COLUMN])[0].unique().to_pylist()
+    except (OSError, pa.ArrowException) as error:
+        raise InputError(f"cannot read a column {_COLUMN} in {file}: {reason(error)}") from error
+    return ids
+
+
+def _read_text(file: Location) -> list[str]:
+    """A table with a column of exemplars, such as a result; or else one id to a line."""
+    with open_text(file) as stream:
+        lines = {n: line.strip() for n, line in enumerate(stream, 1) if line.strip(" \t\n,;")}
+    heads = [n for n in list(lines)[:10] if not lines[n].startswith(COMMENT)]
+    headers = (
+        (n, delimiter, names.index(_COLUMN))
+        for n in heads
+        for delimiter in "\t;,| "
+        if _COLUMN in (names := _names(lines[n], delimiter))
+    )
+    header, delimiter, column = next(headers, (0, "\t", 0))
+    ids = []
+    for n, line in lines.items():
+        if n > header and not line.startswith(tuple(f"{sign} " for sign in COMMENT)):
+            try:
+                check_text(line)
+                ids.append(split(line, delimiter)[column])
+            except (ValueError, IndexError) as error:
+                complaint = error if isinstance(error, ValueError) else "it has no exemplar"
+                raise InputError(f"{file}, line {n}: {complaint}") from None
+    return ids
+
+
+def _names(line: str, delimiter: str) -> list[str]:
+    try:
+        return split(line.lower(), delimiter)
+    except ValueError:
+        return []

@@ -1,0 +1,190 @@
+"""The moves of local search: add a candidate, drop an exemplar, or add one and drop some nearby.
+
+`moves.tally` gives the gain of each add and each drop alone. A row that has to leave a dropped
+exemplar may prefer the added candidate to its second choice, so the two together gain more, by a
+relief (Resende & Werneck 2007):
+
+    gain(add k, drop j) = gain(add k) + gain(drop j) + relief(k, j)
+
+That is exact. With several drops it is a promise that can break: their rows may rely on each other.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Bool, Int32, Int64
+from sparseap.kernels.costs import Terms
+from sparseap.kernels.jit import kernel
+from sparseap.kernels.keyed import Keyed, empty_keyed, merge, trimmed
+from sparseap.kernels.moves import Service, edge_cost, own_cost
+from sparseap.kernels.rows import Rows
+from sparseap.kernels.sorting import group_order
+
+MOST_DROPS = 4
+FORBIDDEN = -(2**62)
+"""The gain of dropping a fixed exemplar, or of adding a barred point."""
+
+
+class Moves(NamedTuple):
+    """Points are named by their rank, and -1 is none."""
+
+    gain: Int64
+    added: Int32
+    dropped: Int32
+    """(moves, MOST_DROPS)"""
+    home: Int32
+    """The cluster that the added point leaves, or else the one that the dropped point joins."""
+
+
+@kernel
+def reliefs(rows: Rows, terms: Terms, exemplar: Bool, service: Service, offers: Int64) -> Keyed:
+    """For each candidate and exemplar: these rows' relief as total, and the drop's gain as peak.
+
+    `offers` has each column's gain and its own cost. A relief is left out if the swap would lose,
+    and do worse than the add alone, even if it spared the cluster's other rows all of their loss.
+    """
+    indptr, columns, values = rows
+    fixed, rank, scale, ticks = terms.fixed, terms.rank, terms.scale, terms.ticks
+    first, _, first_cost, second_cost = service
+    n, n_columns = len(fixed), len(exemplar)
+    cluster = np.full(n, n_columns, np.int32)
+    for i in range(n):
+        j = i if exemplar[i] else first[i]
+        if j >= 0 and offers[j, 0] != FORBIDDEN:
+            cluster[i] = j
+    starts, members = group_order(cluster, n_columns + 1)
+
+    found, size = empty_keyed(len(columns) + n), 0
+    relief, touched = np.zeros(n_columns, np.int64), np.empty(n_columns + 1, np.int32)
+    for j in range(n_columns):
+        loss = count = 0
+        for i in members[starts[j] : starts[j + 1]]:
+            paid, limit = (0, first_cost[i]) if i == j else (first_cost[i], second_cost[i])
+            loss += limit - paid
+            if limit == paid:
+                continue
+            touched[count] = i
+            count += relief[i] == 0
+            relief[i] += limit - paid
+            for e in range(indptr[i], indptr[i + 1]):
+                price = edge_cost(values[e], values[indptr[i]], scale, ticks)
+                if price >= limit:
+                    break
+                k = columns[e]
+                touched[count] = k
+                count += relief[k] == 0
+                relief[k] += limit - max(price, paid)
+        for k in touched[:count]:
+            hope = offers[j, 1] - loss + relief[k] + max(0, offers[k, 0])
+            if hope > 0 and not exemplar[k] and offers[k, 0] != FORBIDDEN:
+                found.column[size], found.key[size] = k, rank[j]
+                found.total[size], found.peak[size] = relief[k], offers[j, 0]
+                size += 1
+            relief[k] = 0
+    return merge(trimmed(found, size), n_columns, rank.max() + 1)
+
+
+@kernel
+def propose(
+    gain: Int64, exemplar: Bool, home: Int32, rank: Int32, relief: Keyed, floors: Int64
+) -> Moves:
+    """The moves whose gain is above `floors`: for one cluster more, as many, and one fewer.
+
+    A candidate proposes its add, its best swap, and each further drop that then pays.
+    """
+    most = len(gain) + len(relief.key)
+    moves = Moves(
+        np.empty(most, np.int64),
+        np.empty(most, np.int32),
+        np.empty((most, MOST_DROPS), np.int32),
+        np.empty(most, np.int32),
+    )
+    dropped = np.empty(MOST_DROPS, np.int32)
+    size = stop = 0
+    for k in range(len(gain)):
+        start = stop
+        while stop < len(relief.column) and relief.column[stop] == k:
+            stop += 1
+        dropped[:] = -1
+        if exemplar[k]:
+            dropped[0] = rank[k]
+            if gain[k] > floors[2]:
+                size = _append(moves, size, gain[k], -1, dropped, home[k])
+            continue
+        total = gain[k]
+        if total > floors[0]:
+            size = _append(moves, size, total, rank[k], dropped, home[k])
+        for n in range(min(MOST_DROPS, stop - start)):
+            benefit, dropped[n] = _best_drop(relief, start, stop, dropped)
+            total += benefit
+            if benefit <= 0 and (n > 0 or total <= 0):
+                break
+            if total > floors[min(n + 1, 2)]:
+                size = _append(moves, size, total, rank[k], dropped, home[k])
+    return Moves(moves.gain[:size], moves.added[:size], moves.dropped[:size], moves.home[:size])
+
+
+@kernel
+def _best_drop(relief: Keyed, start: int, stop: int, dropped: Int32) -> tuple[int, int]:
+    best, which = FORBIDDEN, -1
+    for e in range(start, stop):
+        benefit, j = relief.total[e] + relief.peak[e], relief.key[e]
+        if (benefit > best or (benefit == best and j < which)) and j not in dropped:
+            best, which = benefit, j
+    return best, which
+
+
+@kernel
+def _append(moves: Moves, at: int, gain: int, added: int, dropped: Int32, home: int) -> int:
+    moves.gain[at], moves.added[at], moves.home[at] = gain, added, home
+    for n in range(MOST_DROPS):
+        moves.dropped[at, n] = dropped[n]
+    return at + 1
+
+
+@kernel
+def pick(moves: Moves, order: Int64, resting: Bool) -> Int64:
+    """Take the moves in turn, but only one for each cluster that is not resting.
+
+    No exemplar is dropped while another that is dropped relies on it.
+    """
+    _, added, dropped, home = moves
+    busy, gone, needed = resting.copy(), np.zeros_like(resting), np.zeros_like(resting)
+    picked, size = np.empty(len(order), np.int64), 0
+    for m in order:
+        is_drop = added[m] < 0
+        free = not (home[m] >= 0 and (gone if is_drop else busy)[home[m]])
+        free &= is_drop or not busy[added[m]]
+        for j in dropped[m]:
+            free &= j < 0 or not (busy[j] or needed[j])
+        if not free:
+            continue
+        if not is_drop:
+            busy[added[m]] = True
+        if home[m] >= 0:
+            (needed if is_drop else busy)[home[m]] = True
+        for j in dropped[m]:
+            if j >= 0:
+                busy[j] = gone[j] = True
+        picked[size], size = m, size + 1
+    return picked[:size]
+
+
+@kernel
+def choices(rows: Rows, terms: Terms, exemplar: Bool) -> tuple[Int32, Int64]:
+    """The column that serves each row, which for an orphan is its own, and what the row pays."""
+    indptr, columns, values = rows
+    stake, orphan, scale, ticks = terms.stake, terms.orphan, terms.scale, terms.ticks
+    column, paid = np.arange(len(stake), dtype=np.int32), np.empty(len(stake), np.int64)
+    for i in range(len(stake)):
+        paid[i] = own_cost(stake[i] if exemplar[i] else orphan[i], ticks)
+        if exemplar[i]:
+            continue
+        for e in range(indptr[i], indptr[i + 1]):
+            if exemplar[columns[e]]:
+                price = edge_cost(values[e], values[indptr[i]], scale, ticks)
+                if price < paid[i]:
+                    column[i], paid[i] = columns[e], price
+                break
+    return column, paid
