@@ -19,6 +19,7 @@ demo: $(VENV)/with-sparseap
 
 benchmark: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.quality
 
 # Also forgets the compiled kernels.
 clean:

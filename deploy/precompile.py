@@ -18,3 +18,7 @@ for precision in np.float32, np.float64:
             for _ in "run", "resume":
                 sparseap.cluster(Path(folder, "store"), blocks=2, checkpoint=Path(folder, "saved"))
         sparseap.cluster(graph)
+    for blocks in 1, 2:
+        options = {"refine": "search", "shakes": 1, "blocks": blocks}
+        sparseap.cluster(matrix, n_clusters=3, bound=True, **options)
+        sparseap.sweep(matrix, steps=2, **options)

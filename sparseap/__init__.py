@@ -13,20 +13,26 @@ __all__ = [
     "Result",
     "SparseapError",
     "SparseapWarning",
+    "Sweep",
     "cancel",
     "cluster",
+    "cross_validate",
     "generate",
     "import_graph",
     "info",
     "status",
     "submit",
+    "sweep",
 ]
 
 if TYPE_CHECKING:
     from sparseap.api import cluster
+    from sparseap.cross_validation import cross_validate
     from sparseap.jobs import cancel, status, submit
     from sparseap.result import Result
     from sparseap.stores import generate, import_graph, info
+    from sparseap.sweep_result import Sweep
+    from sparseap.sweeps import sweep
 else:
     # Imported on first use, so that `sparseap --help` does not wait for numba and Dask.
     _MODULES = {
@@ -35,6 +41,9 @@ else:
         "status": "jobs",
         "cancel": "jobs",
         "Result": "result",
+        "sweep": "sweeps",
+        "cross_validate": "cross_validation",
+        "Sweep": "sweep_result",
         "generate": "stores",
         "import_graph": "stores",
         "info": "stores",

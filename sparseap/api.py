@@ -13,7 +13,7 @@ from sparseap.errors import ConvergenceWarning
 from sparseap.io.exemplars import Given, check_init, mark, parse_init
 from sparseap.io.files import PathLike
 from sparseap.io.graph import Graph
-from sparseap.io.preferences import Quantile, parse_preference, preference_for
+from sparseap.io.preferences import parse_preference, preference_for
 from sparseap.options import DEFAULT_MAX_ITER, Duplicates, Options, ReadOptions, Refine, Weights
 from sparseap.progress import warn
 from sparseap.result import Result
@@ -124,7 +124,7 @@ def cluster(
         checkpoints = workspace.checkpoints(checkpoint, options)
         opened = workspace.open(graph, reading)
         ids = opened.ids()
-        chosen = preference_for(opened, ids, given, None if n_clusters else Quantile(0.5))
+        chosen = preference_for(opened, ids, given)
         start = mark(first, ids) if isinstance(first, Given) else first
         outcome = driver.run(workspace.scheduler, opened, chosen, start, options, checkpoints)
     if outcome.monitor and not outcome.monitor.converged:

@@ -13,6 +13,7 @@ Weights = Literal["similarity", "distance", "evalue"]
 Duplicates = Literal["max", "min", "sum", "first", "last"]
 
 DEFAULT_MAX_ITER = 1000
+DEFAULT_STEPS = 24
 DEFAULT_TIME_LIMIT = 600
 
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from sparseap.arrays import Array, Float64, Int64
 from sparseap.io.files import PathLike, locate
-from sparseap.io.output import write_result
+from sparseap.io.output import RESULT, write_table
 
 _SUMMARY = (
     "points",
@@ -94,7 +94,7 @@ class Result:
             "cluster": self.labels,
             "similarity": self.similarities,
         }
-        write_result(locate(path), pa.table(columns), self.summary())
+        write_table(locate(path), pa.table(columns), RESULT, self.summary())
 
     def __repr__(self) -> str:
         return (

@@ -31,6 +31,22 @@ def graphs(max_points=60):
     return st.builds(random_graph, st.sampled_from(KINDS), sizes, st.integers(0, 2**32))
 
 
+@st.composite
+def problems(draw):
+    """A graph small enough to search, and preferences: shared, or their own, or some infinite."""
+    similarity = draw(graphs(9))
+    n, rng = len(similarity), np.random.default_rng(draw(st.integers(0, 2**32)))
+    kind = draw(st.sampled_from(["shared", "own", "infinite"]))
+    preference = np.full(n, draw(st.floats(-20, 1))) - (kind != "shared") * rng.uniform(0, 5, n)
+    if kind == "infinite":
+        preference = np.where(
+            rng.uniform(size=n) < 0.4, rng.choice([-1, 1], n) * np.inf, preference
+        )
+        stranded = ~np.isfinite(similarity[:, preference > -np.inf]).any(axis=1)
+        preference[stranded & (preference == -np.inf)] = -1
+    return similarity, preference
+
+
 def from_points(points):
     similarity = -cdist(points, points, "sqeuclidean")
     np.fill_diagonal(similarity, -np.inf)

@@ -3,6 +3,8 @@
 import itertools
 
 import numpy as np
+import scipy.optimize
+import scipy.sparse
 
 
 def messages(similarity, preference, dampings):
@@ -36,11 +38,55 @@ def net_similarity(similarity, preference, exemplars):
     return own[own < np.inf].sum() + served.max(axis=1, initial=-np.inf).sum()
 
 
-def optimum(similarity, preference):
+def optimum(similarity, preference, clusters=None):
     """The best net similarity, by trying every set of exemplars."""
     points = range(len(similarity))
-    sets = (each for size in points for each in itertools.combinations(points, size + 1))
+    needed = set(np.flatnonzero(np.broadcast_to(preference, len(points)) == np.inf))
+    sizes = [clusters] if clusters else range(1, len(points) + 1)
+    sets = (each for size in sizes for each in itertools.combinations(points, size))
+    values = (net_similarity(similarity, preference, each) for each in sets if needed <= set(each))
+    return max(values, default=-np.inf)
+
+
+def solve(similarity, preference, clusters=None):
+    """The same from the whole 0-1 program, with a variable for each pair."""
+    n = len(similarity)
+    s = np.where(np.eye(n), preference, similarity).ravel()
+    pairs = scipy.sparse.eye_array(n * n, format="csr")
+    diagonal = pairs[np.arange(n) * (n + 1)]
+    constraints = [
+        (scipy.sparse.kron(np.eye(n), np.ones((1, n))), 1, 1),
+        (pairs - diagonal[np.arange(n * n) % n], -1, 0),
+        (diagonal.sum(axis=0), clusters or 1, clusters or n),
+    ]
+    answer = scipy.optimize.milp(
+        -np.nan_to_num(s, neginf=0),
+        integrality=1,
+        bounds=(0, s > -np.inf),
+        constraints=constraints,
+        options={"mip_rel_gap": 0},
+    )
+    return net_similarity(similarity, preference, np.flatnonzero(diagonal @ answer.x > 0.5))
+
+
+def best_neighbour(similarity, preference, exemplars, swaps_only=False):
+    """The best net similarity that at most one add and one drop can reach."""
+    now, nothing = set(exemplars), [] if swaps_only else [None]
+    others = set(range(len(similarity))) - now
+    moves = itertools.product([*others, *nothing], [*now, *nothing])
+    sets = ((now | {added}) - {dropped, None} for added, dropped in moves)
     return max(net_similarity(similarity, preference, each) for each in sets)
+
+
+def k_medoids(similarity, exemplars):
+    within = np.where(np.eye(len(similarity)), 0, similarity)
+    while True:
+        labels = np.where(np.eye(len(similarity)), np.inf, within)[:, exemplars].argmax(axis=1)
+        clusters = (np.flatnonzero(labels == k) for k in range(len(exemplars)))
+        moved = sorted(each[within[np.ix_(each, each)].sum(axis=0).argmax()] for each in clusters)
+        if moved == list(exemplars):
+            return moved
+        exemplars = moved
 
 
 def assert_valid(result, similarity, preference):

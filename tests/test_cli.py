@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -39,6 +40,15 @@ def test_json_summary(command, edges):
         "converged": True,
         "damping": 0.9,
     }
+
+
+def test_a_count_and_a_proven_gap(command, edges):
+    line = "cluster", edges, "--clusters", 7, "--bound"
+    summary = json.loads(command(*line, "--json").out)
+    assert summary["clusters"] == 7
+    shown = re.search(r"within ([\d.]+)% of the best possible", command(*line).out)
+    assert 100 * summary["gap"] <= float(shown[1]) <= 110 * summary["gap"]
+    assert "this is the optimum" in command(*line, "--refine", "exact", "--shakes", 0).out
 
 
 def test_import_then_info_then_cluster(command, edges):

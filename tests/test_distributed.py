@@ -22,6 +22,21 @@ def test_workers_agree_with_threads(kind, blocks, client, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(("refine", "clusters"), [("search", None), ("exact", 6)])
+def test_workers_search_and_prove_as_threads_do(refine, clusters, client):
+    options = {"refine": refine, "n_clusters": clusters, "shakes": 0, "bound": True, "max_iter": 2}
+    result = sparseap.cluster(blobs(24), client=client, blocks=2, **options)
+    expected = sparseap.cluster(blobs(24), **options)
+    assert_same(result, expected)
+    assert result.upper_bound == expected.upper_bound
+
+
+def test_workers_sweep_as_threads_do(client):
+    options = {"steps": 2, "max_iter": 10}
+    found = sparseap.sweep(blobs(24), client=client, blocks=2, **options)
+    assert found.summary() == sparseap.sweep(blobs(24), **options).summary()
+
+
 def test_the_command_takes_an_address_or_a_file(client, command, tmp_path):
     (tmp_path / "edges.tsv").write_text(to_text(to_table(blobs())))
     (tmp_path / "scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))

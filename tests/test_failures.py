@@ -54,6 +54,18 @@ def test_a_killed_worker_costs_only_time(phase, task, count, client, small_piece
     assert not list(work.iterdir())
 
 
+def test_a_worker_killed_in_the_search_for_k_clusters(client, tmp_path):
+    options = OPTIONS | {"n_clusters": 5, "refine": "search", "shakes": 0, "max_iter": 10}
+    client.register_plugin(Assassin("reliefs", 1, tmp_path / "killed"))
+    try:
+        result = sparseap.cluster(blobs(24), client=client, **options)
+    finally:
+        replace_dead_worker(client)
+        client.unregister_worker_plugin(Assassin.name)
+    assert (tmp_path / "killed").exists()
+    assert_same(result, sparseap.cluster(blobs(24), **options))
+
+
 def test_blocks_stay_and_the_scheduler_forgets(client, store):
     def look(dask_scheduler):
         tasks = dask_scheduler.tasks.values()

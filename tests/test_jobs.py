@@ -55,6 +55,15 @@ def test_two_jobs_outlive_their_clients(client, command, tmp_path):
     wait_for(lambda: not list(tmp_path.glob("*.job")))
 
 
+def test_a_job_starts_from_a_file_that_only_its_client_sees(client, command, tmp_path):
+    (tmp_path / "start.txt").write_text("0\n1\n2\n")
+    sparseap.submit(blobs(), "out.parquet", client=client, init="start.txt", bound=True)
+    (tmp_path / "start.txt").unlink()
+    expected = sparseap.cluster(blobs(), init=[0, 1, 2], bound=True)
+    assert ended("out.parquet")["summary"]["upper_bound"] == expected.upper_bound
+    assert_saved("out.parquet", expected)
+
+
 def test_a_cancelled_job_resumes(client, command, store):
     sparseap.submit(store, "out.parquet", client=client, **ENDLESS)
     beyond("out.parquet", 20)

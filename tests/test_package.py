@@ -20,7 +20,8 @@ LAYERS = [
     {"partition"},
     {"io"},
     {"similarity", "engine"},
-    {"api", "stores", "workspace", "result", "jobs", "job_driver", "__init__"},
+    {"workspace", "result", "sweep_result"},
+    {"api", "stores", "sweeps", "cross_validation", "jobs", "job_driver", "__init__"},
     {"cli", "__main__"},
 ]
 LAYER = {name: level for level, names in enumerate(LAYERS) for name in names}

@@ -1,13 +1,13 @@
 """Published figures, and those of peers, on data that is not part of the project."""
 
+import itertools
 import json
 
 import numpy as np
 import pytest
-import scipy.io
 
 import sparseap
-from benchmarks.graphs import geonames
+from benchmarks.graphs import faces, geonames, olivetti_points, p_medians
 from tests.graphs import from_points, to_sparse
 
 
@@ -28,18 +28,42 @@ def test_toy_problem(data):
     assert result.net_similarity == pytest.approx(-116.689864)
 
 
+def test_faces_with_search(data):
+    result = sparseap.cluster(faces(), preference=-60, refine="search", bound=True)
+    assert result.net_similarity >= -13428
+    assert result.gap < 0.006
+
+
 def test_olivetti(data):
-    faces = scipy.io.loadmat(data / "olivetti/olivettifaces.mat")["faces"].T.astype(float)
-    faces = faces.reshape(400, 64, 64)[:, 7:57, 7:57].reshape(400, -1)
-    faces = 0.1 * (faces - faces.mean(axis=1, keepdims=True)) / faces.std(axis=1, keepdims=True)
-    assert sparseap.cluster(from_points(faces), preference=-31.5).clusters == 58  # Dueck (2009)
+    similarity = from_points(olivetti_points())
+    assert sparseap.cluster(similarity, preference=-31.5).clusters == 58  # Dueck (2009)
+    for preference, optimum in (-20, -4695.873), (-31.5, -5506.901), (-60, -6675.635):
+        result = sparseap.cluster(similarity, preference=preference, refine="search", bound=True)
+        assert optimum * 1.001 <= result.net_similarity <= result.upper_bound >= optimum
+        if preference > -60:
+            result = sparseap.cluster(similarity, preference=preference, refine="exact", shakes=0)
+            assert result.net_similarity == pytest.approx(optimum, abs=1e-3)
 
 
-def test_geonames_converges(data):
-    graph = geonames()
-    result = sparseap.cluster(graph.similarities, preference=graph.preference)
+def test_olivetti_cross_validated(data):
+    found = sparseap.cross_validate(olivetti_points(), steps=12)
+    assert found.best == pytest.approx(-31.5, rel=0.25)  # Dueck (2009)
+
+
+def test_p_median(data):
+    gaps = []
+    for distances, clusters, optimum in itertools.islice(p_medians(), 8):
+        result = sparseap.cluster(-distances, n_clusters=clusters, refine="search")
+        assert result.clusters == clusters
+        gaps.append(-result.data_similarity / optimum - 1)
+    assert 0 <= np.mean(gaps) <= 0.0003
+
+
+def test_geonames_converges_and_search_beats_the_peer(data):
+    similarity, preference = geonames()
+    result = sparseap.cluster(similarity, preference=preference, refine="search", shakes=0)
     assert result.converged
-    assert result.net_similarity >= -4_659_831 * 1.002  # naffprop
+    assert result.net_similarity >= -4_659_831 * 0.995  # naffprop
 
 
 @pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning")

@@ -7,6 +7,7 @@ import click
 import sparseap
 from sparseap.cli import options as shared
 from sparseap.cli.display import progress, show
+from sparseap.options import DEFAULT_STEPS
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -38,11 +39,45 @@ def cluster(graph: str, output: str | None, as_json: bool, quiet: bool, **option
     Example:
       sparseap cluster edges.tsv --preference -60 -o clusters.csv
     """
-    if output is not None:
-        folder = _check_output(output, graph, options["preference"])
-        options["workdir"] = options["workdir"] or folder
+    _prepare_output(output, graph, options)
     with progress(quiet):
         result = sparseap.cluster(graph, **options)
+        if output is not None:
+            result.save(output)
+    show(result.summary(), as_json)
+
+
+@sparseap_group.command()
+@click.argument("graph", metavar="INPUT")
+@click.option("-o", "--output", metavar="FILE", help="The table: .parquet, .csv or .tsv.")
+@click.option(
+    "--preferences",
+    metavar="A,B,...",
+    help="The shared preferences to try.  [default: --steps of them, over the whole range]",
+)
+@click.option("--steps", default=DEFAULT_STEPS, help="At most this many preferences.")
+@click.option(
+    "--preference",
+    metavar="VALUE",
+    help="A file with one per point, or diagonal. Those that are tried are added to them.",
+)
+@shared.propagating
+@shared.running
+@shared.memory_limit
+@shared.workdir
+@shared.reporting
+def sweep(graph: str, output: str | None, as_json: bool, quiet: bool, **options: Any) -> None:
+    """Show clusters and net similarity across preferences.
+
+    A plateau, where the number of clusters holds, suggests a structure in the data.
+
+    \b
+    Example:
+      sparseap sweep edges.tsv --preferences=-10,-30,-100
+    """
+    _prepare_output(output, graph, options)
+    with progress(quiet):
+        result = sparseap.sweep(graph, **options)
         if output is not None:
             result.save(output)
     show(result.summary(), as_json)
@@ -141,7 +176,7 @@ def submit(graph: str, output: str, as_json: bool, quiet: bool, **options: Any) 
     Example:
       sparseap submit graph.store -o clusters.parquet --scheduler tls://head:8786
     """
-    _check_output(output, graph, options["preference"])
+    _check_output(output, graph, options)
     with progress(quiet):
         state = sparseap.submit(graph, output, **options)
     show(state, as_json)
@@ -183,10 +218,17 @@ def cancel(output: str, client: str | None, as_json: bool) -> None:
     show(sparseap.cancel(output, client=client), as_json)
 
 
-def _check_output(output: str, *inputs: str | None) -> str:
+def _prepare_output(output: str | None, graph: str, options: dict[str, Any]) -> None:
+    if output is not None:
+        folder = _check_output(output, graph, options)
+        options["workdir"] = options["workdir"] or folder
+
+
+def _check_output(output: str, graph: str, options: dict[str, Any]) -> str:
     """Returns its folder."""
     from sparseap.io.files import locate
     from sparseap.io.output import check_output
 
+    inputs = graph, options["preference"], options.get("init")
     check_output(locate(output), [locate(path) for path in inputs if path])
     return locate(output).parent.url

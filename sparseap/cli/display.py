@@ -1,6 +1,7 @@
 """Progress and warnings on stderr, summaries on stdout."""
 
 import contextlib
+import decimal
 import json
 import logging
 import time
@@ -60,17 +61,35 @@ def show(summary: dict[str, Any], as_json: bool) -> None:
         click.echo(json.dumps(summary))
         return
     summary = summary | (summary.get("summary") or {})  # A finished job's.
-    summary = {k: v for k, v in summary.items() if v not in (None, []) and k != "summary"}
+    runs = summary.get("runs")  # A sweep's.
+    summary = {
+        k: v for k, v in summary.items() if v not in (None, []) and k not in ("summary", "runs")
+    }
     labels = [key.removesuffix("_bytes").replace("_", " ") for key in summary]
     for label, (key, value) in zip(labels, summary.items(), strict=True):
         click.echo(f"{label:<{max(map(len, labels))}}  {_readable(key, value)}")
+    if runs:
+        _show_table(runs)
+
+
+def _show_table(rows: list[dict[str, Any]]) -> None:
+    columns = [
+        [key.replace("_", " "), *(_readable(key, row[key]) for row in rows)] for key in rows[0]
+    ]
+    padded = ([cell.rjust(max(map(len, column))) for cell in column] for column in columns)
+    click.echo("".join(f"\n{'  '.join(line)}".rstrip() for line in zip(*padded, strict=True)))
 
 
 def _readable(key: str, value: Any) -> str:
-    from rich.filesize import decimal
+    from rich import filesize
 
+    if value is None or (key == "plateau" and not value):
+        return ""
+    if key == "gap":
+        percent = decimal.Context(2, decimal.ROUND_UP).create_decimal(100 * value)
+        return f"within {percent:f}% of the best possible" if value else "none: this is the optimum"
     if key.endswith("_bytes"):
-        return decimal(value)
+        return filesize.decimal(value)
     if isinstance(value, list):
         return "; ".join(value)
     if isinstance(value, bool):

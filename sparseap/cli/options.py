@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 import click
 
-from sparseap.options import DEFAULT_MAX_ITER, Duplicates, Refine, Weights
+from sparseap.options import DEFAULT_MAX_ITER, DEFAULT_TIME_LIMIT, Duplicates, Refine, Weights
 
 Command = Callable[..., Any]
 
@@ -64,13 +64,13 @@ reporting = _together(
     as_json,
     click.option("-q", "--quiet", is_flag=True, help="Show no progress."),
 )
-clustering = _together(
-    click.option(
-        "--preference",
-        metavar="VALUE",
-        help="A number, median, min, a quantile such as q0.1, diagonal, or a file with one per "
-        "point. Higher gives more clusters.  [default: the store's own, else median]",
-    ),
+preference = click.option(
+    "--preference",
+    metavar="VALUE",
+    help="A number, median, min, a quantile such as q0.1, diagonal, or a file with one per "
+    "point. Higher gives more clusters.  [default: the store's own, else median]",
+)
+propagating = _together(
     click.option(
         "--damping",
         type=float,
@@ -92,9 +92,15 @@ clustering = _together(
         "--refine",
         type=click.Choice(get_args(Refine)),
         default="medoids",
-        help="Whether to move each exemplar to its cluster's best member.",
+        help="medoids moves each exemplar to its cluster's best member; search then adds, drops "
+        "and swaps exemplars; exact then finds the optimum, for up to a million edges.",
     ),
-    click.option("--seed", default=0, help="For the noise that breaks ties."),
+    click.option(
+        "--shakes",
+        type=int,
+        help="Tries of search to leave a local optimum.  [default: 50, or fewer on large graphs]",
+    ),
+    click.option("--seed", default=0, help="For the noise that breaks ties, and random choices."),
     reading,
     click.option(
         "--checkpoint",
@@ -109,4 +115,23 @@ clustering = _together(
     click.option(
         "--blocks", type=int, help="Never changes the result.  [default: from the machine]"
     ),
+)
+clustering = _together(
+    preference,
+    click.option("--clusters", "n_clusters", type=int, help="Exactly this many clusters."),
+    click.option("--bound", is_flag=True, help="Prove how far from the best the result can be."),
+    click.option(
+        "--init",
+        metavar="START",
+        default="messages",
+        help="To pass no messages: random, or a file of exemplars, such as an earlier result.",
+    ),
+    click.option("--restarts", default=1, help="Random starts, of which the best is kept."),
+    click.option(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help=f"For the solver of --refine exact.  [default: {DEFAULT_TIME_LIMIT}]",
+    ),
+    propagating,
 )

@@ -6,11 +6,11 @@ import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int64, count
 from sparseap.engine.medoids import similarities
-from sparseap.engine.moves import standing, total_cost
+from sparseap.engine.moves import Standing, standing, total_cost
 from sparseap.engine.problem import Problem, extremes
 from sparseap.engine.scheduler import PerBlock
 from sparseap.kernels.costs import Terms
-from sparseap.kernels.moves import TIE, Service
+from sparseap.kernels.moves import TIE
 from sparseap.kernels.prices import Prices, reprice
 from sparseap.kernels.rows import Rows
 from sparseap.progress import report
@@ -62,7 +62,7 @@ def prove(problem: Problem, exemplar: Bool) -> Bound:
     clusters = count(exemplar & ~problem.fixed)
     least = round(problem.ticks * max(1, clusters) / len(exemplar) / 20)
     survey, _ = standing(problem, dealt := blocks.deal(exemplar))
-    prices = run.map(_first_prices, blocks.rows, terms, survey.field("service"), least)
+    prices = run.map(_first_prices, blocks.rows, terms, survey, least)
     columns = run.map(_first_columns, dealt)
     weight = sum(run.collect(np.sum, prices.field("weight"))) // len(exemplar) * problem.counted
     del survey
@@ -111,10 +111,11 @@ def _stalled(floors: list[int], ceiling: int) -> bool:
     return floors[-1] - floors[-1 - _SPAN] <= _STALL * (ceiling - floors[-1])
 
 
-def _first_prices(rows: Rows, terms: Terms, service: Service, least: int) -> Prices:
-    """Between the costs of a row's first and second exemplar."""
-    reach = (np.maximum(terms.stake, 1) * terms.ticks).astype(np.int64)
-    first = np.where(service.first >= 0, service.first_cost, np.minimum(service.first_cost, reach))
+def _first_prices(rows: Rows, terms: Terms, survey: Standing, least: int) -> Prices:
+    """Between the costs of a row's first and second exemplar, unless those are far off."""
+    service, reach = survey.service, (np.maximum(terms.stake, 1) * terms.ticks).astype(np.int64)
+    member = ~survey.exemplar[: len(reach)]
+    first = np.where(member, service.first_cost, np.minimum(service.first_cost, reach))
     second = np.minimum(service.second_cost, first + reach)
     weight = (_WEIGHT * second).astype(np.int64) + least + 1
     offers = np.diff(rows.indptr).astype(np.int32) + 1

@@ -9,7 +9,7 @@ from sparseap.arrays import Bool, count
 from sparseap.engine import exact
 from sparseap.engine.bound import prove
 from sparseap.engine.checkpoints import Checkpoints
-from sparseap.engine.moves import as_verdict, settle, total_cost
+from sparseap.engine.moves import cover, total_cost
 from sparseap.engine.problem import Problem, covering, pose
 from sparseap.engine.propagation import propagate
 from sparseap.engine.search.descent import Descent
@@ -53,9 +53,7 @@ def probe(
     """The run that comes closest. The count falls about as a power of the depth."""
     blocks, probes, misses = shifts.blocks, list[Probe](), list[tuple[float, float]]()
     for number in range(1, _MOST_PROBES + 1):
-        report(f"Trying the preference {top - depth:.6g}")
-        if checkpoints:  # The first has one name, so that a checkpoint of another run is noticed.
-            checkpoints.enter(f"preference-{top - depth!r}" if probes else "first-preference")
+        shifts.announce(top - depth, checkpoints, first=not probes)
         problem = pose(blocks, shifts.apply(top - depth), options.seed)
         verdict, monitor = propagate(problem, options, checkpoints, probing=True)
         probes.append(Probe(depth, blocks.assemble(verdict.field("exemplar")), monitor))
@@ -101,7 +99,7 @@ class Lander:
     def land(self, exemplar: Bool) -> Bool:
         """If it cannot, the smallest clustering that it found."""
         problem = self._problem
-        covered = settle(problem, as_verdict(problem, exemplar)).field("exemplar")
+        covered = cover(problem, exemplar).field("exemplar")
         exemplar = self._add_or_drop(problem.blocks.assemble(covered))
         if count(exemplar) > self._clusters:
             exemplar = self._add_or_drop(self._fewest(exemplar))

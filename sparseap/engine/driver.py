@@ -10,7 +10,7 @@ from sparseap.engine.blocks import Blocks
 from sparseap.engine.bound import Proof
 from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.medoids import similarities
-from sparseap.engine.moves import as_verdict, settle, total_cost
+from sparseap.engine.moves import as_verdict, cover, total_cost
 from sparseap.engine.problem import Problem, pose, resolve
 from sparseap.engine.propagation import propagate
 from sparseap.engine.recovery import persevere
@@ -19,7 +19,7 @@ from sparseap.engine.shifts import Shifts
 from sparseap.engine.stopping import Monitor
 from sparseap.io.exemplars import Init, Start
 from sparseap.io.graph import Graph
-from sparseap.io.preferences import Preference
+from sparseap.io.preferences import Preference, Quantile
 from sparseap.kernels.costs import Terms
 from sparseap.kernels.rows import Rows
 from sparseap.options import Options
@@ -65,14 +65,15 @@ def run(
     options: Options,
     checkpoints: Checkpoints | None,
 ) -> Outcome:
-    """Only a run that is given its number of clusters can do without a preference."""
+    """With no `preference`: the one found for the number of clusters, or else the median."""
     if options.refine == "exact":
         exact.check_size(graph)
 
     def attempt() -> Outcome:
         report(f"Loading {graph.n_edges:,} edges")
         blocks = Blocks(scheduler, graph, options.blocks)
-        preferences = resolve(blocks, 0.0 if preference is None else preference)
+        default = 0.0 if options.n_clusters else Quantile(0.5)
+        preferences = resolve(blocks, default if preference is None else preference)
         if options.n_clusters is None:
             problem = pose(blocks, preferences, options.seed)
             exemplar, monitor = _by_preference(problem, start, options, checkpoints)
@@ -92,7 +93,7 @@ def _by_preference(
     if isinstance(start, Init):
         verdict, monitor = propagate(problem, options, checkpoints)
     else:
-        verdict, monitor = settle(problem, as_verdict(problem, start)), None
+        verdict, monitor = cover(problem, start), None
     return refining.improve(problem, verdict, options), monitor
 
 

@@ -35,21 +35,27 @@ def standing(
     return survey, exchange.reduce(survey.field("sums"), np.add)
 
 
-def settle(problem: Problem, verdict: PerBlock[Verdict]) -> PerBlock[Verdict]:
+def settle(problem: Problem, verdict: PerBlock[Verdict], prune: bool = True) -> PerBlock[Verdict]:
     """Add and drop undecided points until none gains, and cover every point.
 
     Each round makes every move that is the best one for all the rows it affects. Net similarity
-    never falls, and on a tie there end up fewer clusters.
+    never falls, and on a tie there end up fewer clusters. To `prune` is also to drop every exemplar
+    that earns back under half its stake: those are left over from a swing of the messages.
     """
     run, exchange = problem.blocks.scheduler, problem.blocks.exchange
     rows, terms = problem.blocks.rows, problem.terms
     while True:
         survey, sums = standing(problem, verdict.field("exemplar"))
-        bid = run.map(_bid, terms, verdict, survey, sums, problem.counted)
+        bid = run.map(_bid, terms, verdict, survey, sums, prune)
         if not any(run.collect(np.count_nonzero, bid)):
             return verdict
         vetoes = run.map(_veto, rows, terms, survey, exchange.spread(bid))
         verdict = run.map(_move, verdict, bid, exchange.reduce(vetoes, np.logical_or))
+
+
+def cover(problem: Problem, exemplar: Bool) -> PerBlock[Verdict]:
+    """The driver's exemplars, and as many more as it takes to serve every point."""
+    return settle(problem, as_verdict(problem, exemplar), prune=False)
 
 
 def as_verdict(problem: Problem, exemplar: Bool) -> PerBlock[Verdict]:
@@ -70,7 +76,7 @@ def _decided(terms: Terms, exemplar: Bool) -> Verdict:
 
 
 def _total_cost(rows: Rows, terms: Terms, exemplar: Bool) -> int:
-    return int(choices(rows, terms, exemplar)[1][~terms.fixed].sum())
+    return int(choices(rows, terms, exemplar, np.flatnonzero(~terms.fixed))[1].sum())
 
 
 def _survey(rows: Rows, terms: Terms, exemplar: Bool) -> Standing:
@@ -78,11 +84,10 @@ def _survey(rows: Rows, terms: Terms, exemplar: Bool) -> Standing:
     return Standing(exemplar, service, tally(rows, terms, exemplar, service))
 
 
-def _bid(terms: Terms, verdict: Verdict, survey: Standing, sums: Int64, counted: bool) -> Int64:
+def _bid(terms: Terms, verdict: Verdict, survey: Standing, sums: Int64, prune: bool) -> Int64:
     gain, covers = sums[:, 0].copy(), sums[:, 1] > 0
     orphan = ~verdict.exemplar & (survey.service.first < 0)
-    # An exemplar that earns back under half its stake is left over from a swing of the messages.
-    idle = verdict.exemplar & (gain > terms.stake * terms.ticks / 2) & (not counted)
+    idle = verdict.exemplar & (gain > terms.stake * terms.ticks / 2) & prune
     wanted = orphan | ((gain > 0) & (verdict.undecided | covers | idle))
     return bids(gain, wanted & ~terms.fixed & ~terms.barred, terms.rank, terms.seed, _PRECISION)
 

@@ -7,9 +7,11 @@ import numpy as np
 
 from sparseap.arrays import Float64, Int64, count
 from sparseap.engine.blocks import Blocks
+from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.problem import extremes
 from sparseap.engine.scheduler import PerBlock
 from sparseap.kernels.rows import Rows, column_leads, row_leads
+from sparseap.progress import report
 
 FARTHEST = 1e290
 """No shift goes further, so that sums over all points stay finite."""
@@ -42,10 +44,19 @@ class Shifts:
     def apply(self, shift: float) -> PerBlock[Float64]:
         return self.blocks.deal(self._base + shift)
 
-    def lowest(self) -> float:
-        """Below this shift, no exemplar pays for itself unless some point has no other."""
+    def announce(self, shift: float, checkpoints: Checkpoints | None, first: bool) -> None:
+        """Ahead of each run. The first always has the same folder, so another graph is noticed."""
+        report(f"Trying {'the preference' if self.shared else 'a shift of'} {shift:.6g}")
+        if checkpoints:
+            checkpoints.enter("first-preference" if first else f"preference_{shift!r}")
+
+    def range(self) -> tuple[float, float]:
+        """Below the first shift, no exemplar pays for itself unless some point has no other.
+
+        Above the second, every point that may be an exemplar is one.
+        """
         if not self._free.any():
-            return 0.0
+            return 0.0, 0.0
         blocks, run = self.blocks, self.blocks.scheduler
         worst = blocks.assemble(run.map(_worst, blocks.rows))
         tick = max(run.collect(_widest, blocks.rows)) / 2**62 * len(worst) or 1.0
@@ -53,7 +64,7 @@ class Shifts:
         leads = blocks.assemble(blocks.exchange.reduce(shares, np.add))[self._free]
         with np.errstate(over="ignore"):
             lowest = np.min(worst[self._free] - tick * leads - self._base[self._free])
-        return max(float(lowest), -FARTHEST)
+        return max(float(lowest), -FARTHEST), float(self.thresholds[-1])
 
     def aim(self, clusters: int) -> Aim:
         """With N/K points to a cluster, an exemplar is worth what it saves about that many."""

@@ -1,4 +1,4 @@
-"""Writing one row per point."""
+"""Writing a result or a sweep as a table."""
 
 import json
 from collections.abc import Sequence
@@ -12,8 +12,8 @@ import pyarrow.parquet as pq
 from sparseap.errors import InputError
 from sparseap.io.files import Location, reason, whole_file
 
-RESULT_FORMAT = "sparseap-result"
-RESULT_VERSION = 1
+RESULT = {"format": "sparseap-result", "version": 1}
+SWEEP = {"format": "sparseap-sweep", "version": 1}
 
 _DELIMITERS = {"csv": ",", "tsv": "\t"}
 
@@ -34,18 +34,18 @@ def check_output(file: Location, inputs: Sequence[Location] = ()) -> None:
         raise InputError(f"cannot write {file}: {reason(error)}") from error
 
 
-def write_result(file: Location, table: Any, summary: dict[str, Any]) -> None:
+def write_table(file: Location, table: Any, kind: dict[str, Any], summary: dict[str, Any]) -> None:
     check_output(file)
     extension = _extension(file)
     with whole_file(file) as stream:
         if extension == "parquet":
-            about = {"format": RESULT_FORMAT, "version": RESULT_VERSION, "summary": summary}
+            about = kind | {"summary": summary}
             table = table.replace_schema_metadata({"sparseap": json.dumps(about)})
             pq.write_table(table, stream, write_page_checksum=True)
         else:
             options = pyarrow.csv.WriteOptions(
                 delimiter=_DELIMITERS[extension],
-                quoting_style="needed" if _needs_quotes(table["id"]) else "none",
+                quoting_style="needed" if _needs_quotes(table[0]) else "none",
                 quoting_header="none",
             )
             pyarrow.csv.write_csv(table, stream, options)
@@ -60,5 +60,5 @@ def _extension(file: Location) -> str:
 
 def _needs_quotes(ids: Any) -> bool:
     """pyarrow quotes either every string or none."""
-    is_text = not pa.types.is_integer(ids.type)
+    is_text = pa.types.is_large_string(ids.type) or pa.types.is_string(ids.type)
     return is_text and bool(pc.any(pc.match_substring_regex(ids, r'[,"\t\r\n]')).as_py())

@@ -82,14 +82,11 @@ def parse_preference(given: Any) -> float | Quantile | Stored | Listed | None:
 
 
 def preference_for(
-    graph: Graph,
-    ids: Array,
-    given: float | Quantile | Stored | Listed | None,
-    default: Preference | None,
+    graph: Graph, ids: Array, given: float | Quantile | Stored | Listed | None
 ) -> Preference | None:
-    """The one given, else the graph's own, else `default`."""
+    """The one given, else the graph's own, if it has any."""
     if given is None:
-        return Stored.OWN if graph.has_preference else default
+        return Stored.OWN if graph.has_preference else None
     return per_point(given, graph.n_points, lambda: ids) if isinstance(given, Listed) else given
 
 

@@ -172,19 +172,33 @@ def pick(moves: Moves, order: Int64, resting: Bool) -> Int64:
 
 
 @kernel
-def choices(rows: Rows, terms: Terms, exemplar: Bool) -> tuple[Int32, Int64]:
-    """The column that serves each row, which for an orphan is its own, and what the row pays."""
+def affected(rows: Rows, before: Bool, after: Bool) -> Int64:
+    """The rows whose exemplar differs between two clusterings. No similarity is read."""
+    indptr, columns, _ = rows
+    found, size = np.empty(len(indptr) - 1, np.int64), 0
+    for i in range(len(found)):
+        k, e = i, indptr[i]
+        while not (before[k] | after[k]) and e < indptr[i + 1]:
+            k, e = columns[e], e + 1
+        found[size] = i
+        size += not before[k] & after[k]
+    return found[:size]
+
+
+@kernel
+def choices(rows: Rows, terms: Terms, exemplar: Bool, which: Int64) -> tuple[Int64, Int64]:
+    """For some rows, the column that serves each, which for an orphan is its own, and the cost."""
     indptr, columns, values = rows
     stake, orphan, scale, ticks = terms.stake, terms.orphan, terms.scale, terms.ticks
-    column, paid = np.arange(len(stake), dtype=np.int32), np.empty(len(stake), np.int64)
-    for i in range(len(stake)):
-        paid[i] = own_cost(stake[i] if exemplar[i] else orphan[i], ticks)
+    column, paid = which.copy(), np.empty(len(which), np.int64)
+    for n, i in enumerate(which):
+        paid[n] = own_cost(stake[i] if exemplar[i] else orphan[i], ticks)
         if exemplar[i]:
             continue
         for e in range(indptr[i], indptr[i + 1]):
             if exemplar[columns[e]]:
                 price = edge_cost(values[e], values[indptr[i]], scale, ticks)
-                if price < paid[i]:
-                    column[i], paid[i] = columns[e], price
+                if price < paid[n]:
+                    column[n], paid[n] = columns[e], price
                 break
     return column, paid

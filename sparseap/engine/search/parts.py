@@ -15,7 +15,7 @@ from sparseap.arrays import Bool, Int32, Int64
 from sparseap.engine.problem import Problem
 from sparseap.kernels.costs import Terms
 from sparseap.kernels.rows import Rows
-from sparseap.kernels.swaps import choices
+from sparseap.kernels.swaps import affected, choices
 
 
 class _Changes(NamedTuple):
@@ -93,9 +93,7 @@ def sums(groups: Int32, values: Int64 | Bool, count: int) -> Int64:
 
 
 def _compare(rows: Rows, terms: Terms, before: Bool, after: Bool, counted: bool) -> _Changes:
-    (was, old), (now, new) = choices(rows, terms, before), choices(rows, terms, after)
-    orphan = ~after[now]
-    changed = np.flatnonzero((was != now) | orphan)
-    stranded = orphan[changed] & (terms.barred[changed] | counted)
-    gain = old[changed] - new[changed]
-    return _Changes(terms.rank[was[changed]], terms.rank[now[changed]], gain, stranded)
+    which = affected(rows, before, after)
+    (was, old), (now, new) = (choices(rows, terms, each, which) for each in (before, after))
+    stranded = ~after[now] & (terms.barred[which] | counted)
+    return _Changes(terms.rank[was], terms.rank[now], old - new, stranded)

@@ -10,7 +10,7 @@ from sparseap.partition.boundaries import work
 from sparseap.progress import report, warn
 
 _ROUNDS, _ROUNDS_PER_SHAKE = 1000, 15
-_MOST_SHAKES, _SHAKING_WORK = 50, 1 << 25
+_MOST_SHAKES, _SHAKING_WORK = 50, 1 << 24
 """By default the shakes, times the work of one round, stay within this."""
 
 
@@ -37,7 +37,7 @@ def _descend(problem: Problem, exemplar: Bool) -> Bool:
 
 def _shaken(problem: Problem, exemplar: Bool, random: np.random.Generator) -> Bool:
     clusters, free = count(exemplar), np.flatnonzero(~exemplar & ~problem.barred)
-    size = random.integers(5 + count(exemplar & ~problem.fixed) // 3) + 1
+    size = 1 + int(random.integers(5 + count(exemplar & ~problem.fixed) // 3))
     forced = np.zeros_like(exemplar)
     forced[random.choice(free, min(size, len(free), clusters), replace=False)] = True
 
