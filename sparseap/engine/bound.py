@@ -18,8 +18,9 @@ from sparseap.progress import report
 _ROUNDING = 1e-13
 """More than the relative error of NumPy's pairwise sum of 2^31 rounded numbers."""
 
-_MOST_STEPS, _SPAN, _STALL = 1000, 50, 0.05
-"""The steps end once a span of them closes less than this share of the gap."""
+_MOST_STEPS, _SPAN, _STALL, _CLOSED = 1000, 50, 0.05, 1e-4
+"""The steps end once a span of them closes less than `_STALL` of the gap, or the gap is less than
+`_CLOSED` of the cost."""
 _WEIGHT = 0.3
 """A row's weight, as a share of the cost of its second exemplar."""
 
@@ -108,7 +109,8 @@ def _losses(rows: Rows, terms: Terms, preference: Float64, exemplar: Bool) -> Fl
 def _stalled(floors: list[int], ceiling: int) -> bool:
     if len(floors) <= _SPAN or len(floors) % 10:
         return bool(floors) and floors[-1] >= ceiling
-    return floors[-1] - floors[-1 - _SPAN] <= _STALL * (ceiling - floors[-1])
+    gap = ceiling - floors[-1]
+    return floors[-1] - floors[-1 - _SPAN] <= _STALL * gap or gap <= _CLOSED * abs(ceiling)
 
 
 def _first_prices(rows: Rows, terms: Terms, survey: Standing, least: int) -> Prices:
