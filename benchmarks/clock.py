@@ -5,6 +5,11 @@ import re
 import time
 
 
+def timed(function, *arguments, **options):
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start
+
+
 class Clock(logging.Handler):
     """`meter` returns a number or an array: by default, the time."""
 

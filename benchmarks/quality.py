@@ -14,14 +14,10 @@ from scipy.spatial.distance import cdist
 
 import sparseap
 from benchmarks import graphs
+from benchmarks.clock import timed
 
 OLIVETTI_PREFERENCES = -20, -31.5, -60
 PAM_RUNS = 10
-
-
-def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
 
 
 def row(*cells):
