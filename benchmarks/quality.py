@@ -5,7 +5,6 @@ python -m benchmarks.quality [faces] [olivetti] [p_median] [geonames]
 
 import os
 import sys
-import time
 
 import kmedoids
 import naffprop

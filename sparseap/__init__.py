@@ -7,17 +7,21 @@ from sparseap.errors import ConvergenceWarning, InputError, SparseapError, Spars
 
 __version__ = "0.1.0"
 
+# AffinityPropagation is public too, but `import *` must work without scikit-learn.
 __all__ = [
+    "Assignment",
     "ConvergenceWarning",
     "InputError",
     "Result",
     "SparseapError",
     "SparseapWarning",
     "Sweep",
+    "assign",
     "cancel",
     "cluster",
     "cross_validate",
     "generate",
+    "graph",
     "import_graph",
     "info",
     "status",
@@ -26,8 +30,11 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from sparseap import graph
     from sparseap.api import cluster
+    from sparseap.assignment import Assignment, assign
     from sparseap.cross_validation import cross_validate
+    from sparseap.estimator import AffinityPropagation as AffinityPropagation
     from sparseap.jobs import cancel, status, submit
     from sparseap.result import Result
     from sparseap.stores import generate, import_graph, info
@@ -37,6 +44,9 @@ else:
     # Imported on first use, so that `sparseap --help` does not wait for numba and Dask.
     _MODULES = {
         "cluster": "api",
+        "assign": "assignment",
+        "Assignment": "assignment",
+        "AffinityPropagation": "estimator",
         "submit": "jobs",
         "status": "jobs",
         "cancel": "jobs",
@@ -50,6 +60,8 @@ else:
     }
 
     def __getattr__(name: str) -> object:
+        if name == "graph":
+            return importlib.import_module("sparseap.graph")
         if name not in _MODULES:
             raise AttributeError(f"module 'sparseap' has no attribute {name!r}")
         return getattr(importlib.import_module(f"sparseap.{_MODULES[name]}"), name)

@@ -14,7 +14,16 @@ from sparseap.io.exemplars import Given, check_init, mark, parse_init
 from sparseap.io.files import PathLike
 from sparseap.io.graph import Graph
 from sparseap.io.preferences import parse_preference, preference_for
-from sparseap.options import DEFAULT_MAX_ITER, Duplicates, Options, ReadOptions, Refine, Weights
+from sparseap.io.store import Store
+from sparseap.options import (
+    DEFAULT_MAX_ITER,
+    Duplicates,
+    InputFormat,
+    Options,
+    ReadOptions,
+    Refine,
+    Weights,
+)
 from sparseap.progress import warn
 from sparseap.result import Result
 from sparseap.workspace import Workspace
@@ -47,6 +56,12 @@ def cluster(
     weights: Weights = "similarity",
     duplicates: Duplicates | None = None,
     columns: str | Sequence[str | int] | None = None,
+    input_format: InputFormat | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> Result:
     """Cluster a graph by affinity propagation.
 
@@ -54,9 +69,10 @@ def cluster(
     Progress is logged to the `sparseap` logger at level INFO.
 
     Args:
-        graph: The path or URL of a store or an edge list, a square SciPy sparse matrix or NumPy
-            array, or an Arrow table or data frame of edges. Entry (i, k) says how well k would
-            serve as the exemplar of i. An absent entry means never; a stored zero is an edge.
+        graph: The path or URL of a store, an edge list or a matrix; a folder, pattern or list of
+            edge lists; a square array, SciPy sparse matrix or data frame; or an Arrow table or
+            data frame of edges. Entry (i, k) says how well k would serve as the exemplar of i.
+            An absent entry means never; a stored zero is an edge.
         preference: How much a point wants to be an exemplar; higher gives more clusters. A number,
             "median", "min", a quantile such as "q0.1", "diagonal", or one per point in id order
             (an array or a file). By default the store's own, else the median.
@@ -86,7 +102,15 @@ def cluster(
         symmetric: Each edge also holds in reverse.
         weights: "similarity", "distance" (negated) or "evalue" (minus log10, at most 200).
         duplicates: For a pair with several values: "max", "min", "sum", "first" or "last".
-        columns: An edge list's source, target and weight: names, or positions from 1.
+        columns: An edge list's source, target and weight: names, or positions from 1. Without
+            a weight, every weight is 1.
+        input_format: What a text file holds: "edges", "abc", "blast" or "square". This and the
+            arguments below are found out by default, and `read_as` tells what was found.
+        encoding: Such as "cp1251".
+        delimiter: One sign, "tab" or "space".
+        decimal: "." or ",".
+        header: Whether the first row names the columns.
+        comments: Whether lines that start with # or % are comments.
 
     Raises:
         InputError: If the graph or an option cannot be used, or the run would not fit in memory.
@@ -100,8 +124,9 @@ def cluster(
         (array([1, 4]), array([0, 0, 0, 1, 1, 1]), -24.0)
     """
     started = time.perf_counter()
-    reading = ReadOptions(symmetric, weights, duplicates, columns)
-    given, first = parse_preference(preference), parse_init(init)
+    text = encoding, delimiter, decimal, header, comments
+    reading = ReadOptions(*text, symmetric, weights, duplicates, columns, input_format)
+    given, first = parse_preference(preference, encoding), parse_init(init, encoding)
     if isinstance(first, Given) and given is None and n_clusters is None:
         n_clusters = len(first.ids)
     options = Options(
@@ -130,7 +155,7 @@ def cluster(
     if outcome.monitor and not outcome.monitor.converged:
         warn(outcome.monitor.complaint(), ConvergenceWarning, stacklevel=2)
     resumed_from = checkpoints.resumed_from if checkpoints else None
-    return _result(opened, ids, outcome, bound, resumed_from, time.perf_counter() - started)
+    return _result(opened, ids, outcome, bound, resumed_from, workspace.read_as, started)
 
 
 def _result(
@@ -139,11 +164,15 @@ def _result(
     outcome: driver.Outcome,
     bound: bool,
     resumed_from: int | None,
-    seconds: float,
+    read_as: str | None,
+    started: float,
 ) -> Result:
     clustering, monitor, proof = outcome
     exemplar, similarity, preference = clustering
     history = monitor.history() if monitor else no_history()
+    features = None
+    if isinstance(graph, Store) and graph.space:
+        features = graph.features(clustering.is_exemplar)
     return Result(
         ids=ids,
         labels=(np.cumsum(clustering.is_exemplar) - 1)[exemplar],
@@ -157,7 +186,11 @@ def _result(
         iterations=len(history["iteration"]),
         converged=monitor.converged if monitor else True,
         damping=float(history["damping"][-1]) if monitor else None,
-        seconds=seconds,
+        seconds=time.perf_counter() - started,
         resumed_from=resumed_from,
         history=history,
+        read_as=read_as,
+        exemplar_features=features,
+        metric=graph.space.metric if graph.space else None,
+        feature_names=graph.space.features if graph.space else None,
     )

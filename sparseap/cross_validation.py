@@ -13,7 +13,17 @@ from sparseap.arrays import Float64, Int64
 from sparseap.engine import sweep as engine
 from sparseap.engine.driver import Clustering
 from sparseap.errors import InputError
-from sparseap.options import DEFAULT_STEPS, Options, ReadOptions, check_count, check_seed
+from sparseap.io.readers.points import Choice
+from sparseap.io.readers.sources import store_at
+from sparseap.io.store import Store
+from sparseap.options import (
+    DEFAULT_STEPS,
+    Options,
+    ReadOptions,
+    TextOptions,
+    check_count,
+    check_seed,
+)
 from sparseap.progress import report
 from sparseap.sweep_result import Sweep
 from sparseap.sweeps import sweep
@@ -38,7 +48,7 @@ def cross_validate(
     Gaussians is fitted to the clusters, and the fold is scored by it.
 
     Args:
-        points: A row of features for each of at most 10,000 points.
+        points: At most 10,000: a table as for `graph.points`, or the store made from one.
         preferences: Those to try. By default up to `steps` over the whole range, and then half as
             many again around the best.
 
@@ -112,16 +122,17 @@ def _merged(one: Sweep, other: Sweep) -> Sweep:
 
 
 def _as_features(points: Any) -> Float64:
-    try:
-        features = np.array(points, np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the points are not a table of numbers: {error}") from error
-    features = features[:, None] if features.ndim == 1 else features
-    if features.ndim != 2 or not features.size or not np.isfinite(features).all():
-        raise InputError("the points must be a table of finite numbers, with a row for each")
+    if location := store_at(points):
+        store = Store(location)
+        if store.space is None or store.space.metric != "sqeuclidean":
+            raise InputError(f"{location} was not made from points by the metric sqeuclidean")
+        features = store.features(np.ones(store.n_points, bool))
+    else:
+        with Workspace(None, None, None) as workspace:
+            features = workspace.read_points(points, TextOptions(), Choice()).features
     if len(features) > MOST_POINTS:
         raise InputError(
             f"cross-validation takes at most {MOST_POINTS:,} points, not {len(features):,}: "
             "use a sweep"
         )
-    return features
+    return features.astype(np.float64)

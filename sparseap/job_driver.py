@@ -16,6 +16,7 @@ from sparseap.engine.interrupts import Interrupts, StoppedError
 from sparseap.errors import SparseapError, explain
 from sparseap.io.files import Location, writable_folder
 from sparseap.io.status import HEARTBEAT_SECONDS, JobFiles, Status
+from sparseap.options import OutputFormat
 from sparseap.progress import listener
 
 _MOST_STALLS = 10
@@ -25,10 +26,11 @@ _MOST_STALLS = 10
 class Job(NamedTuple):
     id: str
     files: JobFiles
-    graph: str
+    graph: list[str]
     workdir: Location
     """The job's alone, so that it can clear what a driver that died has left."""
     options: dict[str, Any]
+    output_format: OutputFormat | None
     starts: int = 0
     iteration: int | None = None
     stalls: int = 0
@@ -100,7 +102,7 @@ def _cluster(job: Job, client: Any, address: str, pulse: "_Pulse") -> dict[str, 
     if not pulse.holds_ticket():
         raise StoppedError
     pulse.hear(message="Writing the output")
-    result.save(job.files.output.url)
+    result.save(job.files.output.url, job.output_format)
     return result.summary()
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import inspect
-import os
 import time
 import uuid
 from typing import Any
@@ -12,11 +11,12 @@ from sparseap.api import cluster
 from sparseap.errors import InputError
 from sparseap.io.documents import DamageError
 from sparseap.io.exemplars import check_init, parse_init
-from sparseap.io.files import DRAFT, PathLike, existing, locate, writable_folder
+from sparseap.io.files import DRAFT, PathLike, locate, writable_folder
 from sparseap.io.output import check_output
 from sparseap.io.preferences import parse_preference
+from sparseap.io.readers.sources import is_stream, matches, paths_of
 from sparseap.io.status import HEARTBEAT_SECONDS, JobFiles, Status
-from sparseap.options import Options, ReadOptions
+from sparseap.options import Options, OutputFormat, ReadOptions
 from sparseap.stores import import_graph
 from sparseap.workspace import Workspace, refuse_on_a_cluster
 
@@ -26,7 +26,13 @@ _POLL_SECONDS = 0.1
 
 
 def submit(
-    graph: Any, output: PathLike, *, client: Any, workdir: PathLike | None = None, **options: Any
+    graph: Any,
+    output: PathLike,
+    *,
+    client: Any,
+    workdir: PathLike | None = None,
+    output_format: OutputFormat | None = None,
+    **options: Any,
 ) -> dict[str, Any]:
     """Start `cluster` as a job, and return its first `status`. This program may then exit.
 
@@ -34,10 +40,11 @@ def submit(
     checkpoints, so after a cancellation or a lost scheduler the same call resumes it.
 
     Args:
-        graph: As for `cluster`. A graph in memory is first written to a store beside the output.
+        graph: As for `cluster`. One in memory or in a pipe first goes to a store beside the output.
         output: A .parquet, .csv or .tsv file that the workers can write.
         client: A `distributed.Client`, or a scheduler's address or file.
         workdir: Where temporary files go. By default, beside the output.
+        output_format: As for `Result.save`.
         **options: Those of `cluster`.
 
     Raises:
@@ -49,20 +56,21 @@ def submit(
 
     inspect.signature(cluster).bind(graph, **options)
     refuse_on_a_cluster(options.get("threads"), options.get("memory_limit"))
-    options["init"] = parse_init(options.get("init", "messages"))
+    options["init"] = parse_init(options.get("init", "messages"), options.get("encoding"))
     check_init(options["init"], _pick(Options, options))
     reading = vars(_pick(ReadOptions, options))
-    source = existing(graph) if isinstance(graph, str | os.PathLike) else None
+    paths = paths_of(graph)
+    sources = [] if any(map(is_stream, paths)) else [x for path in paths for x in matches(path)]
     files = JobFiles(locate(output))
-    check_output(files.output, [source] if source else [])
-    options["preference"] = parse_preference(options.get("preference"))
+    check_output(files.output, sources, output_format)
+    options["preference"] = parse_preference(options.get("preference"), options.get("encoding"))
     checkpoint, work = (locate(x) if x else None for x in (options.get("checkpoint"), workdir))
 
     with connected(client) as client:
         check_scheduler(client)
         # Without workers there are none to check yet. The job checks them when it starts.
         with Workspace(None, client if client.nthreads() else None, None) as space:
-            if source:
+            for source in sources[:1]:
                 space.enter_context(space.scheduler.sharing(source))
             for folder in filter(None, (files.output.parent, checkpoint, work)):
                 space.share_folder(folder, str(folder))
@@ -70,14 +78,15 @@ def submit(
 
         job_id = f"sparseap-job-{uuid.uuid4().hex[:12]}"
         _claim(files, job_id)
-        if source is None:
-            source = files.folder / "input"
-            import_graph(graph, source.url, **reading)
+        if not sources:
+            sources = [files.folder / "input"]
+            import_graph(graph, sources[0].url, **reading)
             options = {name: options[name] for name in options.keys() - reading.keys()}
         options["checkpoint"] = (checkpoint or files.folder / "checkpoint").url
         work = (work or files.folder) / f"{DRAFT}{job_id}"
         files.write(Status(job_id))
-        future = launch(client, Job(job_id, files, source.url, work, options))
+        urls = [source.url for source in sources]
+        future = launch(client, Job(job_id, files, urls, work, options, output_format))
 
         deadline = time.monotonic() + _START_SECONDS
         while files.read().state == "queued" and time.monotonic() < deadline:

@@ -1,7 +1,9 @@
 """The options of a run, checked once and then passed around whole."""
 
+import io
 import math
 import numbers
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
@@ -11,10 +13,16 @@ from sparseap.errors import InputError
 Refine = Literal["none", "medoids", "search", "exact"]
 Weights = Literal["similarity", "distance", "evalue"]
 Duplicates = Literal["max", "min", "sum", "first", "last"]
+InputFormat = Literal["edges", "abc", "blast", "square"]
+OutputFormat = Literal["parquet", "csv", "tsv", "idx", "mcl"]
+Metric = Literal["sqeuclidean", "euclidean", "manhattan", "cosine", "correlation", "haversine"]
 
 DEFAULT_MAX_ITER = 1000
+DEFAULT_NEIGHBORS = 30
 DEFAULT_STEPS = 24
 DEFAULT_TIME_LIMIT = 600
+ALL_PAIRS = 5000
+"""Up to this many points, each is compared with every other."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,7 @@ class Options:
         _check_fraction("tol", self.tol)
         check_count("max_iter", self.max_iter)
         check_seed(self.seed)
-        _check_choice("refine", self.refine, get_args(Refine))
+        check_choice("refine", self.refine, get_args(Refine))
         for name in ("convergence_iter", "blocks", "checkpoint_every", "n_clusters"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
@@ -63,18 +71,52 @@ class Options:
 
 
 @dataclass(frozen=True)
-class ReadOptions:
+class TextOptions:
+    """How a text file was saved. None leaves that to be found out."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    comments: bool | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            io.TextIOWrapper(io.BytesIO(), self.encoding or "utf-8")
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f"{self.encoding!r} is not an encoding such as cp1252") from None
+        if self.delimiter is not None:
+            mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.delimiter, self.delimiter)
+            if not re.fullmatch(r'[^\w"\r\n\0\x80-\U0010ffff]', str(mark)):
+                raise InputError(f"delimiter must be tab, space or one sign, not {mark!r}")
+            object.__setattr__(self, "delimiter", mark)
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be a point or a comma, not {self.decimal!r}")
+
+    def refuse_text_options(self, what: str) -> None:
+        """The encoding may be meant for a file of preferences."""
+        for name in "delimiter", "decimal", "header", "comments", "input_format":
+            if getattr(self, name, None) is not None:
+                raise InputError(f"{name} applies to text, not to {what}")
+
+
+@dataclass(frozen=True)
+class ReadOptions(TextOptions):
     """How to turn an edge list or a matrix into a graph."""
 
     symmetric: bool = False
     weights: Weights = "similarity"
     duplicates: Duplicates | None = None
     columns: str | Sequence[str | int] | None = None
+    input_format: InputFormat | None = None
 
     def __post_init__(self) -> None:
-        _check_choice("weights", self.weights, get_args(Weights))
+        super().__post_init__()
+        check_choice("weights", self.weights, get_args(Weights))
         if self.duplicates is not None:
-            _check_choice("duplicates", self.duplicates, get_args(Duplicates))
+            check_choice("duplicates", self.duplicates, get_args(Duplicates))
+        if self.input_format is not None:
+            check_choice("input_format", self.input_format, get_args(InputFormat))
 
 
 def check_count(name: str, value: object, lowest: int = 1, highest: float = math.inf) -> None:
@@ -92,6 +134,6 @@ def _check_fraction(name: str, value: object) -> None:
         raise InputError(f"{name} must be at least 0 and below 1, not {value!r}")
 
 
-def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")

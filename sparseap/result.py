@@ -4,11 +4,15 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from sparseap.arrays import Array, Float64, Int64
+from sparseap.arrays import Array, Float64, Floats, Int64
+from sparseap.io.features import to_lists
 from sparseap.io.files import PathLike, locate
+from sparseap.io.ids import to_arrow
 from sparseap.io.output import RESULT, write_table
+from sparseap.options import Metric, OutputFormat
 
 _SUMMARY = (
     "points",
@@ -58,6 +62,12 @@ class Result:
     history: dict[str, Array]
     """Per iteration: `iteration`, `clusters`, `changes` (points that became exemplars or ceased
     to be) and `damping`."""
+    read_as: str | None = None
+    """How the input was read, unless it was a store or a matrix in memory."""
+    exemplar_features: Floats | None = None
+    """A row for each cluster, if the graph was made from points."""
+    metric: Metric | None = None
+    feature_names: list[str] | None = None
 
     @property
     def points(self) -> int:
@@ -81,20 +91,27 @@ class Result:
             del summary["preference"]
         if self.upper_bound is not None:
             summary |= {"upper_bound": self.upper_bound, "gap": self.gap}
-        if self.resumed_from is not None:
-            summary["resumed_from"] = self.resumed_from
-        return summary
+        notes = {name: getattr(self, name) for name in ("resumed_from", "read_as")}
+        return summary | {name: note for name, note in notes.items() if note is not None}
 
-    def save(self, path: PathLike) -> None:
-        """Write `id`, `exemplar`, `cluster` and `similarity` to a .parquet, .csv or .tsv file."""
-        ids = pa.array(self.ids, pa.large_string() if self.ids.dtype == object else None)
+    def save(self, path: PathLike, output_format: OutputFormat | None = None) -> None:
+        """Write `id`, `exemplar`, `cluster` and `similarity` to a .parquet, .csv or .tsv file.
+
+        `output_format` takes the place of the ending, and also offers "idx" (Frey's) and "mcl".
+        """
+        ids = to_arrow(self.ids)
         columns = {
             "id": ids,
             "exemplar": ids.take(self.exemplars[self.labels]),
             "cluster": self.labels,
             "similarity": self.similarities,
         }
-        write_table(locate(path), pa.table(columns), RESULT, self.summary())
+        about: dict[str, Any] = {"summary": self.summary()}
+        if self.exemplar_features is not None:
+            is_exemplar = self.exemplars[self.labels] == np.arange(self.points)
+            columns["features"] = to_lists(self.exemplar_features, is_exemplar)
+            about |= {"metric": self.metric, "features": self.feature_names}
+        write_table(locate(path), pa.table(columns), RESULT, about, output_format)
 
     def __repr__(self) -> str:
         return (

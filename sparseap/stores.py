@@ -1,6 +1,5 @@
 """Making stores, and describing them."""
 
-from collections.abc import Sequence
 from typing import Any, Literal
 
 from dask.system import CPU_COUNT
@@ -13,9 +12,9 @@ from sparseap.io.graph import MAX_POINTS
 from sparseap.io.manifest import FORMAT, is_store
 from sparseap.io.preferences import Quantile, Stored, parse_preference
 from sparseap.io.store import Store
-from sparseap.options import Duplicates, ReadOptions, Weights, check_count, check_seed
+from sparseap.options import DEFAULT_NEIGHBORS, ReadOptions, check_count, check_seed
 from sparseap.similarity.exons import PAPER_PROBES, Exons
-from sparseap.similarity.neighbors import DEFAULT_NEIGHBORS, DEFAULT_POINTS, Neighbors
+from sparseap.similarity.neighbors import DEFAULT_POINTS, Neighbors
 from sparseap.workspace import Workspace
 
 
@@ -24,23 +23,20 @@ def import_graph(
     store: PathLike,
     *,
     preference: Any = None,
-    symmetric: bool = False,
-    weights: Weights = "similarity",
-    duplicates: Duplicates | None = None,
-    columns: str | Sequence[str | int] | None = None,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
     memory_limit: int | str | None = None,
-) -> None:
-    """Build a new store from an edge list or a matrix. It appears whole or not at all.
+    **reading: Any,
+) -> dict[str, Any]:
+    """Build a new store from edges or a matrix, whole or not at all. Returns its `info`.
 
     `preference` is a number, or one per point (an array or a file), for the store to keep as its
     own. Temporary files go beside the store unless `workdir` is given. The other arguments are
     those of `cluster`.
     """
-    options = ReadOptions(symmetric, weights, duplicates, columns)
-    given = parse_preference(preference)
+    options = ReadOptions(**reading)
+    given = parse_preference(preference, options.encoding)
     if isinstance(given, Quantile | Stored):
         raise InputError(
             f"a store keeps numbers as preferences; choose {preference} when clustering"
@@ -48,6 +44,7 @@ def import_graph(
     location = locate(store)
     with Workspace(threads, client, workdir or location.parent.url, memory_limit) as workspace:
         workspace.make_store(graph, location, options, given)
+    return info(store) | ({"read_as": workspace.read_as} if workspace.read_as else {})
 
 
 def generate(
@@ -99,6 +96,7 @@ def info(path: PathLike) -> dict[str, Any]:
         "id_type": store.manifest.id_type,
         "similarity_type": store.manifest.similarity_type,
         "has_preference": store.has_preference,
+        **({"metric": store.space.metric} if store.space else {}),
         "disk_bytes": store.check_files(),
         "memory_bytes": run_needs(store, CPU_COUNT),
     }

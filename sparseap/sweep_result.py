@@ -76,7 +76,7 @@ class Sweep:
     def save(self, path: PathLike) -> None:
         """Write a row for each preference to a .parquet, .csv or .tsv file."""
         summary = {name: value for name, value in self.summary().items() if name != "runs"}
-        write_table(locate(path), self._table(), SWEEP, summary)
+        write_table(locate(path), self._table(), SWEEP, {"summary": summary})
 
     def _table(self) -> Any:
         names = "clusters", "net_similarity", "data_similarity", "converged", "plateau"

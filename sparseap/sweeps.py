@@ -14,11 +14,9 @@ from sparseap.io.preferences import parse_preference, preference_for
 from sparseap.options import (
     DEFAULT_MAX_ITER,
     DEFAULT_STEPS,
-    Duplicates,
     Options,
     ReadOptions,
     Refine,
-    Weights,
     check_count,
 )
 from sparseap.progress import warn
@@ -46,10 +44,7 @@ def sweep(
     memory_limit: int | str | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: int | None = None,
-    symmetric: bool = False,
-    weights: Weights = "similarity",
-    duplicates: Duplicates | None = None,
-    columns: str | Sequence[str | int] | None = None,
+    **reading: Any,
 ) -> Sweep:
     """Cluster a graph at many preferences, loading it once.
 
@@ -78,11 +73,11 @@ def sweep(
         checkpoint_every,
         shakes=shakes,
     )
-    reading = ReadOptions(symmetric, weights, duplicates, columns)
-    wanted, given = _wanted(preferences, steps), parse_preference(preference)
+    read = ReadOptions(**reading)
+    wanted, given = _wanted(preferences, steps), parse_preference(preference, read.encoding)
     with Workspace(threads, client, workdir, memory_limit) as workspace:
         checkpoints = workspace.checkpoints(checkpoint, options)
-        opened = workspace.open(graph, reading)
+        opened = workspace.open(graph, read)
         base = preference_for(opened, opened.ids(), given)
         base = 0.0 if base is None else base
         curve = engine.run(workspace.scheduler, opened, base, wanted, _sums, options, checkpoints)

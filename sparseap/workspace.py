@@ -1,12 +1,11 @@
 """Where a call does its work, and how the user's input gets there."""
 
 import contextlib
-import os
+import operator
+import pickle
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
-import pyarrow as pa
-import pyarrow.parquet as pq
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
@@ -15,17 +14,24 @@ from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.importer import import_edges
 from sparseap.engine.memory import import_threads
 from sparseap.engine.numbering import PIECE_EDGES
-from sparseap.engine.scheduler import Scheduler, Threads
+from sparseap.engine.scheduler import Lazy, Scheduler, Threads
 from sparseap.errors import InputError
-from sparseap.io.edge_list import open_edge_list
-from sparseap.io.files import Location, PathLike, existing, locate, scratch, writable_folder
+from sparseap.io.features import Table
+from sparseap.io.files import Location, PathLike, locate, scratch, writable_folder
 from sparseap.io.graph import Graph
-from sparseap.io.manifest import is_store
-from sparseap.io.matrix import Matrix
+from sparseap.io.matrix import Matrix, is_square_frame
 from sparseap.io.preferences import Listed, per_point
+from sparseap.io.readers import sources
+from sparseap.io.readers.formats import open_edge_list
+from sparseap.io.readers.points import Choice, read_array, read_points
 from sparseap.io.store import Store
 from sparseap.io.store_writer import new_store
-from sparseap.options import Options, ReadOptions, check_count
+from sparseap.options import Options, ReadOptions, TextOptions, check_count
+
+T = TypeVar("T")
+
+_VETTED = 20
+"""Of so many input files, workers are asked whether they can see them."""
 
 
 class Workspace(contextlib.ExitStack):
@@ -43,6 +49,8 @@ class Workspace(contextlib.ExitStack):
             refuse_on_a_cluster(threads, memory_limit)
         if threads is not None:
             check_count("threads", threads)
+        self.read_as: str | None = None
+        """How the input was read, once it has been imported."""
         self._workdir = workdir
         self._limit = _in_bytes(memory_limit)
         self._threads = Threads(threads or CPU_COUNT, self._limit)
@@ -74,24 +82,24 @@ class Workspace(contextlib.ExitStack):
             self.share_folder(root, f"the checkpoint folder {root}")
             return Checkpoints(root, options, lasting=True)
         if not self.scheduler.shares_memory:
-            return Checkpoints(self.enter_context(self._scratch()), options, lasting=False)
+            return Checkpoints(self.enter_context(self.scratch()), options, lasting=False)
         if options.checkpoint_every is not None:
             raise InputError("checkpoint_every needs a checkpoint folder: give --checkpoint")
         return None
 
     def open(self, source: Any, options: ReadOptions) -> Graph:
         """A store is read in place, and so is a matrix on threads. The rest is imported first."""
-        if _is_path(source) and is_store(location := existing(source)):
-            if options != ReadOptions():
+        if location := sources.store_at(source):
+            if options != ReadOptions(options.encoding):
                 raise InputError(
-                    f"{location} is a store: symmetric, weights, duplicates and columns "
-                    "apply when it is imported"
+                    f"{location} is a store: symmetric, weights, columns and the other options "
+                    "for reading apply when it is imported"
                 )
             self.enter_context(self.scheduler.sharing(location))
             return Store(location)
         if _is_matrix(source) and self.scheduler is self._threads:
             return Matrix(source, options)
-        store = self.enter_context(self._scratch()) / "store"
+        store = self.enter_context(self.scratch()) / "store"
         self.make_store(source, store, options, None)
         return Store(store)
 
@@ -104,13 +112,32 @@ class Workspace(contextlib.ExitStack):
             with new_store(store):
                 building.save(self._threads, matrix, store, preferences)
             return
-        if _is_path(source) and is_store(existing(source)):
-            raise InputError(f"{source} is a store already")
-        with self.new_store(store), self._scratch() as work:
-            location = existing(source) if _is_path(source) else _spill(source, work)
-            edge_list = open_edge_list(location, options)
-            with self.scheduler.sharing(location):
-                import_edges(self._importer(options), edge_list, store, work, options, preference)
+        if sources.store_at(source):
+            raise InputError(f"{sources.paths_of(source)[0]} is a store already")
+        with self.scratch() as work, contextlib.ExitStack() as stack:
+            files, name = sources.as_files(source, work, self.scheduler.client)
+            edge_list = open_edge_list(files, name, options)
+            self.read_as = edge_list.read_as
+            for file in {file.parent.path: file for file in files[:_VETTED]}.values():
+                stack.enter_context(self.scheduler.sharing(file))
+            with self.new_store(store):
+                import_edges(self._importer(edge_list.options), edge_list, store, work, preference)
+
+    def read_points(self, source: Any, text: TextOptions, choice: Choice) -> Table:
+        if not sources.paths_of(source) and not sources.is_table(source):
+            text.refuse_text_options("an array")
+            return read_array(source, "the array", choice)
+        with self.scratch() as work:
+            return read_points(*sources.as_files(source, work, self.scheduler.client), text, choice)
+
+    def hand_over(self, value: T) -> Lazy[T]:
+        """For tasks to take as an argument. It reaches workers through a file, however large."""
+        if self.scheduler.shares_memory:
+            return self.scheduler.task(operator.getitem, [value], 0)
+        file = self.enter_context(self.scratch()) / "value.pickle"
+        with file.open("wb") as stream:
+            pickle.dump(value, stream)
+        return self.scheduler.task(_unpickle, file)
 
     @contextlib.contextmanager
     def new_store(self, store: Location) -> Iterator[None]:
@@ -126,7 +153,7 @@ class Workspace(contextlib.ExitStack):
         return self.enter_context(contextlib.closing(Threads(threads, self._limit)))
 
     @contextlib.contextmanager
-    def _scratch(self) -> Iterator[Location]:
+    def scratch(self) -> Iterator[Location]:
         with scratch(self._workdir) as folder, self.scheduler.sharing(folder, written=True):
             yield folder
 
@@ -147,21 +174,12 @@ def _in_bytes(size: int | str | None) -> int | None:
     return limit
 
 
-def _is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
-
-
 def _is_matrix(source: Any) -> bool:
-    return not _is_path(source) and not hasattr(source, "__arrow_c_stream__")
+    return not sources.paths_of(source) and (
+        not sources.is_table(source) or is_square_frame(source)
+    )
 
 
-def _spill(edges: Any, work: Location) -> Location:
-    """An Arrow table or a data frame of edges, as a Parquet file that tasks can read."""
-    file = (work / "table.parquet")._replace(name="the table")
-    try:
-        table = pa.table(edges)
-    except (pa.ArrowException, TypeError, ValueError) as error:
-        raise InputError(f"cannot read the table of edges: {error}") from error
-    with file.open("wb") as stream:
-        pq.write_table(table, stream, compression="none")
-    return file
+def _unpickle(file: Location) -> Any:
+    with file.open() as stream:
+        return pickle.load(stream)

@@ -46,6 +46,7 @@ def resume(similarity, stop, before, after, **options):
     return result
 
 
+@pytest.mark.filterwarnings("ignore:.*(its own cluster|by themselves)")
 @given(graphs(), st.integers(1, 39), st.integers(1, 4), st.integers(1, 4), st.integers(0, 99))
 def test_resuming_with_other_blocks_changes_nothing(similarity, stop, before, after, seed):
     preference = np.random.default_rng(seed).normal(-6, 4, len(similarity))

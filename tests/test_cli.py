@@ -39,6 +39,7 @@ def test_json_summary(command, edges):
         "iterations": expected.iterations,
         "converged": True,
         "damping": 0.9,
+        "read_as": "an edge list; tabs; no header; columns 1, 2, 3",
     }
 
 

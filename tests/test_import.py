@@ -157,7 +157,8 @@ def test_a_store_keeps_its_preferences(tmp_path):
         (table_of((0, 1, 1.0), (None, 0, 1.0)), "'i' has null values"),
         (table_of((0.5, 1.5, 1.0)), "ids must be integers or strings"),
         (table_of((0, 1, "near")), "similarities must be numbers"),
-        (pa.table({"a": [0], "b": [1]}), "needs three columns"),
+        (pa.table({"a": [0]}), "needs two columns"),
+        (table_of(("a" * 10_001, "b", 1.0)), "longer than 10,000 bytes"),
     ],
 )
 def test_bad_edges_leave_nothing(table, message, tmp_path):

@@ -21,7 +21,8 @@ LAYERS = [
     {"io"},
     {"similarity", "engine"},
     {"workspace", "result", "sweep_result"},
-    {"api", "stores", "sweeps", "cross_validation", "jobs", "job_driver", "__init__"},
+    {"api", "stores", "sweeps", "assignment"},
+    {"graph", "estimator", "cross_validation", "jobs", "job_driver", "__init__"},
     {"cli", "__main__"},
 ]
 LAYER = {name: level for level, names in enumerate(LAYERS) for name in names}

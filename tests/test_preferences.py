@@ -10,7 +10,7 @@ from tests.graphs import blobs, graphs, to_table
 CHAIN = np.array([[-np.inf, -1, -np.inf], [-1, -np.inf, -2], [-np.inf, -2, -np.inf]])
 
 
-@pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning")
 @given(graphs(), st.floats(0, 1), st.integers(1, 4), st.sampled_from([np.float32, np.float64]))
 def test_quantiles_are_exact(similarity, q, blocks, dtype):
     similarity = (similarity + 2).astype(dtype)
@@ -47,7 +47,8 @@ def test_infinite_preferences_are_obeyed(similarity, seed, limit, blocks):
 
 
 def test_plus_infinity_for_all_gives_singletons():
-    result = sparseap.cluster(CHAIN, preference=np.inf)
+    with pytest.warns(sparseap.SparseapWarning, match="above every similarity"):
+        result = sparseap.cluster(CHAIN, preference=np.inf)
     assert (result.clusters, result.net_similarity, result.converged) == (3, 0, True)
 
 

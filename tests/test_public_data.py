@@ -1,10 +1,15 @@
 """Published figures, and those of peers, on data that is not part of the project."""
 
+import gzip
 import itertools
 import json
+import warnings
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
+import scipy.io
+from sklearn.metrics import adjusted_rand_score
 
 import sparseap
 from benchmarks.graphs import faces, geonames, olivetti_points, p_medians
@@ -82,3 +87,53 @@ def test_cases_that_trip_other_tools(data):
             result = sparseap.cluster(graph, preference=case["preference"], seed=seed)
             found = result.net_similarity, result.clusters
             assert found == (case["net_similarity"], case["clusters"]), (case["name"], seed)
+
+
+def count(pairs, mirrored):
+    pairs = set(pairs)
+    edges = {pair for a, b in pairs if a != b for pair in [(a, b), (b, a)][: 1 + mirrored]}
+    return len({end for pair in pairs for end in pair}), len(edges)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "options", "skip", "mirrored"),
+    [
+        ("blast/*.tsv", "", 0, False),
+        ("blast/*.abc", "--weights evalue", 0, True),
+        ("frey/Toy*Similarities.txt", "", 0, False),
+        ("frey/Face*", "", 1, False),
+        ("snap/*", "", 4, False),
+        ("string/*", "", 1, False),
+        ("yeast/*200*", "--symmetric", 0, True),
+        ("pmed/pmed*9.txt", "--header --symmetric --weights distance --duplicates last", 1, True),
+        ("openflights/routes.dat", "--columns 3,5", 0, False),
+    ],
+)
+def test_every_point_and_edge_of_a_real_file(pattern, options, skip, mirrored, data, command):
+    files = sorted(data.glob(pattern))
+    assert files
+    for file in files:
+        with (gzip.open if file.suffix == ".gz" else open)(file, "rt") as lines:
+            rows = [line.split(",") if "," in line else line.split() for line in lines][skip:]
+        pairs = [tuple(row[2:5:2] if "3,5" in options else row[:2]) for row in rows if row]
+        with warnings.catch_warnings(action="ignore", category=sparseap.ConvergenceWarning):
+            summary = json.loads(command("cluster", file, "--json", *options.split()).out)
+        assert (summary["points"], summary["edges"]) == count(pairs, mirrored)
+
+
+@pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
+def test_matrix_market_against_scipy(data):
+    for name in "GD97_b", "bcspwr10", "karate", "west0067":
+        matrix = scipy.io.mmread(data / f"mtx/{name}.mtx", spmatrix=False)
+        result, expected = sparseap.cluster(data / f"mtx/{name}.mtx"), sparseap.cluster(matrix)
+        assert (result.points, result.edges) == (matrix.shape[0], np.sum(matrix.row != matrix.col))
+        assert result.labels.tolist() == expected.labels.tolist()
+    with pytest.raises(sparseap.InputError, match="27 x 51, which is not square"):
+        sparseap.cluster(data / "mtx/lp_afiro.mtx")
+
+
+def test_birch1_from_its_file(data, command):
+    assert command("graph", "points", data / "sipu/birch1.data.gz", "store").status == 0
+    assert command("cluster", "store", "--clusters", 100, "-o", "out.parquet").status == 0
+    truth = np.loadtxt(data / "sipu/birch1.labels0.gz")
+    assert adjusted_rand_score(truth, pq.read_table("out.parquet")["cluster"].to_numpy()) > 0.9

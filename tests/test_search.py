@@ -13,7 +13,9 @@ from tests import reference
 from tests.graphs import KINDS, blobs, from_points, graphs, problems, random_graph
 from tests.processes import assert_same, on_message
 
-pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sparseap.ConvergenceWarning", "ignore:.*(its own cluster|by themselves)"
+)
 
 QUICK = {"damping": 0.6, "max_iter": 20}
 

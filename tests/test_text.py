@@ -3,6 +3,7 @@
 import gzip
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 import sparseap
@@ -26,6 +27,11 @@ FORMS = {
     "CRLF": TABS.replace("\n", "\r\n"),
     "CR": TABS.replace("\n", "\r"),
     "no last newline": TABS.rstrip(),
+    "commented header": "# A graph\n#source\ttarget\tweight\n" + TABS,
+    "joined files": "\ufeffi\tk\ts\n" + TABS.replace("\n", "\n\ufeffi\tk\ts\n", 3),
+    "Excel's note": "sep=;\nMy graph;;\nI;K;S\n" + to_text(TABLE, ";") + ";;\n",
+    "pandas' index": ",0,1,2\n" + "".join(f"7,{x}\n" for x in to_text(TABLE, ",").split()),
+    "a cell of two lines": TABS.replace("\n", '\t"a\nb"\n'),
     "byte-order mark": "\ufeff" + TABS,
 }
 
@@ -41,18 +47,51 @@ def test_forms_of_one_file(form, tmp_path, small_pieces):
     assert read(tmp_path, FORMS[form]) == edges_of(TABLE)
 
 
+@pytest.mark.parametrize("codec", ["gzip", "bz2", "zstd"])
+def test_compressed_files_may_be_joined_and_have_any_name(codec, tmp_path, small_pieces):
+    content = b""
+    for half in TABS[:999], TABS[999:]:
+        with pa.CompressedOutputStream(sink := pa.BufferOutputStream(), codec) as stream:
+            stream.write(half.encode())
+        content += sink.getvalue().to_pybytes()
+    assert read(tmp_path, content) == edges_of(TABLE)
+
+
+def test_a_western_code_page_is_guessed_aloud_however_late_it_shows(tmp_path, small_pieces):
+    with pytest.warns(sparseap.SparseapWarning, match="Windows-1252; if 'café' is misspelt"):
+        edges = read(tmp_path, (TABS * 40 + "café\t2\t-3\n").encode("cp1252"))
+    assert edges["café", "2"] == -3
+
+
 @pytest.mark.parametrize(
-    ("name", "content"),
-    [("edges.tsv.gz", gzip.compress(TABS.encode())), ("edges.txt", TABS.encode("utf-16"))],
-    ids=["gzip", "UTF-16"],
+    ("content", "options", "expected"),
+    [
+        ("мир дом 1\n".encode("cp1251"), {"encoding": "cp1251"}, ("мир", "дом", 1)),
+        ("a\tb\t1,234\n", {"decimal": ","}, ("a", "b", 1.234)),
+        ("a b:c d:2\n", {"delimiter": ":"}, ("a b", "c d", 2)),
+        ("#a #b 2\n", {"comments": False}, ("#a", "#b", 2)),
+        ("a b 2\n#c d 2\n", {"comments": True}, ("a", "b", 2)),
+        ("left right\na b\n", {"header": True}, ("a", "b", 1)),
+        ("source target\n", {"header": False}, ("source", "target", 1)),
+        ("1.1 1.2 3\n", {"input_format": "edges"}, ("1.1", "1.2", 3)),
+        ("a pp b\n", {"columns": "1,3"}, ("a", "b", 1)),
+        ("x,y,Distance,Score\na,b,2,9\n", {"weights": "distance"}, ("a", "b", -2)),
+        ("# FromNodeId\tToNodeId\r\n1\t1000000000000000\r\n", {}, (1, 10**15, 1)),
+        ("left,right\n1,2\n", {}, (1, 2, 1)),
+        ("site 1,site 2\n", {}, ("site 1", "site 2", 1)),
+        ("gi|12| gi|34| 0.5\n", {}, ("gi|12|", "gi|34|", 0.5)),
+        ("PAR1 PAR2 3\n", {}, ("PAR1", "PAR2", 3)),
+        ("protein1 protein2 text combined_score\na b 5 900\n", {}, ("a", "b", 900)),
+    ],
 )
-def test_streams(name, content, tmp_path, small_pieces):
-    assert read(tmp_path, content, name) == edges_of(TABLE)
+def test_one_edge(content, options, expected, tmp_path):
+    a, b, value = expected
+    assert read(tmp_path, content, symmetric=True, **options) == {(a, b): value, (b, a): value}
 
 
 @pytest.mark.parametrize("part_bytes", [7, 8, 9, 16])
 def test_a_part_may_end_anywhere(part_bytes, tmp_path, monkeypatch):
-    monkeypatch.setattr("sparseap.io.text.PART_BYTES", part_bytes)
+    monkeypatch.setattr("sparseap.io.tables.lines.STRETCH_BYTES", part_bytes)
     text = "# Lines of eight bytes\nsource target weight\n" + "1 2 -10\n2 1 -10\n" * 5
     assert read(tmp_path, text, duplicates="sum") == {(1, 2): -50, (2, 1): -50}
 
@@ -78,7 +117,11 @@ def test_minus_infinity_is_no_edge_and_the_diagonal_declares_a_point(tmp_path):
         ("1\t2\tNA", "'NA', not a number"),
         ("1\t2", "expected 3 fields, found 2"),
         ("1\t\t-3", "an id is empty"),
-        ("caf\udce9\t2\t-3", "not UTF-8"),
+        ("1\t\\N\t-3", "an id is empty"),
+        ("1\t2\t-1,234", "--decimal"),
+        ('1\t2\t"-3', "quote is not closed"),
+        ("\udcec\udce8\udcf0\udcfb\t2\t-3", "--encoding"),
+        pytest.param("x" * 10_001 + "\t2\t-3", "longer than 10,000 bytes", id="long id"),
     ],
 )
 def test_a_fault_is_reported_with_its_line(fault, message, line, name, tmp_path, small_pieces):
@@ -95,10 +138,15 @@ def test_a_fault_is_reported_with_its_line(fault, message, line, name, tmp_path,
         ("", "has no edges"),
         ("# Nothing\n\n", "has no edges"),
         ("source,target,weight\n", "has no edges"),
-        ("1 2\n2 1\n", "needs three columns"),
-        (np.arange(999).tobytes(), "neither Parquet nor"),
+        ("1\n2\n", "needs two columns"),
+        (np.arange(999).tobytes(), "neither text nor"),
+        ("0.5 1.5\n2.5 1\n1 1\n", "graph points"),
+        ("a pp b\nb pp c\n", "no numbers in column 3.*--columns"),
+        ("a b 1\n#c d 2\n", "line 2: .*--comments or --no-comments"),
+        (gzip.compress(TABS.encode())[:-50], "cannot read"),
+        (b"a b 1\n" + b"x" * (17 << 20), "line 2: the line is longer than 16 MiB"),
     ],
-    ids=range(5),
+    ids=range(10),
 )
 def test_files_that_are_no_edge_list(content, message, tmp_path):
     with pytest.raises(sparseap.InputError, match=message):
@@ -110,3 +158,17 @@ def test_a_bad_first_edge_is_not_blamed_on_the_header_nor_taken_for_one(cell, tm
     (tmp_path / "edges.csv").write_text(f"source,target,similarity\nx,y,{cell}\na,b,1\nb,a,1\n")
     with pytest.raises(sparseap.InputError, match=r"line 2: the similarity of the pair \(x, y\)"):
         sparseap.cluster(tmp_path / "edges.csv")
+
+
+def test_ids_that_a_float_would_merge(tmp_path):
+    big = 9007199254740993
+    (tmp_path / "edges").write_text(f"7 {big} -1\n{big} 7 -1\n{big} -5 -1\n-5 {big} -1\n")
+    result = sparseap.cluster(tmp_path / "edges", preference=-5)
+    assert result.ids.tolist() == [-5, 7, big]
+    assert (result.ids[result.exemplars].tolist(), result.net_similarity) == ([big], -7)
+
+
+def test_an_undirected_list_of_names(tmp_path):
+    (tmp_path / "edges").write_text("cat cot -1\ncat bat -1\ndog dig -1\ndog fog -1\n")
+    result = sparseap.cluster(tmp_path / "edges", symmetric=True, preference=-3)
+    assert (result.ids[result.exemplars].tolist(), result.net_similarity) == (["cat", "dog"], -10)

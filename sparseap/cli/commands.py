@@ -3,10 +3,13 @@
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 import sparseap
+from sparseap.cli import graphs, jobs
 from sparseap.cli import options as shared
 from sparseap.cli.display import progress, show
+from sparseap.cli.outputs import Paths, prepare_output
 from sparseap.options import DEFAULT_STEPS
 
 
@@ -23,15 +26,16 @@ def sparseap_group() -> None:
 
 
 @sparseap_group.command()
-@click.argument("graph", metavar="INPUT")
+@shared.inputs
 @click.option("-o", "--output", metavar="FILE", help="One row per point: .parquet, .csv or .tsv.")
+@shared.output_format
 @shared.clustering
 @shared.running
 @shared.memory_limit
 @shared.workdir
 @shared.reporting
-def cluster(graph: str, output: str | None, as_json: bool, quiet: bool, **options: Any) -> None:
-    """Cluster a store, or an edge list in Parquet or text.
+def cluster(graph: Paths, output: str | None, as_json: bool, quiet: bool, **options: Any) -> None:
+    """Cluster a store, or anything that import reads.
 
     An edge "i k s" says that k would serve as the exemplar of i with similarity s.
 
@@ -39,16 +43,17 @@ def cluster(graph: str, output: str | None, as_json: bool, quiet: bool, **option
     Example:
       sparseap cluster edges.tsv --preference -60 -o clusters.csv
     """
-    _prepare_output(output, graph, options)
+    form = options.pop("output_format")
+    prepare_output(output, graph, options, form)
     with progress(quiet):
         result = sparseap.cluster(graph, **options)
         if output is not None:
-            result.save(output)
+            result.save(output, form)
     show(result.summary(), as_json)
 
 
 @sparseap_group.command()
-@click.argument("graph", metavar="INPUT")
+@shared.inputs
 @click.option("-o", "--output", metavar="FILE", help="The table: .parquet, .csv or .tsv.")
 @click.option(
     "--preferences",
@@ -61,12 +66,17 @@ def cluster(graph: str, output: str | None, as_json: bool, quiet: bool, **option
     metavar="VALUE",
     help="A file with one per point, or diagonal. Those that are tried are added to them.",
 )
+@click.option(
+    "--cross-validate",
+    is_flag=True,
+    help="For a table of points, or a store made from one: also choose the best preference.",
+)
 @shared.propagating
 @shared.running
 @shared.memory_limit
 @shared.workdir
 @shared.reporting
-def sweep(graph: str, output: str | None, as_json: bool, quiet: bool, **options: Any) -> None:
+def sweep(graph: Paths, output: str | None, as_json: bool, quiet: bool, **options: Any) -> None:
     """Show clusters and net similarity across preferences.
 
     A plateau, where the number of clusters holds, suggests a structure in the data.
@@ -75,16 +85,19 @@ def sweep(graph: str, output: str | None, as_json: bool, quiet: bool, **options:
     Example:
       sparseap sweep edges.tsv --preferences=-10,-30,-100
     """
-    _prepare_output(output, graph, options)
+    prepare_output(output, graph, options, table=True)
     with progress(quiet):
-        result = sparseap.sweep(graph, **options)
+        if options.pop("cross_validate"):
+            result = sparseap.cross_validate(graph, **_for_cross_validation(options))
+        else:
+            result = sparseap.sweep(graph, **options)
         if output is not None:
             result.save(output)
     show(result.summary(), as_json)
 
 
 @sparseap_group.command("import")
-@click.argument("graph", metavar="INPUT")
+@shared.inputs
 @click.argument("store")
 @click.option(
     "--preference",
@@ -96,18 +109,48 @@ def sweep(graph: str, output: str | None, as_json: bool, quiet: bool, **options:
 @shared.memory_limit
 @shared.workdir
 @shared.reporting
-def import_(graph: str, store: str, as_json: bool, quiet: bool, **options: Any) -> None:
-    """Build a store from an edge list of any size.
+def import_(graph: Paths, store: str, as_json: bool, quiet: bool, **options: Any) -> None:
+    """Build a store from edges or a matrix of any size.
 
-    INPUT is a text file, a Parquet file or a folder of Parquet files, in any order.
+    INPUT is an edge list in text or Parquet (also BLAST, MCL, SNAP and STRING), a folder or pattern
+    of them, Matrix Market, .npy, .npz, a square table, or - for standard input.
 
     \b
     Example:
       sparseap import edges.parquet graph.store --symmetric
     """
     with progress(quiet):
-        sparseap.import_graph(graph, store, **options)
-    show(sparseap.info(store), as_json)
+        summary = sparseap.import_graph(graph, store, **options)
+    show(summary, as_json)
+
+
+@sparseap_group.command()
+@click.argument("result")
+@shared.inputs
+@click.option("-o", "--output", metavar="FILE", help="One row per point: .parquet, .csv or .tsv.")
+@shared.features
+@shared.reading
+@shared.threads
+@shared.workdir
+@shared.reporting
+def assign(
+    result: str, graph: Paths, output: str | None, as_json: bool, quiet: bool, **options: Any
+) -> None:
+    """Give new points to the exemplars of a result.
+
+    INPUT has their features, if RESULT is Parquet and was made from points. Otherwise it has
+    edges from them to the points of RESULT.
+
+    \b
+    Example:
+      sparseap assign clusters.parquet new.csv -o assigned.csv
+    """
+    prepare_output(output, (result, *graph), options, table=True)
+    with progress(quiet):
+        assignment = sparseap.assign(result, graph, **options)
+        if output is not None:
+            assignment.save(output)
+    show(assignment.summary(), as_json)
 
 
 @sparseap_group.command()
@@ -147,88 +190,14 @@ def info(path: str, as_json: bool) -> None:
     show(sparseap.info(path), as_json)
 
 
-@sparseap_group.command()
-@click.argument("graph", metavar="INPUT")
-@click.option(
-    "-o",
-    "--output",
-    metavar="FILE",
-    required=True,
-    help="The result, and the job's name: .parquet, .csv or .tsv.",
-)
-@click.option(
-    "--scheduler",
-    "client",
-    metavar="ADDRESS",
-    required=True,
-    help="The Dask scheduler's address or file.",
-)
-@shared.clustering
-@shared.workdir
-@shared.reporting
-def submit(graph: str, output: str, as_json: bool, quiet: bool, **options: Any) -> None:
-    """Start `cluster` as a job that outlives this terminal.
-
-    Its status is kept beside the output, and so are its checkpoints unless --checkpoint is given.
-    After a cancellation or a lost scheduler, the same command resumes it.
-
-    \b
-    Example:
-      sparseap submit graph.store -o clusters.parquet --scheduler tls://head:8786
-    """
-    _check_output(output, graph, options)
-    with progress(quiet):
-        state = sparseap.submit(graph, output, **options)
-    show(state, as_json)
+def _for_cross_validation(options: dict[str, Any]) -> dict[str, Any]:
+    context, taken = click.get_current_context(), ("preferences", "steps", "seed", "threads")
+    for parameter in context.command.params:
+        source = context.get_parameter_source(name := str(parameter.name))
+        if name in options and name not in taken and source is not ParameterSource.DEFAULT:
+            raise click.UsageError(f"{parameter.opts[0]} does not apply to --cross-validate")
+    return {name: options[name] for name in taken}
 
 
-_job_scheduler = click.option(
-    "--scheduler",
-    "client",
-    metavar="ADDRESS",
-    help="Ask it whether it still has the job.  [default: lost after 30 silent seconds]",
-)
-
-
-@sparseap_group.command()
-@click.argument("output")
-@_job_scheduler
-@shared.as_json
-def status(output: str, client: str | None, as_json: bool) -> None:
-    """Show how the job that writes OUTPUT stands.
-
-    \b
-    Example:
-      sparseap status clusters.parquet
-    """
-    show(sparseap.status(output, client=client), as_json)
-
-
-@sparseap_group.command()
-@click.argument("output")
-@_job_scheduler
-@shared.as_json
-def cancel(output: str, client: str | None, as_json: bool) -> None:
-    """Stop the job that writes OUTPUT. Its checkpoint stays.
-
-    \b
-    Example:
-      sparseap cancel clusters.parquet
-    """
-    show(sparseap.cancel(output, client=client), as_json)
-
-
-def _prepare_output(output: str | None, graph: str, options: dict[str, Any]) -> None:
-    if output is not None:
-        folder = _check_output(output, graph, options)
-        options["workdir"] = options["workdir"] or folder
-
-
-def _check_output(output: str, graph: str, options: dict[str, Any]) -> str:
-    """Returns its folder."""
-    from sparseap.io.files import locate
-    from sparseap.io.output import check_output
-
-    inputs = graph, options["preference"], options.get("init")
-    check_output(locate(output), [locate(path) for path in inputs if path])
-    return locate(output).parent.url
+for command in graphs.graph, jobs.submit, jobs.status, jobs.cancel:
+    sparseap_group.add_command(command)

@@ -5,7 +5,15 @@ from typing import Any, get_args
 
 import click
 
-from sparseap.options import DEFAULT_MAX_ITER, DEFAULT_TIME_LIMIT, Duplicates, Refine, Weights
+from sparseap.options import (
+    DEFAULT_MAX_ITER,
+    DEFAULT_TIME_LIMIT,
+    Duplicates,
+    InputFormat,
+    OutputFormat,
+    Refine,
+    Weights,
+)
 
 Command = Callable[..., Any]
 
@@ -19,6 +27,35 @@ def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Com
     return decorate
 
 
+inputs = click.argument("graph", metavar="INPUT...", nargs=-1, required=True)
+output_format = click.option(
+    "--output-format",
+    type=click.Choice(get_args(OutputFormat)),
+    help="idx is Frey's, and mcl has a line for each cluster.  [default: by the ending]",
+)
+text = _together(
+    click.option("--encoding", metavar="NAME", help="Such as cp1251.  [default: found out]"),
+    click.option("--delimiter", metavar="SIGN", help="Or tab, or space.  [default: found out]"),
+    click.option("--decimal", metavar="SIGN", help="A point or a comma.  [default: found out]"),
+    click.option(
+        "--header/--no-header", default=None, help="Whether the first row names the columns."
+    ),
+    click.option(
+        "--comments/--no-comments", default=None, help="Whether # and % start comment lines."
+    ),
+)
+features = _together(
+    click.option(
+        "--features",
+        metavar="A,B,...",
+        help="Columns of points: names, or positions such as 2-5.  [default: all with numbers]",
+    ),
+    click.option(
+        "--id-column",
+        metavar="COLUMN",
+        help="[default: one that looks like ids, else rows are numbered from 0]",
+    ),
+)
 reading = _together(
     click.option("--symmetric", is_flag=True, help="Each edge also holds in reverse."),
     click.option(
@@ -34,12 +71,19 @@ reading = _together(
     ),
     click.option(
         "--columns",
-        metavar="SOURCE,TARGET,WEIGHT",
+        metavar="SOURCE,TARGET[,WEIGHT]",
         help="Names, or positions from 1.  [default: found by name, else the first three]",
     ),
+    click.option(
+        "--input-format",
+        type=click.Choice(get_args(InputFormat)),
+        help="What a text file holds.  [default: found out]",
+    ),
+    text,
 )
+threads = click.option("--threads", type=int, help="For a local run.  [default: one per core]")
 running = _together(
-    click.option("--threads", type=int, help="For a local run.  [default: one per core]"),
+    threads,
     click.option(
         "--scheduler",
         "client",

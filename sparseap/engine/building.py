@@ -1,12 +1,12 @@
-"""Stores whose chunks can be made one at a time: synthetic graphs, and graphs in memory."""
+"""Stores whose chunks can be made one at a time: from a model, from points, or from memory."""
 
 import itertools
 from collections.abc import Callable, Sequence
 
 from sparseap.arrays import Float64
-from sparseap.engine.scheduler import Scheduler
+from sparseap.engine.scheduler import Lazy, Scheduler
 from sparseap.io.files import Location
-from sparseap.io.graph import Graph
+from sparseap.io.graph import Graph, Space
 from sparseap.io.manifest import Manifest
 from sparseap.io.store_writer import Chunk, commit, write_chunk
 from sparseap.partition.boundaries import balance, count_chunks
@@ -16,14 +16,15 @@ def build(
     scheduler: Scheduler,
     store: Location,
     boundaries: Sequence[int],
-    make_chunk: Callable[[int, int], Chunk],
+    make_chunk: Callable[[int, int], Chunk] | Lazy[Callable[[int, int], Chunk]],
+    space: Space | None = None,
 ) -> None:
     """Fill and commit the new `store`, with a task for each run of points."""
     chunks = [
         scheduler.task(_write, store, index, make_chunk, int(start), int(stop))
         for index, (start, stop) in enumerate(itertools.pairwise(boundaries))
     ]
-    commit(store, scheduler.gather(chunks))
+    commit(store, scheduler.gather(chunks), space)
 
 
 def save(scheduler: Scheduler, graph: Graph, store: Location, preference: Float64) -> None:

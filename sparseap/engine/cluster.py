@@ -43,7 +43,7 @@ class Cluster(Scheduler):
     ) -> None:
         super().__init__()
         self.interrupts = interrupts or self.interrupts
-        self._client, self._driver = client, driver
+        self.client, self._driver = client, driver
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         self._shares: list[vetting.Share] = []
         self._unfit: set[str] = set()
@@ -90,9 +90,9 @@ class Cluster(Scheduler):
         return self._on_offer
 
     def close(self) -> None:
-        if self._futures and self._client.status == "running":
+        if self._futures and self.client.status == "running":
             with contextlib.suppress(OSError):
-                self._client.cancel(list(self._futures))
+                self.client.cancel(list(self._futures))
         self._futures.clear()
 
     def _submit(self, batch: Batch) -> Sequence[Any]:
@@ -101,7 +101,7 @@ class Cluster(Scheduler):
         layer = MaterializedLayer(tasks, annotations={"workers": workers.get})
         graph = HighLevelGraph({self._run_id: layer}, {self._run_id: set()})
         with self._explained():
-            futures: Sequence[Any] = self._client.get(graph, keys, sync=False)
+            futures: Sequence[Any] = self.client.get(graph, keys, sync=False)
         self._futures.update(futures)
         return futures
 
@@ -110,7 +110,7 @@ class Cluster(Scheduler):
         with self._explained():
             self.interrupts.check()
             gathering: concurrent.futures.Future[list[Any]] = asyncio.run_coroutine_threadsafe(
-                self._client.gather(results, asynchronous=True), self._client.loop.asyncio_loop
+                self.client.gather(results, asynchronous=True), self.client.loop.asyncio_loop
             )
             while not concurrent.futures.wait([gathering], _POLL_SECONDS).done:
                 self.interrupts.check()
@@ -147,15 +147,15 @@ class Cluster(Scheduler):
 
     def _workers(self) -> dict[str, int]:
         """The threads of each worker that is not known to be unfit."""
-        if self._client.status != "running":
+        if self.client.status != "running":
             raise ConnectionError
-        return {name: n for name, n in self._client.nthreads().items() if name not in self._unfit}
+        return {name: n for name, n in self.client.nthreads().items() if name not in self._unfit}
 
     def _wait_for_workers(self, seconds: float) -> bool:
         if self._workers():
             return True
         # A waiting task is what makes an adaptive cluster start a worker.
-        lure, deadline = self._client.submit(int, pure=False), time.monotonic() + seconds
+        lure, deadline = self.client.submit(int, pure=False), time.monotonic() + seconds
         while not self._workers() and time.monotonic() < deadline:
             report("Waiting for a worker")
             self.pause(_POLL_SECONDS)
@@ -164,13 +164,13 @@ class Cluster(Scheduler):
 
     def _insist(self, shares: list[vetting.Share]) -> None:
         """Before work starts, an unfit worker is an error."""
-        if faults := vetting.find_faults(self._client, list(self._workers()), shares):
+        if faults := vetting.find_faults(self.client, list(self._workers()), shares):
             raise InputError(vetting.describe_faults(faults))
 
     def _admit(self) -> None:
         """Once work has started, it is only left out."""
         new = list(self._workers().keys() - {host.name for host in self.hosts})
-        if new and (faults := vetting.find_faults(self._client, new, self._shares)):
+        if new and (faults := vetting.find_faults(self.client, new, self._shares)):
             self._unfit |= faults.keys()
             warn(f"{vetting.describe_faults(faults)}; the run goes on without")
 
@@ -178,7 +178,7 @@ class Cluster(Scheduler):
         """A worker stops taking tasks at a share of its limit, so only that much counts."""
         share = dask.config.get("distributed.worker.memory.pause") or 0.8
         hosts = []
-        for name, worker in sorted(self._client.scheduler_info(n_workers=-1)["workers"].items()):
+        for name, worker in sorted(self.client.scheduler_info(n_workers=-1)["workers"].items()):
             taken = PROCESS_BYTES + worker["metrics"].get("managed_bytes", 0)
             limit = Limit("its memory limit", worker["memory_limit"] or math.inf, taken, share)
             if name not in self._unfit:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, count
-from sparseap.engine import counting, exact, refining
+from sparseap.engine import advice, counting, exact, refining
 from sparseap.engine.blocks import Blocks
 from sparseap.engine.bound import Proof
 from sparseap.engine.checkpoints import Checkpoints
@@ -72,6 +72,7 @@ def run(
     def attempt() -> Outcome:
         report(f"Loading {graph.n_edges:,} edges")
         blocks = Blocks(scheduler, graph, options.blocks)
+        advice.check_weights(blocks)
         default = 0.0 if options.n_clusters else Quantile(0.5)
         preferences = resolve(blocks, default if preference is None else preference)
         if options.n_clusters is None:
@@ -82,7 +83,10 @@ def run(
             problem, exemplar, monitor = _by_count(shifts, start, options, checkpoints)
         exemplar, proof = refining.conclude(problem, exemplar, options)
         shown = problem.preference if preference is None else preferences
-        return Outcome(label(problem, shown, exemplar), monitor, proof)
+        clustering = label(problem, shown, exemplar)
+        if options.n_clusters is None:
+            advice.check_preference(problem, clustering.exemplar, clustering.preference)
+        return Outcome(clustering, monitor, proof)
 
     return persevere(scheduler, checkpoints, attempt)
 

@@ -16,17 +16,17 @@ from sparseap.arrays import Float64, Int32, Int64
 from sparseap.engine.numbering import Numbering, number_points
 from sparseap.engine.scheduler import Scheduler
 from sparseap.io import pieces
-from sparseap.io.edge_list import EdgeList
 from sparseap.io.edges import Edges, to_matrix, warn_one_way
 from sparseap.io.files import Location
 from sparseap.io.graph import Points
 from sparseap.io.manifest import Manifest
 from sparseap.io.preferences import Listed, per_point
+from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.store_writer import Chunk, commit, write_chunk
 from sparseap.kernels.hashing import pair_lots
 from sparseap.kernels.rows import survey, take_edges
 from sparseap.kernels.sorting import group_order, sort_best_first
-from sparseap.options import Duplicates, ReadOptions
+from sparseap.options import Duplicates
 from sparseap.partition.boundaries import balance, count_chunks
 from sparseap.partition.order import SAMPLE_PER_ROW, inverse, neighbors_together
 from sparseap.progress import report
@@ -53,13 +53,12 @@ def import_edges(
     source: EdgeList,
     store: Location,
     work: Location,
-    options: ReadOptions,
     preference: float | Listed | None,
 ) -> None:
     """Fill and commit the new `store`. `work` is an empty folder for the pieces."""
     task = scheduler.task
     report(f"Reading {source.name}")
-    numbering, n_pieces = number_points(scheduler, source, work, options.symmetric)
+    numbering, n_pieces = number_points(scheduler, source, work)
     preferences = task(_preferences, numbering, preference)
     scheduler.gather([task(len, preferences)])
 
@@ -71,8 +70,9 @@ def import_edges(
 
     report("Sorting the edges")
     binned = task(_listed, *(task(_bin, numbering, p, layout) for p in range(n_pieces)))
+    rule = source.options.duplicates
     chunks = [
-        task(_assemble, store, index, binned, numbering, preferences, layout, options.duplicates)
+        task(_assemble, store, index, binned, numbering, preferences, layout, rule)
         for index in range(n_chunks)
     ]
     commit(store, scheduler.gather(chunks))

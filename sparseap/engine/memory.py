@@ -25,6 +25,8 @@ _THREAD, _COMPILER = 60 << 20, 100 << 20
 
 _IMPORTED_EDGE, _IMPORTED_POINT, _ID_COPIES = 220, 130, 3
 """An import: per edge of a running task's piece, per point, and how often it holds the ids."""
+_FEATURE = 40
+"""Per number in a table of points, for the copies that a search of neighbours makes."""
 
 
 class MemoryShortageError(InputError):
@@ -86,6 +88,13 @@ def check_import(
         need += points * _IMPORTED_POINT + id_bytes * _ID_COPIES
         if need > host.limit.room:
             raise _refusal("the import", host, need, None if points else math.inf)
+
+
+def check_points(hosts: Sequence[Host], n_numbers: int) -> None:
+    """Every host holds all the features, a few times over."""
+    for host in hosts:
+        if (need := _COMPILER + _FEATURE * n_numbers) > host.limit.room:
+            raise _refusal("comparing the points", host, need)
 
 
 def import_threads(host: Host, piece_edges: int) -> int:

@@ -17,14 +17,15 @@ from sparseap.engine.memory import check_import
 from sparseap.engine.scheduler import Lazy, Scheduler
 from sparseap.errors import InputError
 from sparseap.io import pieces
-from sparseap.io.edge_list import EdgeList, Part
 from sparseap.io.edges import Edges, present
 from sparseap.io.files import Location
 from sparseap.io.graph import MAX_POINTS
 from sparseap.io.ids import buckets_of, concatenate, id_order, integers_if_exact
 from sparseap.io.pieces import Binned
+from sparseap.io.readers.edge_list import EdgeList, Part
 from sparseap.kernels.sorting import group_order
 from sparseap.partition.order import inverse
+from sparseap.progress import warn
 
 T = TypeVar("T")
 
@@ -36,6 +37,7 @@ class _Piece(NamedTuple):
     """Sources and targets are rows of `ids`."""
     ids: Binned
     """With the number of edges from each, by bucket."""
+    caveat: str | None
 
 
 class _Bucket(NamedTuple):
@@ -63,18 +65,23 @@ class Numbering(NamedTuple):
 
 
 def number_points(
-    scheduler: Scheduler, source: EdgeList, work: Location, mirror: bool
+    scheduler: Scheduler, source: EdgeList, work: Location
 ) -> tuple[Lazy[Numbering], int]:
     """Also returns the number of pieces."""
-    task, size = scheduler.task, sum(part.size for part in source.parts)
+    if source.declared:
+        check_import(scheduler.hosts, 1, 0, len(source.declared))
+    task, mirror, parts = scheduler.task, source.options.symmetric, source.all_parts()
+    size = sum(part.size for part in parts)
     piece_edges = (1 + mirror) * min(size, PIECE_EDGES)
     n_buckets = max(1, math.ceil(size / PIECE_EDGES))
     check_import(scheduler.hosts, n_buckets, piece_edges)
 
-    runs = enumerate(_runs(source.parts, lambda part: part.size))
-    scans = (task(_scan, parts, work / str(index), mirror, n_buckets) for index, parts in runs)
+    runs = enumerate(_runs(parts, lambda part: part.size))
+    scans = (task(_scan, run, work / str(index), mirror, n_buckets) for index, run in runs)
     scanned = task(_flatten, *scans)
-    [n_pieces] = scheduler.gather([task(len, scanned)])
+    [(n_pieces, caveat)] = scheduler.gather([task(_outline, scanned)])
+    if caveat:
+        warn(caveat)
     if not n_pieces:
         raise InputError(f"{source.name} has no edges")
 
@@ -83,7 +90,7 @@ def number_points(
     if n_points > MAX_POINTS:
         raise InputError(f"{source.name} has {n_points:,} points; the limit is {MAX_POINTS:,}")
     check_import(scheduler.hosts, n_pieces, piece_edges, int(n_points), int(id_bytes))
-    return task(_number, source.typed, scanned, *buckets), n_pieces
+    return task(_number, source.typed, source.names, scanned, *buckets), n_pieces
 
 
 def _runs(items: Iterable[T], size: Callable[[T], int]) -> Iterator[list[T]]:
@@ -102,8 +109,10 @@ def _runs(items: Iterable[T], size: Callable[[T], int]) -> Iterator[list[T]]:
 def _scan(parts: list[Part], stem: Location, mirror: bool, n_buckets: int) -> list[_Piece]:
     batches = (batch for part in parts for batch in part.read() if len(batch.ids))
     made = []
-    for index, run in enumerate(_runs(batches, lambda batch: len(batch.edges.values))):
-        ids, edges = concatenate(run)
+    for index, run in enumerate(
+        _runs(batches, lambda batch: len(batch.edges.values) or len(batch.ids))
+    ):
+        ids, edges, caveat = concatenate(run)
         starts, order = group_order(buckets_of(ids, n_buckets), n_buckets)
         row = inverse(order.astype(np.int32))
         edges = present(
@@ -115,6 +124,7 @@ def _scan(parts: list[Part], stem: Location, mirror: bool, n_buckets: int) -> li
             _Piece(
                 pieces.save(stem.with_suffix(f"-{index}.edges"), edges._asdict()),
                 pieces.save(stem.with_suffix(f"-{index}.ids"), named, starts),
+                caveat,
             )
         )
     return made
@@ -122,6 +132,10 @@ def _scan(parts: list[Part], stem: Location, mirror: bool, n_buckets: int) -> li
 
 def _flatten(*scans: list[_Piece]) -> list[_Piece]:
     return [piece for scan in scans for piece in scan]
+
+
+def _outline(scanned: list[_Piece]) -> tuple[int, str | None]:
+    return len(scanned), next((piece.caveat for piece in scanned if piece.caveat), None)
 
 
 def _merge(scanned: list[_Piece], bucket: int, file: Location) -> _Bucket:
@@ -138,10 +152,10 @@ def _measure(bucket: _Bucket) -> tuple[int, int]:
     return len(bucket.ids), bucket.ids.nbytes
 
 
-def _number(typed: bool, scanned: list[_Piece], *buckets: _Bucket) -> Numbering:
+def _number(typed: bool, names: Any, scanned: list[_Piece], *buckets: _Bucket) -> Numbering:
     ids = pa.concat_arrays([bucket.ids for bucket in buckets])
     order = id_order(ids)
-    ids = ids.take(order)
+    ids = ids.take(order) if names is None else names
     ends = np.cumsum([len(bucket.ids) for bucket in buckets])
     return Numbering(
         ids if typed else integers_if_exact(ids),

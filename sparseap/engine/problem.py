@@ -120,6 +120,8 @@ def _resolve(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
         return values
     if isinstance(preference, np.ndarray):
         return blocks.deal(preference)
+    if isinstance(preference, Quantile) and graph.space and graph.space.quantiles:
+        preference = graph.space.quantile(preference.q)
     if isinstance(preference, Quantile):
         if not graph.n_edges:
             raise InputError("the graph has no edges to take a preference from: give a number")

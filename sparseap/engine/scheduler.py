@@ -94,6 +94,8 @@ class Scheduler(ABC):
 
     hosts: list[Host]
     shares_memory: bool
+    client: Any = None
+    """Dask's, on a cluster."""
 
     def __init__(self) -> None:
         self.interrupts = Interrupts()

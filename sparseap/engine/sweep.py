@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from sparseap.arrays import Float64, count
-from sparseap.engine import refining
+from sparseap.engine import advice, refining
 from sparseap.engine.blocks import Blocks
 from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.driver import Clustering, label
@@ -54,6 +54,7 @@ def run(
 
     def attempt() -> Curve[T]:
         blocks = Blocks(scheduler, graph, options.blocks)
+        advice.check_weights(blocks)
         shifts = Shifts(blocks, resolve(blocks, preference))
         lowest, highest = shifts.range()
         grid = _grid(shifts, lowest, highest, wanted) if isinstance(wanted, int) else wanted

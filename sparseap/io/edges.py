@@ -12,6 +12,7 @@ from sparseap.kernels.sorting import group_order, sort_best_first
 from sparseap.options import Duplicates, Weights
 from sparseap.progress import warn
 
+ONE_WAY = "no edge has its reverse; if the edges are undirected, use --symmetric"
 EVALUE_CAP = 200.0
 """The similarity for an e-value of 0, or of anything below 1e-200."""
 
@@ -110,4 +111,4 @@ def _merge(values: Floats, firsts: Array, rule: Duplicates | None) -> Floats:
 
 
 def warn_one_way() -> None:
-    warn("no edge has its reverse; if the edges are undirected, use --symmetric")
+    warn(ONE_WAY)

@@ -11,7 +11,10 @@ import pyarrow.parquet as pq
 from sparseap.arrays import Array, Bool
 from sparseap.errors import InputError
 from sparseap.io.files import Location, locate, reason
-from sparseap.io.lines import COMMENT, check_text, open_text, split
+from sparseap.io.output import unguarded
+from sparseap.io.readers.parquet import is_parquet
+from sparseap.io.tables.fields import COMMENT, split, try_split
+from sparseap.io.tables.lines import read_lines
 from sparseap.options import Options
 
 _COLUMN = "exemplar"
@@ -33,7 +36,7 @@ Start = Init | Bool
 """An array marks the exemplars, in id order."""
 
 
-def parse_init(given: Any) -> Init | Given:
+def parse_init(given: Any, encoding: str | None = None) -> Init | Given:
     """Needs no graph, so a mistake shows before any work is done."""
     if isinstance(given, Init | Given):
         return given
@@ -44,8 +47,8 @@ def parse_init(given: Any) -> Init | Given:
             raise InputError(
                 f"init {os.fspath(given)!r} is not messages, random, or a file that exists"
             )
-        is_parquet = file.path.lower().endswith(".parquet")
-        ids, origin = _read_parquet(file) if is_parquet else _read_text(file), file.name
+        ids = _read_parquet(file) if is_parquet(file) else _read_text(file, encoding)
+        origin = file.name
     else:
         listed = np.array(given, object)
         if listed.ndim != 1:
@@ -82,32 +85,24 @@ def _read_parquet(file: Location) -> list[Any]:
     return ids
 
 
-def _read_text(file: Location) -> list[str]:
+def _read_text(file: Location, encoding: str | None) -> list[str]:
     """A table with a column of exemplars, such as a result; or else one id to a line."""
-    with open_text(file) as stream:
-        lines = {n: line.strip() for n, line in enumerate(stream, 1) if line.strip(" \t\n,;")}
+    lines = read_lines(file, encoding)
     heads = [n for n in list(lines)[:10] if not lines[n].startswith(COMMENT)]
     headers = (
         (n, delimiter, names.index(_COLUMN))
         for n in heads
         for delimiter in "\t;,| "
-        if _COLUMN in (names := _names(lines[n], delimiter))
+        if _COLUMN in (names := try_split(lines[n].lower(), delimiter))
     )
     header, delimiter, column = next(headers, (0, "\t", 0))
     ids = []
     for n, line in lines.items():
         if n > header and not line.startswith(tuple(f"{sign} " for sign in COMMENT)):
             try:
-                check_text(line)
-                ids.append(split(line, delimiter)[column])
+                field = split(line, delimiter)[column]
+                ids.append(unguarded(field) if header else field)
             except (ValueError, IndexError) as error:
                 complaint = error if isinstance(error, ValueError) else "it has no exemplar"
                 raise InputError(f"{file}, line {n}: {complaint}") from None
     return ids
-
-
-def _names(line: str, delimiter: str) -> list[str]:
-    try:
-        return split(line.lower(), delimiter)
-    except ValueError:
-        return []

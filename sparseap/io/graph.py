@@ -2,8 +2,11 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from sparseap.arrays import Array, Float64, Int32, Int64
 from sparseap.kernels.rows import Rows
+from sparseap.options import Metric
 
 MAX_POINTS = 2**31 - 1
 
@@ -17,6 +20,20 @@ class Points(NamedTuple):
     """The input's entry for the point and itself, or NaN."""
 
 
+class Space(NamedTuple):
+    """What a graph that was made from points remembers of them, besides their features."""
+
+    metric: Metric
+    features: list[str]
+    """The names of the columns; empty if they had none."""
+    quantiles: list[float] | None
+    """Evenly spaced, of the similarities of sampled pairs; None if all pairs are edges."""
+
+    def quantile(self, q: float) -> float:
+        assert self.quantiles
+        return float(np.quantile(self.quantiles, q))
+
+
 class Graph(Protocol):
     """Points are numbered in the graph's own order, which keeps neighbours together."""
 
@@ -24,6 +41,7 @@ class Graph(Protocol):
     n_edges: int
     has_preference: bool
     in_memory: bool
+    space: Space | None
     edge_bytes: int
     """What an edge takes once it is read."""
 

@@ -11,6 +11,10 @@ from sparseap.arrays import Array, Floats, Int32, Int64
 from sparseap.io.edges import Edges
 from sparseap.kernels.hashing import hash_spans
 
+TEXT = pa.large_string()
+MAX_ID = 10_000
+"""In bytes."""
+
 
 class Batch(NamedTuple):
     """Edges as a reader delivers them: sources and targets are positions in `ids`."""
@@ -18,6 +22,8 @@ class Batch(NamedTuple):
     ids: Any
     """An Arrow array. An id may stand in it more than once."""
     edges: Edges
+    caveat: str | None = None
+    """A warning, which a task cannot give itself."""
 
 
 def encode(sources: Any, targets: Any, values: Floats) -> Batch:
@@ -31,16 +37,21 @@ def encode(sources: Any, targets: Any, values: Floats) -> Batch:
     return Batch(coded.chunks[-1].dictionary, edges)
 
 
+def to_arrow(ids: Array) -> Any:
+    return pa.array(ids, TEXT if ids.dtype == object else None)
+
+
 def concatenate(batches: list[Batch]) -> Batch:
     if len(batches) == 1:
         return batches[0]
     offsets = np.cumsum([0, *(len(batch.ids) for batch in batches)], dtype=np.int32)
     shifted = [
         Edges(edges.sources + offset, edges.targets + offset, edges.values)
-        for (_, edges), offset in zip(batches, offsets, strict=False)
+        for (_, edges, _), offset in zip(batches, offsets, strict=False)
     ]
     ids = pa.concat_arrays([batch.ids for batch in batches])
-    return Batch(ids, Edges.concatenate(shifted))
+    caveat = next((batch.caveat for batch in batches if batch.caveat), None)
+    return Batch(ids, Edges.concatenate(shifted), caveat)
 
 
 def buckets_of(ids: Any, n_buckets: int) -> Int32:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from sparseap.errors import InputError
 from sparseap.io.documents import Checksum, Format
 from sparseap.io.files import Location
+from sparseap.io.graph import Space
 
 FORMAT = Format("sparseap-store", 1, "build the store again, or restore the file")
 NAME = "manifest.json"
@@ -24,6 +25,7 @@ class Manifest(NamedTuple):
     similarity_type: str
     has_preference: bool
     chunks: list[ChunkEntry]
+    space: Space | None = None
 
 
 def is_store(location: Location) -> bool:
@@ -51,6 +53,7 @@ def read_manifest(store: Location) -> Manifest:
         )
         for c in content["chunks"]
     ]
+    space = Space(**content["space"]) if content.get("space") else None
     return Manifest(
-        content["id_type"], content["similarity_type"], content["has_preference"], chunks
+        content["id_type"], content["similarity_type"], content["has_preference"], chunks, space
     )

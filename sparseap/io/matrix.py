@@ -11,7 +11,8 @@ import scipy.sparse
 from sparseap.arrays import Array, Int32, Int64
 from sparseap.errors import InputError
 from sparseap.io import edges
-from sparseap.io.graph import MAX_POINTS, Points
+from sparseap.io.graph import MAX_POINTS, Points, Space
+from sparseap.io.sparse import check_padding, stored_entries
 from sparseap.kernels.rows import Rows, has_reverse, survey, take_edges
 from sparseap.kernels.sorting import group_order, sort_best_first
 from sparseap.options import ReadOptions
@@ -21,10 +22,16 @@ from sparseap.partition.order import SAMPLE_PER_ROW, inverse, neighbors_together
 class Matrix:
     has_preference = False
     in_memory = True
+    space: Space | None = None
 
     def __init__(self, matrix: Any, options: ReadOptions) -> None:
         if options.columns is not None:
             raise InputError("columns applies to edge lists, not to a matrix")
+        options.refuse_text_options("a matrix")
+        self._ids = None
+        if is_square_frame(matrix):
+            self._ids = _labels(matrix.index)
+            matrix = matrix[matrix.index].to_numpy(na_value=np.nan, dtype=float)
         rows = _as_rows(matrix, options)
         self.n_points = n = len(rows.indptr) - 1
         self._own = np.arange(n, dtype=np.int32)
@@ -42,7 +49,7 @@ class Matrix:
         self._position = None if np.array_equal(self._order, self._own) else inverse(self._order)
 
     def ids(self) -> Array:
-        return np.arange(self.n_points)
+        return np.arange(self.n_points) if self._ids is None else self._ids
 
     def edge_profile(self) -> tuple[Int64, Int64]:
         return np.arange(self.n_points + 1), np.append(0, np.cumsum(self._degree[self._order]))
@@ -65,6 +72,22 @@ class Matrix:
         return np.stack([sources[is_edge], targets[is_edge]])
 
 
+def is_square_frame(frame: Any) -> bool:
+    """Whether this is a pandas data frame of numbers whose rows and columns have the same names."""
+    if not hasattr(frame, "iat") or frame.ndim != 2 or frame.shape[0] != frame.shape[1]:
+        return False
+    kinds = [dtype.kind for dtype in frame.dtypes]
+    three_edges = kinds[:2] == ["i", "i"] and list(frame.columns) == [0, 1, 2]
+    named_alike = frame.index.is_unique and set(frame.index) == set(frame.columns)
+    return named_alike and set(kinds) <= set("biuf") and not three_edges
+
+
+def _labels(index: Any) -> Array:
+    if index.dtype.kind in "iu":
+        return np.asarray(index, np.int64 if index.dtype.kind == "i" else np.uint64)
+    return np.array(list(map(str, index)), object)
+
+
 def _as_rows(matrix: Any, options: ReadOptions) -> Rows:
     """The entries by row, as they are: possibly unordered, repeated or invalid."""
     sparse = scipy.sparse.issparse(matrix)
@@ -83,12 +106,14 @@ def _as_rows(matrix: Any, options: ReadOptions) -> Rows:
         if np.ma.is_masked(matrix):
             values = np.where(matrix.mask.ravel(), -np.inf, values)
         return Rows(np.arange(n + 1) * n, np.arange(n, dtype=np.int32), values)
-    if matrix.format == "coo":  # SciPy would sum repeated entries.
-        indptr, order = group_order(np.ascontiguousarray(matrix.row, np.int32), n)
-        columns, weights = matrix.col[order], matrix.data[order]
+    if matrix.format == "csr":
+        indptr, columns, weights = matrix.indptr, matrix.indices, matrix.data
+        columns, weights = columns[: matrix.nnz], weights[: matrix.nnz]
     else:
-        csr = matrix.tocsr()
-        indptr, columns, weights = csr.indptr, csr.indices[: csr.nnz], csr.data[: csr.nnz]
+        check_padding(matrix)
+        sources, columns, weights = stored_entries(matrix)
+        indptr, order = group_order(np.ascontiguousarray(sources, np.int32), n)
+        columns, weights = columns[order], weights[order]
     return Rows(
         indptr.astype(np.int64),
         np.ascontiguousarray(columns, np.int32),

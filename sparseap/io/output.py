@@ -1,9 +1,11 @@
-"""Writing a result or a sweep as a table."""
+"""Writing a result or a sweep: as a table, or in the formats of Frey's program and of MCL."""
 
 import json
+import re
 from collections.abc import Sequence
-from typing import Any
+from typing import IO, Any, get_args
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -11,16 +13,35 @@ import pyarrow.parquet as pq
 
 from sparseap.errors import InputError
 from sparseap.io.files import Location, reason, whole_file
+from sparseap.io.ids import TEXT
+from sparseap.options import OutputFormat, check_choice
+from sparseap.progress import warn
 
 RESULT = {"format": "sparseap-result", "version": 1}
 SWEEP = {"format": "sparseap-sweep", "version": 1}
+ASSIGNMENT = {"format": "sparseap-assignment", "version": 1}
 
 _DELIMITERS = {"csv": ",", "tsv": "\t"}
+_FORMULA = r"^'*\s*[-+=@]|^'*[\t\r]"
+"""How a cell starts that a spreadsheet would evaluate, or that looks as if it were guarded."""
+_NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
 
 
-def check_output(file: Location, inputs: Sequence[Location] = ()) -> None:
-    """Refuse now what could not be written after a night's work."""
-    _extension(file)
+def check_output(
+    file: Location, inputs: Sequence[Location] = (), form: str | None = None, table: bool = False
+) -> str:
+    """Refuse now what could not be written after a night's work. Returns the format.
+
+    `table` says that it is no clustering, so only a table can hold it.
+    """
+    known = get_args(OutputFormat)[: 3 if table else None]
+    if form is not None:
+        check_choice("output_format", form, known)
+    elif (form := file.path.lower().rpartition(".")[2]) not in known:
+        other = "" if table else ", or give --output-format"
+        raise InputError(
+            f"cannot tell how to write {file}: end it in .parquet, .csv or .tsv{other}"
+        )
     for each in inputs:
         if file.is_within(each):
             raise InputError(f"cannot write {file}: that would change the input {each}")
@@ -32,33 +53,66 @@ def check_output(file: Location, inputs: Sequence[Location] = ()) -> None:
         file.parent.check_writable()
     except Exception as error:  # Each remote file system has errors of its own.
         raise InputError(f"cannot write {file}: {reason(error)}") from error
+    return form
 
 
-def write_table(file: Location, table: Any, kind: dict[str, Any], summary: dict[str, Any]) -> None:
-    check_output(file)
-    extension = _extension(file)
+def write_table(
+    file: Location, table: Any, kind: dict[str, Any], about: dict[str, Any], form: str | None = None
+) -> None:
+    """Only Parquet keeps `about`, and a column of features."""
+    form = check_output(file, (), form, table=kind is not RESULT)
     with whole_file(file) as stream:
-        if extension == "parquet":
-            about = kind | {"summary": summary}
-            table = table.replace_schema_metadata({"sparseap": json.dumps(about)})
+        if form == "parquet":
+            table = table.replace_schema_metadata({"sparseap": json.dumps(kind | about)})
             pq.write_table(table, stream, write_page_checksum=True)
+        elif form == "idx":
+            _write_lines(stream, pc.add(pc.index_in(table["exemplar"], table["id"]), 1))
+        elif form == "mcl":
+            _write_lines(stream, _clusters(table))
         else:
-            options = pyarrow.csv.WriteOptions(
-                delimiter=_DELIMITERS[extension],
-                quoting_style="needed" if _needs_quotes(table[0]) else "none",
-                quoting_header="none",
-            )
-            pyarrow.csv.write_csv(table, stream, options)
+            _write_delimited(stream, table, _DELIMITERS[form])
 
 
-def _extension(file: Location) -> str:
-    extension = file.path.lower().rpartition(".")[2]
-    if extension not in ("parquet", *_DELIMITERS):
-        raise InputError(f"cannot tell how to write {file}: end it in .parquet, .csv or .tsv")
-    return extension
+def unguarded(field: str) -> str:
+    """The id that a cell of a CSV or TSV output stands for."""
+    return field[1:] if field.startswith("'") and re.match(_FORMULA, field) else field
 
 
-def _needs_quotes(ids: Any) -> bool:
-    """pyarrow quotes either every string or none."""
-    is_text = pa.types.is_large_string(ids.type) or pa.types.is_string(ids.type)
-    return is_text and bool(pc.any(pc.match_substring_regex(ids, r'[,"\t\r\n]')).as_py())
+def _write_delimited(stream: IO[bytes], table: Any, delimiter: str) -> None:
+    columns = {name: table[name] for name in table.column_names if name != "features"}
+    texts = {name: _guarded(column) for name, column in columns.items() if column.type == TEXT}
+    # pyarrow quotes either every string or none.
+    quoted = any(_has(column, r'[,;"\t\r\n]') for column in texts.values())
+    options = pyarrow.csv.WriteOptions(
+        delimiter=delimiter, quoting_style="needed" if quoted else "none", quoting_header="none"
+    )
+    pyarrow.csv.write_csv(pa.table(columns | texts), stream, options)
+
+
+def _guarded(ids: Any) -> Any:
+    """With an apostrophe ahead of what would be a formula."""
+    risky = pc.and_not(*(pc.match_substring_regex(ids, each) for each in (_FORMULA, _NUMBER)))
+    return pc.if_else(risky, pc.utf8_replace_slice(ids, 0, 0, "'"), ids)
+
+
+def _clusters(table: Any) -> Any:
+    """A line for each: the largest first, as MCL has them, and the exemplar first within it."""
+    ids, labels = table["id"].combine_chunks().cast(TEXT), table["cluster"].to_numpy()
+    if _has(ids, r"[\t\r\n]"):  # Not an error: the result of a long run would be lost.
+        warn("MCL's format cannot hold tabs or line breaks in ids: they are written as spaces")
+        ids = pc.replace_substring_regex(ids, r"[\t\r\n]", " ")
+    sizes, is_member = np.bincount(labels), pc.not_equal(table["id"], table["exemplar"]).to_numpy()
+    order = np.lexsort((is_member, labels, -sizes[labels]))
+    offsets = np.append(0, np.cumsum(np.sort(sizes)[::-1]))
+    lists = pa.LargeListArray.from_arrays(offsets, ids.take(order))
+    return pc.binary_join(lists, pa.scalar("\t", TEXT))
+
+
+def _write_lines(stream: IO[bytes], lines: Any) -> None:
+    for start in range(0, len(lines), 1 << 16):
+        some = lines.slice(start, 1 << 16).to_pylist()
+        stream.write("".join(f"{line}\n" for line in some).encode())
+
+
+def _has(ids: Any, pattern: str) -> bool:
+    return bool(pc.any(pc.match_substring_regex(ids, pattern)).as_py())

@@ -14,7 +14,8 @@ from sparseap.arrays import Array, Float64
 from sparseap.errors import InputError
 from sparseap.io.files import Location, locate
 from sparseap.io.graph import Graph
-from sparseap.io.lines import COMMENT, check_text, decimal_mark, is_number, number, open_text, split
+from sparseap.io.tables.fields import COMMENT, decimal_mark, is_number, number, split
+from sparseap.io.tables.lines import read_lines
 
 
 class Quantile(NamedTuple):
@@ -49,7 +50,9 @@ _NAMED: dict[str, Quantile | Stored] = {
 }
 
 
-def parse_preference(given: Any) -> float | Quantile | Stored | Listed | None:
+def parse_preference(
+    given: Any, encoding: str | None = None
+) -> float | Quantile | Stored | Listed | None:
     """Needs no graph, so a mistake shows before any work is done."""
     if given is None or isinstance(given, Quantile | Stored | Listed):
         return given
@@ -69,7 +72,7 @@ def parse_preference(given: Any) -> float | Quantile | Stored | Listed | None:
                 f"the preference {os.fspath(given)!r} is not a number, median, min, "
                 "a quantile such as q0.1, diagonal, or a file that exists"
             )
-        return _read(locate(given))
+        return _read(locate(given), encoding)
     try:
         values = np.array(given, np.float64)
     except (TypeError, ValueError) as error:
@@ -123,14 +126,10 @@ def _match(given: list[str], ids: Array, origin: str) -> list[int]:
     return order
 
 
-def _read(file: Location) -> Listed:
+def _read(file: Location, encoding: str | None) -> Listed:
     """Numbers, one per line or all on one, or lines of id and number. A header is allowed."""
-    with open_text(file) as stream:
-        lines = {
-            index: line.strip()
-            for index, line in enumerate(stream, 1)
-            if line.strip(" \t\n,;") and not line.lstrip().startswith(COMMENT)
-        }
+    lines = read_lines(file, encoding)
+    lines = {index: line for index, line in lines.items() if not line.startswith(COMMENT)}
     try:
         return _parse(lines, file.name)
     except ValueError as error:
@@ -144,7 +143,6 @@ def _parse(lines: dict[int, str], origin: str) -> Listed:
     rows = {}
     for index, line in lines.items():
         try:
-            check_text(line)
             rows[index] = split(line.rstrip(delimiter), delimiter)
         except ValueError as error:
             raise ValueError(f"line {index}: {error}") from None

@@ -6,8 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sparseap.arrays import Array, Int64
+from sparseap.arrays import Array, Bool, Floats, Int64
 from sparseap.io.documents import Checksum
+from sparseap.io.features import from_lists
 from sparseap.io.files import Location
 from sparseap.io.graph import Points
 from sparseap.io.manifest import FORMAT, read_manifest
@@ -33,6 +34,7 @@ class Store:
         self.n_points = int(self._starts[-1])
         self.n_edges = int(self._edges_before[-1])
         self.has_preference = self.manifest.has_preference
+        self.space = self.manifest.space
         self.edge_bytes = 4 + np.dtype(self.manifest.similarity_type).itemsize
 
     def ids(self) -> Array:
@@ -40,6 +42,16 @@ class Store:
         table = pa.concat_tables(self._table("points", c, ["id", "rank"]) for c in chunks)
         ids: Array = table["id"].to_numpy()[inverse(table["rank"].to_numpy())]
         return ids
+
+    def features(self, wanted: Bool) -> Floats:
+        """Of the points that are marked, both in id order. The store must have a `space`."""
+        ranks, rows = [], []
+        for chunk in range(len(self.manifest.chunks)):
+            table = self._table("points", chunk, ["rank", "features"])
+            table = table.filter(wanted[table["rank"].to_numpy()])
+            ranks.append(table["rank"].to_numpy())
+            rows.append(from_lists(table["features"]))
+        return np.concatenate(rows)[np.argsort(np.concatenate(ranks))]
 
     def edge_profile(self) -> tuple[Int64, Int64]:
         return self._starts, self._edges_before

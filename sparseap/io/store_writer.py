@@ -8,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sparseap.arrays import Int64
+from sparseap.arrays import Floats, Int64
 from sparseap.errors import InputError
 from sparseap.io import manifest
 from sparseap.io.documents import Checksum
+from sparseap.io.features import to_lists
 from sparseap.io.files import DRAFT, Location, writable_folder
-from sparseap.io.graph import Points
+from sparseap.io.graph import Points, Space
 from sparseap.io.manifest import ChunkEntry, Manifest
 from sparseap.io.store import chunk_file
 from sparseap.kernels.rows import Rows
@@ -30,6 +31,7 @@ class Chunk(NamedTuple):
     ids: Any
     """An array, NumPy's or Arrow's."""
     truth: Int64 | None = None
+    features: Floats | None = None
 
 
 @contextlib.contextmanager
@@ -60,7 +62,7 @@ def new_store(store: Location) -> Iterator[None]:
 
 def write_chunk(store: Location, index: int, chunk: Chunk) -> Manifest:
     """Write a chunk's two files, and return the manifest of a store of that chunk alone."""
-    start, rows, points, ids, truth = chunk
+    start, rows, points, ids, truth, features = chunk
     degree = np.diff(rows.indptr).astype(np.int32)
     point = np.arange(start, start + len(degree), dtype=np.int32)
     point_table = pa.table(
@@ -72,6 +74,7 @@ def write_chunk(store: Location, index: int, chunk: Chunk) -> Manifest:
             "preference": pa.array(points.preference, mask=np.isnan(points.preference)),
             "diagonal": pa.array(points.diagonal, mask=np.isnan(points.diagonal)),
             **({} if truth is None else {"truth": truth}),
+            **({} if features is None else {"features": to_lists(features)}),
         }
     )
     edges = {"source": np.repeat(point, degree), "target": rows.columns, "similarity": rows.values}
@@ -91,13 +94,14 @@ def write_chunk(store: Location, index: int, chunk: Chunk) -> Manifest:
     )
 
 
-def commit(store: Location, parts: Sequence[Manifest]) -> None:
+def commit(store: Location, parts: Sequence[Manifest], space: Space | None = None) -> None:
     """Make the store whole, given what `write_chunk` returned for each chunk in turn."""
     for folder in store / "edges", store / "points":
         for name in folder.children():
             if name.startswith(DRAFT):  # Left by a worker that died.
                 (folder / name).remove()
-    manifest.write_manifest(store, parts[0]._replace(chunks=[part.chunks[0] for part in parts]))
+    chunks = [part.chunks[0] for part in parts]
+    manifest.write_manifest(store, parts[0]._replace(chunks=chunks, space=space))
     (store / manifest.UNFINISHED).remove()
 
 

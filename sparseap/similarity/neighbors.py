@@ -14,7 +14,6 @@ from sparseap.kernels.sorting import sort_best_first
 from sparseap.partition.boundaries import CHUNK_WORK
 
 DEFAULT_POINTS = 100_000
-DEFAULT_NEIGHBORS = 30
 CLUSTER_SIZE = 20
 PREFERENCE = -2.0
 """Splitting a planted cluster gains well under this, and merging two loses far more."""

@@ -1,22 +1,27 @@
 """Edge lists in Parquet."""
 
 import contextlib
+import string
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from sparseap.errors import InputError
 from sparseap.io import edges
-from sparseap.io.columns import choose_columns
+from sparseap.io.compression import explained
 from sparseap.io.files import Location
-from sparseap.io.ids import Batch, encode
+from sparseap.io.ids import MAX_ID, TEXT, Batch, encode
+from sparseap.io.readers import edge_list
+from sparseap.io.readers.columns import choose_columns, key
+from sparseap.io.readers.edge_list import EdgeList
 from sparseap.options import ReadOptions, Weights
 
-MAGIC = b"PAR1"
-PART_EDGES = 1 << 21
+_MAGIC, _ENDINGS = b"PAR1", (".parquet", ".parq", ".pq")
 
 
 @dataclass(frozen=True)
@@ -31,16 +36,20 @@ class ParquetPart:
     weights: Weights
 
     def read(self) -> Iterator[Batch]:
-        with _opened(self.file) as parquet:
-            for rows in parquet.iter_batches(PART_EDGES, self.groups, self.columns, False):
+        with open_parquet(self.file) as parquet:
+            for rows in parquet.iter_batches(
+                edge_list.PART_EDGES, self.groups, self.columns, False
+            ):
                 yield self._batch(pa.Table.from_batches([rows]))
 
     def _batch(self, table: Any) -> Batch:
         sources, targets = (self._ids(table, name) for name in self.columns[:2])
-        weights = table[self.columns[2]]
+        weights = table[self.columns[2]] if self.columns[2:] else pa.array(np.ones(len(table)))
         if not pa.types.is_floating(weights.type):
             weights = weights.cast(pa.float64(), safe=False)
         batch = encode(sources, targets, edges.to_similarities(weights.to_numpy(), self.weights))
+        if self.id_type == TEXT and pc.max(pc.binary_length(batch.ids)).as_py() > MAX_ID:
+            raise InputError(f"{self.file}: an id is longer than {MAX_ID:,} bytes, the limit")
         if (e := edges.first_invalid(batch.edges)) is not None:
             fault = edges.describe_invalid(sources[e], targets[e], batch.edges.values[e])
             raise InputError(f"{self.file}: {fault if weights[e].is_valid else fault + ' (null)'}")
@@ -53,24 +62,34 @@ class ParquetPart:
         return column.cast(self.id_type)
 
 
-def parquet_parts(files: list[Location], options: ReadOptions) -> list[ParquetPart]:
+def is_parquet(file: Location) -> bool:
+    if file.path.lower().endswith(_ENDINGS):
+        return True
+    with explained(file):
+        start = file.read(0, 5) if file.size() else b""
+    return start[:4] == _MAGIC and start[4:] not in string.printable.encode()  # PAR1 is a gene too.
+
+
+def read_parquet(files: list[Location], name: str, options: ReadOptions) -> EdgeList:
     """Columns are chosen in the first file, and found by those names in the others."""
     columns: list[str] = []
     id_types, runs = set(), []
     for file in files:
-        with _opened(file) as parquet:
+        with open_parquet(file) as parquet:
             schema, metadata = parquet.schema_arrow, parquet.metadata
         if not columns:
-            columns = [schema.names[c] for c in choose_columns(schema.names, options.columns, file)]
+            columns = [schema.names[c] for c in choose_columns(schema.names, options, file)]
         if metadata.num_rows:
             id_types |= _check_types(file, schema, columns)
             runs += [(file, groups, size) for groups, size in _runs(metadata)]
     id_type = _common_type(id_types)
-    return [ParquetPart(*run, columns, id_type, options.weights) for run in runs]
+    parts = [ParquetPart(*run, columns, id_type, options.weights) for run in runs]
+    read_as = f"Parquet; columns {', '.join(columns)}" + "; every weight 1" * (len(columns) == 2)
+    return EdgeList(name, parts, options, read_as, weight_name=key("".join(columns[2:])))
 
 
 @contextlib.contextmanager
-def _opened(file: Location) -> Iterator[Any]:
+def open_parquet(file: Location) -> Iterator[Any]:
     with file.open() as stream:
         try:
             # With a buffer, even a row group of the whole file is read page by page.
@@ -91,13 +110,13 @@ def _check_types(file: Location, schema: Any, columns: list[str]) -> set[Any]:
             raise InputError(f"{file} must have one column {name!r}, like the files before it")
         kind = schema.field(name).type
         types.append(kind.value_type if pa.types.is_dictionary(kind) else kind)
-    *id_types, weight_type = types
+    id_types, weight_type = types[:2], [*types, pa.float64()][2]
     for name, kind in zip(columns, id_types, strict=False):
         whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
         if not (whole or "string" in str(kind).split("_") or "binary" in str(kind).split("_")):
             raise InputError(
                 f"{file}: ids must be integers or strings, but the column {name!r} holds {kind}; "
-                "if it is the wrong column, use --columns"
+                "if it is the wrong column use --columns, and for points `sparseap graph points`"
             )
     numeric = pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_boolean
     if not any(test(weight_type) for test in numeric):
@@ -112,7 +131,7 @@ def _common_type(types: set[Any]) -> Any:
     """A type that holds every id exactly."""
     if all(pa.types.is_integer(kind) and kind != pa.uint64() for kind in types):
         return pa.int64()
-    return pa.uint64() if all(map(pa.types.is_unsigned_integer, types)) else pa.large_string()
+    return pa.uint64() if all(map(pa.types.is_unsigned_integer, types)) else TEXT
 
 
 def _runs(metadata: Any) -> Iterator[tuple[list[int], int]]:
@@ -120,6 +139,6 @@ def _runs(metadata: Any) -> Iterator[tuple[list[int], int]]:
     for group in range(metadata.num_row_groups):
         groups.append(group)
         size += metadata.row_group(group).num_rows
-        if size >= PART_EDGES or group == metadata.num_row_groups - 1:
+        if size >= edge_list.PART_EDGES or group == metadata.num_row_groups - 1:
             yield groups, size
             groups, size = [], 0

@@ -1,0 +1,36 @@
+"""Checking an output before the work for it is done."""
+
+from typing import Any
+
+import click
+
+Paths = tuple[str, ...]
+
+
+def prepare_output(
+    output: str | None,
+    inputs: Paths,
+    options: dict[str, Any],
+    form: str | None = None,
+    table: bool = False,
+) -> None:
+    """Temporary files go beside it."""
+    if output is not None:
+        folder = check_output(output, inputs, options, form, table)
+        options["workdir"] = options["workdir"] or folder
+    elif form is not None:
+        raise click.UsageError("--output-format needs a file to write: give -o")
+
+
+def check_output(
+    output: str, inputs: Paths, options: dict[str, Any], form: str | None, table: bool = False
+) -> str:
+    """Returns its folder."""
+    from sparseap.io.files import locate
+    from sparseap.io.output import check_output
+    from sparseap.io.readers.sources import is_stream, matches
+
+    files = [file for path in inputs if not is_stream(path) for file in matches(path)]
+    files += [locate(options[name]) for name in ("preference", "init") if options.get(name)]
+    check_output(locate(output), files, form, table)
+    return locate(output).parent.url

@@ -1,0 +1,159 @@
+"""Matrices as NumPy and SciPy save them: .npy and .npz. Nothing is ever unpickled."""
+
+import contextlib
+import math
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse
+
+from sparseap.arrays import Array
+from sparseap.errors import InputError
+from sparseap.io.compression import explained, open_bytes
+from sparseap.io.files import Location
+from sparseap.io.ids import Batch
+from sparseap.io.readers import edge_list
+from sparseap.io.readers.edge_list import EdgeList, check_square, entries
+from sparseap.io.sparse import check_padding, stored_entries
+from sparseap.options import ReadOptions, Weights
+
+NPY_MAGIC, ZIP_MAGIC = b"\x93NUMPY", b"PK\x03\x04"
+
+_Entries = Iterator[tuple[Array, Array, Array]]
+"""Runs of rows, columns and weights."""
+
+
+class Npy:
+    """An array in a stream, to be taken a run at a time."""
+
+    def __init__(self, file: Location, stream: IO[bytes], kinds: str = "biuf") -> None:
+        self._file, self._stream, form = file, stream, np.lib.format
+        try:
+            old = form.read_magic(stream) == (1, 0)
+            read_header = form.read_array_header_1_0 if old else form.read_array_header_2_0
+            self.shape, self.by_column, self.dtype = read_header(stream)
+        except Exception as error:  # The header is Python source, so its faults are many.
+            raise damaged(file, error) from error
+        if self.dtype.kind not in kinds or min(self.shape, default=0) < 0:
+            raise InputError(f"{file} must hold an array of real numbers, not of {self.dtype}")
+        self.size = math.prod(self.shape)
+
+    def runs(self) -> Iterator[Array]:
+        for done in range(0, self.size, edge_list.PART_EDGES):
+            wanted = min(edge_list.PART_EDGES, self.size - done) * self.dtype.itemsize
+            if len(data := self._stream.read(wanted)) < wanted:
+                raise damaged(self._file, f"it ends before the {self.size:,} numbers it declares")
+            yield np.frombuffer(data, self.dtype)
+
+    def whole(self) -> Array:
+        flat = np.concatenate([np.zeros(0, self.dtype), *self.runs()])
+        return flat.reshape(self.shape, order="F" if self.by_column else "C")
+
+
+@dataclass(frozen=True)
+class _Matrix:
+    file: Location
+    member: str | None
+    """In an archive: the name of its one dense array, or a sparse format."""
+    n: int
+    size: int
+    weights: Weights
+
+    def read(self) -> Iterator[Batch]:
+        for rows, columns, values in self._entries():
+            if any(ends.min() < 0 or ends.max() >= self.n for ends in (rows, columns)):
+                raise damaged(self.file, "an index lies outside the matrix")
+            yield entries(self.file, rows, columns, values, self.weights)
+
+    def _entries(self) -> _Entries:
+        if self.member is None:
+            with open_bytes(self.file) as stream:
+                yield from self._dense(Npy(self.file, stream))
+            return
+        with _archive(self.file) as archive:
+            if self.member.endswith(".npy"):
+                yield from self._dense(Npy(self.file, archive.open(self.member)))
+            elif {"indptr.npy", "row.npy"} & set(archive.namelist()) and self.member != "bsr":
+                yield from self._sparse(archive)
+            elif len((whole := stored_entries(_load(self.file)))[0]):
+                yield whole
+
+    def _dense(self, array: Npy) -> _Entries:
+        done = 0
+        for values in array.runs():
+            major, minor = np.divmod(np.arange(done, done := done + len(values)), self.n)
+            yield (minor, major, values) if array.by_column else (major, minor, values)
+
+    def _sparse(self, archive: zipfile.ZipFile) -> _Entries:
+        def member(name: str, kinds: str = "iu") -> Npy:
+            return Npy(self.file, archive.open(f"{name}.npy"), kinds)
+
+        data = member("data", "biuf")
+        if self.member == "coo":
+            yield from zip(member("row").runs(), member("col").runs(), data.runs(), strict=True)
+            return
+        indptr, done = member("indptr").whole(), 0
+        if indptr.shape != (self.n + 1,) or np.any(indptr[1:] < indptr[:-1]):
+            raise damaged(self.file, "its index pointers are out of order")
+        for minor, values in zip(member("indices").runs(), data.runs(), strict=True):
+            major = (
+                np.searchsorted(indptr, np.arange(done, done := done + len(values)), "right") - 1
+            )
+            yield (minor, major, values) if self.member == "csc" else (major, minor, values)
+
+
+def read_npy(file: Location, options: ReadOptions) -> EdgeList:
+    with open_bytes(file) as stream:
+        array = Npy(file, stream)
+    return _edge_list(file, options, None, array.shape, array.size, "a NumPy array")
+
+
+def read_npz(file: Location, options: ReadOptions) -> EdgeList:
+    with _archive(file) as archive:
+        names = archive.namelist()
+        if "format.npy" in names:
+            kind = Npy(file, archive.open("format.npy"), "SU").whole().astype(str).item()
+            shape = Npy(file, archive.open("shape.npy"), "iu").whole().ravel().tolist()
+            size = Npy(file, archive.open("data.npy")).size
+            matrix = _edge_list(file, options, kind, shape, size, f"a SciPy {kind} matrix")
+            if kind not in ("csr", "csc", "coo"):
+                check_padding(_load(file))
+            return matrix
+        if len(names) == 1 and names[0].endswith(".npy"):
+            array = Npy(file, archive.open(names[0]))
+            return _edge_list(file, options, names[0], array.shape, array.size, "a NumPy array")
+    if {"xl/workbook.xml", "content.xml"} & set(names):
+        raise InputError(f"{file} is a workbook: save its sheet as CSV")
+    raise InputError(f"{file} is a zip archive, but not of one matrix: unpack it")
+
+
+def damaged(file: Location, why: object) -> InputError:
+    return InputError(f"{file} is damaged: {why}")
+
+
+def _edge_list(
+    file: Location, options: ReadOptions, member: str | None, shape: Any, size: int, title: str
+) -> EdgeList:
+    n = check_square(file, shape)
+    part = _Matrix(file, member, n, min(size, 16 * file.size()), options.weights)
+    return EdgeList(file.name, [part], options, f"{title}; ids from 0", declared=range(n))
+
+
+@contextlib.contextmanager
+def _archive(file: Location) -> Iterator[zipfile.ZipFile]:
+    with explained(file), file.open() as stream:
+        try:
+            yield zipfile.ZipFile(stream)
+        except InputError:
+            raise
+        except (KeyError, ValueError, NotImplementedError, RuntimeError) as error:
+            raise damaged(file, error) from error
+
+
+def _load(file: Location) -> Any:
+    """Whole, for the formats that keep their entries in no useful order."""
+    with file.open() as stream:
+        return scipy.sparse.load_npz(stream)

@@ -1,0 +1,107 @@
+"""Which columns of an edge list are the source, the target and the weight."""
+
+import re
+from collections.abc import Sequence
+
+from sparseap.errors import InputError
+from sparseap.options import ReadOptions
+
+BLAST_ENDS = [
+    ("qseqid", "sseqid"),
+    ("qaccver", "saccver"),
+    ("qacc", "sacc"),
+    ("queryid", "subjectid"),
+    ("queryacc", "subjectacc"),
+    ("queryaccver", "subjectaccver"),
+    ("query", "subject"),
+    ("query", "target"),
+]
+# Sources and targets are recognised in pairs only: alone, a name like k could be either.
+_ENDS = [
+    ("source", "target"),
+    ("src", "dst"),
+    ("source", "destination"),
+    ("from", "to"),
+    ("fromnodeid", "tonodeid"),
+    ("i", "j"),
+    ("i", "k"),
+    ("row", "col"),
+    ("row", "column"),
+    ("u", "v"),
+    ("point", "exemplar"),
+    ("point", "candidate"),
+    *BLAST_ENDS,
+    *(
+        (stem + first, stem + second)
+        for stem in ("node", "id", "protein", "gene", "item", "vertex", "interactor")
+        for first, second in ("12", "ab")
+    ),
+]
+WEIGHT_NAMES = {
+    "similarity": [
+        *("similarity", "weight", "bitscore", "bits", "combinedscore"),
+        *("s", "sim", "score", "value", "data", "w"),
+    ],
+    "distance": ["distance", "dist", "dissimilarity", "cost"],
+    "evalue": ["evalue"],
+}
+
+
+def key(name: str | None) -> str:
+    """The name without case, blanks or punctuation."""
+    return re.sub(r"[\W_]", "", (name or "").lower())
+
+
+def is_index(name: str | None) -> bool:
+    """Whether a column is named as pandas and R name their row labels."""
+    return name is not None and (not name or name.lower().startswith(("__index_", "unnamed: ")))
+
+
+def choose_columns(names: Sequence[str | None], options: ReadOptions, file: object) -> list[int]:
+    """Positions from 0; only two if there is no weight. `names` are None without a header."""
+    if options.columns is not None:
+        chosen = find_columns(options.columns, names, file)
+        if len(set(chosen)) != len(chosen) or len(chosen) not in (2, 3):
+            raise InputError(
+                "columns takes a source, a target and perhaps a weight, all different, "
+                f"not {options.columns!r}"
+            )
+        return chosen
+
+    ends, keys = named_ends(names), list(map(key, names))
+    wanted = [*WEIGHT_NAMES[options.weights], *(n for each in WEIGHT_NAMES.values() for n in each)]
+    weight = [keys.index(name) for name in wanted if name in keys][:1]
+    rest = [c for c, name in enumerate(names) if c not in ends + weight and not is_index(name)]
+    if len(ends + rest) < 2:
+        raise InputError(f"{file} needs two columns of ids, a source and a target")
+    return [*(ends or (rest.pop(0), rest.pop(0))), *(weight or rest)[:1]]
+
+
+def named_ends(names: Sequence[str | None], pairs: Sequence[tuple[str, str]] = _ENDS) -> list[int]:
+    keys = list(map(key, names))
+    return next(([keys.index(a), keys.index(b)] for a, b in pairs if a in keys and b in keys), [])
+
+
+def names_a_weight(names: Sequence[str]) -> bool:
+    return any(key(name) in each for name in names for each in WEIGHT_NAMES.values())
+
+
+def find_columns(
+    wanted: str | Sequence[str | int], names: Sequence[str | None], file: object
+) -> list[int]:
+    """By name, or by position from 1. 2-5 stands for four positions."""
+    parts = wanted.split(",") if isinstance(wanted, str) else wanted
+    return [column for part in parts for column in _find(str(part).strip(), names, file)]
+
+
+def _find(part: str, names: Sequence[str | None], file: object) -> Sequence[int]:
+    if span := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", part):
+        first, last = int(span[1]), int(span[2] or span[1])
+        if 1 <= first <= last <= len(names):
+            return range(first - 1, last)
+    if part in names:
+        return [names.index(part)]
+    if key(part) and key(part) in (keys := list(map(key, names))):
+        return [keys.index(key(part))]
+    known = ", ".join(name for name in names[:30] if name) or f"numbered 1 to {len(names)}"
+    raise InputError(f"{file} has no column {part!r}; its columns are {known}")

@@ -1,0 +1,131 @@
+"""From what the user names or holds to files that tasks can read."""
+
+import glob
+import os
+import shutil
+import sys
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from dask.base import is_dask_collection
+
+from sparseap.errors import InputError
+from sparseap.io.compression import explained
+from sparseap.io.files import Location, existing, locate
+from sparseap.io.manifest import is_store
+from sparseap.io.readers.parquet import is_parquet
+from sparseap.progress import warn
+
+STANDARD_INPUT = "-"
+
+
+def paths_of(source: Any) -> list[str]:
+    """Empty if `source` is in memory."""
+    items = source if isinstance(source, list | tuple) else [source]
+    return (
+        list(map(os.fspath, items)) if all(isinstance(x, str | os.PathLike) for x in items) else []
+    )
+
+
+def is_table(source: Any) -> bool:
+    """Whether it is an Arrow table, a data frame or the like."""
+    return hasattr(source, "__arrow_c_stream__") or _is_dask_frame(source)
+
+
+def is_stream(path: str) -> bool:
+    """Whether it can be read only once, or only by this process."""
+    if path == STANDARD_INPUT or path.startswith(("/dev/stdin", "/dev/fd/")):
+        return True
+    return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+
+
+def store_at(source: Any) -> Location | None:
+    paths = paths_of(source)
+    if len(paths) != 1 or is_stream(paths[0]):
+        return None
+    first, *others = matches(paths[0])
+    return first if not others and is_store(first) else None
+
+
+def matches(path: str) -> list[Location]:
+    """What the path names; or if there is no such file, what it matches as a pattern."""
+    location = locate(path)
+    if not glob.has_magic(location.path) or location.exists():
+        return [existing(path)]
+    found = [p for p in sorted(location.fs.glob(location.path)) if _visible(p.rpartition("/")[2])]
+    if not found:
+        raise InputError(f"no file matches {path}")
+    return [Location(location.fs, each, os.path.basename(each)) for each in found]
+
+
+def as_files(source: Any, work: Location, client: Any = None) -> tuple[list[Location], str]:
+    """The files, and a name for them all. Streams and tables are first copied into `work`."""
+    if not (paths := paths_of(source)):
+        return _spill(source, work, client), "the table"
+    files = []
+    for index, path in enumerate(paths):
+        if is_stream(path):
+            files.append(_spool(path, work / f"stream-{index}"))
+        else:
+            files += [file for found in matches(path) for file in _contents(found)]
+    name = files[0].name if is_stream(paths[0]) else paths[0]
+    return files, name if len(paths) == 1 else f"{name} and {len(paths) - 1:,} more"
+
+
+def _contents(location: Location) -> list[Location]:
+    """A folder's files at any depth; if it has Parquet files, those alone."""
+    if not location.is_folder():
+        return [location]
+    if is_store(location):
+        raise InputError(f"{location} is a store, which can only be clustered by itself")
+    names = sorted(p[len(location.path) :].lstrip("/") for p in location.fs.find(location.path))
+    files = [location / name for name in names if all(map(_visible, name.split("/")))]
+    if not files:
+        raise InputError(f"{location} is not a store, and holds no files to read")
+    others = [file for file in files if not is_parquet(file)]
+    if 0 < len(others) < len(files):
+        more = f" and {len(others) - 1} more" if len(others) > 1 else ""
+        warn(f"skipped what is not Parquet: {others[0]}{more}")
+        return [file for file in files if file not in others]
+    return files
+
+
+def _visible(name: str) -> bool:
+    """Spark and others add hidden and underscored files."""
+    return not name.startswith((".", "_"))
+
+
+def _spool(path: str, copy: Location) -> Location:
+    copy = copy._replace(name="standard input" if path == STANDARD_INPUT else path)
+    with explained(copy), copy.open("wb") as file:
+        if path == STANDARD_INPUT:
+            shutil.copyfileobj(sys.stdin.buffer, file)
+        else:
+            with open(path, "rb") as stream:
+                shutil.copyfileobj(stream, file)
+    return copy
+
+
+def _is_dask_frame(source: Any) -> bool:
+    return is_dask_collection(source) and hasattr(source, "to_parquet")
+
+
+def _spill(table: Any, work: Location, client: Any) -> list[Location]:
+    target = (work / "table.parquet")._replace(name="the table")
+    try:
+        if _is_dask_frame(table):
+            table.rename(columns=str).to_parquet(
+                target.url,
+                write_index=False,
+                name_function="{:09}.parquet".format,
+                compute_kwargs={"scheduler": client or "threads"},
+            )
+            return _contents(target)
+        batches = pa.RecordBatchReader.from_stream(table)
+        with target.open("wb") as file, pq.ParquetWriter(file, batches.schema) as writer:
+            for batch in batches:
+                writer.write_batch(batch)
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise InputError(f"cannot read the table: {error}") from error
+    return [target]

@@ -1,0 +1,1 @@
+"""Text files as people save them: from bytes to lines, and from lines to fields."""

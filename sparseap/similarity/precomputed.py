@@ -1,0 +1,45 @@
+"""Similarities that come as scikit-learn's users have them: a matrix, not always a square one."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sparseap.arrays import Int64
+from sparseap.errors import InputError
+from sparseap.io.edges import describe_invalid
+from sparseap.io.sparse import stored_entries
+
+
+def is_neighbor_distances(matrix: Any) -> bool:
+    """Whether this is what a `KNeighborsTransformer` makes of the points that it was fitted to.
+
+    Its rows are of one length, and each rises from a stored zero: the point itself, or a copy.
+    """
+    if not isinstance(matrix, scipy.sparse.csr_array | scipy.sparse.csr_matrix) or matrix.ndim != 2:
+        return False
+    (n, width), lengths = matrix.shape, np.diff(matrix.indptr)
+    if n != width or not n or lengths[0] < 2 or np.any(lengths != lengths[0]):
+        return False
+    rows = matrix.data[: matrix.nnz].reshape(n, -1)
+    return bool(not rows[:, 0].any() and np.all(rows[:, 1:] >= rows[:, :-1]))
+
+
+def best_columns(matrix: Any, allowed: Int64) -> Int64:
+    """Each row's best among the `allowed` columns, which rise; -1 if it has an edge to none."""
+    if scipy.sparse.issparse(matrix):
+        rows, columns, values = stored_entries(matrix)
+        wanted = np.isin(columns, allowed)
+        rows, columns, values = rows[wanted], columns[wanted], values[wanted].astype(float)
+    else:
+        places = np.argmax(matrix[:, allowed], axis=1)  # NaN wins, and is refused below.
+        rows, columns = np.arange(len(matrix)), allowed[places]
+        values = matrix[rows, columns].astype(float)
+    for e in np.flatnonzero(~(values < np.inf))[:1]:
+        raise InputError(describe_invalid(rows[e], columns[e], values[e]))
+    order = np.lexsort((columns, -values, rows))
+    order = order[values[order] > -np.inf]
+    served, firsts = np.unique(rows[order], return_index=True)
+    best = np.full(matrix.shape[0], -1)
+    best[served] = columns[order[firsts]]
+    return best

@@ -1,0 +1,118 @@
+"""The scikit-learn estimator, against scikit-learn's own."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import sklearn.cluster
+from scipy.spatial.distance import cdist, pdist
+from sklearn import datasets
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import adjusted_rand_score
+from sklearn.neighbors import KNeighborsTransformer
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+import sparseap
+from benchmarks.graphs import olivetti_points
+from sparseap import AffinityPropagation
+
+LINE, NEW = np.array([[0], [1], [2], [10], [11], [12]]), np.array([[0], [9]])
+BLOBS, TRUTH = datasets.make_blobs(900, centers=[[0, 0], [20, 0], [0, 20]], random_state=0)
+
+
+@pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning", "ignore:Skipping check")
+def test_check_estimator():
+    assert "failed" not in {check["status"] for check in check_estimator(AffinityPropagation())}
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array, pd.DataFrame])
+def test_a_line_from_features(form):
+    model = AffinityPropagation(preference=-10).fit(form(LINE))
+    assert (model.cluster_centers_indices_.tolist(), model.net_similarity_) == ([1, 4], -24)
+    assert model.labels_.tolist() == [0, 0, 0, 1, 1, 1]
+    assert model.predict(form(NEW)).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.coo_array])
+def test_a_line_from_an_integer_matrix(form):
+    matrix = form(-((LINE - LINE.T) ** 2))
+    model = AffinityPropagation(preference=-10, affinity="precomputed").fit(matrix)
+    assert (model.cluster_centers_indices_.tolist(), model.net_similarity_) == ([1, 4], -24)
+    assert model.predict(form(-((NEW - LINE.T) ** 2))).tolist() == [0, 1]
+    assert (matrix.dtype, matrix.diagonal().any()) == (np.int64, False)
+    with pytest.warns(sparseap.SparseapWarning, match="cluster -1"):
+        assert model.predict(scipy.sparse.coo_array([[-1, 0, 0, 0, 0, 0]])).tolist() == [-1]
+
+
+@pytest.mark.parametrize("name", ["iris", "wine", "digits", "olivetti"])
+def test_never_far_below_scikit_learn(name, request):
+    if name == "olivetti":
+        request.getfixturevalue("data")
+    points = olivetti_points() if name == "olivetti" else getattr(datasets, f"load_{name}")().data
+    similarity = -cdist(points, points, "sqeuclidean")
+    for preference in np.quantile(similarity, [0.5] if name == "digits" else [0, 0.5, 0.9]):
+        options = {"preference": preference, "damping": 0.9, "random_state": 0}
+        peer = sklearn.cluster.AffinityPropagation(**options).fit(points)
+        exemplars = peer.cluster_centers_indices_
+        theirs = similarity[:, exemplars].max(axis=1).sum() + preference * len(exemplars)
+        assert AffinityPropagation(**options).fit(points).net_similarity_ >= 1.001 * theirs
+
+
+@pytest.mark.parametrize("affinity", ["precomputed", "euclidean"])
+def test_after_a_neighbors_transformer(affinity):
+    model = AffinityPropagation(affinity=affinity, preference=-10)
+    pipeline = make_pipeline(KNeighborsTransformer(n_neighbors=2), model).fit(LINE)
+    assert (model.cluster_centers_indices_.tolist(), model.net_similarity_) == ([1, 4], -24)
+    assert pipeline.predict(NEW).tolist() == [0, 1]
+
+
+def test_a_point_with_no_exemplar_among_its_neighbors_follows_the_nearest():
+    model = AffinityPropagation(affinity="precomputed", preference=-10)
+    model.fit(KNeighborsTransformer(n_neighbors=2).fit_transform(LINE))
+    assert model.predict(scipy.sparse.csr_array([[5, 0, 0, 0, 0, 3]])).tolist() == [1]
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
+def test_large_input_gets_a_neighbor_graph_and_a_word(form, monkeypatch):
+    monkeypatch.setattr("sparseap.estimator.ALL_PAIRS", 100)
+    with pytest.warns(sparseap.SparseapWarning, match="900 points are too many for all pairs"):
+        model = AffinityPropagation().fit(form(BLOBS))
+    assert adjusted_rand_score(TRUTH, model.labels_) == 1
+    assert model.predict(form(BLOBS)).tolist() == model.labels_.tolist()
+    served = -cdist(BLOBS, BLOBS[model.cluster_centers_indices_], "sqeuclidean").min(axis=1).sum()
+    median = -np.median(pdist(BLOBS, "sqeuclidean"))
+    assert (model.net_similarity_ - served) / 3 == pytest.approx(median, rel=0.01)
+
+
+def test_exemplars_on_a_neighbor_graph_are_the_true_medoids():
+    model = AffinityPropagation(n_clusters=3, n_neighbors=5).fit(BLOBS)
+    members = [np.flatnonzero(label == TRUTH) for label in range(3)]
+    medoids = [m[cdist(BLOBS[m], BLOBS[m], "sqeuclidean").sum(axis=0).argmin()] for m in members]
+    assert model.cluster_centers_indices_.tolist() == sorted(medoids)
+
+
+def test_a_preference_for_each_point_holds_on_a_neighbor_graph():
+    preference = np.where(np.arange(900) < 30, -500, -np.inf)
+    preference[::4] = -5000
+    model = AffinityPropagation(preference=preference, n_neighbors=100).fit(BLOBS)
+    assert model.cluster_centers_indices_.max() < 30
+
+
+def test_warnings_are_scikit_learns(capsys):
+    for category in ConvergenceWarning, sparseap.ConvergenceWarning:
+        with pytest.warns(category, match="did not converge"):
+            model = AffinityPropagation(max_iter=3, verbose=True).fit(LINE)
+    assert (model.converged_, model.n_iter_, model.labels_.min()) == (False, 3, 0)
+    assert "Iteration 3" in capsys.readouterr().out
+    with pytest.warns(UserWarning, match="mutually equal"):
+        assert AffinityPropagation(preference=-1).fit_predict(np.ones((4, 2))).tolist() == [0] * 4
+
+
+def test_on_workers_it_can_still_be_cloned_and_pickled(client):
+    model = clone(AffinityPropagation(preference=-10, client=client)).fit(LINE)
+    assert model.client is client
+    assert pickle.loads(pickle.dumps(model)).predict(NEW).tolist() == [0, 1]

@@ -1,0 +1,37 @@
+"""The formats of a result, beyond plain tables."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+
+import sparseap
+from tests.graphs import from_points, to_table, to_text
+
+
+@pytest.mark.parametrize(
+    ("form", "expected"), [("idx", "2\n2\n2\n5\n5\n5\n5\n5\n"), ("mcl", "e\td\tf\tg\th\nb\ta\tc\n")]
+)
+def test_other_tools_formats(form, expected, command):
+    graph = from_points(np.array([0, 1, 2, 10, 12, 11, 13, 14])[:, None])
+    Path("edges").write_text(to_text(to_table(graph, list("abcdefgh"))))
+    line = "cluster", "edges", "--preference", -20, "--output-format", form
+    assert command(*line, "-o", "out.txt").status == 0
+    assert Path("out.txt").read_text() == expected
+    assert "give -o" in command(*line).err
+
+
+def test_no_id_becomes_a_formula_and_all_come_back(tmp_path):
+    shown = {"'=2": "''=2", "'a": "'a", "+1": "+1", "-1.5e3": "-1.5e3", "-5": "-5", "-x": "'-x"}
+    shown |= {"=1+1": "'=1+1", "@A1": "'@A1", "a=b": "a=b"}
+    graph = to_table(-np.ones((9, 9)), list(shown))
+    result = sparseap.cluster(graph, n_clusters=9)
+    for name in "out.csv", "out.parquet":
+        result.save(tmp_path / name)
+        assert sparseap.cluster(graph, init=tmp_path / name).clusters == 9
+    with open(tmp_path / "out.csv", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["id"] for row in rows] == [row["exemplar"] for row in rows] == [*shown.values()]
+    assert pq.read_table(tmp_path / "out.parquet")["id"].to_pylist() == list(shown)
