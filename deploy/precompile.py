@@ -22,3 +22,7 @@ for precision in np.float32, np.float64:
         options = {"refine": "search", "shakes": 1, "blocks": blocks}
         sparseap.cluster(matrix, n_clusters=3, bound=True, **options)
         sparseap.sweep(matrix, steps=2, **options)
+    with tempfile.TemporaryDirectory() as folder:
+        points = np.random.default_rng(0).random((40, 10), precision)
+        sparseap.graph.points(points, Path(folder, "store"), neighbors=3, far=True)
+        sparseap.assign(sparseap.cluster(Path(folder, "store"), n_clusters=4), points)

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 
 import sparseap
+from sparseap.kernels.hashing import hash_spans
 from tests.graphs import edges_of, random_graph, stored_edges, to_table, to_text
 
 TABLE = to_table(random_graph("points", 30, 1).round(3))
@@ -172,3 +173,12 @@ def test_an_undirected_list_of_names(tmp_path):
     (tmp_path / "edges").write_text("cat cot -1\ncat bat -1\ndog dig -1\ndog fog -1\n")
     result = sparseap.cluster(tmp_path / "edges", symmetric=True, preference=-3)
     assert (result.ids[result.exemplars].tolist(), result.net_similarity) == (["cat", "dog"], -10)
+
+
+def test_ids_with_the_same_hash_are_two_points(tmp_path):
+    one, other = "8yn0iYCKYHlIj4-BwPqk", "GReLUrM4wMqfg9yzV3KQ"
+    data = np.frombuffer((one + other).encode(), np.uint8).copy()
+    assert len(set(hash_spans(data, np.array([0, 20, 40])))) == 1
+    (tmp_path / "edges").write_text(f"{one} {other} -1\n{other} {one} -2\n")
+    result = sparseap.cluster(tmp_path / "edges", preference=-5)
+    assert (result.ids.tolist(), result.net_similarity) == ([one, other], -6)

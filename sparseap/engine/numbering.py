@@ -20,7 +20,7 @@ from sparseap.io import pieces
 from sparseap.io.edges import Edges, present
 from sparseap.io.files import Location
 from sparseap.io.graph import MAX_POINTS
-from sparseap.io.ids import buckets_of, concatenate, id_order, integers_if_exact
+from sparseap.io.ids import buckets_of, concatenate, distinct, id_order, integers_if_exact
 from sparseap.io.pieces import Binned
 from sparseap.io.readers.edge_list import EdgeList, Part
 from sparseap.kernels.sorting import group_order
@@ -141,11 +141,10 @@ def _outline(scanned: list[_Piece]) -> tuple[int, str | None]:
 def _merge(scanned: list[_Piece], bucket: int, file: Location) -> _Bucket:
     shares = [piece.ids.read(bucket) for piece in scanned]
     table = pa.concat_batches(shares)
-    coded = table["id"].dictionary_encode()
-    degree = np.bincount(coded.indices.to_numpy(), table["degree"].to_numpy()).astype(np.int64)
-    codes = pieces.save(file, {"code": coded.indices}, np.cumsum([0, *map(len, shares)]))
-    # The dictionary keeps the buffers that were set aside for it, which may be far too large.
-    return _Bucket(pa.concat_arrays([coded.dictionary]), degree, codes)
+    ids, codes = distinct(table["id"])
+    degree = np.bincount(codes, table["degree"].to_numpy()).astype(np.int64)
+    saved = pieces.save(file, {"code": codes}, np.cumsum([0, *map(len, shares)]))
+    return _Bucket(ids, degree, saved)
 
 
 def _measure(bucket: _Bucket) -> tuple[int, int]:

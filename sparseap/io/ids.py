@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from sparseap.arrays import Array, Floats, Int32, Int64
 from sparseap.io.edges import Edges
-from sparseap.kernels.hashing import hash_spans
+from sparseap.kernels.hashing import hash_spans, number_keys, spread
 
 TEXT = pa.large_string()
 MAX_ID = 10_000
@@ -31,10 +31,22 @@ def encode(sources: Any, targets: Any, values: Floats) -> Batch:
     if not len(values):
         none = np.zeros(0, np.int32)
         return Batch(pa.array([], sources.type), Edges(none, none, values))
-    coded = pa.chunked_array([*sources.chunks, *targets.chunks]).dictionary_encode()
-    codes = np.concatenate([chunk.indices.to_numpy() for chunk in coded.chunks])
-    edges = Edges(codes[: len(values)], codes[len(values) :], values)
-    return Batch(coded.chunks[-1].dictionary, edges)
+    ids, codes = distinct(pa.concat_arrays([*sources.chunks, *targets.chunks]))
+    return Batch(ids, Edges(codes[: len(values)], codes[len(values) :], values))
+
+
+def distinct(ids: Any) -> tuple[Any, Int32]:
+    """The distinct ids, and the position of each id among them.
+
+    Strings in no order are numbered several times faster by their hashes than by Arrow.
+    """
+    if ids.type == TEXT:
+        codes, firsts = number_keys(_hashes(ids))
+        if (found := ids.take(firsts)).take(codes).equals(ids):
+            return found, codes
+    coded = ids.dictionary_encode()
+    # The dictionary keeps the buffers that were set aside for it, which may be far too large.
+    return pa.concat_arrays([coded.dictionary]), coded.indices.to_numpy()
 
 
 def to_arrow(ids: Array) -> Any:
@@ -56,13 +68,16 @@ def concatenate(batches: list[Batch]) -> Batch:
 
 def buckets_of(ids: Any, n_buckets: int) -> Int32:
     """The same for the same id, in any process."""
+    return spread(_hashes(ids), n_buckets)
+
+
+def _hashes(ids: Any) -> Int64:
+    """An integer is its own. Kernels take writable arrays, hence the copies."""
     if pa.types.is_integer(ids.type):
-        data, offsets = ids.to_numpy().view(np.uint8), np.arange(len(ids) + 1) * ids.type.byte_width
-    else:
-        _, bounds, text = ids.buffers()
-        offsets = np.frombuffer(bounds, np.int64)[ids.offset : ids.offset + len(ids) + 1].copy()
-        data = np.frombuffer(text, np.uint8)
-    return hash_spans(data.copy(), offsets, n_buckets)
+        return np.array(ids.to_numpy(), np.int64)
+    _, bounds, text = ids.buffers()
+    offsets = np.frombuffer(bounds, np.int64)[ids.offset : ids.offset + len(ids) + 1]
+    return hash_spans(np.frombuffer(text, np.uint8).copy(), offsets.copy())
 
 
 def id_order(ids: Any) -> Int64:

@@ -34,15 +34,40 @@ def pair_lots(sources: Int32, targets: Int32) -> Int64:
 
 
 @kernel
-def hash_spans(data: Array, offsets: Int64, n_buckets: int) -> Int32:
-    """A bucket for each run of bytes."""
-    buckets = np.empty(len(offsets) - 1, np.int32)
-    for i in range(len(buckets)):
-        state = 0
+def hash_spans(data: Array, offsets: Int64) -> Int64:
+    """The 64-bit FNV-1a hash of each run of bytes."""
+    hashes = np.empty(len(offsets) - 1, np.int64)
+    for i in range(len(hashes)):
+        state = -0x340D631B7BDDDCDB
         for at in range(offsets[i], offsets[i + 1]):
             state = (state ^ data[at]) * 0x100000001B3
-        buckets[i] = mix(state, 0, 0) * n_buckets >> 32
+        hashes[i] = state
+    return hashes
+
+
+@kernel
+def spread(keys: Int64, n_buckets: int) -> Int32:
+    """A bucket for each key. Those of one bucket spread evenly over another number of buckets."""
+    buckets = np.empty(len(keys), np.int32)
+    for i in range(len(keys)):
+        buckets[i] = mix(keys[i], 0, n_buckets) * n_buckets >> 32
     return buckets
+
+
+@kernel
+def number_keys(keys: Int64) -> tuple[Int32, Int32]:
+    """Number the distinct keys. Returns each key's number, and where each number first stands."""
+    table = np.full(len(keys) * 3 // 2 + 1, -1, np.int32)
+    numbers, firsts, known, n = spread(keys, len(table)), np.empty_like(table), keys.copy(), 0
+    for i in range(len(keys)):
+        slot = np.int64(numbers[i])
+        while table[slot] >= 0 and known[table[slot]] != keys[i]:
+            slot += 1 if slot + 1 < len(table) else -slot
+        if table[slot] < 0:
+            table[slot], known[n], firsts[n] = n, keys[i], i
+            n += 1
+        numbers[i] = table[slot]
+    return numbers, firsts[:n]
 
 
 @kernel
