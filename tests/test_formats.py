@@ -52,9 +52,10 @@ FIELDS = "# BLASTP 2.16.0+\n# Fields: query acc.ver, subject acc.ver, evalue, bi
         BLAST,
         BLAST.replace("\t", ","),
         BLAST.replace("\n", "\t300\t310\n"),
+        BLAST.replace("\t80", "\t80.0"),
         "".join(FIELDS + "\t".join(map(str, hit)) + "\n" for hit in HITS),
     ],
-    ids=["6", "10", "6 std qlen slen", "7"],
+    ids=["6", "10", "6 std qlen slen", "saved as floats", "7"],
 )
 @pytest.mark.parametrize(("weights", "best"), [("similarity", (50, 70)), ("evalue", (9, 200))])
 def test_blast_keeps_the_best_hit(text, weights, best, read):
@@ -196,6 +197,11 @@ def test_three_rows_of_three_integers_are_edges_unless_told(read, tmp_path):
 def test_bad_square_tables(last, message, read):
     with pytest.raises(sparseap.InputError, match=message):
         read(",a,b,c,d\na,0,1,2,3\nb,1,0,2,3\nc,1,2,0,3\n" + last)
+
+
+def test_rows_and_columns_that_are_spelt_differently(read):
+    with pytest.raises(sparseap.InputError, match="line 2: the row 'a' has no column"):
+        read(",A,B,C\na,0,1,2\nb,1,0,2\nc,1,2,0\n")
 
 
 @pytest.mark.parametrize("how", ["folder", "pattern", "list"])

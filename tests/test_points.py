@@ -136,6 +136,7 @@ def test_workers_build_the_same_store(client, tmp_path, small_pieces):
         ("kind,x,y\nu,0,0\nu,3,4\n", {}, (0, 1)),
         ("n,x,y,age\n8,0,0,50\n9,3,4,7\n", {"id_column": "n", "features": "X,y"}, (8, 9)),
         ("0,0,50,8\n3,4,7,9\n", {"id_column": 4, "features": "1-2"}, (8, 9)),
+        ("x,y,Name\n0,0,b\n3,4,a\n", {}, ("a", "b")),
         ("0\n5\n", {}, (0, 1)),
     ],
 )

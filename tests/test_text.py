@@ -22,6 +22,7 @@ FORMS = {
     "decimal commas": to_text(TABLE, ";").replace(".", ","),
     "header": "i\tk\ts\n" + TABS,
     "title and header": "My graph\n\nFrom\tTo\tScore\n" + TABS,
+    "two rows of header": "Pair\t\tValues\nFrom\tTo\tScore\n" + TABS,
     "comments": "# A graph\n" + TABS.replace("\n", "\n\n# more\n", 40),
     "quotes": "".join('"' + line.replace("\t", '","') + '"\n' for line in TABS.splitlines()),
     "extra column": TABS.replace("\n", "\tx\n"),
@@ -103,6 +104,14 @@ def test_ids_stay_as_written(ids, tmp_path):
     assert read(tmp_path, f"{a},{b},-1\n{b},{a},-2\n") == {(a, b): -1, (b, a): -2}
 
 
+@pytest.mark.parametrize("form", ["%.1f", "%.18e"])
+def test_ids_that_were_saved_as_floats_are_in_the_order_of_their_values(form, tmp_path):
+    np.savetxt(tmp_path / "edges", [[10, 9, -1], [9, 10, -1], [100, 9, -1], [2, 9, -1]], form)
+    result = sparseap.cluster(tmp_path / "edges", preference=[-9, -2, -9, -9])
+    assert result.ids.tolist() == [form % id for id in (2, 9, 10, 100)]
+    assert result.net_similarity == -5
+
+
 def test_minus_infinity_is_no_edge_and_the_diagonal_declares_a_point(tmp_path):
     assert read(tmp_path, "a b 0\nb a -1\na c -inf\nd d 5\n") == {("a", "b"): 0, ("b", "a"): -1}
     assert sparseap.cluster(tmp_path / "store").ids.tolist() == list("abcd")
@@ -120,6 +129,7 @@ def test_minus_infinity_is_no_edge_and_the_diagonal_declares_a_point(tmp_path):
         ("1\t\t-3", "an id is empty"),
         ("1\t\\N\t-3", "an id is empty"),
         ("1\t2\t-1,234", "--decimal"),
+        ("a\tb\t-1,234.5", "thousands separators"),
         ('1\t2\t"-3', "quote is not closed"),
         ("\udcec\udce8\udcf0\udcfb\t2\t-3", "--encoding"),
         pytest.param("x" * 10_001 + "\t2\t-3", "longer than 10,000 bytes", id="long id"),
@@ -137,6 +147,9 @@ def test_a_fault_is_reported_with_its_line(fault, message, line, name, tmp_path,
     ("content", "message"),
     [
         ("", "has no edges"),
+        ("point,preference\na,-1\nb,-2.5\n", "fractions such as -2.5"),
+        ("1,2.0,-1\n2,1.0,-1\n", "such as 1 in one column and 2.0 in the other"),
+        ("My graph\n" + TABS, "line 1: .*a title, start it with #"),
         ("# Nothing\n\n", "has no edges"),
         ("source,target,weight\n", "has no edges"),
         ("1\n2\n", "needs two columns"),
@@ -147,7 +160,7 @@ def test_a_fault_is_reported_with_its_line(fault, message, line, name, tmp_path,
         (gzip.compress(TABS.encode())[:-50], "cannot read"),
         (b"a b 1\n" + b"x" * (17 << 20), "line 2: the line is longer than 16 MiB"),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_files_that_are_no_edge_list(content, message, tmp_path):
     with pytest.raises(sparseap.InputError, match=message):

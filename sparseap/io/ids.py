@@ -1,5 +1,6 @@
 """Ids: integers of any size, or strings. They never pass through a float."""
 
+import re
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -14,6 +15,9 @@ from sparseap.kernels.hashing import hash_spans, number_keys, spread
 TEXT = pa.large_string()
 MAX_ID = 10_000
 """In bytes."""
+FLOATED = re.compile(r"[+-]?[0-9]{1,15}\.0+|[+-]?[0-9]\.[0-9]+e\+[0-9]{2}")
+"""An integer id that pandas, NumPy or MATLAB wrote as a float."""
+_INTEGER = "[+-]?[0-9]+"
 
 
 class Batch(NamedTuple):
@@ -83,19 +87,21 @@ def _hashes(ids: Any) -> Int64:
 def id_order(ids: Any) -> Int64:
     """The order of distinct ids: by value if all read as integers, else by code point."""
     keys = {"id": ids}
-    if _all_integers(ids):
+    if _all_match(ids, _INTEGER):
         try:
             keys = {"number": ids.cast(pa.int64()), "id": ids}
         except pa.ArrowInvalid:
             texts = ids.to_pylist()
             return np.array(sorted(range(len(ids)), key=lambda i: (Decimal(texts[i]), texts[i])))
+    elif _all_match(ids, FLOATED.pattern):
+        keys = {"number": ids.cast(pa.float64()), "id": ids}
     order: Array = pc.sort_indices(pa.table(keys), [(key, "ascending") for key in keys]).to_numpy()
     return order.astype(np.int64)
 
 
 def integers_if_exact(ids: Any) -> Any:
     """Ids from text, as 64-bit integers if those are written the same way. `007` is not."""
-    for kind in (pa.int64(), pa.uint64()) if _all_integers(ids) else ():
+    for kind in (pa.int64(), pa.uint64()) if _all_match(ids, _INTEGER) else ():
         try:
             numbers = ids.cast(kind)
         except pa.ArrowInvalid:
@@ -105,6 +111,6 @@ def integers_if_exact(ids: Any) -> Any:
     return ids
 
 
-def _all_integers(ids: Any) -> bool:
+def _all_match(ids: Any, pattern: str) -> bool:
     is_text = not pa.types.is_integer(ids.type)
-    return is_text and bool(pc.all(pc.match_substring_regex(ids, r"^[+-]?[0-9]+$")).as_py())
+    return is_text and bool(pc.all(pc.match_substring_regex(ids, f"^(?:{pattern})$")).as_py())

@@ -4,6 +4,7 @@ import dataclasses
 import re
 
 from sparseap.errors import InputError
+from sparseap.io.ids import FLOATED
 from sparseap.io.readers.columns import (
     BLAST_ENDS,
     choose_columns,
@@ -13,7 +14,7 @@ from sparseap.io.readers.columns import (
 )
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.readers.text import Dialect
-from sparseap.io.tables.fields import is_integer, is_number, number
+from sparseap.io.tables.fields import is_integer, is_number, is_whole, number
 from sparseap.io.tables.sample import Names, Sample, column_names, is_numbering
 from sparseap.options import ReadOptions
 from sparseap.progress import warn
@@ -59,7 +60,7 @@ def is_blast(sample: Sample) -> bool:
         and all(
             len(row) >= 12
             and all(map(is_number, row[2:12]))
-            and all(map(is_integer, row[3:10]))
+            and all(map(is_integer if is_number(row[1]) else is_whole, row[3:10]))
             and (not is_integer(row[2]) or not is_integer(row[10]) or not is_number(row[1]))
             for row in rows
             if any(map(is_number, row[2:]))
@@ -140,11 +141,17 @@ def _check_plausible(
     file = sample.text.file
     cells = [[row[c] for row in body if c < len(row)] for c in columns]
     for ids in [] if named_ends(names) else cells[:2]:
-        values = [number(field.replace(",", ".")) for field in ids]
-        if None not in values and any(value % 1 > 0 for value in values if value):
+        fractions = [field for field in ids if (number(field.replace(",", ".")) or 0) % 1 > 0]
+        if fractions and all(map(is_number, ids[1:])):
             raise InputError(
-                f"{file} has fractions such as {ids[0]} where an edge list has ids. For a table of "
-                "points use `sparseap graph points`; else say what it is with --input-format"
+                f"{file} has fractions such as {fractions[0]} where an edge list has ids. For a "
+                "table of points use `sparseap graph points`; else name it with --input-format"
+            )
+    for plain, floats in cells[:2], cells[1::-1]:
+        if plain and floats and all(map(is_integer, plain)) and all(map(FLOATED.fullmatch, floats)):
+            raise InputError(
+                f"{file} has ids such as {plain[0]} in one column and {floats[0]} in the other, "
+                "which never match: write them alike, or insist with --input-format edges"
             )
     if cells[2:] and len(body) > 1 and not any(map(is_number, cells[2])):
         raise InputError(

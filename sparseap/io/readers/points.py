@@ -125,7 +125,7 @@ def _choose(
 
 
 def _guess_ids(names: Names, columns: Sequence[Sequence[str]]) -> int | None:
-    """A column named id; else the first, if its name or its distinct words suggest ids."""
+    """A column named id; else one of distinct values that stands first, or is named like ids."""
     keys = list(map(key, names))
     if "id" in keys:
         return keys.index("id")
@@ -134,7 +134,8 @@ def _guess_ids(names: Names, columns: Sequence[Sequence[str]]) -> int | None:
         distinct = len(set(cells)) == len(cells)
         words = not any(map(is_number, cells[:20]))
         named = is_index(name) or (c == 0 and keys[c].endswith(("id", "index", "name")))
-        if distinct and ((c == 0 and words) or (named and (words or all(map(is_integer, cells))))):
+        numbered = named and all(map(is_integer, cells))
+        if distinct and (numbered or (words and (c == 0 or named or keys[c] == "name"))):
             return c
     return None
 

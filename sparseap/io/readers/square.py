@@ -14,7 +14,7 @@ from sparseap.arrays import Float64
 from sparseap.errors import InputError
 from sparseap.io import edges
 from sparseap.io.ids import TEXT, Batch, integers_if_exact
-from sparseap.io.readers.columns import is_index, named_ends
+from sparseap.io.readers.columns import is_index, key, named_ends
 from sparseap.io.readers.edge_list import EdgeList, check_square
 from sparseap.io.tables.fields import MISSING, is_integer, is_number, not_a_number, number
 from sparseap.io.tables.layout import Layout, check_id
@@ -132,7 +132,7 @@ def _labelled(sample: Sample, sure: bool) -> _Shape | None:
             ids = [name[1:] for name in ids]
         doubtful = len(ids) < 3 and sorted(labels) != sorted(ids) and not sure
         is_row = is_number(fields[0]) and (cornered or len(ids) < 3) and not sample.options.header
-        named = 2 * len(set(labels) & set(ids)) > len(labels)
+        named = 2 * len(set(map(key, labels)) & set(map(key, ids))) > len(labels)
         if named and not (doubtful or is_row) and _numeric([row[1:] for row in body]):
             return index, ids, True
         if len(fields) > 2 and _numeric([fields[2:]]):

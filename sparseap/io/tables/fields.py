@@ -9,6 +9,7 @@ COMMENT = ("#", "%")
 DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces", "|": "bars"}
 MISSING = {"", "na", "n/a", "#n/a", "null", "none", "\\n", "?", "-", "."}
 
+_GROUPED = re.compile(r"[-+]?[0-9]{1,3}([,.'\s][0-9]{3})+([.,][0-9]+)?")
 _WORD = re.compile(r'"((?:[^"]|"")*+)"(?![^ \t])|([^ \t]+)')
 
 
@@ -51,11 +52,22 @@ def number(field: str, decimal: str = ".") -> float | None:
 
 def not_a_number(what: str, field: str) -> ValueError:
     hint = "; if it has a decimal mark, name that with --decimal" if is_number(field) else ""
+    if not hint and is_grouped(field):
+        hint = "; save the file without thousands separators"
     return ValueError(f"{what} is {field[:40]!r}, not a number{hint}")
 
 
 def is_number(field: str) -> bool:
     return number(field) is not None or number(field, ",") is not None
+
+
+def is_grouped(field: str) -> bool:
+    return _GROUPED.fullmatch(field) is not None
+
+
+def is_whole(field: str) -> bool:
+    """An integer, perhaps written as 7.0 or 7.00e+00."""
+    return (value := number(field.replace(",", "."))) is not None and value.is_integer()
 
 
 def is_integer(field: str) -> bool:

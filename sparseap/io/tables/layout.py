@@ -104,7 +104,9 @@ class Layout:
             except ValueError as error:
                 if signed:
                     continue
-                raise stretch.fault(index, error) from None
+                first = not (index or stretch.lines_before() or re.search(r"\b\d", line))
+                hint = "; if this line is a title, start it with #" * first
+                raise stretch.fault(index, f"{error}{hint}") from None
             if signed:
                 doubt = "this could be a comment or a row; say which: --comments or --no-comments"
                 raise stretch.fault(index, doubt)

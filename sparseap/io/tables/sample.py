@@ -12,6 +12,7 @@ from sparseap.io.tables.fields import (
     MISSING,
     decimal_mark,
     find_delimiter,
+    is_grouped,
     is_number,
     try_split,
 )
@@ -61,10 +62,10 @@ class Sample:
             fits = len(fields) >= width - 1 and sum(map(bool, fields)) >= min(width, 2)
             if known(fields) or (fits and self.options.header):
                 return index, fields
-            if any(map(is_number, fields)):
+            if any(is_number(field) or is_grouped(field) for field in fields):
                 if len(fields) == width or found:
                     break
-            elif fits and len(fields) <= width:
+            elif fits and len(fields) <= width and not self._spans_columns(index, known):
                 again = {field for row in self.below(index) for field in row}
                 lacking = {field.lower() for field in fields[1:3]} & MISSING
                 if not numeric or lacking or again.intersection(filter(None, fields[:2])):
@@ -78,6 +79,10 @@ class Sample:
             if len(fields) == width and known(fields):
                 return index, fields
         return found
+
+    def _spans_columns(self, index: int, known: Callable[[list[str]], bool]) -> bool:
+        """Whether this row has the gaps of merged cells, and the header is right below it."""
+        return "" in self.rows[index][:2] and any(map(known, self.below(index)[:1]))
 
     def layout(self, header: int | None, names: Names, numbers: Iterable[int]) -> Layout:
         """`numbers` are the columns that will be read as such."""
