@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# pip compiles no bytecode here, so each of the tests' many processes would otherwise do it again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: test demo benchmark clean
 
 # The kernels are compiled first, so that no two test processes race to fill numba's cache.
@@ -10,7 +13,7 @@ test: $(VENV)/with-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/python deploy/precompile.py
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 demo: $(VENV)/with-sparseap
 	rm -rf build/demo
@@ -20,6 +23,7 @@ demo: $(VENV)/with-sparseap
 benchmark: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.quality
+	$(BIN)/python -m benchmarks.points
 
 # Also forgets the compiled kernels.
 clean:

@@ -1,13 +1,27 @@
-"""Readings taken whenever a run reports its progress."""
+"""Time and memory: of a whole call, or whenever a run reports its progress."""
 
 import logging
+import multiprocessing
 import re
 import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 
 def timed(function, *arguments, **options):
     start = time.perf_counter()
     return function(*arguments, **options), time.perf_counter() - start
+
+
+def apart(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_bytes():
+    """This process's own high-water mark. `ru_maxrss` would include that of its parent."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.partition("VmHWM:")[2].split()[0])
 
 
 class Clock(logging.Handler):

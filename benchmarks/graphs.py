@@ -50,7 +50,7 @@ def dense(n=3000):
 
 def geonames(neighbors=30):
     """Each place and its nearest neighbours, by minus the chord distance in km."""
-    with gzip.open(_data("geonames/places.csv.gz"), "rt") as file:
+    with gzip.open(data("geonames/places.csv.gz"), "rt") as file:
         places = [(row["latitude"], row["longitude"]) for row in csv.DictReader(file)]
     places = np.array(places, float)
     _, first = np.unique(places, axis=0, return_index=True)
@@ -72,7 +72,7 @@ def geonames(neighbors=30):
 
 def faces():
     """The 900 images of Frey & Dueck (2007)."""
-    source, target, values = np.loadtxt(_data("frey/FaceClusteringSimilarities.txt"), skiprows=1).T
+    source, target, values = np.loadtxt(data("frey/FaceClusteringSimilarities.txt"), skiprows=1).T
     matrix = np.zeros((900, 900))
     matrix[source.astype(int) - 1, target.astype(int) - 1] = values
     return matrix
@@ -80,22 +80,22 @@ def faces():
 
 def olivetti_points():
     """The central 50 x 50 pixels of 400 faces, each scaled as in Dueck (2009)."""
-    faces = scipy.io.loadmat(_data("olivetti/olivettifaces.mat"))["faces"].T.astype(float)
+    faces = scipy.io.loadmat(data("olivetti/olivettifaces.mat"))["faces"].T.astype(float)
     faces = faces.reshape(400, 64, 64)[:, 7:57, 7:57].reshape(400, -1)
     return 0.1 * (faces - faces.mean(axis=1, keepdims=True)) / faces.std(axis=1, keepdims=True)
 
 
 def p_medians():
     """The OR-Library instances: for each, the shortest distances, K and the optimal cost."""
-    with _data("pmed/optima.csv").open() as file:
+    with data("pmed/optima.csv").open() as file:
         optima = {row["instance"]: int(row["cost"]) for row in csv.DictReader(file)}
     for name, optimum in optima.items():
-        (n, _, clusters), *edges = np.loadtxt(_data(f"pmed/{name}.txt"), int).tolist()
+        (n, _, clusters), *edges = np.loadtxt(data(f"pmed/{name}.txt"), int).tolist()
         lengths = np.zeros((n, n))
         for i, j, length in edges:  # The last of a repeated edge counts.
             lengths[i - 1, j - 1] = lengths[j - 1, i - 1] = length
         yield shortest_path(lengths), clusters, optimum
 
 
-def _data(name):
+def data(name):
     return Path(os.environ["SPARSEAP_DATA"], name)

@@ -14,19 +14,10 @@ from scipy.spatial.distance import cdist
 import sparseap
 from benchmarks import graphs
 from benchmarks.clock import timed
+from benchmarks.markdown import header, row
 
 OLIVETTI_PREFERENCES = -20, -31.5, -60
 PAM_RUNS = 10
-
-
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def header(title, *cells):
-    print(f"\n{title}\n")
-    row(*cells)
-    print("|---" + "|--:" * (len(cells) - 1) + "|")
 
 
 def compare(title, similarities, preference, refinements):

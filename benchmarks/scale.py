@@ -5,11 +5,9 @@
 Stores are generated in FOLDER, and kept for the next time. Each measurement has a new process.
 """
 
-import multiprocessing
 import shutil
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import sparseap
-from benchmarks.clock import Clock
+from benchmarks.clock import Clock, apart, peak_bytes
 
 GRAPHS = {
     "exons-15M": ("exons", 75_066),
@@ -32,17 +30,6 @@ SPAN = 20, 100
 """Time per iteration is taken between these two."""
 PAIRS = 2
 RANKS = "least", "median", "most"
-
-
-def apart(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def peak_bytes():
-    """This process's own high-water mark. `ru_maxrss` would include that of its parent."""
-    status = Path("/proc/self/status").read_text()
-    return 1024 * int(status.partition("VmHWM:")[2].split()[0])
 
 
 def store(folder, name):
