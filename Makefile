@@ -5,15 +5,20 @@ BIN := $(VENV)/bin
 # pip compiles no bytecode here, so each of the tests' many processes would otherwise do it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test demo benchmark clean
+.PHONY: test lint kernels demo benchmark clean
 
-# The kernels are compiled first, so that no two test processes race to fill numba's cache.
 test: $(VENV)/with-test
+	$(MAKE) --jobs 2 lint kernels
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+lint: $(VENV)/with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Ahead of the tests, so that no two of their processes race to fill numba's cache.
+kernels: $(VENV)/with-sparseap
 	$(BIN)/python deploy/precompile.py
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 demo: $(VENV)/with-sparseap
 	rm -rf build/demo

@@ -64,12 +64,28 @@ def test_points_far_from_the_origin_keep_their_digits(linked):
     assert linked(points, neighbors=3) == pytest.approx(nearest(points, "sqeuclidean", 3))
 
 
+@pytest.mark.slow
 def test_approximate_neighbors_are_nearly_all_the_true_ones(linked):
     points = np.random.default_rng(0).normal(size=(1500, 12))
     edges, true = linked(points, neighbors=10, approximate=True), nearest(points, "sqeuclidean", 10)
     shared = edges.keys() & true.keys()
     assert len(edges) == len(true) < len(shared) / 0.95
     assert [edges[pair] for pair in shared] == pytest.approx([true[pair] for pair in shared])
+
+
+def test_a_flawless_approximation_gives_the_exact_graph(linked, tmp_path, monkeypatch):
+    """All around pynndescent, which takes too long to compile for every run of the tests."""
+    asked = []
+
+    def flawless(places, count, *_):
+        asked.append(len(places))
+        return np.argsort(cdist(places, places))[:, :count].astype(np.int32)
+
+    monkeypatch.setattr("sparseap.similarity.points.approximate_neighbors", flawless)
+    points = np.random.default_rng(0).normal(size=(400, 3))[np.arange(450) % 400]
+    sparseap.graph.points(points, tmp_path / "exact", neighbors=5, far=True)
+    edges = linked(points, neighbors=5, far=True, approximate=True)
+    assert (edges, asked) == (stored_edges(tmp_path / "exact"), [400])
 
 
 def test_copies_of_a_point_are_not_each_others_only_neighbors(linked, tmp_path):
