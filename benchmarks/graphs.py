@@ -97,5 +97,24 @@ def p_medians():
         yield shortest_path(lengths), clusters, optimum
 
 
+def facilities():
+    """The OR-Library instances: serving costs by customer, opening costs, and the least total."""
+    with data("uflp/optima.csv").open() as file:
+        optima = {row["instance"]: float(row["cost"]) for row in csv.DictReader(file)}
+    for name, optimum in optima.items():
+        words = data(f"uflp/{name}.txt").read_text().split()
+        m, n = map(int, words[:2])
+        opening = np.array(words[3 : 2 + 2 * m : 2], float)
+        yield np.array(words[2 + 2 * m :], float).reshape(n, 1 + m)[:, 1:], opening, optimum
+
+
+def reads(templates, error_rate, seed, copies=10, bits=30):
+    """The experiment of Kumar & Levy (2015): noisy copies of random words, and which each is of."""
+    rng = np.random.default_rng(seed)
+    truth = rng.permutation(np.arange(templates * copies) % templates)
+    words = rng.integers(2, size=(templates, bits))[truth]
+    return words ^ (rng.random(words.shape) < error_rate), truth
+
+
 def data(name):
     return Path(os.environ["SPARSEAP_DATA"], name)

@@ -12,6 +12,8 @@ __all__ = [
     "Assignment",
     "ConvergenceWarning",
     "InputError",
+    "Partition",
+    "Portfolio",
     "Result",
     "SparseapError",
     "SparseapWarning",
@@ -24,9 +26,12 @@ __all__ = [
     "graph",
     "import_graph",
     "info",
+    "likelihood_ratios",
+    "portfolio",
     "status",
     "submit",
     "sweep",
+    "transitive",
 ]
 
 if TYPE_CHECKING:
@@ -36,10 +41,12 @@ if TYPE_CHECKING:
     from sparseap.cross_validation import cross_validate
     from sparseap.estimator import AffinityPropagation as AffinityPropagation
     from sparseap.jobs import cancel, status, submit
+    from sparseap.portfolios import Portfolio, portfolio
     from sparseap.result import Result
     from sparseap.stores import generate, import_graph, info
     from sparseap.sweep_result import Sweep
     from sparseap.sweeps import sweep
+    from sparseap.transitivity import Partition, likelihood_ratios, transitive
 else:
     # Imported on first use, so that `sparseap --help` does not wait for numba and Dask.
     _MODULES = {
@@ -57,6 +64,11 @@ else:
         "generate": "stores",
         "import_graph": "stores",
         "info": "stores",
+        "portfolio": "portfolios",
+        "Portfolio": "portfolios",
+        "transitive": "transitivity",
+        "likelihood_ratios": "transitivity",
+        "Partition": "transitivity",
     }
 
     def __getattr__(name: str) -> object:

@@ -19,6 +19,7 @@ from sparseap.options import (
     DEFAULT_MAX_ITER,
     Duplicates,
     InputFormat,
+    Method,
     Options,
     ReadOptions,
     Refine,
@@ -34,6 +35,9 @@ def cluster(
     *,
     preference: Any = None,
     n_clusters: int | None = None,
+    method: Method = "max-sum",
+    temperature: float | None = None,
+    no_singletons: bool = False,
     damping: float | None = None,
     max_iter: int = DEFAULT_MAX_ITER,
     convergence_iter: int | None = None,
@@ -78,6 +82,11 @@ def cluster(
             (an array or a file). By default the store's own, else the median.
         n_clusters: Exactly this many clusters. If the edges allow none so small, or none is found,
             a warning says which, and the result is the smallest found.
+        method: "max-sum"; or "sum-product", which is slower but also gives `probabilities` and
+            `confidences`.
+        temperature: For "sum-product": a clustering is as likely as exp(net similarity / this).
+            By default 1, which suits similarities that are log-likelihoods.
+        no_singletons: Give every exemplar a member. A warning names the points that stay alone.
         damping: The weight of the old message. By default 0.9, raised if the run oscillates.
         max_iter: The limit on iterations.
         convergence_iter: Iterations that must be stable. By default 10 / (1 - damping).
@@ -143,6 +152,9 @@ def cluster(
         restarts=restarts,
         shakes=shakes,
         time_limit=time_limit,
+        method=method,
+        temperature=temperature,
+        no_singletons=no_singletons,
     )
     check_init(first, options)
     with Workspace(threads, client, workdir, memory_limit) as workspace:
@@ -155,19 +167,18 @@ def cluster(
     if outcome.monitor and not outcome.monitor.converged:
         warn(outcome.monitor.complaint(), ConvergenceWarning, stacklevel=2)
     resumed_from = checkpoints.resumed_from if checkpoints else None
-    return _result(opened, ids, outcome, bound, resumed_from, workspace.read_as, started)
+    return _result(opened, ids, outcome, resumed_from, workspace.read_as, started)
 
 
 def _result(
     graph: Graph,
     ids: Array,
     outcome: driver.Outcome,
-    bound: bool,
     resumed_from: int | None,
     read_as: str | None,
     started: float,
 ) -> Result:
-    clustering, monitor, proof = outcome
+    clustering, monitor = outcome.clustering, outcome.monitor
     exemplar, similarity, preference = clustering
     history = monitor.history() if monitor else no_history()
     features = None
@@ -178,11 +189,14 @@ def _result(
         labels=(np.cumsum(clustering.is_exemplar) - 1)[exemplar],
         exemplars=np.flatnonzero(clustering.is_exemplar),
         similarities=similarity,
+        margins=outcome.certainty.get("margin"),
+        probabilities=outcome.certainty.get("probability"),
+        confidences=outcome.certainty.get("confidence"),
         edges=graph.n_edges,
         preference=float(preference[0]) if np.all(preference == preference[0]) else None,
         net_similarity=clustering.net_similarity,
         data_similarity=clustering.data_similarity,
-        upper_bound=proof.upper_bound(similarity) if proof and bound else None,
+        upper_bound=outcome.upper_bound,
         iterations=len(history["iteration"]),
         converged=monitor.converged if monitor else True,
         damping=float(history["damping"][-1]) if monitor else None,

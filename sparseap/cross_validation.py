@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from sparseap.arrays import Float64, Int64
 from sparseap.engine import sweep as engine
-from sparseap.engine.driver import Clustering
+from sparseap.engine.labels import Clustering
 from sparseap.errors import InputError
 from sparseap.io.readers.points import Choice
 from sparseap.io.readers.sources import store_at

@@ -11,6 +11,7 @@ from typing import Literal, get_args
 from sparseap.errors import InputError
 
 Refine = Literal["none", "medoids", "search", "exact"]
+Method = Literal["max-sum", "sum-product"]
 Weights = Literal["similarity", "distance", "evalue"]
 Duplicates = Literal["max", "min", "sum", "first", "last"]
 InputFormat = Literal["edges", "abc", "blast", "square"]
@@ -42,6 +43,9 @@ class Options:
     restarts: int = 1
     shakes: int | None = None
     time_limit: float | None = None
+    method: Method = "max-sum"
+    temperature: float | None = None
+    no_singletons: bool = False
 
     def __post_init__(self) -> None:
         _check_fraction("damping", self.damping)
@@ -62,12 +66,36 @@ class Options:
                 raise InputError(f"time_limit must be a number of seconds above 0, not {limit!r}")
             if self.refine != "exact":
                 raise InputError("time_limit applies to the solver of --refine exact")
+        self._check_method()
         for name, value in vars(self).items():  # NumPy's numbers have no place in a checkpoint.
             object.__setattr__(self, name, value.item() if hasattr(value, "item") else value)
 
     @property
     def searches(self) -> bool:
         return self.refine in ("search", "exact")
+
+    @property
+    def heat(self) -> float:
+        """The temperature in force, which for max-sum is 0."""
+        return float(self.temperature or 1) if self.method == "sum-product" else 0.0
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the messages are those of Frey & Dueck (2007)."""
+        return not (self.heat or self.no_singletons)
+
+    def _check_method(self) -> None:
+        check_choice("method", self.method, get_args(Method))
+        if (heat := self.temperature) is not None:
+            if not (isinstance(heat, numbers.Real) and 0 < float(heat) < math.inf):
+                raise InputError(f"temperature must be a number above 0, not {heat!r}")
+            if self.method != "sum-product":
+                raise InputError("temperature applies to --method sum-product")
+        if self.no_singletons and self.refine == "exact":
+            raise InputError(
+                "the solver allows singletons: use --refine search with --no-singletons"
+            )
+        object.__setattr__(self, "no_singletons", bool(self.no_singletons))
 
 
 @dataclass(frozen=True)

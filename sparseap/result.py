@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparseap.arrays import Array, Float64, Floats, Int64
+from sparseap.engine.bound import gap
 from sparseap.io.features import to_lists
 from sparseap.io.files import PathLike, locate
 from sparseap.io.ids import to_arrow
@@ -40,6 +41,13 @@ class Result:
     """The position of each cluster's exemplar, rising."""
     similarities: Float64
     """Each point's similarity to its exemplar. An exemplar has its preference here."""
+    margins: Float64 | None = None
+    """From max-sum: how far that lies above the similarity to the next best exemplar. It is
+    infinite if there is none, and NaN for an exemplar."""
+    probabilities: Float64 | None = None
+    """From sum-product: that each point is an exemplar."""
+    confidences: Float64 | None = None
+    """From sum-product: the probability that each point has the exemplar that it was given."""
     edges: int
     """Stored edges, without the diagonal."""
     preference: float | None
@@ -80,9 +88,7 @@ class Result:
     @property
     def gap(self) -> float | None:
         """From `net_similarity` to `upper_bound`, as a fraction of the former's size."""
-        if self.upper_bound is None or not self.net_similarity:
-            return None
-        return (self.upper_bound - self.net_similarity) / abs(self.net_similarity)
+        return gap(self.net_similarity, self.upper_bound)
 
     def summary(self) -> dict[str, Any]:
         """The run's figures, ready for JSON, which has no word for an infinite preference."""
@@ -95,7 +101,7 @@ class Result:
         return summary | {name: note for name, note in notes.items() if note is not None}
 
     def save(self, path: PathLike, output_format: OutputFormat | None = None) -> None:
-        """Write `id`, `exemplar`, `cluster` and `similarity` to a .parquet, .csv or .tsv file.
+        """Write each point's `id`, `exemplar`, `cluster` and more to a .parquet, .csv or .tsv file.
 
         `output_format` takes the place of the ending, and also offers "idx" (Frey's) and "mcl".
         """
@@ -106,6 +112,12 @@ class Result:
             "cluster": self.labels,
             "similarity": self.similarities,
         }
+        sure = {
+            "margin": self.margins,
+            "probability": self.probabilities,
+            "confidence": self.confidences,
+        }
+        columns |= {k: pa.array(v, from_pandas=True) for k, v in sure.items() if v is not None}
         about: dict[str, Any] = {"summary": self.summary()}
         if self.exemplar_features is not None:
             is_exemplar = self.exemplars[self.labels] == np.arange(self.points)

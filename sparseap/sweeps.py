@@ -7,7 +7,7 @@ import numpy as np
 
 from sparseap.arrays import Float64
 from sparseap.engine import sweep as engine
-from sparseap.engine.driver import Clustering
+from sparseap.engine.labels import Clustering
 from sparseap.errors import InputError
 from sparseap.io.files import PathLike
 from sparseap.io.preferences import parse_preference, preference_for

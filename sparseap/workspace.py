@@ -3,7 +3,7 @@
 import contextlib
 import operator
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from dask.system import CPU_COUNT
@@ -22,6 +22,7 @@ from sparseap.io.graph import Graph
 from sparseap.io.matrix import Matrix, is_square_frame
 from sparseap.io.preferences import Listed, per_point
 from sparseap.io.readers import sources
+from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.readers.formats import open_edge_list
 from sparseap.io.readers.points import Choice, read_array, read_points
 from sparseap.io.store import Store
@@ -29,6 +30,8 @@ from sparseap.io.store_writer import new_store
 from sparseap.options import Options, ReadOptions, TextOptions, check_count
 
 T = TypeVar("T")
+Adapt = Callable[[EdgeList], EdgeList]
+"""Changes what the readers found, before it is imported."""
 
 _VETTED = 20
 """Of so many input files, workers are asked whether they can see them."""
@@ -87,7 +90,7 @@ class Workspace(contextlib.ExitStack):
             raise InputError("checkpoint_every needs a checkpoint folder: give --checkpoint")
         return None
 
-    def open(self, source: Any, options: ReadOptions) -> Graph:
+    def open(self, source: Any, options: ReadOptions, adapt: Adapt | None = None) -> Graph:
         """A store is read in place, and so is a matrix on threads. The rest is imported first."""
         if location := sources.store_at(source):
             if options != ReadOptions(options.encoding):
@@ -97,16 +100,25 @@ class Workspace(contextlib.ExitStack):
                 )
             self.enter_context(self.scheduler.sharing(location))
             return Store(location)
-        if _is_matrix(source) and self.scheduler is self._threads:
+        if is_matrix(source) and self.scheduler is self._threads:
             return Matrix(source, options)
+        return self.imported(source, options, adapt)
+
+    def imported(self, source: Any, options: ReadOptions, adapt: Adapt | None) -> Store:
+        """Into a temporary store."""
         store = self.enter_context(self.scratch()) / "store"
-        self.make_store(source, store, options, None)
+        self.make_store(source, store, options, None, adapt)
         return Store(store)
 
     def make_store(
-        self, source: Any, store: Location, options: ReadOptions, preference: float | Listed | None
+        self,
+        source: Any,
+        store: Location,
+        options: ReadOptions,
+        preference: float | Listed | None,
+        adapt: Adapt | None = None,
     ) -> None:
-        if _is_matrix(source):
+        if is_matrix(source):
             matrix = Matrix(source, options)
             preferences = per_point(preference, matrix.n_points, matrix.ids)
             with new_store(store):
@@ -117,6 +129,7 @@ class Workspace(contextlib.ExitStack):
         with self.scratch() as work, contextlib.ExitStack() as stack:
             files, name = sources.as_files(source, work, self.scheduler.client)
             edge_list = open_edge_list(files, name, options)
+            edge_list = adapt(edge_list) if adapt else edge_list
             self.read_as = edge_list.read_as
             for file in {file.parent.path: file for file in files[:_VETTED]}.values():
                 stack.enter_context(self.scheduler.sharing(file))
@@ -174,7 +187,7 @@ def _in_bytes(size: int | str | None) -> int | None:
     return limit
 
 
-def _is_matrix(source: Any) -> bool:
+def is_matrix(source: Any) -> bool:
     return not sources.paths_of(source) and (
         not sources.is_table(source) or is_square_frame(source)
     )

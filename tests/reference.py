@@ -102,3 +102,24 @@ def assert_valid(result, similarity, preference):
     np.testing.assert_allclose(result.data_similarity, edge.sum(dtype=float))
     expected = net_similarity(similarity.astype(float), preference, result.exemplars)
     np.testing.assert_allclose(result.net_similarity, expected, atol=1e-9)
+
+
+def clusterings(similarity, preference, no_singletons=False):
+    """Every valid choice of an exemplar for each point, with its net similarity."""
+    n = len(similarity)
+    s = np.where(np.eye(n), preference, similarity)
+    allowed = [[i] if s[i, i] == np.inf else np.flatnonzero(s[i] > -np.inf) for i in range(n)]
+    choices = np.array(list(itertools.product(*allowed))).reshape(-1, n)
+    valid = (np.take_along_axis(choices, choices, axis=1) == choices).all(axis=1)
+    if no_singletons:
+        valid &= ((choices[:, :, None] == np.arange(n)).sum(axis=1) != 1).all(axis=1)
+    return choices[valid], np.where(s == np.inf, 0, s)[np.arange(n), choices[valid]].sum(axis=1)
+
+
+def partitions(n):
+    """Every way to label n points, each once."""
+    if n == 0:
+        yield []
+        return
+    for labels in partitions(n - 1):
+        yield from ([*labels, last] for last in range(max(labels, default=-1) + 2))

@@ -21,7 +21,7 @@ LAYERS = [
     {"io"},
     {"similarity", "engine"},
     {"workspace", "result", "sweep_result"},
-    {"api", "stores", "sweeps", "assignment"},
+    {"api", "stores", "sweeps", "assignment", "portfolios", "transitivity"},
     {"graph", "estimator", "cross_validation", "jobs", "job_driver", "__init__"},
     {"cli", "__main__"},
 ]

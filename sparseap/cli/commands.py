@@ -6,7 +6,7 @@ import click
 from click.core import ParameterSource
 
 import sparseap
-from sparseap.cli import graphs, jobs
+from sparseap.cli import graphs, jobs, methods
 from sparseap.cli import options as shared
 from sparseap.cli.display import progress, show
 from sparseap.cli.outputs import Paths, prepare_output
@@ -199,5 +199,12 @@ def _for_cross_validation(options: dict[str, Any]) -> dict[str, Any]:
     return {name: options[name] for name in taken}
 
 
-for command in graphs.graph, jobs.submit, jobs.status, jobs.cancel:
+for command in (
+    graphs.graph,
+    methods.portfolio,
+    methods.transitive,
+    jobs.submit,
+    jobs.status,
+    jobs.cancel,
+):
     sparseap_group.add_command(command)

@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 _SECONDS_BETWEEN_LINES = 10
+_MOST_LISTED = 30
 
 
 class _Handler(logging.Handler):
@@ -90,6 +91,8 @@ def _readable(key: str, value: Any) -> str:
         return f"within {percent:f}% of the best possible" if value else "none: this is the optimum"
     if key.endswith("_bytes"):
         return filesize.decimal(value)
+    if key == "selected":
+        return ", ".join(map(str, value[:_MOST_LISTED])) + ", ..." * (len(value) > _MOST_LISTED)
     if isinstance(value, list):
         return "; ".join(value)
     if isinstance(value, bool):

@@ -10,6 +10,7 @@ from sparseap.options import (
     DEFAULT_TIME_LIMIT,
     Duplicates,
     InputFormat,
+    Method,
     OutputFormat,
     Refine,
     Weights,
@@ -56,14 +57,7 @@ features = _together(
         help="[default: one that looks like ids, else rows are numbered from 0]",
     ),
 )
-reading = _together(
-    click.option("--symmetric", is_flag=True, help="Each edge also holds in reverse."),
-    click.option(
-        "--weights",
-        type=click.Choice(get_args(Weights)),
-        default="similarity",
-        help="Distances are negated; e-values become -log10, at most 200.",
-    ),
+edge_format = _together(
     click.option(
         "--duplicates",
         type=click.Choice(get_args(Duplicates)),
@@ -80,6 +74,16 @@ reading = _together(
         help="What a text file holds.  [default: found out]",
     ),
     text,
+)
+reading = _together(
+    click.option("--symmetric", is_flag=True, help="Each edge also holds in reverse."),
+    click.option(
+        "--weights",
+        type=click.Choice(get_args(Weights)),
+        default="similarity",
+        help="Distances are negated; e-values become -log10, at most 200.",
+    ),
+    edge_format,
 )
 threads = click.option("--threads", type=int, help="For a local run.  [default: one per core]")
 running = _together(
@@ -114,13 +118,51 @@ preference = click.option(
     help="A number, median, min, a quantile such as q0.1, diagonal, or a file with one per "
     "point. Higher gives more clusters.  [default: the store's own, else median]",
 )
-propagating = _together(
+damping = _together(
     click.option(
         "--damping",
         type=float,
         help="The weight of the old message.  [default: 0.9, raised if the run oscillates]",
     ),
     click.option("--max-iter", default=DEFAULT_MAX_ITER, help="The limit on iterations."),
+)
+bound = click.option("--bound", is_flag=True, help="Prove how far from the best the result can be.")
+time_limit = click.option(
+    "--time-limit",
+    type=float,
+    metavar="SECONDS",
+    help=f"For the solver of --refine exact.  [default: {DEFAULT_TIME_LIMIT}]",
+)
+checkpoint = click.option(
+    "--checkpoint",
+    metavar="FOLDER",
+    help="Keep checkpoints here. The same command resumes from the latest.",
+)
+blocks = click.option(
+    "--blocks", type=int, help="Never changes the result.  [default: from the machine]"
+)
+
+
+def refine(default: Refine) -> Callable[[Command], Command]:
+    return _together(
+        click.option(
+            "--refine",
+            type=click.Choice(get_args(Refine)),
+            default=default,
+            help="medoids moves each exemplar to its cluster's best member; search then adds, "
+            "drops and swaps exemplars; exact then finds the optimum, for up to a million edges.",
+        ),
+        click.option(
+            "--shakes",
+            type=int,
+            help="Tries of search to leave a local optimum.  [default: 50, fewer on large graphs]",
+        ),
+        click.option("--seed", default=0, help="For breaking ties, and random choices."),
+    )
+
+
+propagating = _together(
+    damping,
     click.option(
         "--convergence-iter",
         type=int,
@@ -132,38 +174,32 @@ propagating = _together(
         help="The fraction of points that may still change within them; 0 is the textbook rule.  "
         "[default: 0.001, but never more points than 1% of the exemplars]",
     ),
-    click.option(
-        "--refine",
-        type=click.Choice(get_args(Refine)),
-        default="medoids",
-        help="medoids moves each exemplar to its cluster's best member; search then adds, drops "
-        "and swaps exemplars; exact then finds the optimum, for up to a million edges.",
-    ),
-    click.option(
-        "--shakes",
-        type=int,
-        help="Tries of search to leave a local optimum.  [default: 50, or fewer on large graphs]",
-    ),
-    click.option("--seed", default=0, help="For the noise that breaks ties, and random choices."),
+    refine("medoids"),
     reading,
-    click.option(
-        "--checkpoint",
-        metavar="FOLDER",
-        help="Keep checkpoints here. The same command resumes from the latest.",
-    ),
+    checkpoint,
     click.option(
         "--checkpoint-every",
         type=int,
         help="Iterations between checkpoints.  [default: paced by time]",
     ),
-    click.option(
-        "--blocks", type=int, help="Never changes the result.  [default: from the machine]"
-    ),
+    blocks,
 )
 clustering = _together(
     preference,
     click.option("--clusters", "n_clusters", type=int, help="Exactly this many clusters."),
-    click.option("--bound", is_flag=True, help="Prove how far from the best the result can be."),
+    click.option(
+        "--method",
+        type=click.Choice(get_args(Method)),
+        default="max-sum",
+        help="sum-product is slower, but also gives probabilities.",
+    ),
+    click.option(
+        "--temperature",
+        type=float,
+        help="For sum-product, in units of similarity. Lower is nearer to max-sum.  [default: 1]",
+    ),
+    click.option("--no-singletons", is_flag=True, help="Give every exemplar a member."),
+    bound,
     click.option(
         "--init",
         metavar="START",
@@ -171,11 +207,6 @@ clustering = _together(
         help="To pass no messages: random, or a file of exemplars, such as an earlier result.",
     ),
     click.option("--restarts", default=1, help="Random starts, of which the best is kept."),
-    click.option(
-        "--time-limit",
-        type=float,
-        metavar="SECONDS",
-        help=f"For the solver of --refine exact.  [default: {DEFAULT_TIME_LIMIT}]",
-    ),
+    time_limit,
     propagating,
 )

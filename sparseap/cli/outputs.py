@@ -31,6 +31,6 @@ def check_output(
     from sparseap.io.readers.sources import is_stream, matches
 
     files = [file for path in inputs if not is_stream(path) for file in matches(path)]
-    files += [locate(options[name]) for name in ("preference", "init") if options.get(name)]
+    files += [locate(options[name]) for name in ("preference", "init", "cost") if options.get(name)]
     check_output(locate(output), files, form, table)
     return locate(output).parent.url

@@ -54,6 +54,18 @@ def check_preference(problem: Problem, exemplar: Int32, preference: Float64) -> 
             )
 
 
+def check_count(found: int, clusters: int, least: int) -> None:
+    """No clustering has fewer than `least`."""
+    if found == clusters:
+        return
+    wanted = f"{clusters:,} cluster{'s' * (clusters > 1)}"
+    if least > clusters:
+        why = f"the edges allow no clustering with {wanted}: any has at least {least:,}"
+    else:
+        why = f"no clustering with {wanted} was found, though the edges may allow one"
+    warn(f"{why}. The result is the smallest found, with {found:,}; more edges allow fewer")
+
+
 def _look_like_distances(rows: Rows, points: Points) -> bool:
     """In a triangle of distances, or of their squares, no side is above four times the next.
 

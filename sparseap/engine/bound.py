@@ -53,6 +53,10 @@ class _Columns(NamedTuple):
     surplus: Int64
 
 
+def gap(value: float, upper_bound: float | None) -> float | None:
+    return None if upper_bound is None or not value else (upper_bound - value) / abs(value)
+
+
 def prove(problem: Problem, exemplar: Bool) -> Bound:
     """`exemplar`, in id order, is where the prices start. It also sets the count, if there is one.
 

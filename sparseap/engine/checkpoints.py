@@ -2,15 +2,16 @@
 
 import dataclasses
 import time
-from typing import Any
+from typing import Any, Protocol
 
 from sparseap.arrays import Float64
-from sparseap.engine.messages import Messages
+from sparseap.engine.messages import Verdict
 from sparseap.engine.problem import Problem
-from sparseap.engine.stopping import Course
+from sparseap.engine.scheduler import PerBlock
+from sparseap.engine.stopping import Course, Tally
 from sparseap.errors import InputError
 from sparseap.io import checkpoints
-from sparseap.io.checkpoints import Checkpoint
+from sparseap.io.checkpoints import Checkpoint, Part
 from sparseap.io.documents import DamageError
 from sparseap.io.files import Location, reason
 from sparseap.kernels.costs import Terms
@@ -23,9 +24,22 @@ _SHARE = 0.07
 """Of the time spent iterating, at most this goes to checkpoints."""
 _FIRST_GUESS = 0.01, 1e-7
 """Seconds per checkpoint and per slot of a thread, until one has been timed."""
-_DECISIVE = ("damping", "convergence_iter", "tol", "seed")
+_DECISIVE = ("damping", "convergence_iter", "tol", "seed", "method", "temperature", "no_singletons")
 """The options that steer the iterations. The others may change when a run resumes."""
 _MOST_DAMAGED = 5
+
+
+class Passing(Protocol):
+    """The messages of a run, by any rule. `Messages` documents the methods."""
+
+    slots_per_thread: int
+
+    def reset(self) -> None: ...
+    def save(self, folder: Location, heads: bool) -> list[Part | OSError]: ...
+    def restore(self, checkpoint: Checkpoint, dampings: list[float]) -> None: ...
+    def rehearse(self) -> None: ...
+    def advance(self, iterations: range, damping: float, since: int) -> Tally: ...
+    def verdict(self, since: int) -> PerBlock[Verdict]: ...
 
 
 class Checkpoints:
@@ -61,7 +75,7 @@ class Checkpoints:
         self._run["graph"] = f"{graph.n_points} points, {graph.n_edges} edges, hash {edges:x}"
         self._run["preference"] = f"hash {preferences:x}"
 
-    def restore(self, messages: Messages) -> Course:
+    def restore(self, messages: Passing) -> Course:
         """Set `messages` to the latest whole checkpoint, or to the beginning."""
         fresh = self.root.path not in self._visited
         while checkpoint := self._find():
@@ -92,7 +106,7 @@ class Checkpoints:
             return iteration % every == 0
         return self._spent + self._cost <= _SHARE * self._iterated
 
-    def save(self, messages: Messages, course: Course, reload: bool) -> Course:
+    def save(self, messages: Passing, course: Course, reload: bool) -> Course:
         """A failure is only a warning: the run goes on, and the last checkpoint stays.
 
         Dask remembers every task behind a result. `reload` replaces the messages by tasks that
@@ -105,7 +119,7 @@ class Checkpoints:
         checkpoints.prune(self.root, keep=self._latest)
         try:
             folder = checkpoints.new_folder(self.root, course.iteration)
-            parts = messages.save(folder, heads=not course.settled)
+            parts = list(map(_written, messages.save(folder, heads=not course.settled)))
             checkpoints.commit(Checkpoint(folder, self._run, dataclasses.asdict(course), parts))
         except OSError as error:
             checkpoints.prune(self.root, keep=self._latest)
@@ -135,7 +149,7 @@ class Checkpoints:
     def _checked(self, checkpoint: Checkpoint) -> Checkpoint:
         remedy = "remove it, or choose another --checkpoint"
         for name, mine in self._run.items():
-            if (theirs := checkpoint.run[name]) != mine:
+            if (theirs := checkpoint.run.get(name, getattr(Options, name, None))) != mine:
                 raise InputError(
                     f"the checkpoint {self.root} belongs to a run with another {name} "
                     f"({_shown(theirs)}, not {_shown(mine)}): {remedy}"
@@ -146,6 +160,12 @@ class Checkpoints:
                 f"beyond max_iter ({self._options.max_iter}): {remedy}"
             )
         return checkpoint
+
+
+def _written(part: Part | OSError) -> Part:
+    if isinstance(part, OSError):
+        raise part
+    return part
 
 
 def _fingerprints(rows: Rows, terms: Terms, preference: Float64, start: int) -> tuple[int, int]:

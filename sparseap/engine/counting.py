@@ -11,14 +11,13 @@ from sparseap.engine.bound import prove
 from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.moves import cover, total_cost
 from sparseap.engine.problem import Problem, covering, pose
-from sparseap.engine.propagation import propagate
+from sparseap.engine.propagation import Passage, propagate
 from sparseap.engine.search.descent import Descent
 from sparseap.engine.search.shaking import search
 from sparseap.engine.shifts import FARTHEST, Shifts
-from sparseap.engine.stopping import Monitor
 from sparseap.errors import InputError
 from sparseap.options import Options
-from sparseap.progress import report, warn
+from sparseap.progress import report
 
 _MOST_PROBES = 6
 _CLOSE = 0.02
@@ -32,7 +31,7 @@ class Probe(NamedTuple):
     depth: float
     """Of the shift, below the top."""
     exemplar: Bool
-    monitor: Monitor
+    passage: Passage
 
 
 def check_clusters(shifts: Shifts, clusters: int) -> None:
@@ -51,20 +50,24 @@ def probe(
     checkpoints: Checkpoints | None,
 ) -> Probe:
     """The run that comes closest. The count falls about as a power of the depth."""
-    blocks, probes, misses = shifts.blocks, list[Probe](), list[tuple[float, float]]()
+    blocks, best, misses = shifts.blocks, None, list[tuple[float, float]]()
     for number in range(1, _MOST_PROBES + 1):
-        shifts.announce(top - depth, checkpoints, first=not probes)
+        shifts.announce(top - depth, checkpoints, first=not misses)
         problem = pose(blocks, shifts.apply(top - depth), options.seed)
-        verdict, monitor = propagate(problem, options, checkpoints, probing=True)
-        probes.append(Probe(depth, blocks.assemble(verdict.field("exemplar")), monitor))
-        miss = math.log(count(probes[-1].exemplar) / clusters)
+        verdict, passage = propagate(problem, options, checkpoints, probing=True)
+        exemplar, converged = blocks.assemble(verdict.field("exemplar")), passage.monitor.converged
+        miss = math.log(count(exemplar) / clusters)
+        if all(abs(miss) < abs(other) for _, other in misses):
+            best = Probe(depth, exemplar, passage)
+        del passage  # Only the best run's beliefs are held.
         misses.append((math.log(depth), miss))
         if abs(miss) <= _CLOSE or number == _MOST_PROBES or not len(shifts.thresholds):
             break
-        if (step := _step(misses, monitor.converged)) is None:
+        if (step := _step(misses, converged)) is None:
             break
         depth = min(depth * math.exp(step), FARTHEST)
-    return probes[np.argmin([abs(miss) for _, miss in misses])]
+    assert best
+    return best
 
 
 def _step(misses: list[tuple[float, float]], converged: bool) -> float | None:
@@ -86,7 +89,7 @@ class Lander:
 
     def __init__(self, problem: Problem, clusters: int, options: Options) -> None:
         self._problem, self._clusters, self._options = problem, clusters, options
-        self._least = 0
+        self.least = 0
         """No clustering has fewer exemplars."""
 
     def draw(self, restart: int) -> Bool:
@@ -105,16 +108,6 @@ class Lander:
             exemplar = self._add_or_drop(self._fewest(exemplar))
         return exemplar
 
-    def explain(self, exemplar: Bool) -> None:
-        if (found := count(exemplar)) == self._clusters:
-            return
-        wanted = f"{self._clusters:,} cluster{'s' * (self._clusters > 1)}"
-        if self._least > self._clusters:
-            why = f"the edges allow no clustering with {wanted}: any has at least {self._least:,}"
-        else:
-            why = f"no clustering with {wanted} was found, though the edges may allow one"
-        warn(f"{why}. The result is the smallest found, with {found:,}; more edges allow fewer")
-
     def _add_or_drop(self, exemplar: Bool) -> Bool:
         descent = Descent(self._problem, exemplar)
         descent.land(self._clusters)
@@ -129,8 +122,8 @@ class Lander:
         bound = prove(problem, exemplar)
         n_fixed = count(problem.fixed)
         each = total_cost(problem, exemplar) // max(1, count(exemplar) - n_fixed)
-        self._least = max(self._least, n_fixed + (-(-bound.floor // each) if each else 0))
+        self.least = max(self.least, n_fixed + (-(-bound.floor // each) if each else 0))
         if options.refine == "exact":
             exemplar, optimal = exact.solve(problem, exemplar, bound, options.time_limit)
-            self._least = count(exemplar) if optimal else self._least
+            self.least = count(exemplar) if optimal else self.least
         return exemplar

@@ -19,6 +19,7 @@ from sparseap.kernels.keyed import Keyed, merge
 from sparseap.partition.plan import Halo
 
 T = TypeVar("T")
+Reducer = Callable[[Array, Array], Array]
 
 
 class _Links(NamedTuple):
@@ -54,12 +55,16 @@ class Exchange:
             for user, owners in enumerate(self._owners)
         )
 
-    def reduce(self, values: PerBlock[Array], reducer: np.ufunc) -> PerBlock[Array]:
+    def reduce(self, values: PerBlock[Array], reducer: Reducer) -> PerBlock[Array]:
         """From a value for each of a block's columns to their combination for each point.
 
         `reducer` must not care about order, as with a sum of integers or a maximum.
         """
         return self._to_owners(_share, values, functools.partial(_combine, reducer))
+
+    def total(self, values: PerBlock[Array], reducer: Reducer) -> PerBlock[Array]:
+        """`reduce`, then `spread`."""
+        return self.spread(self._scheduler.map(np.asarray, self.reduce(values, reducer)))
 
     def reduce_keyed(self, values: PerBlock[Keyed], n_keys: int) -> PerBlock[Keyed]:
         """The same for each pair of a column and a key. Both ends are sorted by column."""
@@ -99,7 +104,7 @@ def _share(links: _Links, values: Array, owner: int) -> Array:
     return values[links.halo.columns_of(owner)]
 
 
-def _combine(reducer: np.ufunc, links: _Links, own: Array, *shares: Array) -> Array:
+def _combine(reducer: Reducer, links: _Links, own: Array, *shares: Array) -> Array:
     if not shares:
         return own[: links.halo.n_own]
     combined = buffers.concatenate([own[: links.halo.n_own]])

@@ -59,12 +59,11 @@ def _move_medoids(problem: Problem, verdict: PerBlock[Verdict]) -> PerBlock[Verd
     exemplar = exchange.spread(verdict.field("exemplar"))
     clusters = run.map(_clusters, rows, terms, exemplar, exchange.spread(terms.field("fixed")))
     shares = run.map(tally_within, rows, terms, exchange.spread(clusters.field("name")))
-    sums = run.map(np.asarray, exchange.reduce(shares, np.add))
-    ballot = run.map(_ballot, terms, clusters, exchange.spread(sums))
+    ballot = run.map(_ballot, terms, clusters, exchange.total(shares, np.add))
     if not any(run.collect(np.count_nonzero, ballot.field("bid"))):
         return None
-    winning = run.map(np.asarray, exchange.reduce(ballot.field("highest"), np.maximum))
-    return run.map(_hand_over, verdict, clusters, ballot, exchange.spread(winning))
+    winning = exchange.total(ballot.field("highest"), np.maximum)
+    return run.map(_hand_over, verdict, clusters, ballot, winning)
 
 
 def _assign(rows: Rows, exemplar: Bool) -> tuple[Int32, Int64]:

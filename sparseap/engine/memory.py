@@ -1,5 +1,6 @@
 """The memory that a run needs, and the refusal to start without it. See docs/sizing.md."""
 
+import heapq
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -27,6 +28,8 @@ _IMPORTED_EDGE, _IMPORTED_POINT, _ID_COPIES = 220, 130, 3
 """An import: per edge of a running task's piece, per point, and how often it holds the ids."""
 _FEATURE = 40
 """Per number in a table of points, for the copies that a search of neighbours makes."""
+_PAIR = 16
+"""Per edge that waits for transitive propagation."""
 
 
 class MemoryShortageError(InputError):
@@ -69,8 +72,8 @@ def plan_blocks(hosts: Sequence[Host], graph: Graph, count: int | None) -> Int64
     return boundaries
 
 
-def check_run(hosts: Sequence[Host], graph: Graph, sizes: Sizes) -> None:
-    if short := _shortage(hosts, graph, sizes):
+def check_run(hosts: Sequence[Host], graph: Graph, sizes: Sizes, with_rows: bool = False) -> None:
+    if short := _shortage(hosts, graph, sizes, with_rows):
         raise _refusal("the run", *short)
 
 
@@ -95,6 +98,15 @@ def check_points(hosts: Sequence[Host], n_numbers: int) -> None:
     for host in hosts:
         if (need := _COMPILER + _FEATURE * n_numbers) > host.limit.room:
             raise _refusal("comparing the points", host, need)
+
+
+def check_components(hosts: Sequence[Host], needs: list[int], largest: int, n_pairs: int) -> None:
+    """Any host may get the largest components, one for each of its threads."""
+    for host in hosts:
+        need = _COMPILER + _PAIR * n_pairs // len(hosts) + sum(heapq.nlargest(host.threads, needs))
+        if need > host.limit.room:
+            what = f"a connected component of {largest:,} points"
+            raise _refusal(what, host, need, remedy="fewer positive pairs")
 
 
 def import_threads(host: Host, piece_edges: int) -> int:
@@ -140,7 +152,9 @@ def _shortage(
     return next(((host, need) for host, need in needs if need > host.limit.room), None)
 
 
-def _refusal(what: str, host: Host, least: float, most: float | None = None) -> MemoryShortageError:
+def _refusal(
+    what: str, host: Host, least: float, most: float | None = None, remedy: str = "more workers"
+) -> MemoryShortageError:
     """The need is stated as the size that the host's limit would have to have."""
     limit = host.limit
     need = _text(limit.size_for(least))
@@ -151,7 +165,7 @@ def _refusal(what: str, host: Host, least: float, most: float | None = None) -> 
     where = f"the worker {host.name}" if "://" in host.name else host.name
     return MemoryShortageError(
         f"not enough memory: {what} needs {need} in {where}, but {limit.name} is "
-        f"{_text(limit.size)}; use more memory or more workers"
+        f"{_text(limit.size)}; use more memory or {remedy}"
     )
 
 

@@ -1,6 +1,6 @@
 """Message passing as tasks: a row pass and a column reduction per block and iteration."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,8 +8,8 @@ from sparseap.arrays import Bool, Float32, Int64
 from sparseap.engine.memory import Sizes, check_run, fits_with_rows, keeps_rows
 from sparseap.engine.problem import Problem
 from sparseap.engine.scheduler import PerBlock
-from sparseap.engine.stopping import ADAPTATIONS, Monitor, Tally
-from sparseap.io.checkpoints import Checkpoint, Part, write_part
+from sparseap.engine.stopping import ADAPTATIONS, Tally
+from sparseap.io.checkpoints import Checkpoint, Part, try_write_part
 from sparseap.io.files import Location
 from sparseap.kernels import snapshot
 from sparseap.kernels.costs import Terms
@@ -73,18 +73,14 @@ class Messages:
         self.rows = self._run.map(_initial_rows, self.lanes, self._terms)
         self.columns = self._run.map(_initial_columns, self._terms)
 
-    def save(self, folder: Location, heads: bool) -> list[Part]:
+    def save(self, folder: Location, heads: bool) -> list[Part | OSError]:
         """Without `heads` it is small, and serves for a verdict but not for more iterations."""
         state = self.lanes, self.rows, self.columns, heads
-        parts = self._run.collect(_save, folder, self._blocks.starts, *state)
-        for part in parts:
-            if isinstance(part, OSError):
-                raise part
-        return cast(list[Part], parts)
+        return self._run.collect(_save, folder, self._blocks.starts, *state)
 
     def restore(self, checkpoint: Checkpoint, dampings: list[float]) -> None:
         run, span = self._run, (self._blocks.starts, self._blocks.stops)
-        points = run.map(checkpoint.read_points, *span)
+        points = run.map(checkpoint.read_points, *span, snapshot.Snapshot)
         common = self._exchange.spread(points.field("common"))
         self.rows = run.map(_restore_rows, checkpoint, *span, self.lanes, points, common, dampings)
         self.columns = run.map(_restore_columns, points)
@@ -94,11 +90,6 @@ class Messages:
     def rehearse(self) -> None:
         """Compile the checkpoints' kernels now, lest that be taken for the cost of a checkpoint."""
         self._run.collect(_rehearse, self.lanes)
-
-    def step(self, monitor: Monitor) -> None:
-        """Run the monitor's next batch of iterations, and tell it what came of them."""
-        batch = monitor.next_batch()
-        monitor.record(self.advance(batch, monitor.damping, monitor.window_start(batch[-1])))
 
     def advance(self, iterations: range, damping: float, since: int) -> Tally:
         """Run `iterations` in one submission, and count the points that changed after `since`."""
@@ -136,13 +127,9 @@ def _measure(rows: Rows, terms: Terms, fixed: Bool) -> tuple[int, int, int, int]
 def _save(
     folder: Location, start: int, lanes: Lanes, rows: RowState, columns: _Columns, heads: bool
 ) -> Part | OSError:
-    """An error is returned, so that no block is still writing when the driver clears up."""
     if not heads:
         rows = rows._replace(depth=np.zeros_like(rows.depth), head=rows.head[:0])
-    try:
-        return write_part(folder, start, *snapshot.take(lanes, rows, columns.state))
-    except OSError as error:
-        return error
+    return try_write_part(folder, start, *snapshot.take(lanes, rows, columns.state))
 
 
 def _restore_rows(
@@ -154,7 +141,7 @@ def _restore_rows(
     common: Float32,
     dampings: list[float],
 ) -> RowState:
-    entries = checkpoint.read_entries(start, stop)
+    entries = checkpoint.read_entries(start, stop, snapshot.Entries)
     return snapshot.restore_rows(lanes, points, entries, common, dampings)
 
 

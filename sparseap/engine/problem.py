@@ -56,7 +56,7 @@ def pose(
     blocks: Blocks, preference: PerBlock[Float64], seed: int, counted: bool = False
 ) -> Problem:
     run, rows, n = blocks.scheduler, blocks.rows, blocks.graph.n_points
-    scale = _scale(blocks, preference, counted)
+    scale = typical_stake(blocks, preference, counted)
     penalty = max(run.collect(_dearest, rows, preference, scale, counted))
     penalty *= min(_ORPHAN_PENALTY, 4 * n) if counted else _PENALTY
     ticks = _ticks(penalty, n)
@@ -89,7 +89,7 @@ def extremes(rows: Rows) -> tuple[Float64, Float64]:
     return best, worst
 
 
-def _scale(blocks: Blocks, preference: PerBlock[Float64], counted: bool) -> float:
+def typical_stake(blocks: Blocks, preference: PerBlock[Float64], counted: bool) -> float:
     """The median of what the points have at stake.
 
     Unlike the spread of the similarities, that is not swayed by fillers such as -1e9 or by distant

@@ -1,8 +1,11 @@
 """One run of affinity propagation on loaded blocks: iterate, then decide."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from sparseap.engine.checkpoints import Checkpoints
+from sparseap.engine.beliefs import Beliefs, FullMessages
+from sparseap.engine.checkpoints import Checkpoints, Passing
 from sparseap.engine.messages import Messages, Verdict
 from sparseap.engine.moves import settle
 from sparseap.engine.problem import Problem
@@ -13,26 +16,37 @@ from sparseap.options import Options
 from sparseap.progress import report
 
 
+class Passage(NamedTuple):
+    """What is left of the messages, besides their verdict."""
+
+    monitor: Monitor
+    beliefs: Beliefs | None
+
+
 def propagate(
     problem: Problem, options: Options, checkpoints: Checkpoints | None, probing: bool = False
-) -> tuple[PerBlock[Verdict], Monitor]:
+) -> tuple[PerBlock[Verdict], Passage]:
     """A valid clustering, converged or not. When `probing`, this is one run of several."""
     blocks, run = problem.blocks, problem.blocks.scheduler
-    n_fixed = int(sum(run.collect(np.count_nonzero, problem.terms.field("fixed"))))
-    sufficient = problem.is_self_sufficient()
+    n_fixed, sufficient = 0, False
+    if options.is_plain:
+        n_fixed = int(sum(run.collect(np.count_nonzero, problem.terms.field("fixed"))))
+        sufficient = problem.is_self_sufficient()
     monitor = Monitor(options, blocks.graph.n_points, n_fixed, sufficient, Course(), probing)
-    if checkpoints is None:
-        messages = Messages(problem, probing)
-        messages.reset()
-        while monitor.next_batch():
-            messages.step(monitor)
-    else:
+    if checkpoints:
         checkpoints.identify(problem)
-        messages = Messages(problem, probing)
+    messages: Passing
+    messages = Messages(problem, probing) if options.is_plain else FullMessages(problem, options)
+    if checkpoints:
         monitor.course = checkpoints.restore(messages)
         iterate_safely(blocks, messages, monitor, checkpoints)
+    else:
+        messages.reset()
+        while monitor.next_batch():
+            monitor.step(messages.advance)
     verdict = messages.verdict(monitor.window_start(monitor.iteration))
+    beliefs = messages.beliefs() if isinstance(messages, FullMessages) else None
     del messages  # They must be gone before the rows come back.
     run.collect(len, verdict)
     report("Finishing")
-    return settle(problem, verdict), monitor
+    return settle(problem, verdict), Passage(monitor, beliefs)

@@ -7,9 +7,8 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from sparseap.engine.blocks import Blocks
-from sparseap.engine.checkpoints import Checkpoints
+from sparseap.engine.checkpoints import Checkpoints, Passing
 from sparseap.engine.memory import MemoryShortageError
-from sparseap.engine.messages import Messages
 from sparseap.engine.scheduler import Scheduler, WorkerLostError
 from sparseap.engine.stopping import Monitor
 from sparseap.errors import SparseapError
@@ -56,14 +55,14 @@ def persevere(scheduler: Scheduler, checkpoints: Checkpoints | None, attempt: Ca
 
 
 def iterate_safely(
-    blocks: Blocks, messages: Messages, monitor: Monitor, checkpoints: Checkpoints
+    blocks: Blocks, messages: Passing, monitor: Monitor, checkpoints: Checkpoints
 ) -> None:
     """Write a checkpoint when one is due, and before anything that would lose the messages."""
     scheduler, interrupts = blocks.scheduler, blocks.scheduler.interrupts
     with interrupts.held() if checkpoints.lasting else contextlib.nullcontext():
         while monitor.next_batch() and not interrupts.pending:
             started = time.monotonic()
-            messages.step(monitor)
+            monitor.step(messages.advance)
             due = checkpoints.is_due(monitor.iteration, time.monotonic() - started)
             going_on = bool(monitor.next_batch()) and not interrupts.pending
             outgrown = going_on and blocks.worth_moving()

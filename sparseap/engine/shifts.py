@@ -36,6 +36,7 @@ class Shifts:
         self.shared = len(np.unique(given[finite])) <= 1
         self._base = np.where(finite & self.shared, 0.0, given)
         self._free = finite & (best > -np.inf)
+        self._barred = given == -np.inf
         self._n_fixed = count(~self._free & (given > -np.inf))
         self.n_candidates = count(given > -np.inf)
         self.thresholds: Float64 = np.sort(best[self._free] - self._base[self._free])
@@ -73,7 +74,9 @@ class Shifts:
         blocks = self.blocks
         place = np.clip(clusters - self._n_fixed, 1, len(self.thresholds))
         top, size = float(self.thresholds[place - 1]), math.ceil(blocks.graph.n_points / clusters)
-        leads = blocks.assemble(blocks.scheduler.map(row_leads, blocks.rows, size))[self._free]
+        leads = blocks.assemble(blocks.scheduler.map(row_leads, blocks.rows, size))
+        # Where the candidates have no choices, as in a portfolio, those whom they serve may.
+        leads = leads[self._free if leads[self._free].any() else self._barred]
         leads = np.minimum(leads[leads > 0], FARTHEST)
         worth = np.median(leads) if len(leads) else abs(top) or 1.0
         return Aim(top, float(max(top - np.median(self.thresholds) + worth, worth / 4)))

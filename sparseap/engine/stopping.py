@@ -4,6 +4,7 @@ Decisions are taken every tenth iteration, from counts alone. So they come out t
 machine, with any number of blocks.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -104,6 +105,11 @@ class Monitor:
     def window_start(self, iteration: int) -> int:
         """The last iteration before the window that ends with `iteration`."""
         return max(0, iteration - self.window)
+
+    def step(self, advance: Callable[[range, float, int], Tally]) -> None:
+        """Have the next batch of iterations run, and take note of what came of them."""
+        batch = self.next_batch()
+        self.record(advance(batch, self.damping, self.window_start(batch[-1])))
 
     def record(self, tally: Tally) -> None:
         course = self.course

@@ -9,7 +9,7 @@ from sparseap.arrays import Float64, count
 from sparseap.engine import advice, refining
 from sparseap.engine.blocks import Blocks
 from sparseap.engine.checkpoints import Checkpoints
-from sparseap.engine.driver import Clustering, label
+from sparseap.engine.labels import Clustering, label
 from sparseap.engine.problem import pose, resolve
 from sparseap.engine.propagation import propagate
 from sparseap.engine.recovery import persevere
@@ -61,7 +61,7 @@ def run(
         for shift in grid[len(steps) :].tolist():
             shifts.announce(shift, checkpoints, first=not steps)
             problem = pose(blocks, shifts.apply(shift), options.seed)
-            verdict, monitor = propagate(problem, options, checkpoints, probing=True)
+            verdict, (monitor, _) = propagate(problem, options, checkpoints, probing=True)
             exemplar = refining.improve(problem, verdict, options)
             measured = measure(label(problem, problem.preference, exemplar))
             steps.append(Step(shift, count(exemplar), monitor.converged, measured))

@@ -3,14 +3,15 @@
 import contextlib
 import re
 import uuid
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from sparseap.io.documents import Checksum, Format
 from sparseap.io.files import Location, durable_file
-from sparseap.kernels.snapshot import Entries, Snapshot
+
+Record = TypeVar("Record", bound=NamedTuple)
 
 FORMAT = Format("sparseap-checkpoint", 1, "it is passed over")
 _MANIFEST = "manifest.json"
@@ -34,15 +35,16 @@ class Checkpoint(NamedTuple):
     """What the driver had seen and decided."""
     parts: list[Part]
 
-    def read_points(self, start: int, stop: int) -> Snapshot:
+    def read_points(self, start: int, stop: int, kind: type[Record]) -> Record:
         table = self._table("points", start, stop)
-        return Snapshot._make(np.array(table[name]) for name in Snapshot._fields)
+        return kind._make(np.array(table[name]) for name in kind._fields)
 
-    def read_entries(self, start: int, stop: int) -> Entries:
+    def read_entries(self, start: int, stop: int, kind: type[Record]) -> Record:
+        """The first field says where each point's entries start."""
         chunks = self._table("entries", start, stop)["entries"].chunks
         counts = np.concatenate([[0], *(chunk.value_lengths() for chunk in chunks)])
         fields = zip(*(chunk.flatten().flatten() for chunk in chunks), strict=True)
-        return Entries(np.cumsum(counts), *map(np.concatenate, fields))
+        return kind._make([np.cumsum(counts), *map(np.concatenate, fields)])
 
     def _table(self, kind: str, start: int, stop: int) -> Any:
         """Any run of points, however they were divided when they were written."""
@@ -62,15 +64,19 @@ def new_folder(root: Location, iteration: int) -> Location:
     return folder
 
 
-def write_part(folder: Location, start: int, snapshot: Snapshot, entries: Entries) -> Part:
-    records = pa.StructArray.from_arrays(entries[1:], Entries._fields[1:])
+def try_write_part(folder: Location, start: int, points: Any, entries: Any) -> Part | OSError:
+    """An error is returned, so that no block is still writing when the driver clears up."""
+    records = pa.StructArray.from_arrays(entries[1:], entries._fields[1:])
     lists = pa.LargeListArray.from_arrays(entries.indptr, records)
-    return Part(
-        start,
-        start + len(lists),
-        _write(_file(folder, "points", start), pa.table(snapshot._asdict())),
-        _write(_file(folder, "entries", start), pa.table({"entries": lists})),
-    )
+    try:
+        return Part(
+            start,
+            start + len(lists),
+            _write(_file(folder, "points", start), pa.table(points._asdict())),
+            _write(_file(folder, "entries", start), pa.table({"entries": lists})),
+        )
+    except OSError as error:
+        return error
 
 
 def commit(checkpoint: Checkpoint) -> None:

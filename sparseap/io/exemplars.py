@@ -62,6 +62,8 @@ def parse_init(given: Any, encoding: str | None = None) -> Init | Given:
 def check_init(init: Init | Given, options: Options) -> None:
     if init is Init.RANDOM and options.n_clusters is None:
         raise InputError("a random start needs the number of clusters: give --clusters")
+    if init is not Init.MESSAGES and options.method != "max-sum":
+        raise InputError(f"{options.method} is a way to pass messages, and this --init passes none")
     if init is not Init.RANDOM and options.restarts > 1:
         raise InputError("restarts applies to random starts: give --init random")
 

@@ -92,7 +92,7 @@ def _as_rows(matrix: Any, options: ReadOptions) -> Rows:
     """The entries by row, as they are: possibly unordered, repeated or invalid."""
     sparse = scipy.sparse.issparse(matrix)
     if not sparse:
-        matrix = _as_array(matrix)
+        matrix = as_array(matrix)
     if matrix.dtype.kind not in "biuf":
         raise InputError(f"a similarity matrix must hold real numbers, not {matrix.dtype}")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -121,7 +121,7 @@ def _as_rows(matrix: Any, options: ReadOptions) -> Rows:
     )
 
 
-def _as_array(matrix: Any) -> Array:
+def as_array(matrix: Any) -> Array:
     if isinstance(matrix, np.ma.MaskedArray):
         return matrix
     try:

@@ -1,4 +1,4 @@
-"""Writing a result or a sweep: as a table, or in the formats of Frey's program and of MCL."""
+"""Writing what a run found: as a table, or in the formats of Frey's program and of MCL."""
 
 import json
 import re
@@ -20,6 +20,8 @@ from sparseap.progress import warn
 RESULT = {"format": "sparseap-result", "version": 1}
 SWEEP = {"format": "sparseap-sweep", "version": 1}
 ASSIGNMENT = {"format": "sparseap-assignment", "version": 1}
+PORTFOLIO = {"format": "sparseap-portfolio", "version": 1}
+PARTITION = {"format": "sparseap-partition", "version": 1}
 
 _DELIMITERS = {"csv": ",", "tsv": "\t"}
 _FORMULA = r"^'*\s*[-+=@]|^'*[\t\r]"

@@ -1,4 +1,4 @@
-"""The ways to give a preference."""
+"""The ways to give a preference, or the cost of an option."""
 
 import itertools
 import os
@@ -39,6 +39,19 @@ class Listed(NamedTuple):
     origin: str
 
 
+class Words(NamedTuple):
+    """What values are called, in messages and in the header of a file."""
+
+    value: str
+    owner: str
+    id: str
+    others: str = ""
+    """What else may be given in their place."""
+
+
+PREFERENCE = Words("preference", "point", "id", "median, min, a quantile such as q0.1, diagonal, ")
+COST = Words("cost", "option", "option")
+
 Preference = float | Quantile | Stored | Float64
 """An array follows the id order."""
 
@@ -64,24 +77,30 @@ def parse_preference(
             if not 0 <= q <= 1:
                 raise InputError(f"a quantile must be from q0 to q1, not {given}")
             return Quantile(q)
-        if (value := number(word)) is not None:
-            given = value
+    return parse_values(given, encoding, PREFERENCE)
+
+
+def parse_values(given: Any, encoding: str | None, words: Words) -> float | Listed:
+    """A number, a list or a file."""
+    what = words.value
+    if isinstance(given, str) and (value := number(given)) is not None:
+        given = value
     if isinstance(given, str | os.PathLike):
         if not locate(given).exists():
             raise InputError(
-                f"the preference {os.fspath(given)!r} is not a number, median, min, "
-                "a quantile such as q0.1, diagonal, or a file that exists"
+                f"the {what} {os.fspath(given)!r} is not a number, {words.others}"
+                "or a file that exists"
             )
-        return _read(locate(given), encoding)
+        return _read(locate(given), encoding, words)
     try:
         values = np.array(given, np.float64)
     except (TypeError, ValueError) as error:
-        raise InputError(f"the preference is not a number or a list of numbers: {error}") from error
+        raise InputError(f"the {what} is not a number or a list of numbers: {error}") from error
     if values.ndim > 1:
-        raise InputError(f"preferences must be a flat list, not of shape {values.shape}")
+        raise InputError(f"{what}s must be a flat list, not of shape {values.shape}")
     if values.ndim == 0 and np.isnan(values):
-        raise InputError("the preference is NaN")
-    return Listed(values, None, "the preference array") if values.ndim else float(values)
+        raise InputError(f"the {what} is NaN")
+    return Listed(values, None, f"the {what} array") if values.ndim else float(values)
 
 
 def preference_for(
@@ -94,49 +113,53 @@ def preference_for(
 
 
 def per_point(
-    listed: float | Listed | None, n_points: int, get_ids: Callable[[], Array]
+    listed: float | Listed | None,
+    n_points: int,
+    get_ids: Callable[[], Array],
+    words: Words = PREFERENCE,
 ) -> Float64:
     """The values in id order; NaN throughout if none are given."""
     if not isinstance(listed, Listed):
         return np.full(n_points, np.nan if listed is None else listed)
     values = listed.values
     if listed.ids is not None:
-        values = values[_match(listed.ids, get_ids(), listed.origin)]
+        values = values[_match(listed.ids, get_ids(), listed.origin, words)]
     elif len(values) != n_points:
         raise InputError(
-            f"{listed.origin} has {len(values):,} preferences, "
-            f"but the graph has {n_points:,} points"
+            f"{listed.origin} has {len(values):,} {words.value}s, "
+            f"but the graph has {n_points:,} {words.owner}s"
         )
     if np.isnan(values).any():
         point = get_ids()[np.isnan(values).argmax()]
-        raise InputError(f"{listed.origin}: the preference of point {point} is NaN")
+        raise InputError(f"{listed.origin}: the {words.value} of {words.owner} {point} is NaN")
     return values
 
 
-def _match(given: list[str], ids: Array, origin: str) -> list[int]:
+def _match(given: list[str], ids: Array, origin: str, words: Words) -> list[int]:
+    what, owner = words.value, words.owner
     place = {name: index for index, name in enumerate(given)}
     if len(place) < len(given):
-        raise InputError(f"{origin} lists point {Counter(given).most_common(1)[0][0]} twice")
+        raise InputError(f"{origin} lists {owner} {Counter(given).most_common(1)[0][0]} twice")
     try:
         order = [place.pop(str(each)) for each in ids.tolist()]
     except KeyError as error:
-        raise InputError(f"{origin} has no preference for point {error.args[0]}") from None
+        raise InputError(f"{origin} has no {what} for {owner} {error.args[0]}") from None
     if place:
-        raise InputError(f"{origin} lists point {next(iter(place))}, which is not in the graph")
+        raise InputError(f"{origin} lists {owner} {next(iter(place))}, which is not in the graph")
     return order
 
 
-def _read(file: Location, encoding: str | None) -> Listed:
+def _read(file: Location, encoding: str | None, words: Words) -> Listed:
     """Numbers, one per line or all on one, or lines of id and number. A header is allowed."""
     lines = read_lines(file, encoding)
     lines = {index: line for index, line in lines.items() if not line.startswith(COMMENT)}
     try:
-        return _parse(lines, file.name)
+        return _parse(lines, file.name, words)
     except ValueError as error:
         raise InputError(f"{file}, {error}") from None
 
 
-def _parse(lines: dict[int, str], origin: str) -> Listed:
+def _parse(lines: dict[int, str], origin: str, words: Words) -> Listed:
     if not lines:
         return Listed(np.zeros(0), None, origin)
     delimiter = _delimiter(list(lines.values()))
@@ -146,12 +169,14 @@ def _parse(lines: dict[int, str], origin: str) -> Listed:
             rows[index] = split(line.rstrip(delimiter), delimiter)
         except ValueError as error:
             raise ValueError(f"line {index}: {error}") from None
-    rows = _below_header(rows)
+    rows = _below_header(rows, [words.id, words.value])
     width = len(rows[min(rows)])
-    named = width == 2 and len(lines) > 1
+    named = width == 2 and (len(lines) > 1 or not is_number(rows[min(rows)][0]))
     for index, fields in rows.items():
         if len(fields) != width or (width > 2 and len(rows) > 1):
-            raise ValueError(f"line {index}: expected a preference, or an id and a preference")
+            raise ValueError(
+                f"line {index}: expected a {words.value}, or an id and a {words.value}"
+            )
     texts = [(index, field) for index, fields in rows.items() for field in fields[named:]]
     decimal = decimal_mark([field for _, field in texts], delimiter)
     values = [number(field, decimal) for _, field in texts]
@@ -161,12 +186,12 @@ def _parse(lines: dict[int, str], origin: str) -> Listed:
     return Listed(np.array(values), [row[0] for row in rows.values()] if named else None, origin)
 
 
-def _below_header(rows: dict[int, list[str]]) -> dict[int, list[str]]:
-    """Under a header that names the columns id and preference, just those two."""
+def _below_header(rows: dict[int, list[str]], names: list[str]) -> dict[int, list[str]]:
+    """Under a header that has both `names`, just those two columns."""
     for start, fields in itertools.islice(rows.items(), _TITLE_LINES):
         keys = [field.lower() for field in fields]
-        if {"id", "preference"} <= set(keys):
-            wanted = keys.index("id"), keys.index("preference")
+        if set(names) <= set(keys):
+            wanted = list(map(keys.index, names))
             below = (
                 (index, row + [""] * len(keys)) for index, row in rows.items() if index > start
             )

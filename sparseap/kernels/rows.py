@@ -35,6 +35,23 @@ def first_marked(rows: Rows, marked: Bool) -> Int64:
 
 
 @kernel
+def rivals(rows: Rows, rank: Int32, marked: Bool, exemplar: Int32) -> tuple[Int64, Int64]:
+    """Each member's edge to its `exemplar`, a rank, and its best to another one; or -1."""
+    indptr, columns, _ = rows
+    taken, rival = np.full(len(exemplar), -1, np.int64), np.full(len(exemplar), -1, np.int64)
+    for i in range(len(exemplar)):
+        for e in range(indptr[i], indptr[i] if marked[i] else indptr[i + 1]):
+            if marked[columns[e]]:
+                if rank[columns[e]] == exemplar[i]:
+                    taken[i] = e
+                elif rival[i] < 0:
+                    rival[i] = e
+                if taken[i] >= 0 and rival[i] >= 0:
+                    break
+    return taken, rival
+
+
+@kernel
 def row_leads(rows: Rows, depth: int) -> Float64:
     """How far each row's first `depth` edges lie above the next one, or its last, in total."""
     indptr, _, values = rows

@@ -30,6 +30,9 @@ _ENDS = [
     ("u", "v"),
     ("point", "exemplar"),
     ("point", "candidate"),
+    ("target", "option"),
+    ("target", "treatment"),
+    ("customer", "facility"),
     *BLAST_ENDS,
     *(
         (stem + first, stem + second)
@@ -39,7 +42,7 @@ _ENDS = [
 ]
 WEIGHT_NAMES = {
     "similarity": [
-        *("similarity", "weight", "bitscore", "bits", "combinedscore"),
+        *("similarity", "weight", "bitscore", "bits", "combinedscore", "utility", "ratio"),
         *("s", "sim", "score", "value", "data", "w"),
     ],
     "distance": ["distance", "dist", "dissimilarity", "cost"],

@@ -1,6 +1,6 @@
 """What every reader delivers: edges, as parts that tasks can read independently."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -44,6 +44,22 @@ class EdgeList(NamedTuple):
     def all_parts(self) -> list[Part]:
         starts = range(0, len(self.declared), PART_EDGES)
         return [*self.parts, *(_Declared(self.declared[at : at + PART_EDGES]) for at in starts)]
+
+    def rewritten(self, rewrite: Callable[[Batch], Batch]) -> "EdgeList":
+        return self._replace(parts=[_Rewritten(part, rewrite) for part in self.parts])
+
+
+@dataclass(frozen=True)
+class _Rewritten:
+    part: Part
+    rewrite: Callable[[Batch], Batch]
+
+    @property
+    def size(self) -> int:
+        return self.part.size
+
+    def read(self) -> Iterator[Batch]:
+        return (self.rewrite(batch) for batch in self.part.read() if len(batch.ids))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from sparseap.arrays import Float64
+from sparseap.arrays import Bool, Floats
 from sparseap.errors import InputError
 from sparseap.io import edges
 from sparseap.io.ids import TEXT, Batch, integers_if_exact
@@ -41,8 +41,8 @@ class _Square:
     def read(self) -> Iterator[Batch]:
         n, layout, seen = len(self.ids), self.layout, set[int]()
         for stretch in layout.text.stretches(layout.skip):
-            rows, values = list[int](), []
-            for index, (name, cells) in layout.rows(stretch, self._row):
+            runs = list[edges.Edges]()
+            for index, (name, cells, filled) in layout.rows(stretch, self._row):
                 i = self._place[name] if self.labelled else len(seen)
                 if i in seen or i == n:
                     raise stretch.fault(index, f"a square table of {n:,} has no room for this row")
@@ -51,20 +51,17 @@ class _Square:
                     fault = edges.describe_invalid(self.ids[i], self.ids[k], cells[k])
                     raise stretch.fault(index, fault)
                 seen.add(i)
-                rows.append(i)
-                values.append(cells)
-            if rows:
-                sources = np.repeat(np.array(rows, np.int32), n)
-                targets = np.tile(np.arange(n, dtype=np.int32), len(rows))
-                found = edges.Edges(sources, targets, np.concatenate(values))
-                yield Batch(pa.array(np.arange(n)), found, stretch.caveat)
+                columns = np.flatnonzero(filled).astype(np.int32)
+                runs.append(edges.Edges(np.full_like(columns, i), columns, cells[columns]))
+            if runs:
+                yield Batch(pa.array(np.arange(n)), edges.Edges.concatenate(runs), stretch.caveat)
         check_square(layout.text.file, (len(seen), n))
 
     @functools.cached_property
     def _place(self) -> dict[str, int]:
         return {name: k for k, name in enumerate(self.ids)}
 
-    def _row(self, fields: list[str]) -> tuple[str, Float64]:
+    def _row(self, fields: list[str]) -> tuple[str, Floats, Bool]:
         """An empty cell is an absent edge. So are those that a lower triangle leaves out."""
         n, name, cells = len(self.ids), fields[0], fields[self.labelled :]
         if self.labelled and name not in self._place:
@@ -75,13 +72,15 @@ class _Square:
         cells = cells[:n] + [""] * (n - len(cells))
         if self.layout.decimal == "." and "_" not in "".join(cells):
             with contextlib.suppress(ValueError):
-                return name, np.asarray(edges.to_similarities(np.array(cells, float), self.weights))
+                full = edges.to_similarities(np.array(cells, float), self.weights)
+                return name, full, np.ones(n, bool)
         values = [number(cell, self.layout.decimal) for cell in cells]
         for k, cell in enumerate(cells):
             if cell and values[k] is None and not (k == own and cell.lower() in MISSING):
                 raise not_a_number(f"the similarity in column {self.ids[k]}", cell)
         similarities = edges.to_similarities(np.array(values, float), self.weights)
-        return name, np.where([value is None for value in values], -np.inf, similarities)
+        filled = np.array([value is not None for value in values])
+        return name, np.where(filled, similarities, -np.inf), filled
 
 
 def read_square(sample: Sample, options: ReadOptions) -> EdgeList | None:

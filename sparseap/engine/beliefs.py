@@ -1,0 +1,228 @@
+"""Message passing by the rules of `kernels/beliefs.py`, as tasks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from sparseap.arrays import Bool, Float64, Int32, Int64
+from sparseap.engine.memory import Sizes, check_run
+from sparseap.engine.messages import UNDECIDED, Verdict
+from sparseap.engine.problem import Problem, typical_stake
+from sparseap.engine.scheduler import PerBlock
+from sparseap.engine.stopping import ADAPTATIONS, Tally
+from sparseap.io.checkpoints import Checkpoint, Part, try_write_part
+from sparseap.io.files import Location
+from sparseap.kernels import beliefs
+from sparseap.kernels.beliefs import Columns, Rule, Side
+from sparseap.kernels.costs import Terms
+from sparseap.kernels.rows import Rows
+from sparseap.options import Options
+
+_DRIFT = 1e-3
+"""A point changes when its probability has moved this far since it last did."""
+_COLDEST = 1e-30
+_ONE = 1 << 24
+"""Probabilities are summed in so many steps."""
+_SLOTS_PER_EDGE = 1.5
+"""Two messages in float64 and a task's copy of them, as slots of max-sum."""
+
+
+class Beliefs(NamedTuple):
+    """What the messages say of each choice, after the last iteration."""
+
+    logs: PerBlock[Side]
+    temperature: float
+
+
+class _Watch(NamedTuple):
+    probability: Float64
+    """That the point is an exemplar, as of its last change."""
+    changed_at: Int32
+
+
+class _State(NamedTuple):
+    r: Side
+    a: Side
+    watch: _Watch
+    trend: Float64
+    """The last step of the evidence for each point as an exemplar."""
+    log: tuple[tuple[int, int], ...]
+    """Exemplars and changes, for each iteration that the driver has not seen."""
+
+
+class _Responses(NamedTuple):
+    r: Side
+    support: Int64
+    top: Float64
+
+
+class _SavedPoints(NamedTuple):
+    self_responsibility: Float64
+    self_availability: Float64
+    probability: Float64
+    changed_at: Int32
+
+
+class _SavedEdges(NamedTuple):
+    indptr: Int64
+    responsibility: Float64
+    availability: Float64
+
+
+class FullMessages:
+    """As `Messages`, for the rules under which every edge matters."""
+
+    _state: PerBlock[_State]
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._blocks = blocks = problem.blocks
+        self._run, self._exchange, self._terms = blocks.scheduler, blocks.exchange, problem.terms
+        points, columns, edges = np.transpose(self._run.collect(_measure, blocks.rows, self._terms))
+        slots = (_SLOTS_PER_EDGE * edges).astype(np.int64)
+        check_run(self._run.hosts, blocks.graph, Sizes(points, columns, edges, slots), True)
+        self._run.proven = True
+        self.slots_per_thread = int(slots.sum()) // min(self._run.threads, len(slots))
+        scale = max(typical_stake(blocks, problem.preference, True), options.heat)
+        temperature = options.heat and max(options.heat / scale, _COLDEST)
+        self._rule = Rule(temperature, options.no_singletons, scale, options.seed)
+        self._given = blocks.rows, problem.preference, self._terms.field("rank"), self._rule
+
+    def reset(self) -> None:
+        self._state = self._run.map(_initial, self._blocks.rows)
+
+    def save(self, folder: Location, heads: bool) -> list[Part | OSError]:
+        blocks = self._blocks
+        return self._run.collect(_save, folder, blocks.starts, blocks.rows, self._state)
+
+    def restore(self, checkpoint: Checkpoint, dampings: list[float]) -> None:
+        self._state = self._run.map(_restore, checkpoint, self._blocks.starts, self._blocks.stops)
+        self._run.collect(len, self._state)
+
+    def rehearse(self) -> None:
+        """These checkpoints need no kernel."""
+
+    def advance(self, iterations: range, damping: float, since: int) -> Tally:
+        for iteration in iterations:
+            self._add_iteration(float(damping), iteration, iterations.start)
+        reports = self._run.collect(_report, self._state, self._rule, damping, since)
+        tally = Tally._make(map(sum, zip(*reports, strict=True)))
+        return tally._replace(exemplars=(tally.exemplars + _ONE // 2) // _ONE)
+
+    def verdict(self, since: int) -> PerBlock[Verdict]:
+        return self._run.map(_verdict, self._terms, self._state, self._rule, since)
+
+    def beliefs(self) -> Beliefs:
+        logs = self._run.map(beliefs.believe, *self._given, self._state.field("a"))
+        return Beliefs(logs, self._rule.temperature)
+
+    def _add_iteration(self, damping: float, iteration: int, first: int) -> None:
+        run, exchange, rule, rows = self._run, self._exchange, self._rule, self._blocks.rows
+        found = run.map(_respond, *self._given, self._state, damping)
+        sums = [exchange.spread(found.field("r.own"))]
+        sums.append(exchange.total(found.field("support"), np.add))
+        if rule.company:
+            sums.append(exchange.total(found.field("top"), _top_two))
+        if rule.company and rule.temperature:
+            sums.append(exchange.total(run.map(_followers, rows, found, sums[2], rule), np.add))
+        self._state = run.map(
+            _offer, rows, rule, self._state, found, damping, iteration, first, *sums
+        )
+
+
+def _measure(rows: Rows, terms: Terms) -> tuple[int, int, int]:
+    return len(terms.stake), len(terms.rank), len(rows.values)
+
+
+def _initial(rows: Rows) -> _State:
+    n = len(rows.indptr) - 1
+    zeros = Side(np.zeros(len(rows.values)), np.zeros(n))
+    return _State(zeros, zeros, _Watch(zeros.own, np.zeros(n, np.int32)), zeros.own, ())
+
+
+def _respond(
+    rows: Rows, preference: Float64, rank: Int32, rule: Rule, state: _State, damping: float
+) -> _Responses:
+    r, support = beliefs.respond(rows, preference, rank, rule, state.r, state.a, damping)
+    if not rule.company:
+        return _Responses(r, support, np.zeros((0, 2)))
+    return _Responses(
+        r, support, beliefs.leaders(rows.columns, r.edges, len(rank), rule.temperature)
+    )
+
+
+def _top_two(one: Float64, other: Float64) -> Float64:
+    return np.sort(np.hstack([one, other]))[:, :1:-1]
+
+
+def _followers(rows: Rows, found: _Responses, top: Float64, rule: Rule) -> Int64:
+    return beliefs.followers(rows.columns, found.r.edges, top, rule.temperature)
+
+
+def _offer(
+    rows: Rows,
+    rule: Rule,
+    old: _State,
+    found: _Responses,
+    damping: float,
+    iteration: int,
+    first: int,
+    own: Float64,
+    support: Int64,
+    top: Float64 | None = None,
+    rest: Int64 | None = None,
+) -> _State:
+    top = found.top if top is None else top
+    sums = Columns(own, support, top, np.zeros(top.shape, np.int64) if rest is None else rest)
+    a = beliefs.offer(rows.columns, found.r, sums, rule, old.a, damping)
+    evidence = found.r.own + a.own
+    probability = _probability(evidence, rule)
+    changed = np.abs(probability - old.watch.probability) > _DRIFT
+    watch = _Watch(
+        np.where(changed, probability, old.watch.probability),
+        np.where(changed, np.int32(iteration), old.watch.changed_at),
+    )
+    entry = int((probability * _ONE).astype(np.int64).sum()), int(changed.sum())
+    trend = evidence - (old.r.own + old.a.own)
+    return _State(found.r, a, watch, trend, (*old.log[: iteration - first], entry))
+
+
+def _probability(evidence: Float64, rule: Rule) -> Float64:
+    if not rule.temperature:
+        return (evidence > 0).astype(float)
+    with np.errstate(over="ignore"):
+        return expit(evidence / rule.temperature)
+
+
+def _report(state: _State, rule: Rule, damping: float, since: int) -> Tally:
+    evidence = state.r.own + state.a.own
+    ahead = evidence + ADAPTATIONS / (1 - damping) * state.trend
+    fading = np.count_nonzero((evidence > 0) & (ahead < -UNDECIDED))
+    changing = np.count_nonzero(state.watch.changed_at > since)
+    exemplars, changes = np.transpose(state.log)
+    return Tally(exemplars, changes, int(changing), int(fading), len(state.r.edges))
+
+
+def _verdict(terms: Terms, state: _State, rule: Rule, since: int) -> Verdict:
+    evidence = state.r.own + state.a.own
+    doubtful: Bool = np.abs(evidence) < max(UNDECIDED, -np.log(_DRIFT) * rule.temperature)
+    exemplar = (evidence > 0) & ~terms.barred | terms.fixed
+    return Verdict(exemplar, doubtful | (state.watch.changed_at > since))
+
+
+def _save(folder: Location, start: int, rows: Rows, state: _State) -> Part | OSError:
+    r, a, watch = state[:3]
+    points, edges = _SavedPoints(r.own, a.own, *watch), _SavedEdges(rows.indptr, r.edges, a.edges)
+    return try_write_part(folder, start, points, edges)
+
+
+def _restore(checkpoint: Checkpoint, start: int, stop: int) -> _State:
+    points = checkpoint.read_points(start, stop, _SavedPoints)
+    edges = checkpoint.read_entries(start, stop, _SavedEdges)
+    return _State(
+        Side(edges.responsibility, points.self_responsibility),
+        Side(edges.availability, points.self_availability),
+        _Watch(points.probability, points.changed_at),
+        np.zeros(stop - start),
+        (),
+    )

@@ -1,0 +1,112 @@
+"""Finishing with no singletons. A member may then have a better exemplar than its own."""
+
+import numpy as np
+
+from sparseap.arrays import Bool, Float64, count
+from sparseap.engine import refining
+from sparseap.engine.beliefs import Beliefs
+from sparseap.engine.blocks import Blocks
+from sparseap.engine.labels import Clustering, label
+from sparseap.engine.moves import as_verdict, cover
+from sparseap.engine.problem import Problem, pose
+from sparseap.errors import InputError
+from sparseap.kernels import company
+from sparseap.kernels.company import Proposals
+from sparseap.kernels.costs import Terms
+from sparseap.kernels.rows import Rows
+from sparseap.options import Options
+from sparseap.progress import report, warn
+
+_ROUNDS = 100
+"""Of moves that only gain. Those that give company go on until there are none."""
+
+
+def check_clusters(n_points: int, clusters: int | None) -> None:
+    if clusters and 2 * clusters > n_points:
+        raise InputError(f"{n_points:,} points make no {clusters:,} clusters without singletons")
+
+
+def finish(
+    problem: Problem, ordinary: Clustering, beliefs: Beliefs | None, options: Options
+) -> Clustering:
+    """The best of the `ordinary` clustering and the messages' own, once both are mended.
+
+    The finishing steps know nothing of company, so what they make of that is mended again, and
+    counts only if it is better.
+    """
+    report("Giving every exemplar a member")
+    blocks, keep_count = problem.blocks, problem.counted
+    preference = blocks.deal(ordinary.preference)
+    # Where clusters are counted, no point is an exemplar just for its high preference.
+    counted = problem if keep_count else pose(blocks, problem.preference, problem.seed, True)
+    starts = [ordinary]
+    if beliefs:
+        believed = blocks.assemble(beliefs.logs.field("own")) >= np.log(0.5) * beliefs.temperature
+        exemplar = blocks.assemble(cover(counted, believed).field("exemplar"))
+        if not keep_count or count(exemplar) == count(ordinary.is_exemplar):
+            starts.append(label(counted, preference, exemplar, beliefs.logs.field("edges")))
+    best = max((_mend(problem, each) for each in starts), key=_merit)
+    if options.refine != "none":
+        exemplar = refining.improve(counted, as_verdict(counted, best.is_exemplar), options)
+        best = max(best, _mend(problem, label(counted, preference, exemplar)), key=_merit)
+    _report_lonely(blocks, problem, best)
+    return best
+
+
+def _lonely(clustering: Clustering) -> Bool:
+    alone: Bool = np.bincount(clustering.exemplar, minlength=len(clustering.exemplar)) == 1
+    return alone
+
+
+def _merit(clustering: Clustering) -> tuple[int, float]:
+    return -count(_lonely(clustering)), clustering.net_similarity
+
+
+def _mend(problem: Problem, start: Clustering) -> Clustering:
+    blocks, rank = problem.blocks, problem.terms.field("rank")
+    run, exchange, rounds = blocks.scheduler, blocks.exchange, 0
+    now = start._replace(exemplar=start.exemplar.copy(), similarity=start.similarity.copy())
+    while rounds < _ROUNDS:
+        spread = exchange.spread(blocks.deal(now.exemplar))
+        shares = run.map(company.to_members, blocks.rows, rank, spread)
+        back = blocks.assemble(exchange.reduce(shares, np.maximum))
+        table = exchange.spread(blocks.deal(_table(now, back)))
+        found = run.collect(company.propose, blocks.rows, rank, table, problem.counted)
+        moves = Proposals._make(map(np.concatenate, zip(*found, strict=True)))
+        if not len(moves.point):
+            break
+        order = np.lexsort((moves.point, -moves.gain, moves.helped == 0))
+        company.carry_out(moves, order, *now, back)
+        rounds += not moves.helped.any()
+    return now
+
+
+def _table(clustering: Clustering, back: Float64) -> Float64:
+    """What `company.propose` needs to know of each point."""
+    exemplar, similarity, preference = clustering
+    size, leads = np.bincount(exemplar)[exemplar], clustering.is_exemplar
+    pinned = preference == np.inf
+    paid = np.where(pinned, 0, similarity)
+    free = ~pinned & np.where(leads, size == 1, size > 2)
+    takeover = np.where(pinned[exemplar], -np.inf, back - paid[exemplar])
+    promotion = np.where(pinned, 0, preference) - paid + np.where(size == 2, takeover, 0)
+    leaving, hosting = np.where(free, -paid, -np.inf), np.where(leads, 0, promotion)
+    return np.column_stack([exemplar, paid, leaving, hosting, size == 1, ~leads & (size > 2)])
+
+
+def _report_lonely(blocks: Blocks, problem: Problem, clustering: Clustering) -> None:
+    if not (lonely := _lonely(clustering)).any():
+        return
+    shares = blocks.scheduler.map(_reached, blocks.rows, problem.terms)
+    linked = blocks.assemble(blocks.exchange.reduce(shares, np.logical_or))
+    reasons = {"they have no edge": ~linked, "no company was found for them": linked}
+    for reason, which in reasons.items():
+        if len(points := np.flatnonzero(lonely & which)):
+            names = ", ".join(map(str, blocks.graph.ids()[points[:5]])) + ", ..." * (
+                len(points) > 5
+            )
+            warn(f"points that stay alone because {reason}: {len(points):,} ({names})")
+
+
+def _reached(rows: Rows, terms: Terms) -> Bool:
+    return company.reached(rows, len(terms.rank))
