@@ -22,6 +22,8 @@ for precision in np.float32, np.float64:
         options = {"refine": "search", "shakes": 1, "blocks": blocks}
         sparseap.cluster(matrix, n_clusters=3, bound=True, **options)
         sparseap.sweep(matrix, steps=2, **options)
+    sparseap.cluster(matrix, method="sum-product", no_singletons=True, preference=-0.5)
+    sparseap.transitive(matrix + 5)
     with tempfile.TemporaryDirectory() as folder:
         points = np.random.default_rng(0).random((40, 10), precision)
         sparseap.graph.points(points, Path(folder, "store"), neighbors=3, far=True)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import scipy.sparse
 
 from sparseap.arrays import Array, Float64, Int64, count
 from sparseap.errors import InputError
-from sparseap.io.edges import ONE_WAY
+from sparseap.io.edges import ONE_WAY, to_similarities
 from sparseap.io.features import Table
 from sparseap.io.files import PathLike, existing, locate
 from sparseap.io.graph import Graph
@@ -20,13 +21,15 @@ from sparseap.io.ids import TEXT, to_arrow
 from sparseap.io.output import ASSIGNMENT, write_table
 from sparseap.io.readers.points import Choice
 from sparseap.io.results import Model, read_model
+from sparseap.io.sparse import stored_entries
 from sparseap.kernels.rows import first_marked
-from sparseap.options import ReadOptions, TextOptions
+from sparseap.options import ReadOptions, TextOptions, Weights
 from sparseap.partition.boundaries import balance, count_chunks
 from sparseap.progress import warn
 from sparseap.result import Result
 from sparseap.similarity.points import nearest_exemplars
-from sparseap.workspace import Workspace
+from sparseap.similarity.precomputed import best_columns
+from sparseap.workspace import Workspace, is_matrix
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -81,7 +84,8 @@ def assign(
         result: A result, or the file that it was saved to.
         new: If the result was made from points, and not saved as text: more such points, as for
             `graph.points`. Otherwise, or with `columns` or `input_format`: edges from the new
-            points to those of the result, as for `cluster`.
+            points to those of the result, as for `cluster`; or a matrix with a row for each
+            new point and a column for each of the result's.
         features: By default the columns that the result was made from.
         **reading: The options of `cluster` that say how to read a file.
     """
@@ -92,6 +96,8 @@ def assign(
         if model.centres and options == ReadOptions(**text):
             choice = Choice(features, id_column, model.metric == "haversine", model.centres.names)
             return _by_features(model, workspace.read_points(new, TextOptions(**text), choice))
+        if is_matrix(new) and np.shape(new)[1:] == (len(model.ids),) and not hasattr(new, "iat"):
+            return _by_matrix(model, new, options.weights)
         try:
             if features is not None or id_column is not None:
                 raise InputError("features and id_column apply to points, not to edges")
@@ -126,13 +132,23 @@ def _by_features(model: Model, points: Table) -> Assignment:
             "choose them with --features"
         )
     labels, similarities = nearest_exemplars(points, model.centres, model.metric)
-    return Assignment(
-        ids=points.ids.to_numpy(zero_copy_only=False),
-        labels=labels.astype(np.int64),
-        similarities=similarities,
-        exemplar_ids=model.exemplars.to_numpy(zero_copy_only=False),
-        read_as=points.read_as,
-    )
+    ids = points.ids.to_numpy(zero_copy_only=False)
+    return _assignment(model, ids, labels.astype(np.int64), similarities, points.read_as)
+
+
+def _by_matrix(model: Model, matrix: Any, weights: Weights) -> Assignment:
+    """Its rows are numbered from 0, and are new whatever the result's ids."""
+    if hasattr(matrix, "tocoo"):
+        rows, columns, values = stored_entries(matrix)
+        entries = to_similarities(values, weights), (rows, columns)
+        offers: Any = scipy.sparse.coo_array(entries, matrix.shape)
+    else:
+        offers = to_similarities(np.asarray(matrix), weights)
+    exemplars = pc.index_in(model.exemplars, model.ids).to_numpy().astype(np.int64)
+    best, similarities = best_columns(offers, np.sort(exemplars))
+    cluster = np.full(len(model.ids) + 1, -1)
+    cluster[exemplars] = np.arange(len(exemplars))
+    return _assignment(model, np.arange(len(best)), cluster[best], similarities, None)
 
 
 def _by_edges(model: Model, graph: Graph, symmetric: bool, read_as: str | None) -> Assignment:
@@ -155,14 +171,21 @@ def _by_edges(model: Model, graph: Graph, symmetric: bool, read_as: str | None) 
         labels[points.rank[served]] = by_position[rows.columns[edge[served]]]
         similarities[points.rank[served]] = rows.values[edge[served]]
         is_new[points.rank] |= (np.diff(rows.indptr) > 0) & (not symmetric)
+    _warn_of(ids[is_new & (cluster >= 0)], "points with the id of an exemplar are left out")
     is_new &= cluster < 0
-    if lost := count(is_new & (labels < 0)):
-        example = ids[is_new & (labels < 0)][0]
-        warn(f"points without an edge to an exemplar get cluster -1: {lost:,}, such as {example}")
+    return _assignment(model, ids[is_new], labels[is_new], similarities[is_new], read_as)
+
+
+def _assignment(
+    model: Model, ids: Array, labels: Int64, similarities: Float64, read_as: str | None
+) -> Assignment:
+    _warn_of(ids[labels < 0], "points without an edge to an exemplar get cluster -1")
+    exemplars = model.exemplars.to_numpy(zero_copy_only=False)
     return Assignment(
-        ids=ids[is_new],
-        labels=labels[is_new],
-        similarities=similarities[is_new],
-        exemplar_ids=model.exemplars.to_numpy(zero_copy_only=False),
-        read_as=read_as,
+        ids=ids, labels=labels, similarities=similarities, exemplar_ids=exemplars, read_as=read_as
     )
+
+
+def _warn_of(ids: Array, complaint: str) -> None:
+    if len(ids):
+        warn(f"{complaint}: {len(ids):,}, such as {ids[0]}")

@@ -150,9 +150,9 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
                 return np.asarray(pairwise_distances_argmin(X, self.cluster_centers_), np.int64)
             tables = from_array(X, "X"), from_array(self.cluster_centers_, "the exemplars")
             return nearest_exemplars(*tables, "sqeuclidean")[0].astype(np.int64)
-        best = best_columns(X, self.cluster_centers_indices_)
+        best, _ = best_columns(X, self.cluster_centers_indices_)
         if self._from_distances:
-            best = np.where(best < 0, best_columns(X, np.arange(X.shape[1])), best)
+            best = np.where(best < 0, best_columns(X, np.arange(X.shape[1]))[0], best)
         if np.any(best < 0):
             progress.warn("some points have no similarity to an exemplar, and get the cluster -1")
         return np.where(best < 0, -1, self.labels_[best])
@@ -204,7 +204,8 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return DEFAULT_NEIGHBORS
 
     def _preference(self, n_points: int, space: Space | None) -> Any:
-        given = parse_preference(self.preference)
+        by_row = hasattr(self.preference, "iat")  # scikit-learn ignores an index.
+        given = parse_preference(np.asarray(self.preference) if by_row else self.preference)
         if isinstance(given, Listed) and len(given.values) == 1:
             given = float(given.values[0])
         if given is None and self.n_clusters is None:

@@ -3,7 +3,6 @@
 import functools
 import time
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +12,7 @@ import pyarrow as pa
 from sparseap.arrays import Array, Float64, Int64, count
 from sparseap.engine import driver
 from sparseap.engine.bound import gap
+from sparseap.engine.problem import PointError
 from sparseap.errors import InputError
 from sparseap.io.edges import ONE_WAY
 from sparseap.io.exemplars import Init
@@ -134,7 +134,7 @@ def portfolio(
         raise InputError("give the --cost of an option, or the --size of the portfolio")
     if size is not None:
         check_count("size", size)
-    given = _parse_cost(0.0 if cost is None else cost, read.encoding)
+    given = parse_values(0.0 if cost is None else cost, read.encoding, COST)
     options = Options(
         damping=damping,
         max_iter=max_iter,
@@ -153,9 +153,12 @@ def portfolio(
         costs = _costs(given, choices, size)
         preference = np.append(np.inf, np.full(graph.n_points - 1, -np.inf))
         preference[choices.points] = 0 - costs
-        outcome = driver.run(
-            workspace.scheduler, graph, preference, Init.MESSAGES, options, checkpoints, False
-        )
+        run = workspace.scheduler
+        try:
+            outcome = driver.run(run, graph, preference, Init.MESSAGES, options, checkpoints, False)
+        except PointError as error:
+            target = targets.ids[targets.points == error.point][0]
+            raise InputError(f"target {target} has no option to serve it: see --optional") from None
 
     clustering = outcome.clustering
     chosen = clustering.is_exemplar[choices.points]
@@ -174,14 +177,6 @@ def portfolio(
         seconds=time.perf_counter() - started,
         read_as=workspace.read_as,
     )
-
-
-def _parse_cost(cost: Any, encoding: str | None) -> float | Listed:
-    if isinstance(cost, Mapping):
-        listed = parse_values(list(cost.values()), encoding, COST)
-        assert isinstance(listed, Listed)
-        return listed._replace(ids=list(map(str, cost)), origin="the mapping")
-    return parse_values(cost, encoding, COST)
 
 
 def _open(

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from scipy.spatial.distance import cdist
 
 import sparseap
@@ -72,3 +73,29 @@ def test_version_1_of_points_still_opens(tmp_path):
         old = pd.read_parquet(SAMPLES / "assignment-1.parquet")
         assert pd.read_parquet(tmp_path / "new.parquet").equals(old)
         assert old["cluster"].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.coo_array])
+@pytest.mark.parametrize("new", [[9, 3], [9, 3, 0.5, 13, 4, 20]])
+def test_by_a_matrix_from_new_points_to_old(form, new):
+    result = sparseap.cluster(from_points(LINE), preference=-10)
+    distances = np.abs(np.subtract.outer(new, LINE[:, 0]))
+    found = sparseap.assign(result, form(distances), weights="distance")
+    assert found.labels.tolist() == [int(x > 6) for x in new]
+    assert found.similarities.tolist() == (-distances[:, [1, 4]].min(axis=1)).tolist()
+
+
+def test_a_new_point_with_the_id_of_an_exemplar_is_reported():
+    result = sparseap.cluster(from_points(LINE), preference=-10)
+    edges = pd.DataFrame({"source": [0, 1], "target": [4, 4], "similarity": [-2, -1]})
+    with pytest.warns(sparseap.SparseapWarning, match="left out: 1, such as 1"):
+        assert sparseap.assign(result, edges).ids.tolist() == [0]
+
+
+@pytest.mark.parametrize("features", [None, "lon,lat"])
+def test_latitude_and_longitude_in_any_order(features, tmp_path):
+    old = pd.DataFrame({"id": ["Paris", "Mogadishu"], "latitude": [49, 2], "longitude": [2, 45]})
+    sparseap.graph.points(old, tmp_path / "store", metric="haversine")
+    result = sparseap.cluster(tmp_path / "store", n_clusters=2)
+    found = sparseap.assign(result, pd.DataFrame({"lon": [0], "lat": [51]}), features=features)
+    assert found.exemplar_ids[found.labels].tolist() == ["Paris"]

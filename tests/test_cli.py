@@ -69,7 +69,7 @@ def test_output(name, command, edges):
         with open(name) as file:
             rows = list(csv.DictReader(file, delimiter="," if name.endswith("csv") else "\t"))
     expected = sparseap.cluster(blobs())
-    assert list(rows[0]) == ["id", "exemplar", "cluster", "similarity"]
+    assert list(rows[0]) == ["id", "exemplar", "cluster", "similarity", "margin"]
     assert [row["id"] for row in rows] == [f"{n:03}" for n in range(90)]
     assert [int(row["exemplar"]) for row in rows] == expected.exemplars[expected.labels].tolist()
     assert [int(row["cluster"]) for row in rows] == expected.labels.tolist()

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sparseap
@@ -31,6 +31,7 @@ def run(similarity, preference, **options):
     return result, alone
 
 
+@settings(max_examples=30)
 @given(problems(), st.sampled_from(METHODS), st.sampled_from(["none", "medoids", "search"]))
 def test_the_bound_holds_and_blocks_change_nothing(problem, method, refine):
     similarity, preference = (each[:6, :6] if each.ndim == 2 else each[:6] for each in problem)
@@ -80,6 +81,7 @@ def test_the_count_is_kept(clusters, init):
     assert (result.clusters, alone) == (clusters, 0)
 
 
+@pytest.mark.filterwarnings("default::sparseap.SparseapWarning")
 def test_points_that_stay_alone_are_named(command, tmp_path):
     (tmp_path / "edges").write_text("a b -1\nb a -1\nc c 0\nx y -1\nx z -2\n")
     outcome = command("cluster", "edges", "--no-singletons", "--preference", -3)

@@ -53,9 +53,10 @@ FIELDS = "# BLASTP 2.16.0+\n# Fields: query acc.ver, subject acc.ver, evalue, bi
         BLAST.replace("\t", ","),
         BLAST.replace("\n", "\t300\t310\n"),
         BLAST.replace("\t80", "\t80.0"),
+        "\t".join(map(str, range(12))) + "\n" + BLAST,
         "".join(FIELDS + "\t".join(map(str, hit)) + "\n" for hit in HITS),
     ],
-    ids=["6", "10", "6 std qlen slen", "saved as floats", "7"],
+    ids=["6", "10", "6 std qlen slen", "saved as floats", "numbered", "7"],
 )
 @pytest.mark.parametrize(("weights", "best"), [("similarity", (50, 70)), ("evalue", (9, 200))])
 def test_blast_keeps_the_best_hit(text, weights, best, read):

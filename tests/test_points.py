@@ -153,6 +153,7 @@ def test_workers_build_the_same_store(client, tmp_path, small_pieces):
         ("n,x,y,age\n8,0,0,50\n9,3,4,7\n", {"id_column": "n", "features": "X,y"}, (8, 9)),
         ("0,0,50,8\n3,4,7,9\n", {"id_column": 4, "features": "1-2"}, (8, 9)),
         ("x,y,Name\n0,0,b\n3,4,a\n", {}, ("a", "b")),
+        ("country,2019,2020\na,0,0\nb,3,4\n", {}, ("a", "b")),
         ("0\n5\n", {}, (0, 1)),
     ],
 )
@@ -163,6 +164,11 @@ def test_two_points_in_text(text, options, ids, linked):
 def test_latitude_and_longitude_are_found_by_name(linked):
     edges = linked("town,people,Lng,Lat\na,5,10,0\nb,9,10,90\n", metric="haversine")
     assert edges["a", "b"] == pytest.approx(-6371 * np.pi / 2)
+
+
+def test_a_bad_cell_in_a_data_frame_drops_no_feature(linked):
+    with pytest.raises(sparseap.InputError, match="must be numbers, but y holds"):
+        linked(pd.DataFrame({"x": [1, 2, 3], "y": ["2.5", "?", "4.5"]}))
 
 
 def test_parquet_arrays_and_data_frames(tmp_path):
@@ -207,7 +213,7 @@ def test_from_a_table_to_clusters_by_command(command):
     assert command("graph", "points", "line.txt", "store").status == 0
     assert command("cluster", "store", "--preference", -10, "-o", "out.csv").status == 0
     result = pd.read_csv("out.csv")
-    assert list(result) == ["id", "exemplar", "cluster", "similarity"]
+    assert list(result) == ["id", "exemplar", "cluster", "similarity", "margin"]
     assert (result["exemplar"].unique().tolist(), result["similarity"].sum()) == ([1, 4], -24)
 
 

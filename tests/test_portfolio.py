@@ -65,6 +65,7 @@ def test_targets_and_options_may_have_the_same_ids(command):
     assert rows == ["target,option,utility", "1,10,4", "2,2,7", "3,2,1", ",99,0"]
 
 
+@pytest.mark.filterwarnings("default::sparseap.SparseapWarning")
 def test_a_target_goes_unserved_only_if_it_may(command):
     Path("rows.csv").write_text(ROWS)
     refused = command("portfolio", "rows.csv", "--size", 1, "--json")

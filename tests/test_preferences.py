@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -113,3 +114,16 @@ def test_a_preference_table_is_read_by_its_column_names(tmp_path):
     (tmp_path / "p.csv").write_text("Run 3\n\nPreference,note,ID\n5,x,1\n-9,y,0\n")
     result = sparseap.cluster(-np.ones((2, 2)), preference=tmp_path / "p.csv")
     assert (result.exemplars.tolist(), result.net_similarity) == ([1], 4)
+
+
+@pytest.mark.parametrize("form", ["series", "mapping", "pandas' CSV", "decimal commas", "npy"])
+def test_preferences_as_people_hold_them(form, tmp_path):
+    similarity = pd.DataFrame(-(np.subtract.outer(*[np.arange(3)] * 2) ** 2), *[list("abc")] * 2)
+    series, file = pd.Series({"c": -10.5, "b": -80.25, "a": -90.75}), tmp_path / "preferences.npy"
+    series.to_csv(file)
+    if form == "decimal commas":
+        file.write_text("-90,75\n-80,25\n-10,5\n")
+    elif form == "npy":
+        np.save(file, series.sort_index())
+    preference = {"series": series, "mapping": dict(series)}.get(form, file)
+    assert sparseap.cluster(similarity, preference=preference).net_similarity == -15.5

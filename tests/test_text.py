@@ -23,6 +23,7 @@ FORMS = {
     "header": "i\tk\ts\n" + TABS,
     "title and header": "My graph\n\nFrom\tTo\tScore\n" + TABS,
     "two rows of header": "Pair\t\tValues\nFrom\tTo\tScore\n" + TABS,
+    "a stacked matrix": "level_0\tlevel_1\t0\n" + TABS,
     "comments": "# A graph\n" + TABS.replace("\n", "\n\n# more\n", 40),
     "quotes": "".join('"' + line.replace("\t", '","') + '"\n' for line in TABS.splitlines()),
     "extra column": TABS.replace("\n", "\tx\n"),
@@ -82,6 +83,8 @@ def test_a_western_code_page_is_guessed_aloud_however_late_it_shows(tmp_path, sm
         ("left,right\n1,2\n", {}, (1, 2, 1)),
         ("site 1,site 2\n", {}, ("site 1", "site 2", 1)),
         ("gi|12| gi|34| 0.5\n", {}, ("gi|12|", "gi|34|", 0.5)),
+        ("a b 2.718281e-31\n", {}, ("a", "b", 2.718281e-31)),
+        ("x,y,pvalue,correlation\na,b,0.01,0.5\n", {}, ("a", "b", 0.5)),
         ("PAR1 PAR2 3\n", {}, ("PAR1", "PAR2", 3)),
         ("protein1 protein2 text combined_score\na b 5 900\n", {}, ("a", "b", 900)),
     ],
@@ -147,6 +150,7 @@ def test_a_fault_is_reported_with_its_line(fault, message, line, name, tmp_path,
     ("content", "message"),
     [
         ("", "has no edges"),
+        ("a b {'weight': 2}\nb c {'weight': 1}\n", "write_weighted_edgelist"),
         ("point,preference\na,-1\nb,-2.5\n", "fractions such as -2.5"),
         ("1,2.0,-1\n2,1.0,-1\n", "such as 1 in one column and 2.0 in the other"),
         ("My graph\n" + TABS, "line 1: .*a title, start it with #"),
@@ -160,7 +164,7 @@ def test_a_fault_is_reported_with_its_line(fault, message, line, name, tmp_path,
         (gzip.compress(TABS.encode())[:-50], "cannot read"),
         (b"a b 1\n" + b"x" * (17 << 20), "line 2: the line is longer than 16 MiB"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_files_that_are_no_edge_list(content, message, tmp_path):
     with pytest.raises(sparseap.InputError, match=message):
@@ -172,6 +176,21 @@ def test_a_bad_first_edge_is_not_blamed_on_the_header_nor_taken_for_one(cell, tm
     (tmp_path / "edges.csv").write_text(f"source,target,similarity\nx,y,{cell}\na,b,1\nb,a,1\n")
     with pytest.raises(sparseap.InputError, match=r"line 2: the similarity of the pair \(x, y\)"):
         sparseap.cluster(tmp_path / "edges.csv")
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("gene1,gene2,0\na,b,1\n", {}, "line 1 .* --header"),
+        ("index,a,b,s\n0,5,6,1\n1,7,8,2\n", {}, "first two columns"),
+        ("pair,first,second,weight\np,a,b,1\nq,b,a,1\n", {}, "first two columns"),
+        ("a b 2e-31\nb c 0.004\n", {}, "look like e-values"),
+        ("a b 36.5 2e-31\nb c 41 0.004\n", {"weights": "evalue"}, "too large for e-values"),
+    ],
+)
+def test_doubtful_columns(content, options, message, tmp_path):
+    with pytest.warns(sparseap.SparseapWarning, match=message):
+        read(tmp_path, content, symmetric=True, **options)
 
 
 def test_ids_that_a_float_would_merge(tmp_path):

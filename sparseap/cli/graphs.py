@@ -28,7 +28,8 @@ def graph() -> None:
     "--metric",
     type=click.Choice(get_args(Metric)),
     default="sqeuclidean",
-    help="A similarity is minus this distance. haversine takes degrees and gives kilometres.",
+    help="A similarity is minus this distance. haversine takes degrees, latitude first, and "
+    "gives kilometres.",
 )
 @click.option(
     "--neighbors",

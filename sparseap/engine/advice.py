@@ -21,7 +21,7 @@ def check_weights(blocks: Blocks) -> None:
     if run.gather([run.task(_look_like_distances, blocks.rows[0], blocks.points[0], home=0)])[0]:
         warn(
             "the similarities look like distances, so the farthest points count as the most "
-            "alike: if so, read them with --weights distance"
+            "alike: if so, negate them, as --weights distance does"
         )
 
 

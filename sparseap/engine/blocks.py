@@ -59,7 +59,7 @@ class Blocks:
     def assemble(self, values: PerBlock[Array]) -> Array:
         """The reverse of `deal`."""
         shares = self.scheduler.collect(np.asarray, values)
-        whole = np.empty(self.graph.n_points, shares[0].dtype)
+        whole = np.empty((self.graph.n_points, *shares[0].shape[1:]), shares[0].dtype)
         for ranks, share in zip(self._ranks, shares, strict=True):
             whole[ranks] = share
         return whole

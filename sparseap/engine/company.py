@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from sparseap.arrays import Bool, Float64, count
-from sparseap.engine import refining
+from sparseap.arrays import Bool, Float64, Int32, count
 from sparseap.engine.beliefs import Beliefs
 from sparseap.engine.blocks import Blocks
-from sparseap.engine.labels import Clustering, label
-from sparseap.engine.moves import as_verdict, cover
+from sparseap.engine.labels import Clustering, label, relabel
+from sparseap.engine.moves import cover
 from sparseap.engine.problem import Problem, pose
+from sparseap.engine.search.shaking import search
 from sparseap.errors import InputError
 from sparseap.kernels import company
 from sparseap.kernels.company import Proposals
 from sparseap.kernels.costs import Terms
+from sparseap.kernels.moves import tally_within
 from sparseap.kernels.rows import Rows
 from sparseap.options import Options
 from sparseap.progress import report, warn
@@ -31,8 +32,8 @@ def finish(
 ) -> Clustering:
     """The best of the `ordinary` clustering and the messages' own, once both are mended.
 
-    The finishing steps know nothing of company, so what they make of that is mended again, and
-    counts only if it is better.
+    Local search knows nothing of company, so what it makes of that is mended again, and counts
+    only if it is better.
     """
     report("Giving every exemplar a member")
     blocks, keep_count = problem.blocks, problem.counted
@@ -45,10 +46,10 @@ def finish(
         exemplar = blocks.assemble(cover(counted, believed).field("exemplar"))
         if not keep_count or count(exemplar) == count(ordinary.is_exemplar):
             starts.append(label(counted, preference, exemplar, beliefs.logs.field("edges")))
-    best = max((_mend(problem, each) for each in starts), key=_merit)
-    if options.refine != "none":
-        exemplar = refining.improve(counted, as_verdict(counted, best.is_exemplar), options)
-        best = max(best, _mend(problem, label(counted, preference, exemplar)), key=_merit)
+    best = max((_polish(problem, counted, each, options) for each in starts), key=_merit)
+    if options.searches:
+        searched = label(counted, preference, search(counted, best.is_exemplar, options.shakes))
+        best = max(best, _polish(problem, counted, searched, options), key=_merit)
     _report_lonely(blocks, problem, best)
     return best
 
@@ -60,6 +61,33 @@ def _lonely(clustering: Clustering) -> Bool:
 
 def _merit(clustering: Clustering) -> tuple[int, float]:
     return -count(_lonely(clustering)), clustering.net_similarity
+
+
+def _polish(problem: Problem, counted: Problem, start: Clustering, options: Options) -> Clustering:
+    now = _mend(problem, start)
+    for _ in range(_ROUNDS * (options.refine != "none")):
+        if np.array_equal(exemplar := _medoids(counted, now), now.exemplar):
+            break
+        now = _mend(problem, relabel(problem, now, exemplar))
+    return now
+
+
+def _medoids(counted: Problem, clustering: Clustering) -> Int32:
+    """For each point, the member that would serve its cluster best."""
+    blocks, exemplar = counted.blocks, clustering.exemplar
+    name = blocks.deal(np.where(counted.fixed[exemplar], np.int32(-1), exemplar))
+    shares = blocks.scheduler.map(
+        tally_within, blocks.rows, counted.terms, blocks.exchange.spread(name)
+    )
+    cost, served = blocks.assemble(blocks.exchange.reduce(shares, np.add)).T
+    better = np.flatnonzero(
+        (cost < cost[exemplar]) & (served == served[exemplar]) & ~counted.barred
+    )
+    better = better[np.argsort(cost[better], kind="stable")]
+    clusters, firsts = np.unique(exemplar[better], return_index=True)
+    successor = np.arange(len(exemplar), dtype=np.int32)
+    successor[clusters] = better[firsts]
+    return successor[exemplar]
 
 
 def _mend(problem: Problem, start: Clustering) -> Clustering:

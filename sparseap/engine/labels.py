@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Float64, Int32
+from sparseap.arrays import Bool, Float64, Floats, Int32
 from sparseap.engine.beliefs import Beliefs
 from sparseap.engine.problem import Problem
 from sparseap.engine.scheduler import PerBlock
@@ -52,6 +52,15 @@ def label(
     return Clustering(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
 
 
+def relabel(problem: Problem, clustering: Clustering, exemplar: Int32) -> Clustering:
+    """With each point at the `exemplar` that is given for it."""
+    blocks, marked = problem.blocks, exemplar == np.arange(len(exemplar))
+    given = blocks.exchange.spread(blocks.deal(marked)), blocks.deal(exemplar)
+    offered = blocks.rows.field("values"), blocks.deal(clustering.preference)
+    found = blocks.scheduler.map(_chosen, blocks.rows, problem.terms, *given, *offered)
+    return Clustering(exemplar, blocks.assemble(found), clustering.preference)
+
+
 def certainty(
     problem: Problem, clustering: Clustering, beliefs: Beliefs | None
 ) -> dict[str, Float64]:
@@ -61,7 +70,7 @@ def certainty(
     state = blocks.rows, problem.terms, marked, blocks.deal(clustering.exemplar)
     if not (beliefs and beliefs.temperature):
         return {"margin": blocks.assemble(blocks.scheduler.map(_margins, *state))}
-    chosen = blocks.scheduler.map(_chosen, *state, beliefs.logs)
+    chosen = blocks.scheduler.map(_chosen, *state, *map(beliefs.logs.field, Side._fields))
     logs = {"probability": beliefs.logs.field("own"), "confidence": chosen}
     with np.errstate(over="ignore"):
         return {k: np.exp(blocks.assemble(v) / beliefs.temperature) for k, v in logs.items()}
@@ -88,7 +97,9 @@ def _margins(rows: Rows, terms: Terms, marked: Bool, exemplar: Int32) -> Float64
     return margins
 
 
-def _chosen(rows: Rows, terms: Terms, marked: Bool, exemplar: Int32, logs: Side) -> Float64:
-    taken, found = rivals(rows, terms.rank, marked, exemplar)[0], logs.own.copy()
-    found[taken >= 0] = logs.edges[taken[taken >= 0]]
+def _chosen(
+    rows: Rows, terms: Terms, marked: Bool, exemplar: Int32, edges: Floats, own: Float64
+) -> Float64:
+    taken, found = rivals(rows, terms.rank, marked, exemplar)[0], own.copy()
+    found[taken >= 0] = edges[taken[taken >= 0]]
     return found

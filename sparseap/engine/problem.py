@@ -24,6 +24,14 @@ _ORPHAN_PENALTY = 4096
 """The same where the clusters are counted: more than a drop costs, unless it leaves an orphan."""
 
 
+class PointError(InputError):
+    """A point, given by its position in id order, cannot be clustered."""
+
+    def __init__(self, message: str, point: int = 0) -> None:
+        super().__init__(message)
+        self.point = point
+
+
 @dataclass(frozen=True)
 class Problem:
     blocks: Blocks
@@ -144,7 +152,8 @@ def _refuse(blocks: Blocks, ranks: list[Int32], complaint: str) -> None:
     culprits = np.concatenate(ranks)
     if len(culprits):
         others = f" (as do {len(culprits) - 1:,} more)" if len(culprits) > 1 else ""
-        raise InputError(f"point {blocks.graph.ids()[culprits.min()]} {complaint}{others}")
+        first = int(culprits.min())
+        raise PointError(f"point {blocks.graph.ids()[first]} {complaint}{others}", first)
 
 
 def _shared(points: Points, preference: float) -> Float64:

@@ -4,7 +4,7 @@ import itertools
 import os
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -12,8 +12,10 @@ import numpy as np
 
 from sparseap.arrays import Array, Float64
 from sparseap.errors import InputError
+from sparseap.io.compression import first_bytes, open_bytes
 from sparseap.io.files import Location, locate
 from sparseap.io.graph import Graph
+from sparseap.io.readers.arrays import NPY_MAGIC, Npy
 from sparseap.io.tables.fields import COMMENT, decimal_mark, is_number, number, split
 from sparseap.io.tables.lines import read_lines
 
@@ -81,8 +83,14 @@ def parse_preference(
 
 
 def parse_values(given: Any, encoding: str | None, words: Words) -> float | Listed:
-    """A number, a list or a file."""
+    """A number, a list, a file, or values by id: a mapping, or a labelled series."""
     what = words.value
+    if isinstance(given, Mapping) or _is_labelled(given):
+        listed = parse_values([value for _, value in given.items()], encoding, words)
+        assert isinstance(listed, Listed)
+        return listed._replace(
+            ids=[str(name) for name, _ in given.items()], origin=f"the {what} mapping"
+        )
     if isinstance(given, str) and (value := number(given)) is not None:
         given = value
     if isinstance(given, str | os.PathLike):
@@ -125,14 +133,22 @@ def per_point(
     if listed.ids is not None:
         values = values[_match(listed.ids, get_ids(), listed.origin, words)]
     elif len(values) != n_points:
+        hint = "; if the first is a header, remove it" * (
+            len(values) == n_points + 1 and not values[0]
+        )
         raise InputError(
             f"{listed.origin} has {len(values):,} {words.value}s, "
-            f"but the graph has {n_points:,} {words.owner}s"
+            f"but the graph has {n_points:,} {words.owner}s{hint}"
         )
     if np.isnan(values).any():
         point = get_ids()[np.isnan(values).argmax()]
         raise InputError(f"{listed.origin}: the {words.value} of {words.owner} {point} is NaN")
     return values
+
+
+def _is_labelled(given: Any) -> bool:
+    is_series = hasattr(given, "iat") and given.ndim == 1
+    return is_series and list(given.index) != list(range(len(given)))
 
 
 def _match(given: list[str], ids: Array, origin: str, words: Words) -> list[int]:
@@ -151,6 +167,9 @@ def _match(given: list[str], ids: Array, origin: str, words: Words) -> list[int]
 
 def _read(file: Location, encoding: str | None, words: Words) -> Listed:
     """Numbers, one per line or all on one, or lines of id and number. A header is allowed."""
+    if first_bytes(file, len(NPY_MAGIC)) == NPY_MAGIC:
+        with open_bytes(file) as stream:
+            return Listed(Npy(file, stream).whole().ravel().astype(float), None, file.name)
     lines = read_lines(file, encoding)
     lines = {index: line for index, line in lines.items() if not line.startswith(COMMENT)}
     try:
@@ -196,7 +215,8 @@ def _below_header(rows: dict[int, list[str]], names: list[str]) -> dict[int, lis
                 (index, row + [""] * len(keys)) for index, row in rows.items() if index > start
             )
             return {index: [row[c] for c in wanted] for index, row in below} or rows
-    has_header = len(rows) > 1 and not any(map(is_number, rows[min(rows)]))
+    first = rows[min(rows)]
+    has_header = len(rows) > 1 and (first == ["", "0"] or not any(map(is_number, first)))
     return dict(itertools.islice(rows.items(), has_header, None))
 
 
@@ -206,4 +226,6 @@ def _delimiter(lines: list[str]) -> str:
     wholes = {line.partition(",")[0] for line in lines if re.fullmatch(r"-?\d+,\d+", line)}
     if all(map(is_number, lines[1:] or lines)) and 0 < len(wholes) < len(lines) - 1:
         return ";"
+    if all(re.fullmatch(r"-\d+(,\d+)?", line) for line in lines[1:] or lines):
+        return ";"  # Nor are they all negative.
     return next((each for each in "\t;," if each in last), " ")

@@ -132,7 +132,7 @@ def _fixed(value: float) -> tuple[int, int]:
 @kernel
 def _eagerness(r: float, temperature: float) -> float:
     """The log of an edge's support, which stays apart from 0 where the support itself does not."""
-    if temperature == 0 or r < -_NEGLIGIBLE * temperature:
+    if temperature == 0 or -r >= _NEGLIGIBLE * temperature:
         return min(r, 0.0)
     return temperature * math.log(softmax(0.0, r, temperature) / temperature)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sparseap.arrays import Int64
+from sparseap.arrays import Float64, Int64
 from sparseap.errors import InputError
 from sparseap.io.edges import describe_invalid
 from sparseap.io.sparse import stored_entries
@@ -25,8 +25,8 @@ def is_neighbor_distances(matrix: Any) -> bool:
     return bool(not rows[:, 0].any() and np.all(rows[:, 1:] >= rows[:, :-1]))
 
 
-def best_columns(matrix: Any, allowed: Int64) -> Int64:
-    """Each row's best among the `allowed` columns, which rise; -1 if it has an edge to none."""
+def best_columns(matrix: Any, allowed: Int64) -> tuple[Int64, Float64]:
+    """Each row's best among the `allowed` columns, which rise, and its value; or -1 and NaN."""
     if scipy.sparse.issparse(matrix):
         rows, columns, values = stored_entries(matrix)
         wanted = np.isin(columns, allowed)
@@ -40,6 +40,6 @@ def best_columns(matrix: Any, allowed: Int64) -> Int64:
     order = np.lexsort((columns, -values, rows))
     order = order[values[order] > -np.inf]
     served, firsts = np.unique(rows[order], return_index=True)
-    best = np.full(matrix.shape[0], -1)
-    best[served] = columns[order[firsts]]
-    return best
+    best, found = np.full(matrix.shape[0], -1), np.full(matrix.shape[0], np.nan)
+    best[served], found[served] = columns[order[firsts]], values[order[firsts]]
+    return best, found

@@ -30,6 +30,7 @@ _ENDS = [
     ("u", "v"),
     ("point", "exemplar"),
     ("point", "candidate"),
+    ("level0", "level1"),
     ("target", "option"),
     ("target", "treatment"),
     ("customer", "facility"),
@@ -43,10 +44,11 @@ _ENDS = [
 WEIGHT_NAMES = {
     "similarity": [
         *("similarity", "weight", "bitscore", "bits", "combinedscore", "utility", "ratio"),
+        "correlation",
         *("s", "sim", "score", "value", "data", "w"),
     ],
     "distance": ["distance", "dist", "dissimilarity", "cost"],
-    "evalue": ["evalue"],
+    "evalue": ["evalue", "pvalue"],
 }
 
 
@@ -106,5 +108,8 @@ def _find(part: str, names: Sequence[str | None], file: object) -> Sequence[int]
         return [names.index(part)]
     if key(part) and key(part) in (keys := list(map(key, names))):
         return [keys.index(key(part))]
-    known = ", ".join(name for name in names[:30] if name) or f"numbered 1 to {len(names)}"
+    known = (
+        ", ".join(name for name in names[:30] if name)
+        or f"numbered 1 to {len(names)}, as no --header was found"
+    )
     raise InputError(f"{file} has no column {part!r}; its columns are {known}")

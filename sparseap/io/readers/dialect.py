@@ -4,7 +4,7 @@ import dataclasses
 import re
 
 from sparseap.errors import InputError
-from sparseap.io.ids import FLOATED
+from sparseap.io.readers import doubts
 from sparseap.io.readers.columns import (
     BLAST_ENDS,
     choose_columns,
@@ -14,12 +14,13 @@ from sparseap.io.readers.columns import (
 )
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.readers.text import Dialect
-from sparseap.io.tables.fields import is_integer, is_number, is_whole, number
+from sparseap.io.tables.fields import is_integer, is_number, is_whole
 from sparseap.io.tables.sample import Names, Sample, column_names, is_numbering
 from sparseap.options import ReadOptions
-from sparseap.progress import warn
 
 _BLAST = "qseqid sseqid pident length mismatch gapopen qstart qend sstart send evalue bitscore"
+_STACKED = [("level0", "level1"), ("source", "target")]
+"""Ahead of the 0 by which pandas names the values of a stacked matrix."""
 _TITLES = {"edges": "an edge list", "abc": "MCL's abc", "blast": "tabular BLAST"}
 
 
@@ -43,8 +44,7 @@ def read_edges(samples: list[Sample], name: str, options: ReadOptions) -> EdgeLi
     if kind != "edges":
         options = dataclasses.replace(options, duplicates=options.duplicates or "max")
     parts = [part for dialect in dialects for part in dialect.parts()]
-    weight_name = "abc" if kind == "abc" else key("".join(labels[2:]))
-    return EdgeList(name, parts, options, "; ".join(notes), False, weight_name)
+    return EdgeList(name, parts, options, "; ".join(notes), False, key("".join(labels[2:])))
 
 
 def has_edges(sample: Sample) -> bool:
@@ -54,9 +54,10 @@ def has_edges(sample: Sample) -> bool:
 
 def is_blast(sample: Sample) -> bool:
     """Whether the rows start with BLAST's twelve standard columns."""
-    rows = sample.below(None)[-20:]
+    rows = [row for row in sample.below(None)[-20:] if not is_numbering(row)]
     return (
         sample.width >= 12
+        and bool(rows)
         and all(
             len(row) >= 12
             and all(map(is_number, row[2:12]))
@@ -72,6 +73,8 @@ def is_blast(sample: Sample) -> bool:
 def _sniff(sample: Sample, options: ReadOptions, first: Dialect | None) -> tuple[str, Dialect]:
     header, fields = _header(sample) or (None, None)
     body = sample.below(header)
+    if fields and is_numbering(fields) and is_blast(sample):
+        fields = None
     names = column_names(fields, body) if fields else _unnamed(sample, options.input_format, first)
     kind = options.input_format or _kind(sample, names)
     if kind == "abc" and header is None:
@@ -81,9 +84,12 @@ def _sniff(sample: Sample, options: ReadOptions, first: Dialect | None) -> tuple
         if header is None and not any("".join(row[2:]) for row in body):
             columns = columns[:2]  # Every line ends in a delimiter.
         if options.input_format is None:
-            _check_plausible(sample, body, names, columns)
+            doubts.check_columns(sample, body, names, columns)
         if header is None and options.header is None:
-            _check_for_counts(sample)
+            doubts.check_first_row(sample)
+    if not first and columns[2:] and not names_a_weight([names[columns[2]] or ""]):
+        cells = [cell for row in body for cell in row[columns[2] :][:1]]
+        doubts.check_evalues(sample, cells, options.weights)
 
     layout = sample.layout(header, names, columns[2:])
     if options.comments is None and (kind != "edges" or all(is_integer(row[0]) for row in body)):
@@ -98,6 +104,8 @@ def _header(sample: Sample) -> tuple[int, list[str]] | None:
     def known(fields: list[str]) -> bool:
         if is_numbering(fields[not fields[0] :]):
             return not fields[0] or (len(sample.rows) > 1 and not numbered)
+        if fields[2:] == ["0"] and named_ends(fields, _STACKED):
+            return True
         if any(map(is_number, fields)) or not named_ends(fields):
             return False
         twice = sample.below(None).count(fields)
@@ -132,41 +140,3 @@ def _kind(sample: Sample, names: Names) -> str:
         return "abc"
     scored = {"bitscore", "bits", "evalue"} & set(map(key, names))
     return "blast" if scored and named_ends(names, BLAST_ENDS) else "edges"
-
-
-def _check_plausible(
-    sample: Sample, body: list[list[str]], names: Names, columns: list[int]
-) -> None:
-    """Refuse a guess at the columns that would make nonsense of the file."""
-    file = sample.text.file
-    cells = [[row[c] for row in body if c < len(row)] for c in columns]
-    for ids in [] if named_ends(names) else cells[:2]:
-        fractions = [field for field in ids if (number(field.replace(",", ".")) or 0) % 1 > 0]
-        if fractions and all(map(is_number, ids[1:])):
-            raise InputError(
-                f"{file} has fractions such as {fractions[0]} where an edge list has ids. For a "
-                "table of points use `sparseap graph points`; else name it with --input-format"
-            )
-    for plain, floats in cells[:2], cells[1::-1]:
-        if plain and floats and all(map(is_integer, plain)) and all(map(FLOATED.fullmatch, floats)):
-            raise InputError(
-                f"{file} has ids such as {plain[0]} in one column and {floats[0]} in the other, "
-                "which never match: write them alike, or insist with --input-format edges"
-            )
-    if cells[2:] and len(body) > 1 and not any(map(is_number, cells[2])):
-        raise InputError(
-            f"{file} has no numbers in column {names[columns[2]] or columns[2] + 1}: choose the "
-            "source, the target and any weight with --columns, or the --delimiter"
-        )
-
-
-def _check_for_counts(sample: Sample) -> None:
-    index, fields = next(iter(sample.rows.items()))
-    counts = [int(field) for field in fields if is_integer(field) and len(field) < 20]
-    ids = [int(f) for row in sample.below(index) for f in row[:2] if is_integer(f) and len(f) < 20]
-    n_edges = (sample.n_rows or 0) - 1
-    if n_edges >= 20 and n_edges in counts[1:] and ids and max(ids) <= counts[0] <= 2 * n_edges:
-        warn(
-            f"line {index + 1} of {sample.text.file} was read as an edge, "
-            "but looks like the numbers of points and edges: if so, use --header"
-        )

@@ -1,7 +1,5 @@
 """Telling a file's format from its content, and handing it to its reader."""
 
-import numpy as np
-
 from sparseap.errors import InputError
 from sparseap.io.compression import first_bytes
 from sparseap.io.files import Location
@@ -74,15 +72,9 @@ def _check_weights(found: EdgeList) -> None:
     """Warn where lower weights seem to be the better ones, yet are read as similarities."""
     name = found.weight_name
     kind = next((kind for kind, names in WEIGHT_NAMES.items() if name in names), name)
-    if found.options.weights != "similarity" or kind not in ("distance", "evalue", "abc"):
+    if found.options.weights != "similarity" or kind not in ("distance", "evalue"):
         return
     batch = next((batch for part in found.parts for batch in part.read()), None)
     if batch is None or not len(values := batch.edges.values) or values.min() < 0:
         return
-    if kind == "abc":
-        if np.mean((values > 0) & (values < 1e-10)) > 0.1:
-            warn(f"the weights of {found.name} look like e-values: if so, use --weights evalue")
-    else:
-        warn(
-            f"the column {name} is read as similarities, so higher is better: use --weights {kind}"
-        )
+    warn(f"the column {name} is read as similarities, so higher is better: use --weights {kind}")

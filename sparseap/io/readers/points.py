@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -102,17 +103,17 @@ def _choose(
 ) -> tuple[int | None, list[int]]:
     """The id column and the features. `guess` is a column that looks like ids."""
     keys = list(map(key, names))
+    found = [[keys.index(k) for k in each if k in keys] for each in (_LATITUDES, _LONGITUDES)]
+    features = [found[0][0], found[1][0]] if choice.geographic and all(found) else []
     if choice.features is not None:
-        features = find_columns(choice.features, names, file)
-    elif choice.usual and any(names):
+        chosen = find_columns(choice.features, names, file)
+        features = features if features == chosen[::-1] else chosen
+    elif choice.usual and any(names) and not features:
         if missing := [each for each in choice.usual if key(each) not in keys]:
             raise InputError(f"{file} has no column {missing[0]!r}: choose with --features")
         features = [
             names.index(each) if each in names else keys.index(key(each)) for each in choice.usual
         ]
-    else:
-        found = [[keys.index(k) for k in each if k in keys] for each in (_LATITUDES, _LONGITUDES)]
-        features = [found[0][0], found[1][0]] if choice.geographic and all(found) else []
 
     if choice.id_column is not None:
         guess = find_columns([choice.id_column], names, file)[0]
@@ -174,13 +175,20 @@ def _read_text(sample: Sample, choice: Choice) -> Table:
 
 
 def _is_header(sample: Sample, fields: list[str]) -> bool:
-    """pandas numbers the columns that have no names."""
+    """pandas numbers the columns that have no names, and people name them by years."""
     if key(fields[0]) == "id" or (not fields[0] and is_numbering(fields[1:])):
         return True
     body = sample.below(min(sample.rows))
+    if body and _are_years(fields[1:]) and not any(_are_years(row[1:]) for row in body):
+        return not is_number(fields[0])
     integers = any(is_integer(row[-1]) and is_integer(row[-2:][0]) for row in body)
     labelled = is_numbering(fields[1:]) and len(fields) > 3 and not is_number(fields[0])
     return (is_numbering(fields) or labelled) and bool(body) and not integers
+
+
+def _are_years(fields: list[str]) -> bool:
+    four_digits = all(re.fullmatch(r"(1[789]|2[01])[0-9]{2}", field) for field in fields)
+    return four_digits and len(fields) > 1 and fields == sorted(set(fields))
 
 
 def _parse(
@@ -214,8 +222,10 @@ def _read_parquet(file: Location, choice: Choice) -> Table:
         table = parquet.read()
     names, kinds = table.column_names, table.schema.types
     lists = [c for c, kind in enumerate(kinds) if _is_list(kind)]
-    numeric = lists or [c for c, kind in enumerate(kinds) if _is_numeric(kind)]
     cells = [["0.5"] if c in lists else list(map(str, table[c][:200])) for c in range(len(names))]
+    # Text that is mostly numbers is refused below, rather than left out unnoticed.
+    mostly = [2 * sum(map(is_number, some)) > len(some) for some in cells]
+    numeric = lists or [c for c, kind in enumerate(kinds) if _is_numeric(kind) or mostly[c]]
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     guess = names.index(index[0]) if index and index[0] in names else _guess_ids(names, cells)
     id_column, features = _choose(names, numeric, guess, choice, file)
