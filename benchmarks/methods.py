@@ -10,6 +10,7 @@ import warnings
 import numpy as np
 import pyarrow as pa
 import scipy.sparse
+from scipy.spatial.distance import cdist
 
 import sparseap
 from benchmarks import graphs
@@ -27,16 +28,14 @@ RULES = {
 
 def rules():
     figures = "clusters", "singletons", "net similarity", "iterations", "converged", "seconds"
-    for title, (similarities, preference) in {
-        "Frey's faces at -60": (graphs.faces(), -60),
-        "GeoNames at -100": graphs.geonames(),
-    }.items():
-        header(title, "rule", *figures)
-        for name, rule in RULES.items():
-            r = sparseap.cluster(similarities, preference=preference, max_iter=400, **rule)
-            alone = np.count_nonzero(np.bincount(r.labels) == 1)
-            net, seconds = f"{r.net_similarity:,.2f}", f"{r.seconds:.1f}"
-            row(name, r.clusters, alone, net, r.iterations, r.converged, seconds)
+    points = graphs.olivetti_points()
+    similarities = -cdist(points, points, "sqeuclidean")
+    header("Olivetti at -20", "rule", *figures)
+    for name, rule in RULES.items():
+        r = sparseap.cluster(similarities, preference=-20, **rule)
+        alone = np.count_nonzero(np.bincount(r.labels) == 1)
+        net, seconds = f"{r.net_similarity:,.2f}", f"{r.seconds:.2f}"
+        row(name, r.clusters, alone, net, r.iterations, r.converged, seconds)
 
 
 def portfolios():

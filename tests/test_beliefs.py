@@ -48,10 +48,11 @@ def test_availabilities_match_their_factor(company, temperature, seed, n, spread
     r = np.random.default_rng(seed).normal(size=n).round(1) * spread
     rows = Rows(np.append(0, np.arange(n)), np.zeros(n - 1, np.int32), np.zeros(n - 1))
     rule, old = Rule(temperature, company, 1.0, 0), Side(r[1:], np.full(n, r[0]))
-    _, support = beliefs.respond(rows, np.zeros(n), np.arange(n, dtype="i4"), rule, old, old, 1.0)
-    top = beliefs.leaders(rows.columns, old.edges, n, temperature)
-    rest = beliefs.followers(rows.columns, old.edges, top, temperature)
-    a = beliefs.offer(rows.columns, old, Columns(old.own, support, top, rest), rule, old, 0.0)
+    rank, columns = np.arange(n, dtype=np.int32), rows.columns
+    _, terms, support = beliefs.respond(rows, np.zeros(n), rank, rule, old, old, 1.0)
+    eagerness, top = beliefs.leaders(columns, old.edges, terms, n, temperature)
+    sums = Columns(old.own, support, top, beliefs.followers(columns, eagerness, top, temperature))
+    a = beliefs.offer(columns, terms, eagerness, sums, rule, old, 0.0)
     expected = [enumerate_column(r, to, temperature, company) for to in range(n)]
     np.testing.assert_allclose([a.own[0], *a.edges], expected, rtol=0, atol=1e-8)
 
@@ -63,7 +64,7 @@ def test_responsibilities_match_their_variable(temperature, seed, n, spread):
     s[1:] = -np.sort(-s[1:])
     rows = Rows(np.array([0, n - 1]), np.arange(1, n, dtype=np.int32), s[1:])
     rule, old = Rule(temperature, False, 1.0, 0), Side(a[1:], a[:1])
-    r, _ = beliefs.respond(rows, s[:1], np.arange(n, dtype="i4"), rule, old, old, 0.0)
+    r, *_ = beliefs.respond(rows, s[:1], np.arange(n, dtype="i4"), rule, old, old, 0.0)
     expected = [s[k] - combine(np.delete(s + a, k), temperature) for k in range(n)]
     noise = 1e-9 if temperature else 2e-5
     np.testing.assert_allclose([*r.own, *r.edges], expected, rtol=0, atol=noise)

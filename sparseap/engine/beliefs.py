@@ -19,13 +19,15 @@ from sparseap.kernels.costs import Terms
 from sparseap.kernels.rows import Rows
 from sparseap.options import Options
 
-_DRIFT = 1e-3
+_DRIFT = 0.01
 """A point changes when its probability has moved this far since it last did."""
+_SURE = 7
+"""Log odds from which finishing leaves a point as it is: about 1,000 to 1."""
 _COLDEST = 1e-30
 _ONE = 1 << 24
 """Probabilities are summed in so many steps."""
-_SLOTS_PER_EDGE = 1.5
-"""Two messages in float64 and a task's copy of them, as slots of max-sum."""
+_SLOTS_PER_EDGE = 2.5
+"""Two messages in float64, and the three numbers that a row pass adds, as slots of max-sum."""
 
 
 class Beliefs(NamedTuple):
@@ -53,8 +55,10 @@ class _State(NamedTuple):
 
 class _Responses(NamedTuple):
     r: Side
+    terms: Float64
     support: Int64
-    top: Float64
+    eagerness: Float64 = np.zeros(0)
+    top: Float64 = np.zeros((0, 2))
 
 
 class _SavedPoints(NamedTuple):
@@ -143,12 +147,11 @@ def _initial(rows: Rows) -> _State:
 def _respond(
     rows: Rows, preference: Float64, rank: Int32, rule: Rule, state: _State, damping: float
 ) -> _Responses:
-    r, support = beliefs.respond(rows, preference, rank, rule, state.r, state.a, damping)
+    r, terms, support = beliefs.respond(rows, preference, rank, rule, state.r, state.a, damping)
     if not rule.company:
-        return _Responses(r, support, np.zeros((0, 2)))
-    return _Responses(
-        r, support, beliefs.leaders(rows.columns, r.edges, len(rank), rule.temperature)
-    )
+        return _Responses(r, terms, support)
+    eager = beliefs.leaders(rows.columns, r.edges, terms, len(rank), rule.temperature)
+    return _Responses(r, terms, support, *eager)
 
 
 def _top_two(one: Float64, other: Float64) -> Float64:
@@ -156,7 +159,7 @@ def _top_two(one: Float64, other: Float64) -> Float64:
 
 
 def _followers(rows: Rows, found: _Responses, top: Float64, rule: Rule) -> Int64:
-    return beliefs.followers(rows.columns, found.r.edges, top, rule.temperature)
+    return beliefs.followers(rows.columns, found.eagerness, top, rule.temperature)
 
 
 def _offer(
@@ -174,7 +177,7 @@ def _offer(
 ) -> _State:
     top = found.top if top is None else top
     sums = Columns(own, support, top, np.zeros(top.shape, np.int64) if rest is None else rest)
-    a = beliefs.offer(rows.columns, found.r, sums, rule, old.a, damping)
+    a = beliefs.offer(rows.columns, found.terms, found.eagerness, sums, rule, old.a, damping)
     evidence = found.r.own + a.own
     probability = _probability(evidence, rule)
     changed = np.abs(probability - old.watch.probability) > _DRIFT
@@ -205,7 +208,7 @@ def _report(state: _State, rule: Rule, damping: float, since: int) -> Tally:
 
 def _verdict(terms: Terms, state: _State, rule: Rule, since: int) -> Verdict:
     evidence = state.r.own + state.a.own
-    doubtful: Bool = np.abs(evidence) < max(UNDECIDED, -np.log(_DRIFT) * rule.temperature)
+    doubtful: Bool = np.abs(evidence) < max(UNDECIDED, _SURE * rule.temperature)
     exemplar = (evidence > 0) & ~terms.barred | terms.fixed
     return Verdict(exemplar, doubtful | (state.watch.changed_at > since))
 

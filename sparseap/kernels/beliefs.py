@@ -53,11 +53,17 @@ class Side(NamedTuple):
 
 
 @kernel
+def _log1p(x: float) -> float:
+    """Most terms are small, and for them the series is as exact and far quicker."""
+    return x * (1 - x * (1 / 2 - x * (1 / 3 - x / 4))) if x < 1e-4 else math.log1p(x)
+
+
+@kernel
 def softmax(x: float, y: float, temperature: float) -> float:
     high, apart = max(x, y), abs(x - y)
     if apart >= _NEGLIGIBLE * temperature:
         return high
-    return high + temperature * math.log1p(math.exp(-apart / temperature))
+    return high + temperature * _log1p(math.exp(-apart / temperature))
 
 
 @kernel
@@ -92,18 +98,18 @@ def _others(offers: Float64, temperature: float) -> None:
         rest += offers[e]
     share = _weight(first - second, temperature)
     for e in range(len(offers)):
-        offers[e] = first + (temperature * math.log1p((rest - offers[e]) * share) if share else 0)
+        offers[e] = first + (temperature * _log1p((rest - offers[e]) * share) if share else 0)
     offers[leader] = second + temperature * math.log(max(rest, 1))
 
 
 @kernel
 def respond(
     rows: Rows, preference: Float64, rank: Int32, rule: Rule, r: Side, a: Side, keep: float
-) -> tuple[Side, Int64]:
-    """New responsibilities, and these rows' support for each column."""
+) -> tuple[Side, Float64, Int64]:
+    """New responsibilities, each edge's support, and these rows' support for each column."""
     indptr, columns, _ = rows
     new = Side(np.empty_like(r.edges), np.empty_like(r.own))
-    support = np.zeros((len(rank), 2), np.int64)
+    terms, support = np.empty_like(r.edges), np.zeros((len(rank), 2), np.int64)
     s, offers = np.empty(len(rank) + 1), np.empty(len(rank) + 1)
     for i in range(len(preference)):
         first, degree = indptr[i], row_scores(rows, i, preference[i], rank, rule, s)
@@ -114,13 +120,14 @@ def respond(
         for e in range(first, first + degree):
             update = min(max(s[e - first] - offers[e - first], -LIMIT), LIMIT)
             new.edges[e] = keep * r.edges[e] + (1 - keep) * update
-            whole, part = _fixed(softmax(0.0, new.edges[e], rule.temperature))
+            terms[e] = softmax(0.0, new.edges[e], rule.temperature)
+            whole, part = _fixed(terms[e])
             support[columns[e], 0] += whole
             support[columns[e], 1] += part
         update = min(max(s[degree] - offers[degree], -LIMIT), LIMIT)
         certain = abs(s[degree]) == NEVER
         new.own[i] = s[degree] if certain else keep * r.own[i] + (1 - keep) * update
-    return new, support
+    return new, terms, support
 
 
 @kernel
@@ -130,30 +137,28 @@ def _fixed(value: float) -> tuple[int, int]:
 
 
 @kernel
-def _eagerness(r: float, temperature: float) -> float:
-    """The log of an edge's support, which stays apart from 0 where the support itself does not."""
-    if temperature == 0 or -r >= _NEGLIGIBLE * temperature:
-        return min(r, 0.0)
-    return temperature * math.log(softmax(0.0, r, temperature) / temperature)
+def leaders(
+    columns: Int32, r: Float64, terms: Float64, n_columns: int, temperature: float
+) -> tuple[Float64, Float64]:
+    """Each edge's eagerness, and the two highest of each column.
 
-
-@kernel
-def leaders(columns: Int32, r: Float64, n_columns: int, temperature: float) -> Float64:
-    """(columns, 2) the two highest eagernesses."""
-    top = np.full((n_columns, 2), -2 * LIMIT)
+    That is the log of its support, which stays apart from 0 where the support itself does not.
+    """
+    eagerness, top = np.minimum(r, 0.0), np.full((n_columns, 2), -2 * LIMIT)
     for e, k in enumerate(columns):
-        eagerness = _eagerness(r[e], temperature)
-        top[k, 1] = max(top[k, 1], min(top[k, 0], eagerness))
-        top[k, 0] = max(top[k, 0], eagerness)
-    return top
+        if temperature and terms[e]:
+            eagerness[e] = temperature * math.log(terms[e] / temperature)
+        top[k, 1] = max(top[k, 1], min(top[k, 0], eagerness[e]))
+        top[k, 0] = max(top[k, 0], eagerness[e])
+    return eagerness, top
 
 
 @kernel
-def followers(columns: Int32, r: Float64, top: Float64, temperature: float) -> Int64:
+def followers(columns: Int32, eagerness: Float64, top: Float64, temperature: float) -> Int64:
     """Each column's support in units of its second highest. The highest counts as 1 too."""
     sums = np.zeros((len(top), 2), np.int64)
     for e, k in enumerate(columns):
-        whole, part = _share(_eagerness(r[e], temperature), top[k, 1], temperature)
+        whole, part = _share(eagerness[e], top[k, 1], temperature)
         sums[k, 0] += whole
         sums[k, 1] += part
     return sums
@@ -166,10 +171,12 @@ def _share(eagerness: float, second: float, temperature: float) -> tuple[int, in
 
 @kernel
 def _company(first: float, second: float, rest: float, temperature: float) -> float:
-    """H, from the highest eagerness and the `rest` of the support in units of the `second`."""
+    """H, from the highest eagerness and a sum as `followers` makes it."""
     if temperature == 0:
         return first
-    eagerness = first + temperature * math.log1p(rest * _weight(first - second, temperature))
+    eagerness = first + temperature * _log1p(
+        max(rest - 1, 0.0) * _weight(first - second, temperature)
+    )
     if eagerness < -_NEGLIGIBLE * temperature:
         return eagerness
     return temperature * math.log(-math.expm1(-math.exp(eagerness / temperature)))
@@ -185,29 +192,39 @@ class Columns(NamedTuple):
 
 
 @kernel
-def offer(targets: Int32, r: Side, sums: Columns, rule: Rule, a: Side, keep: float) -> Side:
+def offer(
+    targets: Int32,
+    terms: Float64,
+    eagerness: Float64,
+    sums: Columns,
+    rule: Rule,
+    a: Side,
+    keep: float,
+) -> Side:
     """New availabilities."""
-    own, support, top, rest = sums
-    new, temperature, company = Side(np.empty_like(a.edges), np.empty_like(a.own)), rule[0], 0.0
+    (own, support, top, rest), temperature = sums, rule.temperature
+    new, company = Side(np.empty_like(a.edges), np.empty_like(a.own)), 0.0
     for e, k in enumerate(targets):
         if rule.company:
-            mine = _eagerness(r.edges[e], temperature)
-            others = _less(rest, k, _share(mine, top[k, 1], temperature)) - 1
-            first = top[k, 1] if mine == top[k, 0] else top[k, 0]
-            company = _company(first, top[k, 1], max(others, 0.0), temperature)
-        total = own[k] + _less(support, k, _fixed(softmax(0.0, r.edges[e], temperature)))
+            mine, second = eagerness[e], top[k, 1]
+            others = _less((rest[k, 0], rest[k, 1]), _share(mine, second, temperature))
+            company = _company(
+                second if mine == top[k, 0] else top[k, 0], second, others, temperature
+            )
+        total = own[k] + _less((support[k, 0], support[k, 1]), _fixed(terms[e]))
         new.edges[e] = keep * a.edges[e] - (1 - keep) * softmax(-total, company, temperature)
     for k in range(len(a.own)):
         if rule.company:
-            others = _less(rest, k, (0, 0)) - 1
-            company = _company(top[k, 0], top[k, 1], max(others, 0.0), temperature)
-        new.own[k] = keep * a.own[k] + (1 - keep) * (_less(support, k, (0, 0)) + company)
+            others = _less((rest[k, 0], rest[k, 1]), (0, 0))
+            company = _company(top[k, 0], top[k, 1], others, temperature)
+        total = _less((support[k, 0], support[k, 1]), (0, 0))
+        new.own[k] = keep * a.own[k] + (1 - keep) * (total + company)
     return new
 
 
 @kernel
-def _less(sums: Int64, k: int, term: tuple[int, int]) -> float:
-    return float((sums[k, 0] - term[0] + (sums[k, 1] - term[1]) / _PART) / _WHOLE)
+def _less(total: tuple[int, int], term: tuple[int, int]) -> float:
+    return (total[0] - term[0] + (total[1] - term[1]) / _PART) / _WHOLE
 
 
 @kernel
