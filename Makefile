@@ -29,6 +29,7 @@ benchmark: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.points
+	$(BIN)/python -m benchmarks.methods
 
 # Also forgets the compiled kernels.
 clean:

@@ -87,6 +87,11 @@ def test_serving_costs_in_a_data_frame():
         assert sparseap.portfolio(rows, cost=1, weights="distance", optional=True).net_utility == 0
 
 
+def test_the_bound_is_tight_where_targets_go_unserved():
+    covers = np.where(np.random.default_rng(0).random((200, 300)) < 0.02, 1, -np.inf)
+    assert sparseap.portfolio(covers, size=8, optional=True, bound=True).gap < 0.1
+
+
 def test_workers_choose_as_threads_do(client, small_pieces):
     utilities = np.random.default_rng(0).random((40, 12))
     options = {"cost": 1, "shakes": 0, "max_iter": 10, "blocks": 2}

@@ -20,7 +20,7 @@ from sparseap.kernels.rows import Rows
 from sparseap.options import Options
 
 _DRIFT = 0.01
-"""A point changes when its probability has moved this far since it last did."""
+"""A point changes when its probability moves this far within a window."""
 _SURE = 7
 """Log odds from which finishing leaves a point as it is: about 1,000 to 1."""
 _COLDEST = 1e-30
@@ -39,7 +39,7 @@ class Beliefs(NamedTuple):
 
 class _Watch(NamedTuple):
     probability: Float64
-    """That the point is an exemplar, as of its last change."""
+    """That the point is an exemplar, as of its last change or the start of the window."""
     changed_at: Int32
 
 
@@ -181,8 +181,9 @@ def _offer(
     evidence = found.r.own + a.own
     probability = _probability(evidence, rule)
     changed = np.abs(probability - old.watch.probability) > _DRIFT
+    afresh = iteration % round(ADAPTATIONS / (1 - damping)) == 0
     watch = _Watch(
-        np.where(changed, probability, old.watch.probability),
+        np.where(changed | afresh, probability, old.watch.probability),
         np.where(changed, np.int32(iteration), old.watch.changed_at),
     )
     entry = int((probability * _ONE).astype(np.int64).sum()), int(changed.sum())

@@ -119,7 +119,8 @@ def _stalled(floors: list[int], ceiling: int) -> bool:
 
 def _first_prices(rows: Rows, terms: Terms, survey: Standing, least: int) -> Prices:
     """Between the costs of a row's first and second exemplar, unless those are far off."""
-    service, reach = survey.service, (np.maximum(terms.stake, 1) * terms.ticks).astype(np.int64)
+    stake = np.where(terms.barred, 1, np.maximum(terms.stake, 1))
+    service, reach = survey.service, (stake * terms.ticks).astype(np.int64)
     member = ~survey.exemplar[: len(reach)]
     first = np.where(member, service.first_cost, np.minimum(service.first_cost, reach))
     second = np.minimum(service.second_cost, first + reach)
