@@ -22,7 +22,8 @@ from sparseap.io.ids import to_arrow
 from sparseap.io.output import PORTFOLIO, write_table
 from sparseap.io.preferences import COST, Listed, parse_values, per_point
 from sparseap.io.readers import sources
-from sparseap.io.sides import Side, matrix_as_table, sides, two_sided
+from sparseap.io.readers.edge_list import ShapeError
+from sparseap.io.sides import Side, is_wide_frame, matrix_as_table, sides, two_sided
 from sparseap.options import DEFAULT_MAX_ITER, Options, ReadOptions, Refine, check_count
 from sparseap.progress import warn
 from sparseap.workspace import Workspace
@@ -116,7 +117,8 @@ def portfolio(
 
     Args:
         utilities: Rows of a target, an option and a utility: an edge list as for `cluster`. Or an
-            array or SciPy sparse matrix, with a row for each target and a column for each option.
+            array, a sparse matrix or a data frame with named rows: a row for each target, and a
+            column for each option.
             An option cannot serve a target unless the pair is there.
         cost: Of choosing an option: a number, a mapping or a file of option and cost, or one for
             each option in id order.
@@ -184,13 +186,19 @@ def _open(
 ) -> Graph:
     if store := sources.store_at(source):
         raise InputError(f"{store} is a store, whose targets and options share one space of ids")
-    if not sources.paths_of(source) and not sources.is_table(source):
+    if is_wide_frame(source) or not (sources.paths_of(source) or sources.is_table(source)):
         source = matrix_as_table(source, read.weights)
     listed = (cost.ids if isinstance(cost, Listed) else None) or []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ONE_WAY)
         adapt = functools.partial(two_sided, optional=optional, listed=listed)
-        return workspace.imported(source, read, adapt)
+        try:
+            return workspace.imported(source, read, adapt)
+        except ShapeError as error:
+            raise InputError(
+                "a portfolio takes rows of a target, an option and a utility, not a matrix or a "
+                "wide table. If the input has such rows, choose its three --columns"
+            ) from error
 
 
 def _costs(given: float | Listed, choices: Side, size: int | None) -> Float64:

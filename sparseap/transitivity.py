@@ -25,9 +25,6 @@ from sparseap.options import ReadOptions, check_count
 from sparseap.progress import warn
 from sparseap.workspace import Workspace, is_matrix
 
-_APART = -1e30
-"""Takes the place of minus infinity, which to the readers is a pair that is not listed."""
-
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Partition:
@@ -162,13 +159,16 @@ def likelihood_ratios(reads: Any, error_rate: float, *, letters: int = 2) -> Flo
 
 
 def _floored(matrix: Any) -> Any:
+    """The lowest number stands in for minus infinity, which to the readers is an absent pair."""
     if hasattr(matrix, "tocoo"):
         rows, columns, values = stored_entries(matrix)
         return scipy.sparse.coo_array((_floored(values), (rows, columns)), matrix.shape)
     if hasattr(matrix, "iat"):
-        return matrix.replace(-np.inf, _APART)
+        return matrix.astype(float).clip(lower=np.finfo(float).min)
     array = as_array(matrix)
-    return np.maximum(array, np.float32(_APART)) if array.dtype.kind == "f" else array
+    if array.dtype.kind != "f":
+        return array
+    return np.maximum(array, np.finfo(np.float32 if array.itemsize <= 4 else float).min)
 
 
 def _floored_batch(batch: Batch) -> Batch:

@@ -104,6 +104,14 @@ def test_the_defaults_settle_the_probabilities():
     np.testing.assert_allclose(result.probabilities, expected, atol=1e-5)
 
 
+def test_slow_news_along_a_chain_is_no_oscillation():
+    chain = np.where(np.eye(100, k=1), -1, -np.inf)
+    result = sparseap.cluster(chain, preference=-60, **SUM)
+    exact = sparseap.cluster(chain, preference=-60, damping=0, convergence_iter=200, **SUM)
+    assert (result.converged, result.damping) == (True, 0.9)
+    np.testing.assert_allclose(result.probabilities, exact.probabilities, atol=0.01)
+
+
 def test_sum_product_approaches_max_sum_as_it_cools():
     options = {"preference": -30, "refine": "none"}
     hard = sparseap.cluster(blobs(), **options)

@@ -87,6 +87,24 @@ def test_serving_costs_in_a_data_frame():
         assert sparseap.portfolio(rows, cost=1, weights="distance", optional=True).net_utility == 0
 
 
+@pytest.mark.parametrize("header", ["drug,target,score", "option,gene,utility"])
+def test_one_name_settles_the_roles(header, tmp_path):
+    (tmp_path / "rows.csv").write_text(header + "\na,t1,9\nb,t1,6\nb,t2,6\nc,t2,9\n")
+    assert sparseap.portfolio(tmp_path / "rows.csv", cost=4).selected.tolist() == ["a", "c"]
+
+
+@pytest.mark.parametrize("factor", [1, 1.5])
+def test_a_wide_table_is_a_matrix_in_python_and_refused_in_a_file(factor, tmp_path):
+    wide = pd.DataFrame([[9, 6, 1], [1, 6, 9]], ["t1", "t2"], list("abc")) * factor
+    costs = pd.DataFrame({"option": list("cba"), "cost": [4, 5, 3]})
+    assert sparseap.portfolio(wide, cost=costs).net_utility == 18 * factor - 7
+    wide.to_csv(tmp_path / "wide.csv")
+    np.save(tmp_path / "wide.npy", wide)
+    for file in tmp_path.iterdir():
+        with pytest.raises(sparseap.InputError, match="not a matrix or a wide table"):
+            sparseap.portfolio(file, cost=4)
+
+
 def test_the_bound_is_tight_where_targets_go_unserved():
     covers = np.where(np.random.default_rng(0).random((200, 300)) < 0.02, 1, -np.inf)
     assert sparseap.portfolio(covers, size=8, optional=True, bound=True).gap < 0.1

@@ -6,6 +6,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -121,9 +122,10 @@ def test_the_command(more, options, clusters, worth, command):
     assert table.schema == pq.read_schema(Path(__file__).parent / "samples/partition-1.parquet")
 
 
-@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
-def test_minus_infinity_in_a_matrix_keeps_a_pair_apart(form):
-    ratios = np.array([[0, 2, -np.inf], [2, 0, 3], [-np.inf, 3, 0]])
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array, pd.DataFrame])
+@pytest.mark.parametrize("scale", [1e-300, np.float32(1e38), 1e300])
+def test_minus_infinity_in_a_matrix_keeps_a_pair_apart(form, scale):
+    ratios = np.array([[0, 2, -np.inf], [2, 0, 3], [-np.inf, 3, 0]], type(scale)) * scale
     assert sparseap.transitive(form(ratios)).labels.tolist() == [0, 1, 1]
 
 

@@ -40,6 +40,8 @@ class Beliefs(NamedTuple):
 class _Watch(NamedTuple):
     probability: Float64
     """That the point is an exemplar, as of its last change or the start of the window."""
+    rising: Bool
+    """In that change. Only turns are counted, so that a slow rise is no oscillation."""
     changed_at: Int32
 
 
@@ -65,6 +67,7 @@ class _SavedPoints(NamedTuple):
     self_responsibility: Float64
     self_availability: Float64
     probability: Float64
+    rising: Bool
     changed_at: Int32
 
 
@@ -141,7 +144,9 @@ def _measure(rows: Rows, terms: Terms) -> tuple[int, int, int]:
 def _initial(rows: Rows) -> _State:
     n = len(rows.indptr) - 1
     zeros = Side(np.zeros(len(rows.values)), np.zeros(n))
-    return _State(zeros, zeros, _Watch(zeros.own, np.zeros(n, np.int32)), zeros.own, ())
+    return _State(
+        zeros, zeros, _Watch(zeros.own, np.zeros(n, bool), np.zeros(n, np.int32)), zeros.own, ()
+    )
 
 
 def _respond(
@@ -182,11 +187,13 @@ def _offer(
     probability = _probability(evidence, rule)
     changed = np.abs(probability - old.watch.probability) > _DRIFT
     afresh = iteration % round(ADAPTATIONS / (1 - damping)) == 0
+    turned = changed & ((probability > old.watch.probability) != old.watch.rising)
     watch = _Watch(
         np.where(changed | afresh, probability, old.watch.probability),
+        old.watch.rising ^ turned,
         np.where(changed, np.int32(iteration), old.watch.changed_at),
     )
-    entry = int((probability * _ONE).astype(np.int64).sum()), int(changed.sum())
+    entry = int((probability * _ONE).astype(np.int64).sum()), int(turned.sum())
     trend = evidence - (old.r.own + old.a.own)
     return _State(found.r, a, watch, trend, (*old.log[: iteration - first], entry))
 
@@ -226,7 +233,7 @@ def _restore(checkpoint: Checkpoint, start: int, stop: int) -> _State:
     return _State(
         Side(edges.responsibility, points.self_responsibility),
         Side(edges.availability, points.self_availability),
-        _Watch(points.probability, points.changed_at),
+        _Watch(points.probability, points.rising, points.changed_at),
         np.zeros(stop - start),
         (),
     )

@@ -130,10 +130,8 @@ def _report_lonely(blocks: Blocks, problem: Problem, clustering: Clustering) -> 
     reasons = {"they have no edge": ~linked, "no company was found for them": linked}
     for reason, which in reasons.items():
         if len(points := np.flatnonzero(lonely & which)):
-            names = ", ".join(map(str, blocks.graph.ids()[points[:5]])) + ", ..." * (
-                len(points) > 5
-            )
-            warn(f"points that stay alone because {reason}: {len(points):,} ({names})")
+            names = [*map(str, blocks.graph.ids()[points[:5]]), *["..."] * (len(points) > 5)]
+            warn(f"points that stay alone because {reason}: {len(points):,} ({', '.join(names)})")
 
 
 def _reached(rows: Rows, terms: Terms) -> Bool:

@@ -114,7 +114,8 @@ def _pairs(graph: Graph, start: int, stop: int) -> tuple[Edges, Int32]:
     """By position. Also returns the points' ranks."""
     rows, points = graph.read(start, stop)
     sources = np.repeat(np.arange(start, stop, dtype=np.int32), np.diff(rows.indptr))
-    return Edges(sources, rows.columns, rows.values), points.rank
+    values = np.where(rows.values == np.finfo(rows.values.dtype).min, -np.inf, rows.values)
+    return Edges(sources, rows.columns, values), points.rank
 
 
 def _components(ends: Array, n: int) -> Int32:

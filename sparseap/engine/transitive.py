@@ -55,8 +55,10 @@ def solve(ratios: Float64, rules: Rules) -> Solution:
     """`ratios` is symmetric with a zero diagonal, and has the prior in it."""
     labels, iterations, converged = np.zeros(len(ratios), np.int32), 0, True
     if ratios.min() < 0:
+        with np.errstate(over="ignore"):
+            scaled = ratios / (ratios.max() or 1)
         # Below this, a pair outweighs all that joining it could gain.
-        scaled = np.maximum(ratios, -np.maximum(ratios, 0).sum()) / (ratios.max() or 1)
+        scaled = np.maximum(scaled, -np.maximum(scaled, 0).sum())
         beliefs, iterations, converged = propagate(scaled.astype(np.float32), rules)
         starts = read_off(beliefs), np.arange(len(ratios), dtype=np.int32)
         for start in starts:
@@ -80,4 +82,4 @@ def propagate(ratios: Float32, rules: Rules) -> tuple[Float32, int, bool]:
 
 
 def _objective(ratios: Float64, labels: Int32) -> float:
-    return float(ratios[labels[:, None] == labels].sum() / 2)
+    return float(np.triu(ratios)[labels[:, None] == labels].sum())

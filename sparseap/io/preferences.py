@@ -85,6 +85,8 @@ def parse_preference(
 def parse_values(given: Any, encoding: str | None, words: Words) -> float | Listed:
     """A number, a list, a file, or values by id: a mapping, or a labelled series."""
     what = words.value
+    if hasattr(given, "iat") and given.ndim == 2 and {words.id, what} <= set(given.columns):
+        given = dict(zip(given[words.id], given[what], strict=True))
     if isinstance(given, Mapping) or _is_labelled(given):
         listed = parse_values([value for _, value in given.items()], encoding, words)
         assert isinstance(listed, Listed)

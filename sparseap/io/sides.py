@@ -19,11 +19,15 @@ from sparseap.errors import InputError
 from sparseap.io.edges import Edges, describe_invalid
 from sparseap.io.ids import TEXT, Batch, id_order, integers_if_exact
 from sparseap.io.matrix import as_array
-from sparseap.io.readers.edge_list import EdgeList
+from sparseap.io.readers.columns import key, names_a_weight
+from sparseap.io.readers.edge_list import EdgeList, ShapeError
 from sparseap.io.sparse import check_padding, stored_entries
 from sparseap.options import Weights
+from sparseap.progress import warn
 
 _NOBODY, _OPTION, _TARGET = "nobody", "option ", "target "
+_OPTION_NAMES = "option", "treatment", "facility"
+_TARGET_NAMES = "target", "customer", "client"
 
 
 class Side(NamedTuple):
@@ -49,12 +53,18 @@ class _Options:
 
 
 def two_sided(found: EdgeList, optional: bool, listed: Sequence[str]) -> EdgeList:
-    if found.declared:
-        raise InputError(f"{found.name} is a matrix, not rows of a target, an option and a utility")
+    guessed, keys = found.options.columns is None, list(map(key, found.labels))
+    if found.declared or (guessed and found.unread and not names_a_weight(found.labels[2:])):
+        raise ShapeError(f"{found.name} is a matrix, or has columns to spare")
     if found.options.symmetric:
         raise InputError("utilities lead from targets to options, so they cannot be symmetric")
-    found = found.rewritten(functools.partial(_separate, optional))
-    return found._replace(parts=[*found.parts, _Options(listed)] if listed else found.parts)
+    swap = guessed and (keys[0] in _OPTION_NAMES or keys[1] in _TARGET_NAMES)
+    if swap and keys[0] == "source":
+        warn("as in any edge list, the column target serves the column source: see --columns")
+        swap = False
+    found = found.rewritten(functools.partial(_separate, optional, swap))
+    read_as = f"{found.read_as}; options from column {found.labels[not swap]}"
+    return found._replace(parts=[*found.parts, *[_Options(listed)] * bool(listed)], read_as=read_as)
 
 
 def sides(ids: Array) -> tuple[Side, Side]:
@@ -63,8 +73,19 @@ def sides(ids: Array) -> tuple[Side, Side]:
     return _side(ids[1:split], 1, _OPTION), _side(ids[split:], split, _TARGET)
 
 
+def is_wide_frame(frame: Any) -> bool:
+    """Whether this is a pandas data frame of numbers whose rows have names."""
+    if not hasattr(frame, "iat") or frame.ndim != 2 or frame.index.dtype.kind in "iu":
+        return False
+    return all(dtype.kind in "biuf" for dtype in frame.dtypes)
+
+
 def matrix_as_table(matrix: Any, weights: Weights) -> Any:
     """A row of the matrix for each target, and a column for each option."""
+    if is_wide_frame(matrix):
+        ends = matrix_as_table(matrix.to_numpy(float, na_value=np.nan), weights)
+        names = (pa.array(map(str, axis), TEXT).take(ends[c]) for c, axis in enumerate(matrix.axes))
+        return pa.table([*names, ends[2]], ends.column_names)
     sparse = scipy.sparse.issparse(matrix)
     matrix = matrix if sparse else as_array(matrix)
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf" or 0 in matrix.shape:
@@ -88,10 +109,12 @@ def matrix_as_table(matrix: Any, weights: Weights) -> Any:
     )
 
 
-def _separate(optional: bool, batch: Batch) -> Batch:
+def _separate(optional: bool, swap: bool, batch: Batch) -> Batch:
     names, (sources, targets, values) = batch.ids.cast(TEXT), batch.edges
     for e in np.flatnonzero(~(values < np.inf))[:1]:  # The readers let the diagonal pass.
         raise InputError(describe_invalid(names[sources[e]], names[targets[e]], values[e]))
+    if swap:
+        sources, targets = targets, sources
     served, rows = np.unique(sources, return_inverse=True)
     serving, columns = np.unique(targets, return_inverse=True)
     ids = [

@@ -31,9 +31,6 @@ _ENDS = [
     ("point", "exemplar"),
     ("point", "candidate"),
     ("level0", "level1"),
-    ("target", "option"),
-    ("target", "treatment"),
-    ("customer", "facility"),
     *BLAST_ENDS,
     *(
         (stem + first, stem + second)

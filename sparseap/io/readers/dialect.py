@@ -44,7 +44,8 @@ def read_edges(samples: list[Sample], name: str, options: ReadOptions) -> EdgeLi
     if kind != "edges":
         options = dataclasses.replace(options, duplicates=options.duplicates or "max")
     parts = [part for dialect in dialects for part in dialect.parts()]
-    return EdgeList(name, parts, options, "; ".join(notes), False, key("".join(labels[2:])))
+    unread = len(first.layout.names) - len(labels)
+    return EdgeList(name, parts, options, "; ".join(notes), False, labels, unread)
 
 
 def has_edges(sample: Sample) -> bool:

@@ -5,6 +5,7 @@ import re
 from sparseap.errors import InputError
 from sparseap.io.ids import FLOATED
 from sparseap.io.readers.columns import key, named_ends
+from sparseap.io.readers.edge_list import ShapeError
 from sparseap.io.tables.fields import is_integer, is_number, number
 from sparseap.io.tables.sample import Names, Sample
 from sparseap.options import Weights
@@ -21,7 +22,7 @@ def check_columns(sample: Sample, body: list[list[str]], names: Names, columns: 
     for ids in [] if named_ends(names) else cells[:2]:
         fractions = [field for field in ids if (number(field.replace(",", ".")) or 0) % 1 > 0]
         if fractions and all(map(is_number, ids[1:])):
-            raise InputError(
+            raise ShapeError(
                 f"{file} has fractions such as {fractions[0]} where an edge list has ids. For a "
                 "table of points use `sparseap graph points`; else name it with --input-format"
             )

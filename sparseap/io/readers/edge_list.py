@@ -18,6 +18,10 @@ from sparseap.options import ReadOptions, Weights
 PART_EDGES = 1 << 21
 
 
+class ShapeError(InputError):
+    """The file is a table or a matrix, but not of edges."""
+
+
 class Part(Protocol):
     @property
     def size(self) -> int:
@@ -35,7 +39,10 @@ class EdgeList(NamedTuple):
     read_as: str
     typed: bool = True
     """Whether the file says if its ids are integers or strings."""
-    weight_name: str = ""
+    labels: Sequence[str] = ()
+    """Of the columns that are read: their names, or else their positions."""
+    unread: int = 0
+    """The number of other columns."""
     declared: range = range(0)
     """A matrix has these points, with or without edges."""
     names: Any = None
@@ -79,7 +86,7 @@ class _Declared:
 def check_square(file: Location, shape: Sequence[int]) -> int:
     """The number of points that a matrix declares."""
     if len(shape) != 2 or shape[0] != shape[1]:
-        raise InputError(
+        raise ShapeError(
             f"{file} holds a matrix of {' x '.join(map(str, shape)) or 'one number'}, which is not "
             "square. `sparseap graph points` takes rows of features, as text, Parquet or .npy"
         )

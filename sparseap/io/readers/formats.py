@@ -4,7 +4,7 @@ from sparseap.errors import InputError
 from sparseap.io.compression import first_bytes
 from sparseap.io.files import Location
 from sparseap.io.readers import arrays, dialect, market, parquet, square
-from sparseap.io.readers.columns import WEIGHT_NAMES
+from sparseap.io.readers.columns import WEIGHT_NAMES, key
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.tables.sample import Sample, take_sample
 from sparseap.options import ReadOptions
@@ -70,7 +70,7 @@ def _alone(matrix: EdgeList, files: list[Location]) -> EdgeList:
 
 def _check_weights(found: EdgeList) -> None:
     """Warn where lower weights seem to be the better ones, yet are read as similarities."""
-    name = found.weight_name
+    name = key("".join(found.labels[2:]))
     kind = next((kind for kind, names in WEIGHT_NAMES.items() if name in names), name)
     if found.options.weights != "similarity" or kind not in ("distance", "evalue"):
         return

@@ -17,10 +17,12 @@ from sparseap.io.compression import explained
 from sparseap.io.files import Location
 from sparseap.io.ids import MAX_ID, TEXT, Batch, encode
 from sparseap.io.readers import edge_list
-from sparseap.io.readers.columns import choose_columns, key
+from sparseap.io.readers.columns import choose_columns, is_index
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.options import ReadOptions, Weights
 
+IN_MEMORY = "the table"
+"""The name of a table that was written to Parquet only to be read."""
 _MAGIC, _ENDINGS = b"PAR1", (".parquet", ".parq", ".pq")
 
 
@@ -84,8 +86,14 @@ def read_parquet(files: list[Location], name: str, options: ReadOptions) -> Edge
             runs += [(file, groups, size) for groups, size in _runs(metadata)]
     id_type = _common_type(id_types)
     parts = [ParquetPart(*run, columns, id_type, options.weights) for run in runs]
-    read_as = f"Parquet; columns {', '.join(columns)}" + "; every weight 1" * (len(columns) == 2)
-    return EdgeList(name, parts, options, read_as, weight_name=key("".join(columns[2:])))
+    read_as = f"{title(files[0])}; columns {', '.join(columns)}"
+    read_as += "; every weight 1" * (len(columns) == 2)
+    unread = sum(not (name in columns or is_index(name)) for name in schema.names)
+    return EdgeList(name, parts, options, read_as, labels=columns, unread=unread)
+
+
+def title(file: Location) -> str:
+    return "a table" if file.name.startswith(IN_MEMORY) else "Parquet"
 
 
 @contextlib.contextmanager

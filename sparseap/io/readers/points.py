@@ -19,7 +19,7 @@ from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, id_order, integers_if_exact
 from sparseap.io.readers.arrays import NPY_MAGIC, Npy
 from sparseap.io.readers.columns import find_columns, is_index, key
-from sparseap.io.readers.parquet import is_parquet, open_parquet
+from sparseap.io.readers.parquet import is_parquet, open_parquet, title
 from sparseap.io.tables.fields import MISSING, is_integer, is_number, not_a_number, number
 from sparseap.io.tables.layout import Layout, check_id
 from sparseap.io.tables.lines import Stretch, heeded
@@ -238,7 +238,7 @@ def _read_parquet(file: Location, choice: Choice) -> Table:
         if ids.type != pa.uint64():
             ids = ids.cast(pa.int64() if pa.types.is_integer(ids.type) else TEXT)
     values = np.hstack([_numbers(file, names[c], table[c]) for c in features])
-    read_as = "; ".join(["Parquet", *_describe(names, id_column, features)])
+    read_as = "; ".join([title(file), *_describe(names, id_column, features)])
     return Table(ids, from_array(values, file.name).features, [names[c] for c in features], read_as)
 
 

@@ -14,7 +14,7 @@ from sparseap.errors import InputError
 from sparseap.io.compression import explained
 from sparseap.io.files import Location, existing, locate
 from sparseap.io.manifest import is_store
-from sparseap.io.readers.parquet import is_parquet
+from sparseap.io.readers.parquet import IN_MEMORY, is_parquet
 from sparseap.progress import warn
 
 STANDARD_INPUT = "-"
@@ -62,7 +62,7 @@ def matches(path: str) -> list[Location]:
 def as_files(source: Any, work: Location, client: Any = None) -> tuple[list[Location], str]:
     """The files, and a name for them all. Streams and tables are first copied into `work`."""
     if not (paths := paths_of(source)):
-        return _spill(source, work, client), "the table"
+        return _spill(source, work, client), IN_MEMORY
     files = []
     for index, path in enumerate(paths):
         if is_stream(path):
@@ -112,7 +112,7 @@ def _is_dask_frame(source: Any) -> bool:
 
 
 def _spill(table: Any, work: Location, client: Any) -> list[Location]:
-    target = (work / "table.parquet")._replace(name="the table")
+    target = (work / "table.parquet")._replace(name=IN_MEMORY)
     try:
         if _is_dask_frame(table):
             table.rename(columns=str).to_parquet(
