@@ -141,6 +141,7 @@ def test_the_slurm_script_stops_and_resumes(certificates, store, tmp_path):
     assert_saved(output, sparseap.cluster(store, max_iter=last + 10, convergence_iter=10**6))
 
 
+@pytest.mark.slow
 def test_the_image_would_compile_nothing_more(store, tmp_path):
     """The Dockerfile's compile step, with its settings."""
     env = {
