@@ -25,6 +25,8 @@ for precision in np.float32, np.float64:
     sparseap.cluster(matrix, method="sum-product", no_singletons=True, preference=-0.5)
     sparseap.transitive(matrix + 5)
     with tempfile.TemporaryDirectory() as folder:
+        sparseap.graph.ratings(graph, Path(folder, "store"))
+    with tempfile.TemporaryDirectory() as folder:
         points = np.random.default_rng(0).random((40, 10), precision)
         sparseap.graph.points(points, Path(folder, "store"), neighbors=3, far=True)
         sparseap.assign(sparseap.cluster(Path(folder, "store"), n_clusters=4), points)

@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 # AffinityPropagation is public too, but `import *` must work without scikit-learn.
 __all__ = [
     "Assignment",
+    "Cocktail",
     "ConvergenceWarning",
     "InputError",
     "Partition",
@@ -21,6 +22,7 @@ __all__ = [
     "assign",
     "cancel",
     "cluster",
+    "cocktail",
     "cross_validate",
     "generate",
     "graph",
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
     from sparseap import graph
     from sparseap.api import cluster
     from sparseap.assignment import Assignment, assign
+    from sparseap.cocktails import Cocktail, cocktail
     from sparseap.cross_validation import cross_validate
     from sparseap.estimator import AffinityPropagation as AffinityPropagation
     from sparseap.jobs import cancel, status, submit
@@ -66,6 +69,8 @@ else:
         "info": "stores",
         "portfolio": "portfolios",
         "Portfolio": "portfolios",
+        "cocktail": "cocktails",
+        "Cocktail": "cocktails",
         "transitive": "transitivity",
         "likelihood_ratios": "transitivity",
         "Partition": "transitivity",

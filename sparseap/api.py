@@ -181,8 +181,8 @@ def _result(
     clustering, monitor = outcome.clustering, outcome.monitor
     exemplar, similarity, preference = clustering
     history = monitor.history() if monitor else no_history()
-    features = None
-    if isinstance(graph, Store) and graph.space:
+    features, space = None, graph.space if graph.space and graph.space.metric else None
+    if isinstance(graph, Store) and space:
         features = graph.features(clustering.is_exemplar)
     return Result(
         ids=ids,
@@ -205,6 +205,6 @@ def _result(
         history=history,
         read_as=read_as,
         exemplar_features=features,
-        metric=graph.space.metric if graph.space else None,
-        feature_names=graph.space.features if graph.space else None,
+        metric=space.metric if space else None,
+        feature_names=space.features if space else None,
     )

@@ -13,7 +13,7 @@ from sparseap.arrays import Float64, Int64
 from sparseap.engine import sweep as engine
 from sparseap.engine.labels import Clustering
 from sparseap.errors import InputError
-from sparseap.io.readers.points import Choice
+from sparseap.io.readers.roles import Choice
 from sparseap.io.readers.sources import store_at
 from sparseap.io.store import Store
 from sparseap.options import (

@@ -6,7 +6,7 @@ import numbers
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import ClassVar, Literal, get_args
 
 from sparseap.errors import InputError
 
@@ -24,6 +24,11 @@ DEFAULT_STEPS = 24
 DEFAULT_TIME_LIMIT = 600
 ALL_PAIRS = 5000
 """Up to this many points, each is compared with every other."""
+ALL_EDGES, KEPT_EDGES = 20_000, 1000
+"""Up to so many points a formula keeps all edges, and beyond that so many for each point."""
+PROBE_WINDOW, PROBE_DECAY, GENE_COST = 100, 0.05, 8.0
+WORD_LENGTH, SENTENCE_COST = 5, 90.0
+EPITOPE_LENGTH = 9
 
 
 @dataclass(frozen=True)
@@ -86,9 +91,8 @@ class Options:
 
     def _check_method(self) -> None:
         check_choice("method", self.method, get_args(Method))
-        if (heat := self.temperature) is not None:
-            if not (isinstance(heat, numbers.Real) and 0 < float(heat) < math.inf):
-                raise InputError(f"temperature must be a number above 0, not {heat!r}")
+        if self.temperature is not None:
+            check_number("temperature", self.temperature, 0, above=True)
             if self.method != "sum-product":
                 raise InputError("temperature applies to --method sum-product")
         if self.no_singletons and self.refine == "exact":
@@ -137,6 +141,8 @@ class ReadOptions(TextOptions):
     duplicates: Duplicates | None = None
     columns: str | Sequence[str | int] | None = None
     input_format: InputFormat | None = None
+    weight_names: ClassVar[Sequence[str]] = ()
+    """What the third column may be called in an application, ahead of the usual names."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -151,6 +157,14 @@ def check_count(name: str, value: object, lowest: int = 1, highest: float = math
     if not isinstance(value, numbers.Integral) or not lowest <= int(value) <= highest:
         limits = f"at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
         raise InputError(f"{name} must be a whole number, {limits}, not {value!r}")
+
+
+def check_number(name: str, value: object, lowest: float = -math.inf, above: bool = False) -> None:
+    """It must be finite."""
+    real = float(value) if isinstance(value, numbers.Real) else math.nan
+    if not math.isfinite(real) or real < lowest or (above and real == lowest):
+        limit = f" {'above' if above else 'of at least'} {lowest:g}" * math.isfinite(lowest)
+        raise InputError(f"{name} must be a number{limit}, not {value!r}")
 
 
 def check_seed(seed: object) -> None:

@@ -26,7 +26,7 @@ from sparseap.io.readers.edge_list import ShapeError
 from sparseap.io.sides import Side, is_wide_frame, matrix_as_table, sides, two_sided
 from sparseap.options import DEFAULT_MAX_ITER, Options, ReadOptions, Refine, check_count
 from sparseap.progress import warn
-from sparseap.workspace import Workspace
+from sparseap.workspace import Workspace, is_array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -186,7 +186,7 @@ def _open(
 ) -> Graph:
     if store := sources.store_at(source):
         raise InputError(f"{store} is a store, whose targets and options share one space of ids")
-    if is_wide_frame(source) or not (sources.paths_of(source) or sources.is_table(source)):
+    if is_wide_frame(source) or is_array(source):
         source = matrix_as_table(source, read.weights)
     listed = (cost.ids if isinstance(cost, Listed) else None) or []
     with warnings.catch_warnings():

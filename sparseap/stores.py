@@ -13,8 +13,8 @@ from sparseap.io.manifest import FORMAT, is_store
 from sparseap.io.preferences import Quantile, Stored, parse_preference
 from sparseap.io.store import Store
 from sparseap.options import DEFAULT_NEIGHBORS, ReadOptions, check_count, check_seed
-from sparseap.similarity.exons import PAPER_PROBES, Exons
 from sparseap.similarity.neighbors import DEFAULT_POINTS, Neighbors
+from sparseap.similarity.planted import PAPER_PROBES, Chromosome, Genes
 from sparseap.workspace import Workspace
 
 
@@ -65,11 +65,11 @@ def generate(
     check_seed(seed)
     if points is not None:
         check_count("points", points, 2, MAX_POINTS - 1)
-    model: Exons | Neighbors
+    model: Genes | Neighbors
     if kind == "exons":
         if neighbors is not None:
             raise InputError("neighbors does not apply to exons, whose window is fixed")
-        model = Exons(points or PAPER_PROBES, seed)
+        model = Genes(Chromosome(points or PAPER_PROBES, seed))
     elif kind == "neighbors":
         points = points or DEFAULT_POINTS
         neighbors = min(DEFAULT_NEIGHBORS, points - 1) if neighbors is None else neighbors
@@ -96,7 +96,7 @@ def info(path: PathLike) -> dict[str, Any]:
         "id_type": store.manifest.id_type,
         "similarity_type": store.manifest.similarity_type,
         "has_preference": store.has_preference,
-        **({"metric": store.space.metric} if store.space else {}),
+        **({"metric": store.space.metric} if store.space and store.space.metric else {}),
         "disk_bytes": store.check_files(),
         "memory_bytes": run_needs(store, CPU_COUNT),
     }

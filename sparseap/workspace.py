@@ -24,7 +24,8 @@ from sparseap.io.preferences import Listed, per_point
 from sparseap.io.readers import sources
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.readers.formats import open_edge_list
-from sparseap.io.readers.points import Choice, read_array, read_points
+from sparseap.io.readers.points import read_array, read_points
+from sparseap.io.readers.roles import Choice
 from sparseap.io.store import Store
 from sparseap.io.store_writer import new_store
 from sparseap.options import Options, ReadOptions, TextOptions, check_count
@@ -137,11 +138,17 @@ class Workspace(contextlib.ExitStack):
                 import_edges(self._importer(edge_list.options), edge_list, store, work, preference)
 
     def read_points(self, source: Any, text: TextOptions, choice: Choice) -> Table:
-        if not sources.paths_of(source) and not sources.is_table(source):
+        if is_array(source):
             text.refuse_text_options("an array")
             return read_array(source, "the array", choice)
+        with self.files(source) as (files, name):
+            return read_points(files, name, text, choice)
+
+    @contextlib.contextmanager
+    def files(self, source: Any) -> Iterator[tuple[list[Location], str]]:
+        """The files of a path, a stream or a table in memory, and a name for them all."""
         with self.scratch() as work:
-            return read_points(*sources.as_files(source, work, self.scheduler.client), text, choice)
+            yield sources.as_files(source, work, self.scheduler.client)
 
     def hand_over(self, value: T) -> Lazy[T]:
         """For tasks to take as an argument. It reaches workers through a file, however large."""
@@ -187,10 +194,13 @@ def _in_bytes(size: int | str | None) -> int | None:
     return limit
 
 
+def is_array(source: Any) -> bool:
+    """Whether it is neither a path nor a table."""
+    return not sources.paths_of(source) and not sources.is_table(source)
+
+
 def is_matrix(source: Any) -> bool:
-    return not sources.paths_of(source) and (
-        not sources.is_table(source) or is_square_frame(source)
-    )
+    return is_array(source) or (sources.is_table(source) and is_square_frame(source))
 
 
 def _unpickle(file: Location) -> Any:

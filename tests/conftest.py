@@ -1,14 +1,17 @@
 import os
+import shutil
 import signal
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import HealthCheck, settings
 
 import sparseap
 from sparseap.cli.main import main
+from tests.graphs import stored_edges
 from tests.processes import local_cluster
 
 settings.register_profile(
@@ -50,6 +53,23 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr("sparseap.io.readers.edge_list.PART_EDGES", 200)
     monkeypatch.setattr("sparseap.io.tables.lines.STRETCH_BYTES", 2000)
     monkeypatch.setattr("sparseap.partition.boundaries.CHUNK_WORK", 500)
+
+
+@pytest.fixture
+def build(tmp_path):
+    """Runs a builder of `sparseap.graph`, and returns the edges by id. Bytes go in as a file."""
+
+    def run(kind, source, **options):
+        if isinstance(source, bytes):
+            (tmp_path / "input").write_bytes(source)
+            source = tmp_path / "input"
+        run.store = tmp_path / "store"
+        shutil.rmtree(run.store, ignore_errors=True)
+        run.summary = getattr(sparseap.graph, kind)(source, run.store, **options)
+        run.points = pq.read_table(run.store / "points")
+        return stored_edges(run.store)
+
+    return run
 
 
 class Outcome(NamedTuple):

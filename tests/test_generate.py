@@ -62,6 +62,7 @@ def test_the_seed_alone_decides_the_graph(kind, tmp_path, monkeypatch):
         return pq.read_table(tmp_path / name / "edges")
 
     whole, other = edges("whole", 3), edges("other", 4)
-    monkeypatch.setattr(f"sparseap.similarity.{kind}.CHUNK_WORK", 20_000)
+    for module in "similarity.neighbors", "partition.boundaries":
+        monkeypatch.setattr(f"sparseap.{module}.CHUNK_WORK", 20_000)
     assert edges("chunked", 3) == whole != other
     assert sparseap.info(tmp_path / "chunked")["chunks"] > 3

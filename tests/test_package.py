@@ -22,7 +22,7 @@ LAYERS = [
     {"similarity", "engine"},
     {"workspace", "result", "sweep_result"},
     {"api", "stores", "sweeps", "assignment", "portfolios", "transitivity"},
-    {"graph", "estimator", "cross_validation", "jobs", "job_driver", "__init__"},
+    {"graph", "cocktails", "estimator", "cross_validation", "jobs", "job_driver", "__init__"},
     {"cli", "__main__"},
 ]
 LAYER = {name: level for level, names in enumerate(LAYERS) for name in names}

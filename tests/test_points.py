@@ -123,7 +123,7 @@ def test_far_links_allow_few_clusters(clusters, linked, tmp_path):
 
 
 def test_many_points_get_neighbors_and_far_links(linked, monkeypatch):
-    monkeypatch.setattr("sparseap.graph.ALL_PAIRS", 100)
+    monkeypatch.setattr("sparseap.graph._tables.ALL_PAIRS", 100)
     points = np.random.default_rng(0).normal(size=(300, 2))
     assert linked(points).keys() > nearest(points, "sqeuclidean", 30).keys()
     assert linked.summary["links"] == "30 neighbours and far links"

@@ -8,7 +8,7 @@ from click.core import ParameterSource
 import sparseap
 from sparseap.cli import graphs, jobs, methods
 from sparseap.cli import options as shared
-from sparseap.cli.display import progress, show
+from sparseap.cli.display import progress, show, show_exemplars
 from sparseap.cli.outputs import Paths, prepare_output
 from sparseap.options import DEFAULT_STEPS
 
@@ -50,6 +50,8 @@ def cluster(graph: Paths, output: str | None, as_json: bool, quiet: bool, **opti
         if output is not None:
             result.save(output, form)
     show(result.summary(), as_json)
+    if not as_json:
+        show_exemplars(result)
 
 
 @sparseap_group.command()
@@ -128,7 +130,7 @@ def import_(graph: Paths, store: str, as_json: bool, quiet: bool, **options: Any
 @click.argument("result")
 @shared.inputs
 @click.option("-o", "--output", metavar="FILE", help="One row per point: .parquet, .csv or .tsv.")
-@shared.features
+@shared.features("Columns of points")
 @shared.reading
 @shared.threads
 @shared.workdir
@@ -202,6 +204,7 @@ def _for_cross_validation(options: dict[str, Any]) -> dict[str, Any]:
 for command in (
     graphs.graph,
     methods.portfolio,
+    methods.cocktail,
     methods.transitive,
     jobs.submit,
     jobs.status,

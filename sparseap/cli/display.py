@@ -11,6 +11,8 @@ from typing import Any
 
 import click
 
+import sparseap
+
 _SECONDS_BETWEEN_LINES = 10
 _MOST_LISTED = 30
 
@@ -73,6 +75,15 @@ def show(summary: dict[str, Any], as_json: bool) -> None:
         _show_table(runs)
 
 
+def show_exemplars(result: "sparseap.Result") -> None:
+    """If they are few enough to read."""
+    if result.clusters <= _MOST_LISTED:
+        click.echo("\n   points  exemplar")
+        for label, name in enumerate(result.ids[result.exemplars]):
+            shown = "".join(sign if sign.isprintable() else " " for sign in str(name))
+            click.echo(f"{(result.labels == label).sum():9,}  {shown}")
+
+
 def _show_table(rows: list[dict[str, Any]]) -> None:
     columns = [
         [key.replace("_", " "), *(_readable(key, row[key]) for row in rows)] for key in rows[0]
@@ -89,6 +100,8 @@ def _readable(key: str, value: Any) -> str:
     if key == "gap":
         percent = decimal.Context(2, decimal.ROUND_UP).create_decimal(100 * value)
         return f"within {percent:f}% of the best possible" if value else "none: this is the optimum"
+    if key == "coverage":
+        return f"{value:.2%}"
     if key.endswith("_bytes"):
         return filesize.decimal(value)
     if key == "selected":

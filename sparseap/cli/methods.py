@@ -8,6 +8,7 @@ import sparseap
 from sparseap.cli import options as shared
 from sparseap.cli.display import progress, show
 from sparseap.cli.outputs import Paths, prepare_output
+from sparseap.options import EPITOPE_LENGTH
 
 
 @click.command()
@@ -38,12 +39,31 @@ def portfolio(graph: Paths, output: str | None, as_json: bool, quiet: bool, **op
     Example:
       sparseap portfolio utilities.csv --cost costs.csv -o chosen.csv
     """
-    prepare_output(output, graph, options, table=True)
-    with progress(quiet):
-        result = sparseap.portfolio(graph, **options)
-        if output is not None:
-            result.save(output)
-    show(result.summary(), as_json)
+    _find(sparseap.portfolio, graph, output, as_json, quiet, options)
+
+
+@click.command()
+@shared.inputs
+@click.option("-o", "--output", metavar="FILE", help="A row per fragment: .parquet, .csv or .tsv.")
+@click.option("--size", type=int, required=True, help="How many strains to choose.")
+@click.option("--length", default=EPITOPE_LENGTH, help="Of a fragment, in amino acids.")
+@shared.bound
+@shared.refine("search")
+@shared.time_limit
+@shared.encoding
+@shared.running
+@shared.workdir
+@shared.reporting
+def cocktail(graph: Paths, output: str | None, as_json: bool, quiet: bool, **options: Any) -> None:
+    """Choose the strains for a vaccine that cover the most fragments.
+
+    INPUT has a protein for each strain, in FASTA.
+
+    \b
+    Example:
+      sparseap cocktail gag.fasta --size 20
+    """
+    _find(sparseap.cocktail, graph, output, as_json, quiet, options)
 
 
 @click.command()
@@ -72,9 +92,20 @@ def transitive(
     Example:
       sparseap transitive ratios.tsv -o clusters.csv
     """
+    _find(sparseap.transitive, graph, output, as_json, quiet, options)
+
+
+def _find(
+    function: shared.Command,
+    graph: Paths,
+    output: str | None,
+    as_json: bool,
+    quiet: bool,
+    options: dict[str, Any],
+) -> None:
     prepare_output(output, graph, options, table=True)
     with progress(quiet):
-        result = sparseap.transitive(graph, **options)
+        result = function(graph, **options)
         if output is not None:
             result.save(output)
     show(result.summary(), as_json)

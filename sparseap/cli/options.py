@@ -19,7 +19,7 @@ from sparseap.options import (
 Command = Callable[..., Any]
 
 
-def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
@@ -34,8 +34,9 @@ output_format = click.option(
     type=click.Choice(get_args(OutputFormat)),
     help="idx is Frey's, and mcl has a line for each cluster.  [default: by the ending]",
 )
-text = _together(
-    click.option("--encoding", metavar="NAME", help="Such as cp1251.  [default: found out]"),
+encoding = click.option("--encoding", metavar="NAME", help="Such as cp1251.  [default: found out]")
+text = together(
+    encoding,
     click.option("--delimiter", metavar="SIGN", help="Or tab, or space.  [default: found out]"),
     click.option("--decimal", metavar="SIGN", help="A point or a comma.  [default: found out]"),
     click.option(
@@ -45,29 +46,31 @@ text = _together(
         "--comments/--no-comments", default=None, help="Whether # and % start comment lines."
     ),
 )
-features = _together(
-    click.option(
-        "--features",
-        metavar="A,B,...",
-        help="Columns of points: names, or positions such as 2-5.  [default: all with numbers]",
-    ),
-    click.option(
-        "--id-column",
-        metavar="COLUMN",
-        help="[default: one that looks like ids, else rows are numbered from 0]",
-    ),
+id_column = click.option(
+    "--id-column",
+    metavar="COLUMN",
+    help="[default: one that looks like ids, else rows are numbered from 0]",
 )
-edge_format = _together(
-    click.option(
-        "--duplicates",
-        type=click.Choice(get_args(Duplicates)),
-        help="Which value counts when a pair has several.  [default: it is an error]",
-    ),
-    click.option(
-        "--columns",
-        metavar="SOURCE,TARGET[,WEIGHT]",
-        help="Names, or positions from 1.  [default: found by name, else the first three]",
-    ),
+duplicates = click.option(
+    "--duplicates",
+    type=click.Choice(get_args(Duplicates)),
+    help="Which value counts when a pair has several.  [default: it is an error]",
+)
+
+
+def features(what: str, default: str = "all with numbers") -> Callable[[Command], Command]:
+    hint = f"{what}: names, or positions such as 2-5.  [default: {default}]"
+    return together(click.option("--features", metavar="A,B,...", help=hint), id_column)
+
+
+def columns(roles: str) -> Callable[[Command], Command]:
+    hint = "Names, or positions from 1.  [default: found by name, else the first three]"
+    return click.option("--columns", metavar=roles, help=hint)
+
+
+edge_format = together(
+    duplicates,
+    columns("SOURCE,TARGET[,WEIGHT]"),
     click.option(
         "--input-format",
         type=click.Choice(get_args(InputFormat)),
@@ -75,7 +78,7 @@ edge_format = _together(
     ),
     text,
 )
-reading = _together(
+reading = together(
     click.option("--symmetric", is_flag=True, help="Each edge also holds in reverse."),
     click.option(
         "--weights",
@@ -86,7 +89,7 @@ reading = _together(
     edge_format,
 )
 threads = click.option("--threads", type=int, help="For a local run.  [default: one per core]")
-running = _together(
+running = together(
     threads,
     click.option(
         "--scheduler",
@@ -108,7 +111,7 @@ memory_limit = click.option(
 as_json = click.option(
     "--json", "as_json", is_flag=True, help="Print the summary as one JSON object."
 )
-reporting = _together(
+reporting = together(
     as_json,
     click.option("-q", "--quiet", is_flag=True, help="Show no progress."),
 )
@@ -118,7 +121,7 @@ preference = click.option(
     help="A number, median, min, a quantile such as q0.1, diagonal, or a file with one per "
     "point. Higher gives more clusters.  [default: the store's own, else median]",
 )
-damping = _together(
+damping = together(
     click.option(
         "--damping",
         type=float,
@@ -144,7 +147,7 @@ blocks = click.option(
 
 
 def refine(default: Refine) -> Callable[[Command], Command]:
-    return _together(
+    return together(
         click.option(
             "--refine",
             type=click.Choice(get_args(Refine)),
@@ -161,7 +164,7 @@ def refine(default: Refine) -> Callable[[Command], Command]:
     )
 
 
-propagating = _together(
+propagating = together(
     damping,
     click.option(
         "--convergence-iter",
@@ -184,7 +187,7 @@ propagating = _together(
     ),
     blocks,
 )
-clustering = _together(
+clustering = together(
     preference,
     click.option("--clusters", "n_clusters", type=int, help="Exactly this many clusters."),
     click.option(

@@ -3,6 +3,8 @@
 import itertools
 from collections.abc import Callable, Sequence
 
+from threadpoolctl import threadpool_limits
+
 from sparseap.arrays import Float64
 from sparseap.engine.scheduler import Lazy, Scheduler
 from sparseap.io.files import Location
@@ -24,7 +26,8 @@ def build(
         scheduler.task(_write, store, index, make_chunk, int(start), int(stop))
         for index, (start, stop) in enumerate(itertools.pairwise(boundaries))
     ]
-    commit(store, scheduler.gather(chunks), space)
+    with threadpool_limits(1):  # The tasks are the threads.
+        commit(store, scheduler.gather(chunks), space)
 
 
 def save(scheduler: Scheduler, graph: Graph, store: Location, preference: Float64) -> None:

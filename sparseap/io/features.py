@@ -19,8 +19,8 @@ class Table(NamedTuple):
     read_as: str
 
 
-def from_array(points: Any, name: str) -> Table:
-    """The rows are numbered from 0. Single precision stays single."""
+def from_array(points: Any, name: str, first: int = 0) -> Table:
+    """Single precision stays single. Errors count the rows from `first`."""
     try:
         array = np.asarray(points)
         if array.dtype.kind not in "biufO":
@@ -33,7 +33,9 @@ def from_array(points: Any, name: str) -> Table:
         raise InputError(f"{name} must have a row for each point, not the shape {array.shape}")
     for row, column in np.argwhere(~np.isfinite(features))[:1]:
         value = features[row, column]
-        raise InputError(f"{name}: feature {column} is {value} in row {row}, counted from 0")
+        raise InputError(
+            f"{name}: feature {column} is {value} in row {first + row}, counted from 0"
+        )
     read_as = f"an array of {features.shape[1]:,} features; ids from 0"
     return Table(pa.array(np.arange(len(features))), features, [], read_as)
 

@@ -9,6 +9,7 @@ from sparseap.kernels.rows import Rows
 from sparseap.options import Metric
 
 MAX_POINTS = 2**31 - 1
+QUANTILES = np.linspace(0, 1, 1001)
 
 
 class Points(NamedTuple):
@@ -21,9 +22,10 @@ class Points(NamedTuple):
 
 
 class Space(NamedTuple):
-    """What a graph that was made from points remembers of them, besides their features."""
+    """What a graph remembers of the data that it was made from."""
 
-    metric: Metric
+    metric: Metric | None
+    """If it was made from points, whose features it then keeps."""
     features: list[str]
     """The names of the columns; empty if they had none."""
     quantiles: list[float] | None

@@ -44,7 +44,7 @@ class Store:
         return ids
 
     def features(self, wanted: Bool) -> Floats:
-        """Of the points that are marked, both in id order. The store must have a `space`."""
+        """Of the points that are marked, both in id order. The store must be made from points."""
         ranks, rows = [], []
         for chunk in range(len(self.manifest.chunks)):
             table = self._table("points", chunk, ["rank", "features"])

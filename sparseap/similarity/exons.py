@@ -1,110 +1,129 @@
-"""A synthetic chromosome, after the exon detection of Frey & Dueck (2007).
+"""Probes along a genome, which genes join by a shared profile (Dueck 2009, section 5.2).
 
-Point 0 is the background, which stands for DNA that is not transcribed. Points 1 to N are probes in
-genomic order, each with an expression level in 12 tissues. The exons of one gene share a profile,
-up to each probe's sensitivity and offset; the other probes are noise.
+Point 0 is the background, which stands for DNA that is not transcribed. Probe j is point j + 1.
 """
 
 import math
-from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sparseap.arrays import Float64, Int64
-from sparseap.io.graph import Points
-from sparseap.io.store_writer import Chunk
-from sparseap.kernels.rows import Rows
-from sparseap.kernels.sorting import sort_best_first
-from sparseap.partition.boundaries import CHUNK_WORK
+from sparseap.arrays import Array, Bool, Float64, Int32
+from sparseap.errors import InputError
+from sparseap.options import GENE_COST, PROBE_DECAY, PROBE_WINDOW
+from sparseap.similarity import mixture
+from sparseap.similarity.formula import Formula, Slab
 
-PAPER_PROBES = 75_066
-TISSUES = 12
-WINDOW = 100
-DECAY = 0.05
-"""The prior on the distance between a probe and its exemplar (Dueck 2009, equation 5.1)."""
-SENSITIVITY = (0.025, 40.0)
+SENSITIVITY = 0.025, 40.0
 """The bounds on the factor between two probes' levels."""
-GENE_COST = 8.0
-"""How far a probe's preference lies below its similarity to the background."""
+_FINEST = 1e-6
+"""The least noise, as a share of the highest level. A perfect fit would be infinitely likely."""
+_RUNS, _RUN = 32, 512
+"""The background is fitted to runs of probes that are spread over the genome."""
+_UNAIDED = 0.9
 
-_SEGMENT = 2048
-"""Probes are drawn in segments with seeds of their own, so any chunk can be made alone."""
-_GAP, _SPAN, _EXON_SHARE, _EXON_NOISE = (20, 120), (10, 60), 0.4, 0.3
+
+class Probes(Protocol):
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def highest(self) -> float:
+        """Of the levels' sizes. It bounds the offset and the noise."""
+
+    def read(self, start: int, stop: int) -> tuple[Float64, Array]:
+        """The levels (probes, tissues), and a number for each probe's chromosome."""
 
 
-@dataclass(frozen=True)
-class Exons:
-    probes: int
-    seed: int
+class Exons(Formula):
+    """Equation 5.1. A probe that is the same in every tissue can only be background."""
 
-    def boundaries(self) -> list[int]:
-        return [*range(0, self.probes + 1, CHUNK_WORK // (2 * WINDOW)), self.probes + 1]
+    def __init__(
+        self,
+        probes: Probes,
+        window: int = PROBE_WINDOW,
+        decay: float = PROBE_DECAY,
+        cost: float = GENE_COST,
+        fit_cost: float | None = None,
+    ) -> None:
+        """`fit_cost` is minus the log of the paper's p(y, z, sigma), a constant it leaves open.
 
-    def chunk(self, start: int, stop: int) -> Chunk:
-        """The truth is the first point of a probe's gene, or 0 for the background."""
-        point = np.arange(start, stop, dtype=np.int32)
-        levels, truth = self._draw(start - WINDOW, stop + WINDOW)
-        similarity, background = _similarities(levels)
-
-        # No probe serves itself, so that column of the window is free for the background.
-        columns = np.add.outer(point, np.arange(-WINDOW, WINDOW + 1))
-        stored = (columns >= 1) & (columns <= self.probes) & (point[:, None] >= 1)
-        columns[:, WINDOW], similarity[:, WINDOW] = 0, background
-        by_id = np.r_[WINDOW, 0:WINDOW, WINDOW + 1 : 2 * WINDOW + 1]
-        stored = stored[:, by_id]
-        rows = Rows(
-            np.append(0, np.cumsum(stored.sum(axis=1))),
-            columns[:, by_id][stored].astype(np.int32),
-            similarity.astype(np.float32)[:, by_id][stored],
+        Any probe is likelier with its own offset and noise than under the mixture, so with no such
+        cost most would join a gene. By default it cancels that gain for nine probes in ten.
+        """
+        self.n_points, self._probes, self._highest = probes.count + 1, probes, probes.highest
+        self._window, self._decay, self._cost = min(window, probes.count), decay, cost
+        step = max(_RUN, probes.count // _RUNS)
+        runs = (
+            probes.read(at, min(at + _RUN, probes.count)) for at in range(0, probes.count, step)
         )
-        sort_best_first(rows)
+        sample = np.concatenate([levels[_varies(levels)] for levels, _ in runs])
+        if not len(sample):
+            raise InputError("the probes are the same in every tissue")
+        self._background = mixture.fit(sample, (_FINEST * self._highest) ** 2)
+        if fit_cost is None:
+            alone = self._log_likelihood(sample.var(axis=1), sample.shape[1])
+            fit_cost = float(np.quantile(alone - self._background.log_density(sample), _UNAIDED))
+        self.fit_cost = fit_cost
 
-        preference = np.where(point == 0, np.inf, background - GENE_COST)
-        points = Points(point, preference, np.full(len(point), np.nan))
-        truth = np.where(point == 0, 0, truth[WINDOW:-WINDOW])
-        return Chunk(start, rows, points, point.astype(np.int64), truth)
+    @property
+    def width(self) -> int:
+        return 2 * self._window + 2
 
-    def _draw(self, start: int, stop: int) -> tuple[Float64, Int64]:
-        first = start // _SEGMENT
-        levels, truth = zip(*map(self._segment, range(first, stop // _SEGMENT + 1)), strict=True)
-        wanted = slice(start - first * _SEGMENT, stop - first * _SEGMENT)
-        return np.concatenate(levels)[wanted], np.concatenate(truth)[wanted]
+    def slab(self, points: Int32) -> Slab:
+        window = self._window
+        levels, chromosome = self._around(int(points[0]) - 1, int(points[-1]))
+        own, distance = slice(window, -window), np.arange(-window, window + 1)
+        prior = math.log(self._decay) - self._decay * np.abs(distance) - self.fit_cost
+        usable = np.where(_varies(levels), chromosome, np.nan)
+        near = sliding_window_view(usable, len(distance)) == usable[own, None]
+        background = self._background.log_density(levels[own])
 
-    def _segment(self, index: int) -> tuple[Float64, Int64]:
-        rng = np.random.default_rng([self.seed, index + 1])
-        profile, truth = rng.normal(size=(_SEGMENT, TISSUES)), np.zeros(_SEGMENT, np.int64)
-        end = 0
-        while (begin := end + int(rng.integers(*_GAP))) + _SPAN[1] <= _SEGMENT:
-            end = begin + int(rng.integers(*_SPAN))
-            exons = np.append(
-                begin, begin + 1 + np.flatnonzero(rng.random(end - begin - 1) < _EXON_SHARE)
-            )
-            profile[exons] = rng.normal(size=TISSUES) + _EXON_NOISE * profile[exons]
-            truth[exons] = index * _SEGMENT + begin
-        sensitivity = rng.lognormal(sigma=0.7, size=(_SEGMENT, 1))
-        return sensitivity * profile + rng.normal(size=(_SEGMENT, 1)), truth
+        similarities = np.full((len(points), self.width), -np.inf, np.float32)
+        np.copyto(similarities[:, 1:], prior + self._fits(levels), where=near)
+        similarities[:, 0] = background
+        candidates = np.add.outer(points, np.append(0, distance))
+        candidates[:, 0] = 0
+        preference = np.where(_varies(levels[own]), background - self._cost, -np.inf)
+        return Slab(similarities, candidates, np.where(points == 0, np.inf, preference))
+
+    def _around(self, start: int, stop: int) -> tuple[Float64, Array]:
+        """With a window on either side. Beyond the genome's ends the probes are flat."""
+        start, stop, count = start - self._window, stop + self._window, self._probes.count
+        levels, chromosome = self._probes.read(max(start, 0), min(stop, count))
+        margins = max(-start, 0), max(stop - count, 0)
+        return np.pad(levels, (margins, (0, 0))), np.pad(chromosome, margins)
+
+    def _fits(self, levels: Float64) -> Float64:
+        """The log-likelihood of each probe x as y times a probe k nearby, plus z, plus noise.
+
+        The error is convex, so the best z is the free one moved into its bounds, and y follows.
+        """
+        own, size, tissues = slice(self._window, -self._window), self.width - 1, levels.shape[1]
+        mean, variance = levels.mean(axis=1), levels.var(axis=1)
+        centred = levels - mean[:, None]
+        nearby = sliding_window_view(centred, size, axis=0)
+        covariance = np.einsum("it,itk->ik", centred[own] / tissues, nearby)
+        mean_k = sliding_window_view(mean, size)
+        variance_k = sliding_window_view(np.where(variance > 0, variance, 1), size)
+
+        y = np.clip(covariance / variance_k, *SENSITIVITY)
+        z = mean[own, None] - y * mean_k
+        i, k = beyond = np.nonzero(np.abs(z) > self._highest)
+        rest = mean[own][i] - np.copysign(self._highest, z[beyond])
+        tilted = (covariance[i, k] + rest * mean_k[i, k]) / (variance_k[i, k] + mean_k[i, k] ** 2)
+        y[beyond] = np.clip(tilted, *SENSITIVITY)
+        error = variance[own, None] + y * (y * variance_k - 2 * covariance)
+        error[beyond] += (rest - y[beyond] * mean_k[beyond]) ** 2
+        return self._log_likelihood(error, tissues)
+
+    def _log_likelihood(self, mean_square: Float64, tissues: int) -> Float64:
+        noise = np.clip(mean_square, (_FINEST * self._highest) ** 2, self._highest**2)
+        log_likelihood: Float64 = -tissues / 2 * (np.log(2 * np.pi * noise) + mean_square / noise)
+        return log_likelihood
 
 
-def _similarities(levels: Float64) -> tuple[Float64, Float64]:
-    """For all but the outer WINDOW probes: log-likelihoods given each probe nearby, and given none.
-
-    A probe's levels are a factor times its exemplar's, plus an offset and Gaussian noise, all three
-    fitted. The background has the offset and the noise alone.
-    """
-    centred = levels - levels.mean(axis=1, keepdims=True)
-    energy = np.square(centred).sum(axis=1)
-    own = energy[WINDOW:-WINDOW, None]
-    theirs = sliding_window_view(energy, 2 * WINDOW + 1)
-    nearby = sliding_window_view(centred, 2 * WINDOW + 1, axis=0)
-    product = np.einsum("it,itk->ik", centred[WINDOW:-WINDOW], nearby)
-    factor = np.clip(product / theirs, *SENSITIVITY)
-    residual = own - 2 * factor * product + factor**2 * theirs
-    prior = math.log(DECAY) - DECAY * np.abs(np.arange(-WINDOW, WINDOW + 1))
-    return prior + _log_likelihood(residual), _log_likelihood(own[:, 0])
-
-
-def _log_likelihood(squared_error: Float64) -> Float64:
-    variance = np.maximum(squared_error / TISSUES, 1e-12)
-    log_likelihood: Float64 = -TISSUES / 2 * (np.log(2 * np.pi * variance) + 1)
-    return log_likelihood
+def _varies(levels: Float64) -> Bool:
+    varies: Bool = np.ptp(levels, axis=1) > 0
+    return varies

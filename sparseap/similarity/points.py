@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from sparseap.arrays import Array, Float64, Int32
 from sparseap.io.features import Table
-from sparseap.io.graph import Points, Space
+from sparseap.io.graph import QUANTILES, Points, Space
 from sparseap.io.store_writer import Chunk
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import sort_best_first
@@ -23,7 +23,7 @@ from sparseap.similarity.nearest import Finder, approximate_neighbors
 _THINNING, _FAR_LINKS = 4, 16
 _AFFORDABLE = 20_000
 """Where neighbours are approximate, larger samples would cost more to search than they did."""
-_SAMPLED_PAIRS, _QUANTILES = 1 << 19, 1001
+_SAMPLED_PAIRS = 1 << 19
 _CHUNK_POINTS = 1 << 13
 """With many features, a search is long even for a chunk with few edges."""
 
@@ -68,7 +68,7 @@ class Cloud:
             n, rng = self.n_points, np.random.default_rng(self._seed)
             rows = rng.integers(n, size=_SAMPLED_PAIRS)
             values = self._similarities(rows, (rows + rng.integers(1, n, len(rows))) % n)
-            quantiles = np.quantile(values, np.linspace(0, 1, _QUANTILES)).tolist()
+            quantiles = np.quantile(values, QUANTILES).tolist()
         return Space(self._metric, self._table.names, quantiles)
 
     def rows(self, ranks: Int32) -> Rows:

@@ -31,6 +31,14 @@ _ENDS = [
     ("point", "exemplar"),
     ("point", "candidate"),
     ("level0", "level1"),
+    ("origin", "destination"),
+    ("origin", "dest"),
+    *(
+        (user + ending, item + ending)
+        for user in ("user", "customer")
+        for item in ("item", "movie", "product", "book")
+        for ending in ("", "id")
+    ),
     *BLAST_ENDS,
     *(
         (stem + first, stem + second)
@@ -41,7 +49,7 @@ _ENDS = [
 WEIGHT_NAMES = {
     "similarity": [
         *("similarity", "weight", "bitscore", "bits", "combinedscore", "utility", "ratio"),
-        "correlation",
+        *("correlation", "rating"),
         *("s", "sim", "score", "value", "data", "w"),
     ],
     "distance": ["distance", "dist", "dissimilarity", "cost"],
@@ -71,7 +79,8 @@ def choose_columns(names: Sequence[str | None], options: ReadOptions, file: obje
         return chosen
 
     ends, keys = named_ends(names), list(map(key, names))
-    wanted = [*WEIGHT_NAMES[options.weights], *(n for each in WEIGHT_NAMES.values() for n in each)]
+    wanted = [*options.weight_names, *WEIGHT_NAMES[options.weights]]
+    wanted += [name for each in WEIGHT_NAMES.values() for name in each]
     weight = [keys.index(name) for name in wanted if name in keys][:1]
     rest = [c for c, name in enumerate(names) if c not in ends + weight and not is_index(name)]
     if len(ends + rest) < 2:

@@ -3,154 +3,119 @@
 import functools
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparseap.arrays import Array, Floats
+from sparseap.arrays import Array
 from sparseap.errors import InputError
 from sparseap.io.compression import first_bytes, open_bytes
 from sparseap.io.features import Table, from_array, from_lists
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, id_order, integers_if_exact
 from sparseap.io.readers.arrays import NPY_MAGIC, Npy
-from sparseap.io.readers.columns import find_columns, is_index, key
+from sparseap.io.readers.columns import find_columns, key
 from sparseap.io.readers.parquet import is_parquet, open_parquet, title
+from sparseap.io.readers.roles import Choice, Roles, assign_roles, guess_ids
 from sparseap.io.tables.fields import MISSING, is_integer, is_number, not_a_number, number
 from sparseap.io.tables.layout import Layout, check_id
 from sparseap.io.tables.lines import Stretch, heeded
-from sparseap.io.tables.sample import Names, Sample, column_names, is_numbering, take_sample
+from sparseap.io.tables.sample import Sample, column_names, is_numbering, take_sample
 from sparseap.options import TextOptions
 from sparseap.progress import warn
 
-_LATITUDES, _LONGITUDES = ("latitude", "lat"), ("longitude", "lon", "lng", "long")
+BATCH_ROWS = 1 << 16
 
 
-@dataclass(frozen=True)
-class Choice:
-    """Which columns to read."""
+class Part(NamedTuple):
+    """Some rows, as they stand in their file."""
 
-    features: str | Sequence[str | int] | None = None
-    id_column: str | int | None = None
-    geographic: bool = False
-    usual: Sequence[str] = ()
-    """The features' names in an earlier table, which a header must have too."""
+    labels: dict[str, Any]
+    """An Arrow array for each of the file's `Roles.labels`."""
+    features: Array
+    names: list[str]
+    read_as: str
 
-
-def read_points(files: list[Location], name: str, text: TextOptions, choice: Choice) -> Table:
-    """Several files must have the same columns. Rows are put in id order."""
-    parts = [_read(file, text, choice) for file in files]
-    first = parts[0]
-    for file, part in zip(files, parts, strict=True):
-        if _outline(part) != _outline(first):
-            raise InputError(f"{files[0]} and {file} have different columns")
-    features = np.concatenate([part.features for part in parts]) if parts[1:] else first.features
-    if not features.size:
-        raise InputError(f"{name} has no points")
-    ids = None if first.ids is None else pa.concat_arrays([part.ids for part in parts])
-    if ids is not None and (fault := _unfit(ids)):
-        if choice.id_column is not None:
-            raise InputError(f"{name}: {fault}")
-        warn(f"the points of {name} are numbered from 0, because {fault}; see --id-column")
-        ids = None
-    if ids is None:
-        return first._replace(ids=pa.array(np.arange(len(features))), features=features)
-    order = id_order(ids)
-    ids = ids.take(order) if is_parquet(files[0]) else integers_if_exact(ids.take(order))
-    return first._replace(ids=ids, features=features[order])
+    @property
+    def outline(self) -> object:
+        return self.names, self.features.shape[1], {k: v.type for k, v in self.labels.items()}
 
 
-def _outline(part: Table) -> object:
-    return part.names, part.features.shape[1], part.ids is None or part.ids.type
+Reader = Callable[[Location, TextOptions, Choice], Iterable[Part]]
 
 
-def _unfit(ids: Any) -> str | None:
-    if ids.null_count:
-        return "an id is empty"
-    counts = pc.value_counts(ids)
-    repeated = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
-    return f"the id {repeated[0]} stands on several rows" if len(repeated) else None
-
-
-def _read(file: Location, text: TextOptions, choice: Choice) -> Table:
-    """As it stands in the file, and with None for ids if it has none."""
+def read_numbers(file: Location, text: TextOptions, choice: Choice) -> Iterable[Part]:
     if is_parquet(file):
         text.refuse_text_options(f"{file}, which is Parquet")
         return _read_parquet(file, choice)
     if first_bytes(file, len(NPY_MAGIC)) == NPY_MAGIC:
         text.refuse_text_options(f"{file}, which is not text")
         with open_bytes(file) as stream:
-            return read_array(Npy(file, stream).whole(), file.name, choice)._replace(ids=None)
+            return [Part({}, *read_array(Npy(file, stream).whole(), file.name, choice)[1:])]
     return _read_text(take_sample(file, text), choice)
 
 
-def read_array(points: Any, name: str, choice: Choice) -> Table:
+def read_parts(
+    files: list[Location], text: TextOptions, choice: Choice, read: Reader = read_numbers
+) -> Iterator[Part]:
+    """Several files must have the same columns."""
+    outline = None
+    for file in files:
+        for part in read(file, text, choice):
+            if part.outline != (outline := outline or part.outline):
+                raise InputError(f"{files[0]} and {file} have different columns")
+            yield part
+
+
+def read_points(
+    files: list[Location], name: str, text: TextOptions, choice: Choice, read: Reader = read_numbers
+) -> Table:
+    """Rows are put in id order."""
+    first, *others = parts = list(read_parts(files, text, choice, read))
+    features = np.concatenate([part.features for part in parts]) if others else first.features
+    if not features.size:
+        raise InputError(f"{name} has no points")
+    ids = usable_ids([part.labels.get("ids") for part in parts], name, choice)
+    if ids is None:
+        return Table(pa.array(np.arange(len(features))), features, first.names, first.read_as)
+    order = id_order(ids)
+    ids = ids.take(order) if is_parquet(files[0]) else integers_if_exact(ids.take(order))
+    return Table(ids, features[order], first.names, first.read_as)
+
+
+def usable_ids(parts: list[Any], name: str, choice: Choice) -> Any | None:
+    """A column that was only guessed to hold ids, and cannot, is passed over with a warning."""
+    if parts[0] is None:
+        return None
+    counts = pc.value_counts(ids := pa.concat_arrays(parts))
+    repeated = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
+    if not (ids.null_count or len(repeated)):
+        return ids
+    fault = "an id is empty" if ids.null_count else f"the id {repeated[0]} stands on several rows"
     if choice.id_column is not None:
-        raise InputError(f"id_column applies to a table; the rows of {name} are numbered from 0")
-    table = from_array(points, name)
-    if choice.features is None:
-        return table
-    columns = find_columns(choice.features, [None] * table.features.shape[1], name)
-    return table._replace(features=table.features[:, columns])
-
-
-def _choose(
-    names: Names, numeric: list[int], guess: int | None, choice: Choice, file: Location
-) -> tuple[int | None, list[int]]:
-    """The id column and the features. `guess` is a column that looks like ids."""
-    keys = list(map(key, names))
-    found = [[keys.index(k) for k in each if k in keys] for each in (_LATITUDES, _LONGITUDES)]
-    features = [found[0][0], found[1][0]] if choice.geographic and all(found) else []
-    if choice.features is not None:
-        chosen = find_columns(choice.features, names, file)
-        features = features if features == chosen[::-1] else chosen
-    elif choice.usual and any(names) and not features:
-        if missing := [each for each in choice.usual if key(each) not in keys]:
-            raise InputError(f"{file} has no column {missing[0]!r}: choose with --features")
-        features = [
-            names.index(each) if each in names else keys.index(key(each)) for each in choice.usual
-        ]
-
-    if choice.id_column is not None:
-        guess = find_columns([choice.id_column], names, file)[0]
-    features = features or [c for c in numeric if c != guess and not is_index(names[c])]
-    if not features:
-        raise InputError(f"{file} has no column of numbers to serve as a feature")
-    if len(set(features)) < len(features) or (guess in features and choice.id_column is not None):
-        raise InputError("the features and the id must all be different columns")
-    return None if guess in features else guess, features
-
-
-def _guess_ids(names: Names, columns: Sequence[Sequence[str]]) -> int | None:
-    """A column named id; else one of distinct values that stands first, or is named like ids."""
-    keys = list(map(key, names))
-    if "id" in keys:
-        return keys.index("id")
-    for c, name in enumerate(names):
-        cells = columns[c]
-        distinct = len(set(cells)) == len(cells)
-        words = not any(map(is_number, cells[:20]))
-        named = is_index(name) or (c == 0 and keys[c].endswith(("id", "index", "name")))
-        numbered = named and all(map(is_integer, cells))
-        if distinct and (numbered or (words and (c == 0 or named or keys[c] == "name"))):
-            return c
+        raise InputError(f"{name}: {fault}")
+    warn(f"the points of {name} are numbered from 0, because {fault}; see --id-column")
     return None
 
 
-def _describe(names: Names, id_column: int | None, features: list[int]) -> list[str]:
-    labels = [name or str(c + 1) for c, name in enumerate(names)]
-    shown = [labels[c] for c in features]
-    return [
-        "ids from 0" if id_column is None else f"ids from column {labels[id_column]}",
-        "features " + ", ".join(shown if len(shown) <= 8 else [*shown[:4], "...", *shown[-3:]]),
-    ]
+def read_array(points: Any, name: str, choice: Choice) -> Table:
+    table = from_array(points, name)
+    return table._replace(features=array_columns(table.features, name, choice))
 
 
-def _read_text(sample: Sample, choice: Choice) -> Table:
+def array_columns(array: Array, name: str, choice: Choice) -> Array:
+    for option in "id_column", "chromosome_column":
+        if getattr(choice, option) is not None:
+            raise InputError(f"{option} applies to a table; the rows of {name} are numbered from 0")
+    if choice.features is None:
+        return array
+    return array[:, find_columns(choice.features, [None] * array.shape[1], name)]
+
+
+def _read_text(sample: Sample, choice: Choice) -> Iterator[Part]:
     file = sample.text.file
     found = sample.header(functools.partial(_is_header, sample)) if sample.rows else None
     header, fields = found or (None, None)
@@ -160,18 +125,14 @@ def _read_text(sample: Sample, choice: Choice) -> Table:
     cells = [[row[c] for row in body if c < len(row)] for c in range(len(names))]
     filled = [[cell for cell in column[:30] if cell.lower() not in MISSING] for column in cells]
     numeric = [c for c, some in enumerate(filled) if 2 * sum(map(is_number, some)) > len(some)]
-    id_column, features = _choose(names, numeric, _guess_ids(names, cells), choice, file)
+    roles = assign_roles(names, numeric, guess_ids(names, cells), choice, file)
 
-    layout = sample.layout(header, names, features[:100])
-    wanted = [] if id_column is None else [id_column]
-    stretches = heeded(layout.text.stretches(layout.skip))
-    ids, rows = zip(*(_parse(layout, each, wanted, features) for each in stretches), strict=True)
-    return Table(
-        pa.concat_arrays(ids) if wanted else None,
-        np.concatenate(rows),
-        [layout.label(c) for c in features] if fields else [],
-        "; ".join([*layout.describe(), *_describe(names, id_column, features)]),
-    )
+    layout = sample.layout(header, names, roles.features[:100])
+    titles = [layout.label(c) for c in roles.features] if fields else []
+    read_as = "; ".join([*layout.describe(), *roles.describe(names)])
+    for stretch in heeded(layout.text.stretches(layout.skip)):
+        labels, values = _parse(layout, stretch, [*roles.labels.values()], roles.features)
+        yield Part(dict(zip(roles.labels, labels, strict=True)), values, titles, read_as)
 
 
 def _is_header(sample: Sample, fields: list[str]) -> bool:
@@ -192,14 +153,14 @@ def _are_years(fields: list[str]) -> bool:
 
 
 def _parse(
-    layout: Layout, stretch: Stretch, id_column: list[int], features: list[int]
-) -> tuple[Any, Floats]:
-    if columns := layout.columns(stretch, id_column, features):
-        ids = layout.tidy_ids(columns.pop(0).combine_chunks()) if id_column else pa.nulls(0)
+    layout: Layout, stretch: Stretch, labels: list[int], features: list[int]
+) -> tuple[list[Any], Array]:
+    if columns := layout.columns(stretch, labels, features):
+        texts = [layout.tidy_ids(columns.pop(0).combine_chunks()) for _ in labels]
         values = np.column_stack([column.to_numpy() for column in columns])
-        if ids is not None and np.isfinite(values).all():
-            return ids, values
-    needed = max(id_column + features) + 1
+        if all(each is not None for each in texts) and np.isfinite(values).all():
+            return texts, values
+    needed = max(labels + features) + 1
 
     def point(fields: list[str]) -> tuple[list[str], Array]:
         layout.check_width(fields, needed)
@@ -209,45 +170,69 @@ def _parse(
                 raise not_a_number(f"the feature {layout.label(c)}", fields[c])
             if not math.isfinite(value):
                 raise ValueError(f"the feature {layout.label(c)} is {value}")
-        return [check_id(fields[c]) for c in id_column], np.array(values)
+        return [check_id(fields[c]) for c in labels], np.array(values)
 
     rows = [row for _, row in layout.rows(stretch, point)]
-    ids = pa.array([name for names, _ in rows for name in names], TEXT)
-    return ids, np.reshape([values for _, values in rows], (-1, len(features)))
+    texts = [pa.array([names[c] for names, _ in rows], TEXT) for c in range(len(labels))]
+    return texts, np.reshape([values for _, values in rows], (-1, len(features)))
 
 
-def _read_parquet(file: Location, choice: Choice) -> Table:
+def _read_parquet(file: Location, choice: Choice) -> Iterator[Part]:
     """A column of lists, as embeddings are kept, is preferred to other numbers."""
+    done, width = 0, None
+    for table in parquet_batches(file):
+        if not done:
+            kinds, cells = table.schema.types, first_cells(table)
+            lists = [c for c, kind in enumerate(kinds) if _is_list(kind)]
+            # Text that is mostly numbers is refused below, rather than left out unnoticed.
+            mostly = [2 * sum(map(is_number, some)) > len(some) for some in cells]
+            numeric = lists or [c for c, kind in enumerate(kinds) if _is_numeric(kind) or mostly[c]]
+            roles = parquet_roles(table, numeric, choice, file)
+        values = np.hstack([_numbers(file, table, c, done) for c in roles.features])
+        if values.shape[1] != (width := width or values.shape[1]):
+            raise InputError(f"{file}: the lists of features differ in length")
+        yield parquet_part(table, roles, from_array(values, file.name, done).features, file)
+        done += len(table)
+
+
+def parquet_batches(file: Location) -> Iterator[Any]:
     with open_parquet(file) as parquet:
-        table = parquet.read()
-    names, kinds = table.column_names, table.schema.types
-    lists = [c for c, kind in enumerate(kinds) if _is_list(kind)]
-    cells = [["0.5"] if c in lists else list(map(str, table[c][:200])) for c in range(len(names))]
-    # Text that is mostly numbers is refused below, rather than left out unnoticed.
-    mostly = [2 * sum(map(is_number, some)) > len(some) for some in cells]
-    numeric = lists or [c for c, kind in enumerate(kinds) if _is_numeric(kind) or mostly[c]]
-    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    guess = names.index(index[0]) if index and index[0] in names else _guess_ids(names, cells)
-    id_column, features = _choose(names, numeric, guess, choice, file)
-
-    ids = None
-    if id_column is not None:
-        ids = table[id_column].combine_chunks()
-        if pa.types.is_floating(ids.type) or pa.types.is_nested(ids.type):
-            raise InputError(f"{file}: ids must be integers or strings, not {ids.type}")
-        if ids.type != pa.uint64():
-            ids = ids.cast(pa.int64() if pa.types.is_integer(ids.type) else TEXT)
-    values = np.hstack([_numbers(file, names[c], table[c]) for c in features])
-    read_as = "; ".join([title(file), *_describe(names, id_column, features)])
-    return Table(ids, from_array(values, file.name).features, [names[c] for c in features], read_as)
+        if not parquet.metadata.num_rows:
+            raise InputError(f"{file} has no points")
+        for batch in parquet.iter_batches(BATCH_ROWS):
+            yield pa.Table.from_batches([batch], parquet.schema_arrow)
 
 
-def _numbers(file: Location, name: str, column: Any) -> Array:
+def first_cells(table: Any) -> list[list[str]]:
+    return [["0.5"] if _is_list(c.type) else list(map(str, c[:200])) for c in table.columns]
+
+
+def parquet_roles(table: Any, usable: list[int], choice: Choice, file: Location) -> Roles:
+    names, index = table.column_names, (table.schema.pandas_metadata or {}).get("index_columns")
+    if index and index[0] in names:
+        return assign_roles(names, usable, names.index(index[0]), choice, file)
+    guess = guess_ids(names, first_cells(table))
+    return assign_roles(names, usable, guess, choice, file)
+
+
+def parquet_part(table: Any, roles: Roles, features: Array, file: Location) -> Part:
+    labels, names = {}, table.column_names
+    for role, c in roles.labels.items():
+        kind = table[c].type
+        if pa.types.is_nested(kind) or (role == "ids" and pa.types.is_floating(kind)):
+            raise InputError(f"{file}: {role} must be integers or strings, not {kind}")
+        if kind != pa.uint64():
+            kind = pa.int64() if pa.types.is_integer(kind) else TEXT
+        labels[role] = table[c].combine_chunks().cast(kind)
+    read_as = "; ".join([title(file), *roles.describe(names)])
+    return Part(labels, features, [names[c] for c in roles.features], read_as)
+
+
+def _numbers(file: Location, table: Any, c: int, first: int) -> Array:
     """(points, one or more)"""
-    if not len(column):
-        raise InputError(f"{file} has no points")
+    name, column = table.column_names[c], table[c]
     if column.null_count:
-        row = column.is_null().index(True)
+        row = first + column.is_null().index(True).as_py()
         raise InputError(f"{file}: the feature {name} is null in row {row}, counted from 0")
     if _is_list(column.type):
         if len(pc.list_value_length(column).unique()) > 1:

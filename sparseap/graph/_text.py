@@ -1,0 +1,52 @@
+"""The builder whose input is plain text."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from sparseap.errors import InputError
+from sparseap.graph._site import Site
+from sparseap.io.files import PathLike
+from sparseap.io.readers.prose import read_sentences, sentence_ids, tidy
+from sparseap.options import SENTENCE_COST, WORD_LENGTH, TextOptions, check_count, check_number
+from sparseap.similarity.sentences import Sentences
+
+
+def sentences(
+    text: PathLike | Sequence[str],
+    store: PathLike,
+    *,
+    lines: bool = False,
+    min_length: int = WORD_LENGTH,
+    cost: float = SENTENCE_COST,
+    neighbors: int | None = None,
+    encoding: str | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    workdir: PathLike | None = None,
+) -> dict[str, Any]:
+    """Link sentences by how cheaply one's words code another's, so that exemplars summarise.
+
+    An id is the sentence itself, after its number.
+
+    Args:
+        text: A text file, or a folder or pattern of them; or a list of sentences.
+        lines: Each line of the file is one sentence.
+        min_length: Shorter words are left out.
+        cost: Of an exemplar, beyond that of coding its own words. Higher gives fewer.
+        neighbors: As for `categories`.
+    """
+    check_count("min_length", min_length)
+    check_number("cost", cost)
+    options = TextOptions(encoding)
+    with Site(store, neighbors, threads, client, workdir) as site:
+        if isinstance(text, str | os.PathLike):
+            with site.files(text) as (files, _):
+                found, read_as = read_sentences(files, options.encoding, lines)
+        elif all(isinstance(each, str) for each in text):
+            found, read_as = list(map(tidy, text)), "a list of sentences"
+        else:
+            raise InputError("text must be one path, or a list of sentences as strings")
+        formula = Sentences(found, min_length, cost)
+        site.apply(formula, sentence_ids(found), words=formula.n_words, read_as=read_as)
+    return site.summary()

@@ -1,0 +1,95 @@
+"""A table of categories, with a row for each point. Its cells are strings, or None if missing."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparseap.errors import InputError
+from sparseap.io.features import Table
+from sparseap.io.files import Location
+from sparseap.io.ids import TEXT
+from sparseap.io.readers.columns import key
+from sparseap.io.readers.parquet import is_parquet
+from sparseap.io.readers.points import (
+    Part,
+    array_columns,
+    parquet_batches,
+    parquet_part,
+    parquet_roles,
+)
+from sparseap.io.readers.roles import Choice, assign_roles, guess_ids
+from sparseap.io.tables.fields import is_number
+from sparseap.io.tables.layout import check_id
+from sparseap.io.tables.lines import heeded
+from sparseap.io.tables.sample import Sample, column_names, is_numbering, take_sample
+from sparseap.options import TextOptions
+
+_MISSING = {"", "?", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "\\N"}
+
+
+def read_cells(file: Location, text: TextOptions, choice: Choice) -> Iterator[Part]:
+    if not is_parquet(file):
+        yield from _read_text(take_sample(file, text), choice)
+        return
+    text.refuse_text_options(f"{file}, which is Parquet")
+    roles = None
+    for table in parquet_batches(file):
+        roles = roles or parquet_roles(table, list(range(table.num_columns)), choice, file)
+        cells = np.array([list(map(_cell, table[c].to_pylist())) for c in roles.features], object)
+        yield parquet_part(table, roles, cells.T, file)
+
+
+def cells_of_array(rows: Any, name: str, choice: Choice) -> Table:
+    array = np.asarray(rows, object)
+    if array.ndim != 2 or not array.size:
+        raise InputError(f"{name} must have rows of one length, not the shape {array.shape}")
+    cells = np.vectorize(_cell, [object])(array_columns(array, name, choice))
+    return Table(pa.array(np.arange(len(cells))), cells, [], "an array; ids from 0")
+
+
+def _cell(value: object) -> str | None:
+    return None if value is None or (text := str(value).strip()) in _MISSING else text
+
+
+def _read_text(sample: Sample, choice: Choice) -> Iterator[Part]:
+    file = sample.text.file
+    found = sample.header(functools.partial(_is_header, sample)) if sample.rows else None
+    if found and not (sample.options.header or _is_header(sample, found[1])):
+        found = None  # Words above numbers are only another category.
+    header, fields = found or (None, None)
+    if not (body := sample.below(header)):
+        raise InputError(f"{file} has no points")
+    names = column_names(fields, body) if fields else [None] * sample.width
+    columns = list(range(len(names)))
+    cells = [[row[c] for row in body if c < len(row)] for c in columns]
+    roles = assign_roles(names, columns, guess_ids(names, cells), choice, file)
+    layout = sample.layout(header, names, [])
+
+    def point(fields: list[str]) -> list[str | None]:
+        layout.check_width(fields, max([*roles.features, *roles.labels.values()]) + 1)
+        ids = [check_id(fields[c]) for c in roles.labels.values()]
+        return [*ids, *(_cell(fields[c]) for c in roles.features)]
+
+    read_as, named = "; ".join([*layout.describe(), *roles.describe(names)]), len(roles.labels)
+    for stretch in heeded(layout.text.stretches(layout.skip)):
+        rows = np.array([row for _, row in layout.rows(stretch, point)], object)
+        rows = rows.reshape(-1, named + len(roles.features))
+        labels = {role: pa.array(rows[:, 0], TEXT) for role in roles.labels}
+        yield Part(labels, rows[:, named:], [], read_as)
+
+
+def _is_header(sample: Sample, fields: list[str]) -> bool:
+    """Categories come up again in their columns, and names do not."""
+    others = [row for row in sample.below(None) if row != fields]
+    if len(fields) < sample.width - 1 or sum(map(bool, fields)) < min(sample.width - 1, 2):
+        return False
+    if key(fields[0]) == "id":
+        return True
+    filled = [*filter(None, fields)]
+    numbers = any(map(is_number, filled)) and not is_numbering(filled)
+    shift = max(0, sample.width - len(fields))  # R gives its row names no header.
+    again = any(a == b != "" for row in others for a, b in zip(fields, row[shift:], strict=False))
+    return not (numbers or again or len(set(filled)) < len(filled))

@@ -1,0 +1,101 @@
+"""Which columns of a table with a row for each point are its features, and which its labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sparseap.errors import InputError
+from sparseap.io.files import Location
+from sparseap.io.readers.columns import find_columns, is_index, key
+from sparseap.io.tables.fields import is_integer, is_number
+from sparseap.io.tables.sample import Names
+
+_LATITUDES, _LONGITUDES = ("latitude", "lat"), ("longitude", "lon", "lng", "long")
+_GENOMIC = {
+    "ids": ("probe", "probeid", "probename", "probesetid", "idref", "exon", "exonid"),
+    "chromosomes": ("chromosome", "chrom", "chr", "contig", "seqname", "seqnames", "seqid"),
+    "positions": ("position", "pos", "start", "chromstart"),
+}
+_NO_TISSUES = {*_GENOMIC["positions"], "end", "stop", "chromend", "length", "width", "strand"}
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the user, or the kind of data, says of the columns."""
+
+    features: str | Sequence[str | int] | None = None
+    id_column: str | int | None = None
+    geographic: bool = False
+    usual: Sequence[str] = ()
+    """The features' names in an earlier table, which a header must have too."""
+    genomic: bool = False
+    chromosome_column: str | int | None = None
+
+
+class Roles(NamedTuple):
+    features: list[int]
+    labels: dict[str, int]
+    """Such as there are of "ids", "chromosomes" and "positions"."""
+
+    def describe(self, names: Names) -> list[str]:
+        titles = [name or str(c + 1) for c, name in enumerate(names)]
+        shown = [titles[c] for c in self.features]
+        shown = shown if len(shown) <= 8 else [*shown[:4], "...", *shown[-3:]]
+        return [
+            *["ids from 0"] * ("ids" not in self.labels),
+            *(f"{role} from column {titles[c]}" for role, c in self.labels.items()),
+            f"features {', '.join(shown)}",
+        ]
+
+
+def assign_roles(
+    names: Names, usable: list[int], guess: int | None, choice: Choice, file: Location
+) -> Roles:
+    """`usable` columns could be features, and `guess` is one that looks like ids."""
+    keys, labels = list(map(key, names)), {} if guess is None else {"ids": guess}
+    if choice.genomic:
+        for role, words in _GENOMIC.items():
+            if named := [word for word in words if word in keys]:
+                labels[role] = keys.index(named[0])
+        usable = [c for c in usable if keys[c] not in _NO_TISSUES]
+    told = {"ids": choice.id_column, "chromosomes": choice.chromosome_column}
+    given = {role: find_columns([c], names, file)[0] for role, c in told.items() if c is not None}
+    labels |= given
+
+    features = _wanted(names, choice, file)
+    features = features or [c for c in usable if not (c in labels.values() or is_index(names[c]))]
+    if not features:
+        raise InputError(f"{file} has no column of numbers to serve as a feature")
+    if len({*features, *given.values()}) < len(features) + len(given):
+        raise InputError("the features and the id must all be different columns")
+    return Roles(features, {role: c for role, c in labels.items() if c not in features})
+
+
+def _wanted(names: Names, choice: Choice, file: Location) -> list[int]:
+    keys = list(map(key, names))
+    found = [[keys.index(k) for k in each if k in keys] for each in (_LATITUDES, _LONGITUDES)]
+    place = [found[0][0], found[1][0]] if choice.geographic and all(found) else []
+    if choice.features is not None:
+        chosen = find_columns(choice.features, names, file)
+        return place if place == chosen[::-1] else chosen
+    if place or not any(names):
+        return place
+    if missing := [each for each in choice.usual if key(each) not in keys]:
+        raise InputError(f"{file} has no column {missing[0]!r}: choose with --features")
+    return [names.index(each) if each in names else keys.index(key(each)) for each in choice.usual]
+
+
+def guess_ids(names: Names, columns: Sequence[Sequence[str]]) -> int | None:
+    """A column named id; else one of distinct values that stands first, or is named like ids."""
+    keys = list(map(key, names))
+    if "id" in keys:
+        return keys.index("id")
+    for c, name in enumerate(names):
+        cells = columns[c]
+        distinct = len(set(cells)) == len(cells)
+        words = not any(map(is_number, cells[:20]))
+        named = is_index(name) or (c == 0 and keys[c].endswith(("id", "index", "name")))
+        numbered = named and all(map(is_integer, cells))
+        if distinct and (numbered or (words and (c == 0 or named or keys[c] == "name"))):
+            return c
+    return None

@@ -1,0 +1,97 @@
+"""From a formula for similarities to the chunks of a store."""
+
+import abc
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Array, Bool, Float64, Floats, Int32
+from sparseap.io.graph import QUANTILES, Points, Space
+from sparseap.io.store_writer import Chunk
+from sparseap.kernels.rows import Rows
+from sparseap.kernels.sorting import sort_best_first
+from sparseap.partition.boundaries import CHUNK_WORK, count_chunks
+
+_SAMPLED_ROWS = 256
+_ENOUGH_TASKS = 64
+"""Where few edges are kept, chunks stay small until there are so many."""
+
+
+class Slab(NamedTuple):
+    """Some points against their candidates."""
+
+    similarities: Floats
+    """(points, width). Minus infinity is no edge, and a point's own entry is ignored."""
+    candidates: Array | None = None
+    """Of the same shape, rising along each row. By default all points."""
+    preference: Float64 | None = None
+
+
+class Formula(abc.ABC):
+    """All that an application has to say. It travels to the workers, so it must pickle."""
+
+    n_points: int
+
+    @property
+    def width(self) -> int:
+        return self.n_points
+
+    @abc.abstractmethod
+    def slab(self, points: Int32) -> Slab: ...
+
+
+@dataclass(frozen=True)
+class Builder:
+    formula: Formula
+    ids: Any = None
+    """An Arrow array. By default the points are numbered from 0."""
+    neighbors: int | None = None
+    """Each point keeps so many of its edges, the best."""
+
+    def boundaries(self) -> list[int]:
+        n, width = self.formula.n_points, self.formula.width
+        kept = count_chunks(n, n * min(width, self.neighbors or width))
+        chunks = max(kept, min(count_chunks(n, n * width), _ENOUGH_TASKS))
+        return sorted({n * chunk // chunks for chunk in range(chunks + 1)})
+
+    def chunk(self, start: int, stop: int) -> Chunk:
+        points = np.arange(start, stop, dtype=np.int32)
+        parts = zip(*(self._rows(some, self.neighbors) for some in self._cut(points)), strict=True)
+        degree, columns, values, preference = map(np.concatenate, parts)
+        rows = Rows(np.append(0, np.cumsum(degree)), columns, values)
+        sort_best_first(rows)
+        ids = points.astype(np.int64) if self.ids is None else self.ids[start:stop]
+        return Chunk(start, rows, Points(points, preference, np.full(len(points), np.nan)), ids)
+
+    def space(self) -> Space | None:
+        """The median of the neighbours alone would make a preference for far too many clusters."""
+        if self.neighbors is None:
+            return None
+        n, rng = self.formula.n_points, np.random.default_rng(0)
+        sample = rng.choice(n, min(n, _SAMPLED_ROWS), replace=False).astype(np.int32)
+        values = np.concatenate([self._rows(some, None)[2] for some in self._cut(sample)])
+        return Space(None, [], np.quantile(values, QUANTILES).tolist()) if len(values) else None
+
+    def _cut(self, points: Int32) -> list[Int32]:
+        height = max(1, CHUNK_WORK // self.formula.width)
+        return [points[at : at + height] for at in range(0, len(points), height)]
+
+    def _rows(self, points: Int32, neighbors: int | None) -> tuple[Array, Int32, Floats, Float64]:
+        values, candidates, preference = self.formula.slab(points)
+        if candidates is None:
+            candidates = np.broadcast_to(np.arange(values.shape[1], dtype=np.int32), values.shape)
+        keep = (values > -np.inf) & (candidates != points[:, None])
+        if neighbors is not None:
+            keep &= _best(np.where(keep, values, -np.inf), neighbors)
+        if preference is None:
+            preference = np.full(len(points), np.nan)
+        return keep.sum(axis=1), candidates[keep].astype(np.int32), values[keep], preference
+
+
+def _best(values: Floats, count: int) -> Bool:
+    """Of equal values the first win, so that points which are alike have candidates in common."""
+    last = np.partition(values, -count, axis=1)[:, [-count]]
+    above, tied = values > last, values == last
+    best: Bool = above | tied & (tied.cumsum(axis=1) <= count - above.sum(axis=1, keepdims=True))
+    return best
