@@ -70,12 +70,13 @@ def _look_like_distances(rows: Rows, points: Points) -> bool:
     """In a triangle of distances, or of their squares, no side is above four times the next.
 
     Similarities break that where two points are alike and the third is not. The opposite pattern,
-    one small value and two large, is evidence for distances; so is a diagonal of zeros.
+    one small value and two large, is evidence for distances; so is a diagonal of zeros. A diagonal above
+    zero is evidence against.
     """
     n = min(_PROBED_POINTS, len(points.rank))
     stop = rows.indptr[n]
     sources, targets = np.repeat(np.arange(n), np.diff(rows.indptr[: n + 1])), rows.columns[:stop]
-    if not stop or rows.values[:stop].min() < 0:
+    if not stop or rows.values[:stop].min() < 0 or np.all(points.diagonal[:n] > 0):
         return False
     among = np.full((n, n), np.nan)
     among[sources[targets < n], targets[targets < n]] = rows.values[:stop][targets < n]

@@ -22,7 +22,7 @@ class Slab(NamedTuple):
     """Some points against their candidates."""
 
     similarities: Floats
-    """(points, width). Minus infinity is no edge, and a point's own entry is ignored."""
+    """(points, width). Minus infinity is no edge, nor is a point's own entry."""
     candidates: Array | None = None
     """Of the same shape, rising along each row. By default all points."""
     preference: Float64 | None = None
@@ -41,6 +41,14 @@ class Formula(abc.ABC):
     def slab(self, points: Int32) -> Slab: ...
 
 
+class _Edges(NamedTuple):
+    values: Floats
+    columns: Int32
+    degree: Array
+    preference: Float64
+    diagonal: Float64
+
+
 @dataclass(frozen=True)
 class Builder:
     formula: Formula
@@ -57,12 +65,12 @@ class Builder:
 
     def chunk(self, start: int, stop: int) -> Chunk:
         points = np.arange(start, stop, dtype=np.int32)
-        parts = zip(*(self._rows(some, self.neighbors) for some in self._cut(points)), strict=True)
-        degree, columns, values, preference = map(np.concatenate, parts)
+        parts = zip(*(self._edges(some, self.neighbors) for some in self._cut(points)), strict=True)
+        values, columns, degree, preference, diagonal = map(np.concatenate, parts)
         rows = Rows(np.append(0, np.cumsum(degree)), columns, values)
         sort_best_first(rows)
         ids = points.astype(np.int64) if self.ids is None else self.ids[start:stop]
-        return Chunk(start, rows, Points(points, preference, np.full(len(points), np.nan)), ids)
+        return Chunk(start, rows, Points(points, preference, diagonal), ids)
 
     def space(self) -> Space | None:
         """The median of the neighbours alone would make a preference for far too many clusters."""
@@ -70,23 +78,26 @@ class Builder:
             return None
         n, rng = self.formula.n_points, np.random.default_rng(0)
         sample = rng.choice(n, min(n, _SAMPLED_ROWS), replace=False).astype(np.int32)
-        values = np.concatenate([self._rows(some, None)[2] for some in self._cut(sample)])
+        values = np.concatenate([self._edges(some, None).values for some in self._cut(sample)])
         return Space(None, [], np.quantile(values, QUANTILES).tolist()) if len(values) else None
 
     def _cut(self, points: Int32) -> list[Int32]:
         height = max(1, CHUNK_WORK // self.formula.width)
         return [points[at : at + height] for at in range(0, len(points), height)]
 
-    def _rows(self, points: Int32, neighbors: int | None) -> tuple[Array, Int32, Floats, Float64]:
+    def _edges(self, points: Int32, neighbors: int | None) -> _Edges:
         values, candidates, preference = self.formula.slab(points)
+        diagonal = none = np.full(len(points), np.nan)
         if candidates is None:
             candidates = np.broadcast_to(np.arange(values.shape[1], dtype=np.int32), values.shape)
+            diagonal = values[np.arange(len(points)), points].astype(np.float64)
         keep = (values > -np.inf) & (candidates != points[:, None])
         if neighbors is not None:
             keep &= _best(np.where(keep, values, -np.inf), neighbors)
-        if preference is None:
-            preference = np.full(len(points), np.nan)
-        return keep.sum(axis=1), candidates[keep].astype(np.int32), values[keep], preference
+        columns, preference = candidates[keep], none if preference is None else preference
+        return _Edges(
+            values[keep], columns.astype(np.int32), keep.sum(axis=1), preference, diagonal
+        )
 
 
 def _best(values: Floats, count: int) -> Bool:
