@@ -30,6 +30,7 @@ benchmark: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.points
 	$(BIN)/python -m benchmarks.methods
+	$(BIN)/python -m benchmarks.experiments
 
 # Also forgets the compiled kernels.
 clean:

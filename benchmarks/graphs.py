@@ -4,20 +4,24 @@ import csv
 import gzip
 import os
 import tempfile
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import scipy.io
 import scipy.sparse
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
+from sklearn.metrics.pairwise import haversine_distances
 
 import sparseap
 
 EARTH_RADIUS = 6371
+TAXIING, CRUISE_KMH = 30, 800
 
 
 class Graph(NamedTuple):
@@ -78,10 +82,14 @@ def faces():
     return matrix
 
 
+def olivetti_images():
+    faces = scipy.io.loadmat(data("olivetti/olivettifaces.mat"))["faces"]
+    return faces.T.reshape(400, 64, 64)
+
+
 def olivetti_points():
     """The central 50 x 50 pixels of 400 faces, each scaled as in Dueck (2009)."""
-    faces = scipy.io.loadmat(data("olivetti/olivettifaces.mat"))["faces"].T.astype(float)
-    faces = faces.reshape(400, 64, 64)[:, 7:57, 7:57].reshape(400, -1)
+    faces = olivetti_images()[:, 7:57, 7:57].reshape(400, -1).astype(float)
     return 0.1 * (faces - faces.mean(axis=1, keepdims=True)) / faces.std(axis=1, keepdims=True)
 
 
@@ -106,6 +114,25 @@ def facilities():
         m, n = map(int, words[:2])
         opening = np.array(words[3 : 2 + 2 * m : 2], float)
         yield np.array(words[2 + 2 * m :], float).reshape(n, 1 + m)[:, 1:], opening, optimum
+
+
+def flights(busiest=456):
+    """Legs among the busiest airports of the United States and Canada, in estimated minutes."""
+    with data("openflights/airports.dat").open(encoding="utf-8") as file:
+        wanted = (row for row in csv.reader(file) if row[3] in ("United States", "Canada"))
+        places = {row[4]: np.radians(np.array(row[6:8], float)) for row in wanted}
+    with data("openflights/routes.dat").open() as file:
+        legs = [(row[2], row[4]) for row in csv.reader(file) if {row[2], row[4]} <= places.keys()]
+    busy = dict(Counter(end for leg in legs for end in leg).most_common(busiest))
+    legs = sorted({leg for leg in legs if set(leg) <= busy.keys()})
+    km = [EARTH_RADIUS * haversine_distances([places[a]], [places[b]]).item() for a, b in legs]
+    minutes = TAXIING + 60 * np.array(km) / CRUISE_KMH
+    return pa.table([*zip(*legs, strict=True), minutes], ["origin", "destination", "minutes"])
+
+
+def proteins(name):
+    records = data(f"hiv/{name}").read_text().split(">")[1:]
+    return ["".join(record.split("\n")[1:]) for record in records]
 
 
 def reads(templates, error_rate, seed, copies=10, bits=30):

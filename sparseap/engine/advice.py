@@ -70,8 +70,8 @@ def _look_like_distances(rows: Rows, points: Points) -> bool:
     """In a triangle of distances, or of their squares, no side is above four times the next.
 
     Similarities break that where two points are alike and the third is not. The opposite pattern,
-    one small value and two large, is evidence for distances; so is a diagonal of zeros. A diagonal above
-    zero is evidence against.
+    one small value and two large, is evidence for distances; so is a diagonal of zeros. One
+    above zero is evidence against.
     """
     n = min(_PROBED_POINTS, len(points.rank))
     stop = rows.indptr[n]
