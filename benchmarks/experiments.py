@@ -140,13 +140,13 @@ def cocktails(_):
 
 
 def hubs(folder):
-    sparseap.graph.routes(graphs.flights(), folder, stopover=90)
-    header("Seven hubs", "method", "hubs, with their airports", "mean minutes", "gap")
-    for refine in "medoids", "search":
-        found = sparseap.cluster(folder, n_clusters=7, refine=refine, bound=True)
+    header("Seven hubs", "airports", "hubs, with the airports they serve", "mean minutes", "gap")
+    for busiest in 456, 200:
+        sparseap.graph.routes(graphs.flights(busiest), folder / str(busiest), stopover=90)
+        found = sparseap.cluster(folder / str(busiest), n_clusters=7, refine="search", bound=True)
         names = map("{} {}".format, found.ids[found.exemplars], np.bincount(found.labels))
         minutes = -found.data_similarity / found.points
-        row(f"`{refine}`", ", ".join(names), f"{minutes:.1f}", f"{found.gap:.2%}")
+        row(found.points, ", ".join(names), f"{minutes:.1f}", f"{found.gap:.2%}")
 
 
 def alice(folder):

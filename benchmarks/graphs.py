@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import scipy.io
 import scipy.sparse
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
@@ -116,13 +116,18 @@ def facilities():
         yield np.array(words[2 + 2 * m :], float).reshape(n, 1 + m)[:, 1:], opening, optimum
 
 
-def flights(busiest=456):
+def flights(busiest):
     """Legs among the busiest airports of the United States and Canada, in estimated minutes."""
     with data("openflights/airports.dat").open(encoding="utf-8") as file:
         wanted = (row for row in csv.reader(file) if row[3] in ("United States", "Canada"))
         places = {row[4]: np.radians(np.array(row[6:8], float)) for row in wanted}
     with data("openflights/routes.dat").open() as file:
         legs = [(row[2], row[4]) for row in csv.reader(file) if {row[2], row[4]} <= places.keys()]
+    codes, ends = np.unique(legs, return_inverse=True)
+    links = scipy.sparse.coo_array((np.ones(len(legs)), ends.reshape(-1, 2).T), (len(codes),) * 2)
+    component = connected_components(links, connection="strong")[1]
+    linked = set(codes[component == np.bincount(component).argmax()])  # A dead end would be a hub.
+    legs = [leg for leg in legs if set(leg) <= linked]
     busy = dict(Counter(end for leg in legs for end in leg).most_common(busiest))
     legs = sorted({leg for leg in legs if set(leg) <= busy.keys()})
     km = [EARTH_RADIUS * haversine_distances([places[a]], [places[b]]).item() for a, b in legs]

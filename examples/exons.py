@@ -1,4 +1,4 @@
-"""Find two genes that are planted among 2,000 probes of noise."""
+"""Find two genes that are planted among 2,000 probes of noise, a few of which fit by chance."""
 
 import tempfile
 

@@ -73,7 +73,7 @@ def cocktail(
     table = pa.table({"target": targets, "option": names, "utility": [*map(counts.get, targets)]})
     free = dict.fromkeys(fragments, 0)  # This also declares the strains that have no fragment.
     found = vars(portfolio(table, cost=free, size=size, optional=True, **options))
-    found["read_as"] = f"{len(fragments):,} strains; fragments of {length}"
+    found["read_as"] = f"strains as options, and fragments of {length} as targets"
     return Cocktail(**found, occurrences=counts.total())
 
 

@@ -4,7 +4,7 @@ import io
 import math
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal, get_args
 
@@ -141,8 +141,8 @@ class ReadOptions(TextOptions):
     duplicates: Duplicates | None = None
     columns: str | Sequence[str | int] | None = None
     input_format: InputFormat | None = None
-    weight_names: ClassVar[Sequence[str]] = ()
-    """What the third column may be called in an application, ahead of the usual names."""
+    roles: ClassVar[Mapping[str, Sequence[str]]] = {}
+    """An application's words for the three columns, with patterns for their names, surest first."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 
 import sparseap
-from sparseap import InputError
+from sparseap import InputError, SparseapWarning
 
 FRUIT = [
     ["name", "colour", "shape", "taste"],
@@ -63,6 +63,27 @@ def test_categories_of_numbers_and_of_chosen_columns(build):
         build("categories", b"a,b,c\na,b,d\na,b\na,c,c\n")
 
 
+@pytest.mark.parametrize("header", ["name,sex,smoker", "country,2019,2020", "sample,1,2"])
+def test_headers_of_categories(build, header):
+    rows = "\na,f,smoker\nb,m,no\nc,m,no\nd,f,smoker\n"
+    assert len(build("categories", f"Details,,\n{header}{rows}".encode())) == 4 * 3
+
+
+@pytest.mark.parametrize(
+    ("text", "taken"),
+    [
+        (b"red,small,round\nblue,big,square\nblue,big,flat\ngreen,tiny,flat\n", "header"),
+        (b"hue,size,smoker\nred,big,smoker\nred,big,no\nblue,big,no\n", "point"),
+    ],
+)
+def test_a_doubtful_header_gets_a_warning(build, text, taken):
+    with pytest.warns(SparseapWarning, match=f"taken for a {taken}"):
+        assert len(build("categories", text)) == (6 if taken == "header" else 12)
+    assert len(build("categories", text, header=taken != "header")) == (
+        12 if taken == "header" else 6
+    )
+
+
 def test_neighbors_are_the_best_and_the_median_is_that_of_all_pairs(build, monkeypatch):
     monkeypatch.setattr("sparseap.similarity.formula.CHUNK_WORK", 200)
     monkeypatch.setattr("sparseap.partition.boundaries.CHUNK_WORK", 900)
@@ -98,6 +119,8 @@ STAR_EDGES = both_ways(
         lines(STARS, " ").encode(),
         lines([("Rating", "movieId", "userId"), *(row[::-1] for row in STARS)], ";").encode(),
         lines([("user", "item", "when", "stars"), *((u, i, 9, s) for u, i, s in STARS)]).encode(),
+        lines([(*row, 964982703) for row in STARS], "::").encode(),
+        lines([("anime_id", "user_id", "rating"), *((i, u, s) for u, i, s in STARS)]).encode(),
         pd.DataFrame(STARS, columns=["who", "what", "how"]),
     ],
 )
@@ -136,8 +159,15 @@ LEGS += b"x,c,d,1,0\nx,b,a,1,70\n"
         ({"max_stops": 0, "cutoff": 40, "symmetric": True}, {"bc": 40, "cb": 40, "cd": 0, "dc": 0}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:no leg leaves d")
 def test_routes_take_the_shortest_time(build, options, expected):
     assert build("routes", LEGS, **options) == {tuple(k): -time for k, time in expected.items()}
+
+
+def test_routes_find_the_time_and_name_a_dead_end(build):
+    legs = b"FL_DATE,ORIGIN,DEST,DEP_TIME,AIR_TIME,distance\n2020,a,b,900,60,5\n"
+    with pytest.warns(SparseapWarning, match="no leg leaves b;"):
+        assert build("routes", legs + b"2020,a,c,900,9,5\n2020,c,a,900,8,5\n")["a", "b"] == -60
 
 
 @pytest.mark.parametrize("max_stops", [None, 2])
@@ -181,7 +211,10 @@ def test_prose_is_cut_into_sentences(build):
         " in ", "\r\n in "
     )
     marks = (f"*** {end} OF THE PROJECT GUTENBERG EBOOK X ***" for end in ("START", "END"))
-    for text in body, f"Header.\n{next(marks)}\n{body}\n{next(marks)}\nLicence.":
+    for text in (
+        body,
+        f"Head.\n{next(marks)}\n{body}\n\nEnd of Project Gutenberg's X\n\n{next(marks)}\nLicence.",
+    ):
         build("sentences", text.encode("utf-16"))
         assert [name[3:] for name in build.points["id"].to_pylist()] == expected
     assert build("sentences", b"First. Still first\nsecond\n", lines=True).keys() == {
@@ -215,7 +248,13 @@ def test_the_commands_show_a_summary_of_a_text(command, tmp_path):
         ("categories", [1, 2], {}, "rows of one length"),
         ("categories", [[1]], {"neighbors": 0}, "neighbors must be"),
         ("ratings", b"user,item\na,b\na,c\n", {}, "a user, an item and a rating"),
-        ("ratings", b"user,Up,Jaws,Big\nann,1,2,3\nbob,2,2,5\n", {}, "rates two items"),
+        ("ratings", b"ann,1,2,3\nbob,2,5,5\n", {}, "rates two items"),
+        ("ratings", b"Up,Jaws,Big,It\n1,1,2,3\n1,2,2,5\n", {}, "which column .* is the user"),
+        ("ratings", b"user,item,timestamp\n1,1,20\n1,2,30\n", {}, "an item and a rating"),
+        ("ratings", b"1,1,1\n1,2,1\n", {}, "all ratings .* are 1"),
+        ("routes", b"from,to,departure,arrival\na,b,9,10\n", {}, "which column .* is the time"),
+        ("sentences", pd.DataFrame({"review": ["Splendid"]}), {}, "a list of sentences"),
+        ("sentences", b"\n", {}, "no sentences"),
         ("ratings", b"1,1,nan\n1,2,3\n", {}, "user 1 rates 1 as nan"),
         ("ratings", b"1,2,3\n1,3,good\n", {}, "line 2: .*'good', not a number"),
         ("ratings", np.eye(3), {}, "must be a file, a data frame or"),

@@ -77,6 +77,25 @@ def test_a_table_is_streamed_and_chromosomes_stay_apart(build, small_pieces, mon
     assert build("exons", renamed, window=3, chromosome_column="arm") == edges
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["#chrom", "chromStart", "chromEnd"],
+        ["chromosome_name", "start_position", "end_position"],
+        ["Chromosome/scaffold name", "Exon region start (bp)", "Exon region end (bp)"],
+        ["CHR", "MapInfo", "Length"],
+    ],
+)
+def test_coordinates_are_not_tissues(build, names):
+    table = probe_table(8)[0].drop(columns="Probe").rename(columns={"tissue 0": "endothelium"})
+    expected = build("exons", table)
+    table.insert(2, "End", table["Start"] + 60)
+    text = table.to_csv(sep="\t", index=False, header=[*names, *table.columns[3:]])
+    assert build("exons", text.encode()) == expected
+    with pytest.raises(InputError, match="keeps rising"):
+        build("exons", text.partition("\n")[2].encode())
+
+
 def test_the_result_names_the_background(command, tmp_path):
     table, truth = probe_table(3000)
     table.iloc[:, 3:] *= 1000  # The units do not matter.

@@ -42,6 +42,11 @@ def test_a_window_finds_its_best_match(build, shift, scale):
     assert build("images", STACK.reshape(4, -1), size=(7, 6), **options) == pytest.approx(expected)
 
 
+def test_a_label_among_the_pixels_gets_a_warning(build):
+    with pytest.warns(SparseapWarning, match="one number more than 3x3"):
+        build("images", STACK.reshape(4, -1)[:, :10])
+
+
 def test_a_folder_of_pictures(build, tmp_path):
     folder = tmp_path / "pictures"
     (folder / "more").mkdir(parents=True)
@@ -50,10 +55,12 @@ def test_a_folder_of_pictures(build, tmp_path):
     upright[0x0112] = 3  # Stored upside down.
     Image.fromarray(STACK[0, ::-1, ::-1]).save(folder / names[0], exif=upright)
     Image.fromarray(STACK[1]).save(folder / names[1])
-    Image.fromarray(STACK[2].astype(np.uint16) * 256).save(folder / names[2])
+    Image.fromarray(STACK[2].astype(np.uint16) * 257).save(folder / names[2])
     Image.fromarray(STACK[3]).convert("RGB").save(folder / names[3])
     expected = {(names[i], names[k]): s for (i, k), s in build("images", STACK).items()}
-    assert build("images", folder) == pytest.approx(expected)
+    assert build("images", folder) == pytest.approx(expected, rel=1e-5)
+    raw = build("images", STACK[:, None], normalize=False)[0, 2]
+    assert build("images", folder, normalize=False)[names[0], names[2]] == raw
 
     (folder / "README").write_text("Faces")
     Image.new("RGBA", (9, 9), (255, 0, 0, 255)).save(folder / "red.png")

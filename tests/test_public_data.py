@@ -12,7 +12,8 @@ import scipy.io
 from sklearn.metrics import adjusted_rand_score
 
 import sparseap
-from benchmarks.graphs import faces, geonames, olivetti_points, p_medians
+from benchmarks.baselines import greedy_coverage
+from benchmarks.graphs import faces, geonames, olivetti_images, olivetti_points, p_medians, proteins
 from tests.graphs import from_points, to_sparse
 
 
@@ -137,3 +138,15 @@ def test_birch1_from_its_file(data, command):
     assert command("cluster", "store", "--clusters", 100, "-o", "out.parquet").status == 0
     truth = np.loadtxt(data / "sipu/birch1.labels0.gz")
     assert adjusted_rand_score(truth, pq.read_table("out.parquet")["cluster"].to_numpy()) > 0.9
+
+
+def test_olivetti_from_its_pixels(data, tmp_path):
+    sparseap.graph.images(olivetti_images(), tmp_path, window=50, shift=0)
+    result = sparseap.cluster(tmp_path, preference=-31.5, refine="search")
+    assert result.net_similarity == pytest.approx(-5506.901, abs=0.01)
+
+
+@pytest.mark.parametrize("size", [4, 20])
+def test_cocktails_cover_no_less_than_the_greedy_method(data, size):
+    greedy = greedy_coverage(proteins("gag_translated.faa"), size)[-1]
+    assert greedy <= sparseap.cocktail(data / "hiv/gag_translated.faa", size=size).coverage < 1

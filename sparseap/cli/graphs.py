@@ -188,7 +188,7 @@ def sentences(**options: Any) -> None:
 def routes(**options: Any) -> None:
     """Link places by the shortest travel time, to find hubs.
 
-    INPUT has a row for each leg: an origin, a destination and a time.
+    INPUT has a row for each leg: an origin, a destination and a time, which by default is 1.
 
     \b
     Example:

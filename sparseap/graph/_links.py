@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import pyarrow as pa
 import scipy.sparse
@@ -12,9 +12,7 @@ from sparseap.graph._site import Site
 from sparseap.io.files import PathLike
 from sparseap.io.ids import to_arrow
 from sparseap.io.readers.edge_list import EdgeList
-from sparseap.io.readers.formats import open_edge_list
-from sparseap.io.readers.parquet import is_parquet
-from sparseap.io.readers.ratings import read_ratings
+from sparseap.io.readers.ratings import open_ratings, read_ratings
 from sparseap.io.sparse import check_padding, stored_entries
 from sparseap.options import Duplicates, ReadOptions, TextOptions, check_count, check_number
 from sparseap.similarity.ratings import Ratings
@@ -23,11 +21,23 @@ from sparseap.workspace import is_array
 
 
 class _Legs(ReadOptions):
-    weight_names = "traveltime", "flighttime", "duration", "minutes", "hours", "seconds", "time"
+    roles: ClassVar = {
+        "origin": ["origin|source|src|from", "(origin|source|from).*"],
+        "destination": ["destination|dest|dst|target|to", "(dest|target).*|to(id|airport|city)"],
+        "time": [
+            "(travel|flight|air|elapsed)time.*|.*duration.*",
+            "(time)?(minutes|mins?|hours|seconds)|time",
+            "weight|cost",
+        ],
+    }
 
 
 class _Stars(ReadOptions):
-    weight_names = "rating", "ratings", "stars", "score"
+    roles: ClassVar = {
+        "user": ["(user|customer|reviewer|rater|viewer|member)(id|name)?"],
+        "item": ["(item|movie|film|product|book|business|song|title)(id)?|asin|isbn"],
+        "rating": ["ratings?|stars|score|overall", ".*rating"],
+    }
 
 
 def routes(
@@ -103,12 +113,11 @@ def ratings(
         raise InputError("ratings must be a file, a data frame or a SciPy sparse matrix")
     with Site(store, neighbors, threads, client, workdir) as site:
         with site.files(rows) as (files, name):
-            if not is_parquet(files[0]):
-                options = dataclasses.replace(options, input_format="edges")
-            found = open_edge_list(files, name, options)
+            found = open_ratings(files, name, options)
             items, by_item, by_user = read_ratings(found)
         formula = Ratings(by_item, by_user, min_users, padding)
-        site.apply(formula, items, padding=formula.padding, read_as=found.read_as)
+        read_as = f"{found.read_as}; items from column {found.labels[1]}"
+        site.apply(formula, items, padding=formula.padding, read_as=read_as)
     return site.summary()
 
 

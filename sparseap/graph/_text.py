@@ -1,14 +1,16 @@
 """The builder whose input is plain text."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sparseap.errors import InputError
 from sparseap.graph._site import Site
 from sparseap.io.files import PathLike
 from sparseap.io.readers.prose import read_sentences, sentence_ids, tidy
+from sparseap.io.readers.sources import paths_of
 from sparseap.options import SENTENCE_COST, WORD_LENGTH, TextOptions, check_count, check_number
+from sparseap.progress import warn
 from sparseap.similarity.sentences import Sentences
 
 
@@ -30,7 +32,7 @@ def sentences(
     An id is the sentence itself, after its number.
 
     Args:
-        text: A text file, or a folder or pattern of them; or a list of sentences.
+        text: A text file, or a folder, pattern or list of them; or a list of sentences.
         lines: Each line of the file is one sentence.
         min_length: Shorter words are left out.
         cost: Of an exemplar, beyond that of coding its own words. Higher gives fewer.
@@ -40,13 +42,28 @@ def sentences(
     check_number("cost", cost)
     options = TextOptions(encoding)
     with Site(store, neighbors, threads, client, workdir) as site:
-        if isinstance(text, str | os.PathLike):
-            with site.files(text) as (files, _):
+        if _names_files(text):
+            with site.files(text) as (files, name):
                 found, read_as = read_sentences(files, options.encoding, lines)
-        elif all(isinstance(each, str) for each in text):
-            found, read_as = list(map(tidy, text)), "a list of sentences"
+            if len(found) == 1 and not lines:
+                warn(f"{name} reads as one sentence; if each line is one, give --lines")
         else:
-            raise InputError("text must be one path, or a list of sentences as strings")
+            found, read_as = _listed(text), "a list of sentences"
+        if not found:
+            raise InputError("the text has no sentences")
         formula = Sentences(found, min_length, cost)
         site.apply(formula, sentence_ids(found), words=formula.n_words, read_as=read_as)
     return site.summary()
+
+
+def _names_files(text: Any) -> bool:
+    paths = paths_of(text)
+    return bool(paths) and (not isinstance(text, list | tuple) or all(map(os.path.isfile, paths)))
+
+
+def _listed(text: Any) -> list[str]:
+    if isinstance(text, Iterable) and not hasattr(text, "columns"):
+        found = list(text)
+        if all(isinstance(each, str) for each in found):
+            return list(map(tidy, found))
+    raise InputError("text must be files, or a list of sentences as strings")

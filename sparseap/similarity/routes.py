@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import dijkstra
 from sparseap.arrays import Float64, Int32
 from sparseap.errors import InputError
 from sparseap.io.graph import Graph
+from sparseap.progress import warn
 from sparseap.similarity.formula import Formula, Slab
 
 _ROUNDING = 1e-9
@@ -31,6 +32,9 @@ class Routes(Formula):
             raise InputError(
                 f"the leg from {origin} to {end} takes {times[e]:g}, less than no time"
             )
+        if len(dead := points.rank[np.diff(rows.indptr) == 0]):
+            others = f" or {len(dead) - 1:,} more places" * (len(dead) > 1)
+            warn(f"no leg leaves {legs.ids()[dead.min()]}{others}; such a place is always a hub")
         self._legs = scipy.sparse.csr_array((times + stopover, (origins, ends)), shape=(n, n))
         self._stopover, self._max_stops = stopover, max_stops
         self._limit = math.inf if cutoff is None else (cutoff + stopover) * (1 + _ROUNDING)

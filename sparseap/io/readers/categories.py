@@ -1,6 +1,7 @@
 """A table of categories, with a row for each point. Its cells are strings, or None if missing."""
 
 import functools
+import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,13 +22,15 @@ from sparseap.io.readers.points import (
     parquet_roles,
 )
 from sparseap.io.readers.roles import Choice, assign_roles, guess_ids
-from sparseap.io.tables.fields import is_number
+from sparseap.io.tables.fields import is_integer, is_number, number
 from sparseap.io.tables.layout import check_id
 from sparseap.io.tables.lines import heeded
-from sparseap.io.tables.sample import Sample, column_names, is_numbering, take_sample
+from sparseap.io.tables.sample import Sample, column_names, take_sample
 from sparseap.options import TextOptions
+from sparseap.progress import warn
 
 _MISSING = {"", "?", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "\\N"}
+_FIRST_NAMES = "id", "name"
 
 
 def read_cells(file: Location, text: TextOptions, choice: Choice) -> Iterator[Part]:
@@ -51,7 +54,8 @@ def cells_of_array(rows: Any, name: str, choice: Choice) -> Table:
 
 
 def _cell(value: object) -> str | None:
-    return None if value is None or (text := str(value).strip()) in _MISSING else text
+    text = "" if value is None else unicodedata.normalize("NFC", str(value).strip())
+    return None if text in _MISSING else text
 
 
 def _read_text(sample: Sample, choice: Choice) -> Iterator[Part]:
@@ -62,6 +66,8 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[Part]:
     header, fields = found or (None, None)
     if not (body := sample.below(header)):
         raise InputError(f"{file} has no points")
+    if sample.options.header is None:
+        _doubt_header(sample, fields)
     names = column_names(fields, body) if fields else [None] * sample.width
     columns = list(range(len(names)))
     cells = [[row[c] for row in body if c < len(row)] for c in columns]
@@ -83,13 +89,34 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[Part]:
 
 def _is_header(sample: Sample, fields: list[str]) -> bool:
     """Categories come up again in their columns, and names do not."""
-    others = [row for row in sample.below(None) if row != fields]
-    if len(fields) < sample.width - 1 or sum(map(bool, fields)) < min(sample.width - 1, 2):
-        return False
-    if key(fields[0]) == "id":
-        return True
     filled = [*filter(None, fields)]
-    numbers = any(map(is_number, filled)) and not is_numbering(filled)
+    if len(filled) < max(sample.width - 1, 1) or len(set(filled)) < len(filled):
+        return False
+    if key(fields[0]) in _FIRST_NAMES:
+        return True
+    numbers = [number(field) for field in filled if is_integer(field)]
+    counting = len(numbers) > 1 and np.all(np.diff(np.array(numbers)) == 1)
+    plain = counting or not any(map(is_number, filled))
+    return bool(plain) and _novelty(sample, fields) == len(filled)
+
+
+def _novelty(sample: Sample, fields: list[str]) -> int:
+    """How many of its cells no other row has in their columns."""
+    others = [row for row in sample.below(None) if row != fields]
     shift = max(0, sample.width - len(fields))  # R gives its row names no header.
-    again = any(a == b != "" for row in others for a, b in zip(fields, row[shift:], strict=False))
-    return not (numbers or again or len(set(filled)) < len(filled))
+    cells = ((c, field) for c, field in enumerate(fields, shift) if field)
+    return sum(all(row[c : c + 1] != [field] for row in others) for c, field in cells)
+
+
+def _doubt_header(sample: Sample, header: list[str] | None) -> None:
+    """Warn where the first row stands out too little for a header, or too much for a point."""
+    first = header or sample.below(None)[0]
+    rows = [row for row in sample.below(None) if row != first and len(row) == sample.width]
+    usual, own = (
+        max((_novelty(sample, row) for row in rows[:20]), default=0),
+        _novelty(sample, first),
+    )
+    if header and key(header[0]) not in _FIRST_NAMES and usual >= max(sample.width - 1, 2):
+        warn(f"the first row of {sample.text.file} is taken for a header; see --no-header")
+    elif not header and own > max(usual, sample.width / 2) and sample.below(None).count(first) == 1:
+        warn(f"the first row of {sample.text.file} is taken for a point; see --header")

@@ -1,7 +1,7 @@
 """Which columns of an edge list are the source, the target and the weight."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from sparseap.errors import InputError
 from sparseap.options import ReadOptions
@@ -33,12 +33,6 @@ _ENDS = [
     ("level0", "level1"),
     ("origin", "destination"),
     ("origin", "dest"),
-    *(
-        (user + ending, item + ending)
-        for user in ("user", "customer")
-        for item in ("item", "movie", "product", "book")
-        for ending in ("", "id")
-    ),
     *BLAST_ENDS,
     *(
         (stem + first, stem + second)
@@ -49,12 +43,13 @@ _ENDS = [
 WEIGHT_NAMES = {
     "similarity": [
         *("similarity", "weight", "bitscore", "bits", "combinedscore", "utility", "ratio"),
-        *("correlation", "rating"),
+        "correlation",
         *("s", "sim", "score", "value", "data", "w"),
     ],
     "distance": ["distance", "dist", "dissimilarity", "cost"],
     "evalue": ["evalue", "pvalue"],
 }
+_DATES = "timestamp", "date"
 
 
 def key(name: str | None) -> str:
@@ -78,14 +73,34 @@ def choose_columns(names: Sequence[str | None], options: ReadOptions, file: obje
             )
         return chosen
 
+    if options.roles:
+        return _by_role(names, options.roles, file)
     ends, keys = named_ends(names), list(map(key, names))
-    wanted = [*options.weight_names, *WEIGHT_NAMES[options.weights]]
-    wanted += [name for each in WEIGHT_NAMES.values() for name in each]
+    wanted = [*WEIGHT_NAMES[options.weights], *(n for each in WEIGHT_NAMES.values() for n in each)]
     weight = [keys.index(name) for name in wanted if name in keys][:1]
     rest = [c for c, name in enumerate(names) if c not in ends + weight and not is_index(name)]
     if len(ends + rest) < 2:
         raise InputError(f"{file} needs two columns of ids, a source and a target")
     return [*(ends or (rest.pop(0), rest.pop(0))), *(weight or rest)[:1]]
+
+
+def _by_role(
+    names: Sequence[str | None], roles: Mapping[str, Sequence[str]], file: object
+) -> list[int]:
+    """Roles without a name take the other columns in order, unless a header leaves a choice."""
+    rest = [c for c, name in enumerate(names) if not (is_index(name) or key(name) in _DATES)]
+    named = {}
+    for role, patterns in roles.items():
+        if found := [c for each in patterns for c in rest if re.fullmatch(each, key(names[c]))]:
+            named[role] = rest.pop(rest.index(found[0]))
+    unnamed = [role for role in roles if role not in named]
+    if len(named) + len(rest) < 2 or (any(names) and 0 < len(unnamed) < len(rest)):
+        raise InputError(
+            f"cannot tell which column of {file} is the {unnamed[0]}. It must have rows of "
+            f"{', '.join(roles)}; choose those with --columns"
+        )
+    named |= zip(unnamed, rest, strict=False)
+    return [named[role] for role in roles if role in named]
 
 
 def named_ends(names: Sequence[str | None], pairs: Sequence[tuple[str, str]] = _ENDS) -> list[int]:

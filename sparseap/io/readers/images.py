@@ -25,6 +25,8 @@ Size = tuple[int, int]
 """A height and a width."""
 
 _PICTURE = re.compile(r"\.(png|jpe?g|gif|bmp|tiff?|webp|p[bgpn]m)$", re.IGNORECASE)
+_COLOURS = 4
+"""At most, in a picture."""
 
 
 class Stack(NamedTuple):
@@ -75,6 +77,8 @@ def stack_of_array(images: Any, name: str, size: Size | None, choice: Choice) ->
         return _shaped(read_array(array, name, choice), name, size)
     if size or choice != Choice():
         raise InputError(f"size, features and id_column do not apply to {name}, a stack of images")
+    if array.ndim == 4 and array.shape[1] <= _COLOURS < array.shape[3]:
+        array = np.moveaxis(array, 1, 3)  # As PyTorch has them.
     table = from_array(array.reshape(len(array), -1), name)
     return _shaped(table._replace(read_as="a stack; ids from 0"), name, array.shape[1:3])
 
@@ -83,6 +87,8 @@ def _shaped(table: Table, name: str, size: Size | None) -> Stack:
     """Rows are square images if they can be, and else a single line of pixels."""
     n, length = table.features.shape
     side = math.isqrt(length)
+    if size is None and length == side**2 + 1 and side > 2:
+        warn(f"{name} has one number more than {side}x{side} pixels; for a label, see --features")
     height, width = size or ((side, side) if side**2 == length else (1, length))
     if length % (height * width):
         raise InputError(f"{name} has {length:,} numbers for each image, not {width}x{height}")
@@ -107,15 +113,20 @@ def _read_pictures(files: list[Location], size: Size | None) -> Stack:
 
 
 def _decode(file: Location, size: Size | None) -> Array:
-    """Upright, and on white where it is transparent."""
+    """Upright, on white where it is transparent, and with 16 bits on the scale of 8."""
     try:
         from PIL import Image, ImageOps, UnidentifiedImageError
     except ImportError as error:
         raise InputError("picture files need Pillow: install sparseap[images]") from error
     try:
-        picture = ImageOps.exif_transpose(Image.open(io.BytesIO(file.read())))
+        opened = Image.open(io.BytesIO(file.read()))
+        if opened.format != "MPO" and getattr(opened, "is_animated", False):
+            warn(f"{file} has several pages or frames, of which the first is taken")
+        picture = ImageOps.exif_transpose(opened)
         if picture.mode.startswith(("I", "F")):
-            picture = picture.convert("F")
+            picture = Image.fromarray(
+                np.asarray(picture, np.float32) / (1 if picture.mode == "F" else 257)
+            )
         else:
             white = Image.new("RGBA", picture.size, "white")
             picture = Image.alpha_composite(white, picture.convert("RGBA")).convert("RGB")

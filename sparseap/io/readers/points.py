@@ -19,7 +19,7 @@ from sparseap.io.ids import TEXT, id_order, integers_if_exact
 from sparseap.io.readers.arrays import NPY_MAGIC, Npy
 from sparseap.io.readers.columns import find_columns, key
 from sparseap.io.readers.parquet import is_parquet, open_parquet, title
-from sparseap.io.readers.roles import Choice, Roles, assign_roles, guess_ids
+from sparseap.io.readers.roles import Choice, Roles, assign_roles, genomic_labels, guess_ids
 from sparseap.io.tables.fields import MISSING, is_integer, is_number, not_a_number, number
 from sparseap.io.tables.layout import Layout, check_id
 from sparseap.io.tables.lines import Stretch, heeded
@@ -117,7 +117,7 @@ def array_columns(array: Array, name: str, choice: Choice) -> Array:
 
 def _read_text(sample: Sample, choice: Choice) -> Iterator[Part]:
     file = sample.text.file
-    found = sample.header(functools.partial(_is_header, sample)) if sample.rows else None
+    found = sample.header(functools.partial(_is_header, sample, choice)) if sample.rows else None
     header, fields = found or (None, None)
     if not (body := sample.below(header)):
         raise InputError(f"{file} has no points")
@@ -135,9 +135,11 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[Part]:
         yield Part(dict(zip(roles.labels, labels, strict=True)), values, titles, read_as)
 
 
-def _is_header(sample: Sample, fields: list[str]) -> bool:
+def _is_header(sample: Sample, choice: Choice, fields: list[str]) -> bool:
     """pandas numbers the columns that have no names, and people name them by years."""
     if key(fields[0]) == "id" or (not fields[0] and is_numbering(fields[1:])):
+        return True
+    if choice.genomic and len(genomic_labels(fields)) > 1 and not any(map(is_number, fields[:3])):
         return True
     body = sample.below(min(sample.rows))
     if body and _are_years(fields[1:]) and not any(_are_years(row[1:]) for row in body):

@@ -88,11 +88,16 @@ def _check_columns(part: Part, chromosome: Array, name: str, choice: Choice) -> 
     levels, within = part.features, np.diff(chromosome) == 0
     if levels.shape[1] < _FEWEST_TISSUES:
         raise InputError(f"{name} needs {_FEWEST_TISSUES} tissues or more, not {levels.shape[1]}")
-    if choice.features is None and within.sum() >= 20:
-        for c in np.flatnonzero((np.diff(levels, axis=0)[within] > 0).mean(axis=0) > 0.95)[:1]:
+    if choice.features is None and within.sum() >= 3:
+        rising = (np.diff(levels, axis=0)[within] > 0).mean(axis=0)
+        sizes = np.median(np.abs(levels), axis=0)
+        large = (levels == np.rint(levels)).all(axis=0) & (sizes > 20 * np.median(sizes))
+        for c in np.flatnonzero(large & (rising > 0.7) | (rising > 0.95) & (within.sum() >= 20))[
+            :1
+        ]:
             raise InputError(
-                f"{name}: the feature {part.names[c] if part.names else c + 1} keeps rising, as "
-                "a position does; choose the tissues with --features"
+                f"{name}: the feature {part.names[c] if part.names else c + 1} keeps rising, as a "
+                "position does; choose the tissues with --features, and any --chromosome-column"
             )
     try:
         steps = np.diff(part.labels["positions"].cast(pa.float64(), safe=False))[within]

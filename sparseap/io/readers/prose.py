@@ -31,7 +31,8 @@ def read_sentences(
         stretches = heeded(open_text(file, encoding).stretches())
         text = "\n".join(line for stretch in stretches for _, line in stretch.lines())
         if len(pieces := _GUTENBERG.split(text)) == 3:
-            text, notes["without Project Gutenberg's header and licence"] = pieces[1], None
+            text = re.sub(r"\nEnd of (the )?Project Gutenberg.*(\n.+)?\s*$", "", pieces[1])
+            notes["without Project Gutenberg's header and licence"] = None
         for paragraph in map(tidy, re.split(r"\n" if lines else r"\n\s*\n", text)):
             sentences += [paragraph] if lines else _split(paragraph)
     return [each for each in sentences if re.search(r"\w", each)], "; ".join(notes)

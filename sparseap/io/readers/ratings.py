@@ -1,5 +1,7 @@
 """Rows of a user, an item and a rating. Users and items have separate ids."""
 
+import dataclasses
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,9 +9,15 @@ import scipy.sparse
 
 from sparseap.errors import InputError
 from sparseap.io import edges
+from sparseap.io.compression import first_bytes
+from sparseap.io.files import Location
 from sparseap.io.ids import concatenate, distinct, id_order, integers_if_exact
+from sparseap.io.readers.arrays import NPY_MAGIC, ZIP_MAGIC
 from sparseap.io.readers.edge_list import EdgeList
+from sparseap.io.readers.formats import open_edge_list
+from sparseap.io.readers.parquet import is_parquet
 from sparseap.kernels.rows import Rows
+from sparseap.options import ReadOptions
 from sparseap.partition.order import inverse
 from sparseap.progress import warn
 
@@ -24,9 +32,20 @@ class Rated(NamedTuple):
     by_user: Rows
 
 
-def read_ratings(found: EdgeList) -> Rated:
+def open_ratings(files: list[Location], name: str, options: ReadOptions) -> EdgeList:
+    """MovieLens puts two colons between its fields."""
+    start = first_bytes(files[0], 64)
+    if re.match(rb"\d+::\d+::", start) and not (options.delimiter or options.columns):
+        options = dataclasses.replace(options, delimiter=":", columns=(1, 3, 5))
+    if not (is_parquet(files[0]) or start.startswith((NPY_MAGIC, ZIP_MAGIC))):
+        options = dataclasses.replace(options, input_format="edges")
+    found = open_edge_list(files, name, options)
     if found.declared or len(found.labels) < 3:
-        raise InputError(f"{found.name} must have rows of a user, an item and a rating")
+        raise InputError(f"{name} must have rows of a user, an item and a rating")
+    return found
+
+
+def read_ratings(found: EdgeList) -> Rated:
     batches = [batch for part in found.parts for batch in part.read() if len(batch.ids)]
     if not batches:
         raise InputError(f"{found.name} has no ratings")
@@ -36,6 +55,8 @@ def read_ratings(found: EdgeList) -> Rated:
         warn(caveat)
     for e in np.flatnonzero(~(np.abs(ratings) < _LARGEST))[:1]:
         raise InputError(f"user {names[users[e]]} rates {names[items[e]]} as {ratings[e]}")
+    if ratings.min() == ratings.max():
+        raise InputError(f"all ratings in {found.name} are {ratings[0]:g}, so no two items differ")
 
     names, code = distinct(names)
     users, items = code[users], code[items]

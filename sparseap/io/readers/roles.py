@@ -1,5 +1,6 @@
 """Which columns of a table with a row for each point are its features, and which its labels."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,11 +13,11 @@ from sparseap.io.tables.sample import Names
 
 _LATITUDES, _LONGITUDES = ("latitude", "lat"), ("longitude", "lon", "lng", "long")
 _GENOMIC = {
-    "ids": ("probe", "probeid", "probename", "probesetid", "idref", "exon", "exonid"),
-    "chromosomes": ("chromosome", "chrom", "chr", "contig", "seqname", "seqnames", "seqid"),
-    "positions": ("position", "pos", "start", "chromstart"),
+    "ids": r"probe(set)?( id| name)?|id ref|exon( id)?",
+    "chromosomes": r"chr|chrom|chromosome( scaffold)?( name| id)?|contig|seq ?(names?|id)",
+    "positions": r"(.* |chrom)?(start|pos|position|map ?info|coordinate)( .*)?",
 }
-_NO_TISSUES = {*_GENOMIC["positions"], "end", "stop", "chromend", "length", "width", "strand"}
+_NO_TISSUE = rf"{_GENOMIC['positions']}|(.* |chrom)?(end|stop|length|width|strand)( .*)?"
 
 
 @dataclass(frozen=True)
@@ -52,12 +53,10 @@ def assign_roles(
     names: Names, usable: list[int], guess: int | None, choice: Choice, file: Location
 ) -> Roles:
     """`usable` columns could be features, and `guess` is one that looks like ids."""
-    keys, labels = list(map(key, names)), {} if guess is None else {"ids": guess}
+    labels = {} if guess is None else {"ids": guess}
     if choice.genomic:
-        for role, words in _GENOMIC.items():
-            if named := [word for word in words if word in keys]:
-                labels[role] = keys.index(named[0])
-        usable = [c for c in usable if keys[c] not in _NO_TISSUES]
+        labels |= genomic_labels(names)
+        usable = [c for c in usable if not re.fullmatch(_NO_TISSUE, _words(names[c]))]
     told = {"ids": choice.id_column, "chromosomes": choice.chromosome_column}
     given = {role: find_columns([c], names, file)[0] for role, c in told.items() if c is not None}
     labels |= given
@@ -69,6 +68,19 @@ def assign_roles(
     if len({*features, *given.values()}) < len(features) + len(given):
         raise InputError("the features and the id must all be different columns")
     return Roles(features, {role: c for role, c in labels.items() if c not in features})
+
+
+def genomic_labels(names: Names) -> dict[str, int]:
+    found = {
+        role: [c for c, name in enumerate(names) if re.fullmatch(pattern, _words(name))]
+        for role, pattern in _GENOMIC.items()
+    }
+    return {role: columns[0] for role, columns in found.items() if columns}
+
+
+def _words(name: str | None) -> str:
+    """In small letters, with a space for punctuation or a change of case."""
+    return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name or "").strip().lower()
 
 
 def _wanted(names: Names, choice: Choice, file: Location) -> list[int]:
