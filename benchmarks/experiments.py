@@ -176,7 +176,7 @@ def yeast(_):
 
 
 def _agreement(known, found):
-    """A match has an overlap score of 0.25; accuracy is Brohee & van Helden's (2006)."""
+    """How many clusters, how many complexes they match, and their accuracy."""
     shared = np.array([[len(one & other) for other in found] for one in known])
     sizes = [*map(len, known)], [*map(len, found)]
     matched = np.sum((shared**2 / np.outer(*sizes)).max(axis=1) >= 0.25)
