@@ -84,6 +84,11 @@ def test_a_doubtful_header_gets_a_warning(build, text, taken):
     )
 
 
+def test_case_counts_in_categories_but_gets_a_warning(build):
+    with pytest.warns(SparseapWarning, match="'red' and 'Red' count as different"):
+        assert build("categories", [["red", "big"], ["Red", "big"]])[0, 1] == 1
+
+
 def test_neighbors_are_the_best_and_the_median_is_that_of_all_pairs(build, monkeypatch):
     monkeypatch.setattr("sparseap.similarity.formula.CHUNK_WORK", 200)
     monkeypatch.setattr("sparseap.partition.boundaries.CHUNK_WORK", 900)

@@ -112,10 +112,8 @@ def _doubt_header(sample: Sample, header: list[str] | None) -> None:
     """Warn where the first row stands out too little for a header, or too much for a point."""
     first = header or sample.below(None)[0]
     rows = [row for row in sample.below(None) if row != first and len(row) == sample.width]
-    usual, own = (
-        max((_novelty(sample, row) for row in rows[:20]), default=0),
-        _novelty(sample, first),
-    )
+    own = _novelty(sample, first)
+    usual = max((_novelty(sample, row) for row in rows[:20]), default=0)
     if header and key(header[0]) not in _FIRST_NAMES and usual >= max(sample.width - 1, 2):
         warn(f"the first row of {sample.text.file} is taken for a header; see --no-header")
     elif not header and own > max(usual, sample.width / 2) and sample.below(None).count(first) == 1:
