@@ -77,11 +77,15 @@ def show(summary: dict[str, Any], as_json: bool) -> None:
 
 def show_exemplars(result: "sparseap.Result") -> None:
     """If they are few enough to read."""
+    import numpy as np  # Not at the top: --help must not wait for it.
+
     if result.clusters <= _MOST_LISTED:
         click.echo("\n   points  exemplar")
-        for label, name in enumerate(result.ids[result.exemplars]):
+        for size, name in zip(
+            np.bincount(result.labels), result.ids[result.exemplars], strict=True
+        ):
             shown = "".join(sign if sign.isprintable() else " " for sign in str(name))
-            click.echo(f"{(result.labels == label).sum():9,}  {shown}")
+            click.echo(f"{size:9,}  {shown}")
 
 
 def _show_table(rows: list[dict[str, Any]]) -> None:

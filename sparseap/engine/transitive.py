@@ -10,7 +10,7 @@ import numpy as np
 from sparseap.arrays import Float32, Float64, Int32
 from sparseap.errors import InputError
 from sparseap.kernels.triangles import climb, count_triangles, pass_triangles, read_off
-from sparseap.options import Options
+from sparseap.options import Options, check_number
 
 _HORIZON = 100
 """A sign is about to change if, at its present rate, it would within so many iterations."""
@@ -30,8 +30,7 @@ class Rules:
         Options(self.damping, self.max_iter, self.convergence_iter)
         if not (isinstance(self.absent, numbers.Real) and self.absent < math.inf):
             raise InputError(f"absent must be a number or -inf, not {self.absent!r}")
-        if not (isinstance(self.prior, numbers.Real) and 0 < self.prior < math.inf):
-            raise InputError(f"prior must be a number above 0, not {self.prior!r}")
+        check_number("prior", self.prior, 0, above=True)
 
     @property
     def bias(self) -> float:

@@ -32,6 +32,11 @@ def count_chunks(points: int, edges: int) -> int:
     return math.ceil(work(points, edges) / CHUNK_WORK)
 
 
+def evenly(points: int, parts: int) -> list[int]:
+    """Boundaries of at most `parts` runs of about as many points each, none empty."""
+    return sorted({points * part // parts for part in range(parts + 1)})
+
+
 def balance(marks: Int64, edges_before: Int64, parts: int) -> Int64:
     """Boundaries of at most `parts` runs of points, none empty, with about equal work.
 

@@ -11,7 +11,7 @@ from sparseap.io.graph import QUANTILES, Points, Space
 from sparseap.io.store_writer import Chunk
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import sort_best_first
-from sparseap.partition.boundaries import CHUNK_WORK, count_chunks
+from sparseap.partition.boundaries import CHUNK_WORK, count_chunks, evenly
 
 _SAMPLED_ROWS = 256
 _ENOUGH_TASKS = 64
@@ -61,7 +61,7 @@ class Builder:
         n, width = self.formula.n_points, self.formula.width
         kept = count_chunks(n, n * min(width, self.neighbors or width))
         chunks = max(kept, min(count_chunks(n, n * width), _ENOUGH_TASKS))
-        return sorted({n * chunk // chunks for chunk in range(chunks + 1)})
+        return evenly(n, chunks)
 
     def chunk(self, start: int, stop: int) -> Chunk:
         points = np.arange(start, stop, dtype=np.int32)

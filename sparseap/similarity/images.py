@@ -39,11 +39,11 @@ class Images(Formula):
         self._corners = list(itertools.product(*places))
 
     def slab(self, points: Int32) -> Slab:
-        own = self._central[0][points]
+        scaled = -2 * self._central[0][points]
         least = np.full((len(points), self.n_points), np.inf)
         for corner in self._corners:
             theirs, energy = self._central if corner == self._centre else self._windows(*corner)
-            np.minimum(least, energy + (-2 * own) @ theirs.T, out=least)
+            np.minimum(least, energy + scaled @ theirs.T, out=least)
         least += self._central[1][points, None]
         return Slab(np.minimum(0 - least, 0).astype(np.float32))
 

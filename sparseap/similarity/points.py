@@ -15,7 +15,7 @@ from sparseap.io.store_writer import Chunk
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import sort_best_first
 from sparseap.options import Metric
-from sparseap.partition.boundaries import count_chunks
+from sparseap.partition.boundaries import count_chunks, evenly
 from sparseap.partition.order import inverse
 from sparseap.similarity import metrics
 from sparseap.similarity.nearest import Finder, approximate_neighbors
@@ -59,7 +59,7 @@ class Cloud:
         chunks = count_chunks(n, n * self._width)
         if self._places.shape[1] > _FAR_LINKS:
             chunks = max(chunks, n // _CHUNK_POINTS)
-        return sorted({n * chunk // chunks for chunk in range(chunks + 1)})
+        return evenly(n, chunks)
 
     def space(self) -> Space:
         """The median of the neighbours alone would make a preference for far too many clusters."""

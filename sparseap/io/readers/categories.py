@@ -20,12 +20,13 @@ from sparseap.io.readers.points import (
     parquet_batches,
     parquet_part,
     parquet_roles,
+    text_columns,
 )
 from sparseap.io.readers.roles import Choice, assign_roles, guess_ids
 from sparseap.io.tables.fields import is_integer, is_number, number
 from sparseap.io.tables.layout import check_id
 from sparseap.io.tables.lines import heeded
-from sparseap.io.tables.sample import Sample, column_names, take_sample
+from sparseap.io.tables.sample import Sample, take_sample
 from sparseap.options import TextOptions
 from sparseap.progress import warn
 
@@ -64,18 +65,15 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[Part]:
     if found and not (sample.options.header or _is_header(sample, found[1])):
         found = None  # Words above numbers are only another category.
     header, fields = found or (None, None)
-    if not (body := sample.below(header)):
-        raise InputError(f"{file} has no points")
+    names, cells = text_columns(sample, header, fields)
     if sample.options.header is None:
         _doubt_header(sample, fields)
-    names = column_names(fields, body) if fields else [None] * sample.width
-    columns = list(range(len(names)))
-    cells = [[row[c] for row in body if c < len(row)] for c in columns]
-    roles = assign_roles(names, columns, guess_ids(names, cells), choice, file)
+    roles = assign_roles(names, list(range(len(names))), guess_ids(names, cells), choice, file)
     layout = sample.layout(header, names, [])
+    needed = max([*roles.features, *roles.labels.values()]) + 1
 
     def point(fields: list[str]) -> list[str | None]:
-        layout.check_width(fields, max([*roles.features, *roles.labels.values()]) + 1)
+        layout.check_width(fields, needed)
         ids = [check_id(fields[c]) for c in roles.labels.values()]
         return [*ids, *(_cell(fields[c]) for c in roles.features)]
 

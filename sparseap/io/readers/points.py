@@ -23,7 +23,7 @@ from sparseap.io.readers.roles import Choice, Roles, assign_roles, genomic_label
 from sparseap.io.tables.fields import MISSING, is_integer, is_number, not_a_number, number
 from sparseap.io.tables.layout import Layout, check_id
 from sparseap.io.tables.lines import Stretch, heeded
-from sparseap.io.tables.sample import Sample, column_names, is_numbering, take_sample
+from sparseap.io.tables.sample import Names, Sample, column_names, is_numbering, take_sample
 from sparseap.options import TextOptions
 from sparseap.progress import warn
 
@@ -115,14 +115,21 @@ def array_columns(array: Array, name: str, choice: Choice) -> Array:
     return array[:, find_columns(choice.features, [None] * array.shape[1], name)]
 
 
+def text_columns(
+    sample: Sample, header: int | None, fields: list[str] | None
+) -> tuple[Names, list[list[str]]]:
+    """The name and the first cells of each, given the header's index and fields."""
+    if not (body := sample.below(header)):
+        raise InputError(f"{sample.text.file} has no points")
+    names = column_names(fields, body) if fields else [None] * sample.width
+    return names, [[row[c] for row in body if c < len(row)] for c in range(len(names))]
+
+
 def _read_text(sample: Sample, choice: Choice) -> Iterator[Part]:
     file = sample.text.file
     found = sample.header(functools.partial(_is_header, sample, choice)) if sample.rows else None
     header, fields = found or (None, None)
-    if not (body := sample.below(header)):
-        raise InputError(f"{file} has no points")
-    names = column_names(fields, body) if fields else [None] * sample.width
-    cells = [[row[c] for row in body if c < len(row)] for c in range(len(names))]
+    names, cells = text_columns(sample, header, fields)
     filled = [[cell for cell in column[:30] if cell.lower() not in MISSING] for column in cells]
     numeric = [c for c, some in enumerate(filled) if 2 * sum(map(is_number, some)) > len(some)]
     roles = assign_roles(names, numeric, guess_ids(names, cells), choice, file)

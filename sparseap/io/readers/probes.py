@@ -41,7 +41,7 @@ def spool_probes(
     parts: Iterable[Part], name: str, choice: Choice, file: Location
 ) -> tuple[Spool, Any, str]:
     """Also the ids, with the background's first, and how they were read. Only ids are held."""
-    ids, count, highest, chromosomes = [], 0, 0.0, list[object]()
+    ids, count, highest, chromosomes = [], 0, 0.0, dict[object, int]()
     with file.open("wb") as stream:
         for part in (part for part in parts if len(part.features)):
             numbers = _number(part, chromosomes, name)
@@ -62,24 +62,20 @@ def spool_probes(
     return spool, pa.concat_arrays([pa.array([BACKGROUND], TEXT), found]), part.read_as
 
 
-def _number(part: Part, seen: list[object], name: str) -> Array:
-    """Each probe's chromosome, as its place in `seen`, to which new ones are added."""
+def _number(part: Part, seen: dict[object, int], name: str) -> Array:
+    """Each probe's chromosome, as its number in `seen`, to which new ones are added."""
     if "chromosomes" not in part.labels:
         return np.zeros(len(part.features))
     runs, numbers = pc.run_end_encode(part.labels["chromosomes"]), []
-    known = set(seen)
     for chromosome in runs.values.to_pylist():
         if chromosome is None:
             raise InputError(f"{name}: a probe has no chromosome")
-        if chromosome not in known:
-            seen.append(chromosome)
-            known.add(chromosome)
-        if chromosome != seen[-1]:
+        numbers.append(seen.setdefault(chromosome, len(seen) + 1))
+        if numbers[-1] < len(seen):
             raise InputError(
-                f"{name}: chromosome {chromosome} comes again after {seen[-1]}; "
+                f"{name}: chromosome {chromosome} comes again after {list(seen)[-1]}; "
                 "sort the probes by chromosome and position"
             )
-        numbers.append(len(seen))
     return np.repeat(numbers, np.diff(runs.run_ends.to_numpy(), prepend=0))
 
 
@@ -92,9 +88,8 @@ def _check_columns(part: Part, chromosome: Array, name: str, choice: Choice) -> 
         rising = (np.diff(levels, axis=0)[within] > 0).mean(axis=0)
         sizes = np.median(np.abs(levels), axis=0)
         large = (levels == np.rint(levels)).all(axis=0) & (sizes > 20 * np.median(sizes))
-        for c in np.flatnonzero(large & (rising > 0.7) | (rising > 0.95) & (within.sum() >= 20))[
-            :1
-        ]:
+        steady = (rising > 0.95) & (within.sum() >= 20)
+        for c in np.flatnonzero(steady | (large & (rising > 0.7)))[:1]:
             raise InputError(
                 f"{name}: the feature {part.names[c] if part.names else c + 1} keeps rising, as a "
                 "position does; choose the tissues with --features, and any --chromosome-column"

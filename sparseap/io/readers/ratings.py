@@ -18,7 +18,6 @@ from sparseap.io.readers.formats import open_edge_list
 from sparseap.io.readers.parquet import is_parquet
 from sparseap.kernels.rows import Rows
 from sparseap.options import ReadOptions
-from sparseap.partition.order import inverse
 from sparseap.progress import warn
 
 _LARGEST = 1e18
@@ -62,7 +61,8 @@ def read_ratings(found: EdgeList) -> Rated:
     users, items = code[users], code[items]
     rated = np.flatnonzero(np.bincount(items))
     rated = rated[id_order(names.take(rated))]
-    rank = inverse(np.append(rated, np.setdiff1d(np.arange(len(names)), rated)).astype(np.int32))
+    rank = np.empty(len(names), np.int32)
+    rank[rated] = np.arange(len(rated))
     by_user = edges.to_matrix(
         edges.Edges(users, rank[items], ratings.astype(np.float64)),
         len(names),
