@@ -10,10 +10,10 @@ from sparseap.arrays import Array
 from sparseap.engine import driver
 from sparseap.engine.stopping import no_history
 from sparseap.errors import ConvergenceWarning
-from sparseap.io.exemplars import Given, check_init, mark, parse_init
+from sparseap.io.exemplars import Given, Init, check_init, mark, parse_init
 from sparseap.io.files import PathLike
 from sparseap.io.graph import Graph
-from sparseap.io.preferences import parse_preference, preference_for
+from sparseap.io.preferences import describe, parse_preference, preference_for
 from sparseap.io.store import Store
 from sparseap.options import (
     DEFAULT_MAX_ITER,
@@ -25,7 +25,7 @@ from sparseap.options import (
     Refine,
     Weights,
 )
-from sparseap.progress import warn
+from sparseap.progress import noting_warnings, warn
 from sparseap.result import Result
 from sparseap.workspace import Workspace
 
@@ -48,6 +48,7 @@ def cluster(
     restarts: int = 1,
     shakes: int | None = None,
     time_limit: float | None = None,
+    record_similarity: bool = False,
     seed: int = 0,
     blocks: int | None = None,
     threads: int | None = None,
@@ -100,6 +101,7 @@ def cluster(
         restarts: Random starts, of which the best is kept.
         shakes: Tries of "search" to leave a local optimum. By default 50, or fewer on large graphs.
         time_limit: Seconds for the solver of "exact". By default 600.
+        record_similarity: Put the net similarity of every iteration in `history`. This is slow.
         seed: For the noise that breaks ties.
         blocks: How many blocks to cut the graph into. By default, from its size and the threads.
         threads: For a local run. By default, one per core.
@@ -155,9 +157,10 @@ def cluster(
         method=method,
         temperature=temperature,
         no_singletons=no_singletons,
+        record_similarity=record_similarity,
     )
     check_init(first, options)
-    with Workspace(threads, client, workdir, memory_limit) as workspace:
+    with noting_warnings() as noted, Workspace(threads, client, workdir, memory_limit) as workspace:
         checkpoints = workspace.checkpoints(checkpoint, options)
         opened = workspace.open(graph, reading)
         ids = opened.ids()
@@ -166,17 +169,29 @@ def cluster(
         outcome = driver.run(workspace.scheduler, opened, chosen, start, options, checkpoints)
     if outcome.monitor and not outcome.monitor.converged:
         warn(outcome.monitor.complaint(), ConvergenceWarning, stacklevel=2)
-    resumed_from = checkpoints.resumed_from if checkpoints else None
-    return _result(opened, ids, outcome, resumed_from, workspace.read_as, started)
+    run = {
+        "options": _recorded(options, reading, describe(given), first),
+        "warnings": noted,
+        "resumed_from": checkpoints.resumed_from if checkpoints else None,
+        "read_as": workspace.read_as,
+    }
+    return _result(opened, ids, outcome, started, run)
+
+
+def _recorded(
+    options: Options, reading: ReadOptions, preference: float | str | None, init: Init | Given
+) -> dict[str, Any]:
+    """Ready for JSON, which has no number for infinity."""
+    start = init.origin if isinstance(init, Given) else init.value
+    edges = {name: getattr(reading, name) for name in ("symmetric", "weights", "duplicates")}
+    recorded = {"preference": preference, "init": start} | vars(options) | edges
+    del recorded["blocks"], recorded["checkpoint_every"]
+    plain = {name: np.asarray(value).item() for name, value in recorded.items()}
+    return {name: str(v) if v in (np.inf, -np.inf) else v for name, v in plain.items()}
 
 
 def _result(
-    graph: Graph,
-    ids: Array,
-    outcome: driver.Outcome,
-    resumed_from: int | None,
-    read_as: str | None,
-    started: float,
+    graph: Graph, ids: Array, outcome: driver.Outcome, started: float, run: dict[str, Any]
 ) -> Result:
     clustering, monitor = outcome.clustering, outcome.monitor
     exemplar, similarity, preference = clustering
@@ -201,10 +216,9 @@ def _result(
         converged=monitor.converged if monitor else True,
         damping=float(history["damping"][-1]) if monitor else None,
         seconds=time.perf_counter() - started,
-        resumed_from=resumed_from,
         history=history,
-        read_as=read_as,
         exemplar_features=features,
         metric=space.metric if space else None,
         feature_names=space.features if space else None,
+        **run,
     )

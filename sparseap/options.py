@@ -51,6 +51,7 @@ class Options:
     method: Method = "max-sum"
     temperature: float | None = None
     no_singletons: bool = False
+    record_similarity: bool = False
 
     def __post_init__(self) -> None:
         _check_fraction("damping", self.damping)

@@ -1,8 +1,9 @@
 """How a run tells what it is doing: to the log, as warnings, and to whoever listens."""
 
+import contextlib
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
 from sparseap.errors import SparseapWarning
@@ -21,3 +22,21 @@ def report(message: str, **figures: int) -> None:
 def warn(message: str, category: type[Warning] = SparseapWarning, stacklevel: int = 1) -> None:
     warnings.warn(message, category, stacklevel + 1)
     listener.get()(warning=message)
+
+
+@contextlib.contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """A list that fills with this thread's warnings, each once."""
+    noted: list[str] = []
+    outer = listener.get()
+
+    def hear(**news: str) -> None:
+        if "warning" in news and news["warning"] not in noted:
+            noted.append(news["warning"])
+        outer(**news)
+
+    token = listener.set(hear)
+    try:
+        yield noted
+    finally:
+        listener.reset(token)

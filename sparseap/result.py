@@ -4,16 +4,18 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
-from sparseap.arrays import Array, Float64, Floats, Int64
+from sparseap.arrays import Array, Float64, Floats
 from sparseap.engine.bound import gap
 from sparseap.io.features import to_lists
 from sparseap.io.files import PathLike, locate
-from sparseap.io.ids import to_arrow
 from sparseap.io.output import RESULT, write_table
+from sparseap.labelling import Labelling
 from sparseap.options import Metric, OutputFormat
+
+CERTAINTY = {"margins": "margin", "probabilities": "probability", "confidences": "confidence"}
+"""The fields that a result may lack, and their columns."""
 
 _SUMMARY = (
     "points",
@@ -30,17 +32,9 @@ _SUMMARY = (
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result:
-    """A clustering. Arrays with an entry per point follow the order of `ids`."""
+class Result(Labelling):
+    """A clustering, and how the run went. Arrays with an entry per point follow `ids`."""
 
-    ids: Array
-    """The input's own ids; for a matrix, 0 to N - 1."""
-    labels: Int64
-    """Each point's cluster, from 0."""
-    exemplars: Int64
-    """The position of each cluster's exemplar, rising."""
-    similarities: Float64
-    """Each point's similarity to its exemplar. An exemplar has its preference here."""
     margins: Float64 | None = None
     """From max-sum: how far that lies above the similarity to the next best exemplar. It is
     infinite if there is none, and NaN for an exemplar."""
@@ -69,21 +63,17 @@ class Result:
     """The iteration of the checkpoint that an earlier run had left."""
     history: dict[str, Array]
     """Per iteration: `iteration`, `clusters`, `changes` (points that became exemplars or ceased
-    to be) and `damping`."""
+    to be), `damping` and, with `record_similarity`, `net_similarity`."""
+    options: dict[str, Any]
+    """The arguments that bear on the clustering. None stands for the default."""
+    warnings: list[str]
+    """Those that the run gave, apart from that it did not converge."""
     read_as: str | None = None
     """How the input was read, unless it was a store or a matrix in memory."""
     exemplar_features: Floats | None = None
     """A row for each cluster, if the graph was made from points."""
     metric: Metric | None = None
     feature_names: list[str] | None = None
-
-    @property
-    def points(self) -> int:
-        return len(self.labels)
-
-    @property
-    def clusters(self) -> int:
-        return len(self.exemplars)
 
     @property
     def gap(self) -> float | None:
@@ -100,33 +90,40 @@ class Result:
         notes = {name: getattr(self, name) for name in ("resumed_from", "read_as")}
         return summary | {name: note for name, note in notes.items() if note is not None}
 
+    def to_arrow(self) -> Any:
+        """A `pyarrow.Table` with each point's `id`, `exemplar`, `cluster` and more."""
+        table = super().to_arrow()
+        for field, name in CERTAINTY.items():
+            if (values := getattr(self, field)) is not None:
+                table = table.append_column(name, pa.array(values, from_pandas=True))
+        return table
+
     def save(self, path: PathLike, output_format: OutputFormat | None = None) -> None:
-        """Write each point's `id`, `exemplar`, `cluster` and more to a .parquet, .csv or .tsv file.
+        """Write that table to a .parquet, .csv or .tsv file. Parquet keeps all, for `load`.
 
         `output_format` takes the place of the ending, and also offers "idx" (Frey's) and "mcl".
         """
-        ids = to_arrow(self.ids)
-        columns = {
-            "id": ids,
-            "exemplar": ids.take(self.exemplars[self.labels]),
-            "cluster": self.labels,
-            "similarity": self.similarities,
+        history = {
+            name: [value if math.isfinite(value) else None for value in values.tolist()]
+            for name, values in self.history.items()
+            if name != "iteration"
         }
-        sure = {
-            "margin": self.margins,
-            "probability": self.probabilities,
-            "confidence": self.confidences,
-        }
-        columns |= {k: pa.array(v, from_pandas=True) for k, v in sure.items() if v is not None}
         about: dict[str, Any] = {"summary": self.summary()}
+        about |= {"options": self.options, "warnings": self.warnings}
+        table = self.to_arrow()
         if self.exemplar_features is not None:
-            is_exemplar = self.exemplars[self.labels] == np.arange(self.points)
-            columns["features"] = to_lists(self.exemplar_features, is_exemplar)
+            features = to_lists(self.exemplar_features, self.is_exemplar)
+            table = table.append_column("features", features)
             about |= {"metric": self.metric, "features": self.feature_names}
-        write_table(locate(path), pa.table(columns), RESULT, about, output_format)
+        write_table(locate(path), table, RESULT, about | {"history": history}, output_format)
 
     def __repr__(self) -> str:
         return (
             f"Result(points={self.points}, clusters={self.clusters}, "
             f"net_similarity={self.net_similarity:.10g}, converged={self.converged})"
         )
+
+    def _repr_html_(self) -> str:
+        from sparseap.pages.html import for_notebook  # No run should wait for its imports.
+
+        return for_notebook(self)

@@ -1,4 +1,4 @@
-"""Making stores, and describing them."""
+"""Making stores, and describing them and results."""
 
 from typing import Any, Literal
 
@@ -11,7 +11,9 @@ from sparseap.io.files import PathLike, existing, locate
 from sparseap.io.graph import MAX_POINTS
 from sparseap.io.manifest import FORMAT, is_store
 from sparseap.io.preferences import Quantile, Stored, parse_preference
+from sparseap.io.results import read_about
 from sparseap.io.store import Store
+from sparseap.loading import as_labelling
 from sparseap.options import DEFAULT_NEIGHBORS, ReadOptions, check_count, check_seed
 from sparseap.similarity.neighbors import DEFAULT_POINTS, Neighbors
 from sparseap.similarity.planted import PAPER_PROBES, Chromosome, Genes
@@ -83,10 +85,20 @@ def generate(
 
 
 def info(path: PathLike) -> dict[str, Any]:
-    """Describe a store, after checking that all its files are there at their full size."""
+    """Describe a store, after checking that all its files are there at their full size.
+
+    Or give the summary of a result or another output, with its `options` if it has any.
+    """
     location = existing(path)
+    if about := read_about(location):
+        kind = {"format": about["format"], "format_version": about["version"]}
+        notes = {name: about[name] for name in ("options", "warnings") if name in about}
+        return {**kind, **about["summary"], **notes}
     if not is_store(location):
-        raise InputError(f"{location} is not a store; `sparseap import` makes one")
+        try:
+            return as_labelling(path).summary()
+        except InputError as error:
+            raise InputError(f"{error}. Nor is it a store; `sparseap import` makes one") from error
     store = Store(location)
     return {
         "format_version": FORMAT.version,

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +12,15 @@ from sparseap.io.files import PathLike, locate
 from sparseap.io.output import SWEEP, write_table
 
 _LEVEL, _SPAN = 0.02, 1.25
+
+
+class Curve(NamedTuple):
+    """What a chart needs of a sweep, which a CSV file holds too."""
+
+    preferences: Float64
+    clusters: Int64
+    converged: Bool
+    plateau: Int64
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -62,7 +71,7 @@ class Sweep:
         """Ready for JSON, with `runs`: an object for each preference."""
         runs = [
             {name: None if value == -math.inf else value for name, value in run.items()}
-            for run in self._table().to_pylist()
+            for run in self.to_arrow().to_pylist()
         ]
         lowest, highest = self.preference_range
         summary = {
@@ -76,14 +85,19 @@ class Sweep:
     def save(self, path: PathLike) -> None:
         """Write a row for each preference to a .parquet, .csv or .tsv file."""
         summary = {name: value for name, value in self.summary().items() if name != "runs"}
-        write_table(locate(path), self._table(), SWEEP, {"summary": summary})
+        write_table(locate(path), self.to_arrow(), SWEEP, {"summary": summary})
 
-    def _table(self) -> Any:
+    def to_arrow(self) -> Any:
+        """A `pyarrow.Table` with a row for each preference."""
         names = "clusters", "net_similarity", "data_similarity", "converged", "plateau"
         columns = {"preference": self.preferences} | {name: getattr(self, name) for name in names}
         if self.log_likelihood is not None:
             columns["log_likelihood"] = self.log_likelihood
         return pa.table(columns)
+
+    def to_pandas(self) -> Any:
+        """The same as a `pandas.DataFrame`."""
+        return self.to_arrow().to_pandas()
 
     def __repr__(self) -> str:
         return (

@@ -15,13 +15,18 @@ from tests.graphs import blobs, to_table, to_text
 ROOT = Path(__file__).parents[1]
 
 LAYERS = [
-    {"arrays", "errors", "options", "progress"},
+    {"arrays", "errors", "options", "progress", "wording"},
     {"kernels"},
     {"partition"},
     {"io"},
     {"similarity", "engine"},
-    {"workspace", "result", "sweep_result"},
+    {"workspace", "labelling", "sweep_result"},
+    {"coordinates"},
+    {"pages"},
+    {"result"},
+    {"loading"},
     {"api", "stores", "sweeps", "assignment", "portfolios", "transitivity"},
+    {"reports", "plot", "trees"},
     {"graph", "cocktails", "estimator", "cross_validation", "jobs", "job_driver", "__init__"},
     {"cli", "__main__"},
 ]

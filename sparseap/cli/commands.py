@@ -1,5 +1,6 @@
 """The commands and their options. Each passes its arguments on to a public function."""
 
+import functools
 from typing import Any
 
 import click
@@ -9,7 +10,7 @@ import sparseap
 from sparseap.cli import graphs, jobs, methods
 from sparseap.cli import options as shared
 from sparseap.cli.display import progress, show, show_exemplars
-from sparseap.cli.outputs import Paths, prepare_output
+from sparseap.cli.outputs import Paths, find, prepare_output
 from sparseap.options import DEFAULT_STEPS
 
 
@@ -87,15 +88,8 @@ def sweep(graph: Paths, output: str | None, as_json: bool, quiet: bool, **option
     Example:
       sparseap sweep edges.tsv --preferences=-10,-30,-100
     """
-    prepare_output(output, graph, options, table=True)
-    with progress(quiet):
-        if options.pop("cross_validate"):
-            result = sparseap.cross_validate(graph, **_for_cross_validation(options))
-        else:
-            result = sparseap.sweep(graph, **options)
-        if output is not None:
-            result.save(output)
-    show(result.summary(), as_json)
+    function = _cross_validate if options.pop("cross_validate") else sparseap.sweep
+    find(function, graph, output, as_json, quiet, options)
 
 
 @sparseap_group.command("import")
@@ -147,12 +141,8 @@ def assign(
     Example:
       sparseap assign clusters.parquet new.csv -o assigned.csv
     """
-    prepare_output(output, (result, *graph), options, table=True)
-    with progress(quiet):
-        assignment = sparseap.assign(result, graph, **options)
-        if output is not None:
-            assignment.save(output)
-    show(assignment.summary(), as_json)
+    assign = functools.partial(sparseap.assign, result)
+    find(assign, graph, output, as_json, quiet, options, result)
 
 
 @sparseap_group.command()
@@ -172,7 +162,7 @@ def generate(kind: Any, store: str, as_json: bool, quiet: bool, **options: Any) 
 
     \b
     Example:
-      sparseap generate neighbors graph.store --points 1000000
+      sparseap generate neighbors graph.store --points 10000
     """
     with progress(quiet):
         sparseap.generate(kind, store, **options)
@@ -180,10 +170,10 @@ def generate(kind: Any, store: str, as_json: bool, quiet: bool, **options: Any) 
 
 
 @sparseap_group.command()
-@click.argument("path", metavar="STORE")
+@click.argument("path")
 @shared.as_json
 def info(path: str, as_json: bool) -> None:
-    """Describe a store, with the memory that a run needs.
+    """Describe a result, or a store with the memory that a run needs.
 
     \b
     Example:
@@ -192,13 +182,38 @@ def info(path: str, as_json: bool) -> None:
     show(sparseap.info(path), as_json)
 
 
-def _for_cross_validation(options: dict[str, Any]) -> dict[str, Any]:
+@sparseap_group.command()
+@click.argument("result")
+@click.option("-o", "--output", metavar="FILE", default="report.html", help="The page to write.")
+@click.option("--sweep", metavar="FILE", help="Also show this output of `sweep`.")
+@click.option(
+    "--coordinates",
+    metavar="FILE",
+    help="Also draw the points: a table with a row for each, or a store from `graph points`.",
+)
+@shared.features("Its columns to draw", "latitude and longitude, else all with numbers")
+@shared.text
+def report(result: str, output: str, **options: Any) -> None:
+    """Write a page that shows how a run went, and what to try next.
+
+    The page needs no network. RESULT tells the most if it is Parquet.
+
+    \b
+    Example:
+      sparseap report clusters.parquet -o report.html
+    """
+    with progress(quiet=True):
+        sparseap.report(result, output, **options)
+    click.echo(f"wrote {output}")
+
+
+def _cross_validate(graph: Paths, **options: Any) -> "sparseap.Sweep":
     context, taken = click.get_current_context(), ("preferences", "steps", "seed", "threads")
     for parameter in context.command.params:
         source = context.get_parameter_source(name := str(parameter.name))
         if name in options and name not in taken and source is not ParameterSource.DEFAULT:
             raise click.UsageError(f"{parameter.opts[0]} does not apply to --cross-validate")
-    return {name: options[name] for name in taken}
+    return sparseap.cross_validate(graph, **{name: options[name] for name in taken})
 
 
 for command in (

@@ -1,7 +1,6 @@
 """Progress and warnings on stderr, summaries on stdout."""
 
 import contextlib
-import decimal
 import json
 import logging
 import time
@@ -12,6 +11,7 @@ from typing import Any
 import click
 
 import sparseap
+from sparseap.wording import percent, printable, spelled
 
 _SECONDS_BETWEEN_LINES = 10
 _MOST_LISTED = 30
@@ -77,15 +77,10 @@ def show(summary: dict[str, Any], as_json: bool) -> None:
 
 def show_exemplars(result: "sparseap.Result") -> None:
     """If they are few enough to read."""
-    import numpy as np  # Not at the top: --help must not wait for it.
-
     if result.clusters <= _MOST_LISTED:
         click.echo("\n   points  exemplar")
-        for size, name in zip(
-            np.bincount(result.labels), result.ids[result.exemplars], strict=True
-        ):
-            shown = "".join(sign if sign.isprintable() else " " for sign in str(name))
-            click.echo(f"{size:9,}  {shown}")
+        for size, name in zip(result.sizes, result.ids[result.exemplars], strict=True):
+            click.echo(f"{size:9,}  {printable(str(name))}")
 
 
 def _show_table(rows: list[dict[str, Any]]) -> None:
@@ -102,14 +97,19 @@ def _readable(key: str, value: Any) -> str:
     if value is None or (key == "plateau" and not value):
         return ""
     if key == "gap":
-        percent = decimal.Context(2, decimal.ROUND_UP).create_decimal(100 * value)
-        return f"within {percent:f}% of the best possible" if value else "none: this is the optimum"
+        return (
+            f"within {percent(value)} of the best possible"
+            if value
+            else "none: this is the optimum"
+        )
     if key == "coverage":
         return f"{value:.2%}"
     if key.endswith("_bytes"):
         return filesize.decimal(value)
     if key == "selected":
         return ", ".join(map(str, value[:_MOST_LISTED])) + ", ..." * (len(value) > _MOST_LISTED)
+    if isinstance(value, dict):
+        return spelled(value) or "the defaults"
     if isinstance(value, list):
         return "; ".join(value)
     if isinstance(value, bool):

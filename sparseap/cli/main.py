@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 import sys
 from typing import NoReturn
@@ -10,6 +11,7 @@ import click
 
 from sparseap.cli.commands import sparseap_group
 from sparseap.errors import InputError, explain
+from sparseap.wording import flag, printable
 
 
 def main() -> None:
@@ -31,10 +33,14 @@ def main() -> None:
     except Exception as error:
         if os.environ.get("SPARSEAP_DEBUG"):
             raise
-        _fail(explain(error), 2 if isinstance(error, InputError) else 1)
+        _fail(_with_flag(explain(error)), 2 if isinstance(error, InputError) else 1)
+
+
+def _with_flag(message: str) -> str:
+    """A message about an argument begins with its name in Python."""
+    return re.sub(r"^[a-z]+(_[a-z]+)+(?= (must|applies|needs) )", lambda m: flag(m[0]), message)
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    printable = "".join(c if c.isprintable() else " " for c in message)
-    click.echo(f"error: {printable.strip()}", err=True)
+    click.echo(f"error: {printable(message).strip()}", err=True)
     sys.exit(status)

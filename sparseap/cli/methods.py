@@ -6,8 +6,7 @@ import click
 
 import sparseap
 from sparseap.cli import options as shared
-from sparseap.cli.display import progress, show
-from sparseap.cli.outputs import Paths, prepare_output
+from sparseap.cli.outputs import Paths, find
 from sparseap.options import EPITOPE_LENGTH
 
 
@@ -39,7 +38,7 @@ def portfolio(graph: Paths, output: str | None, as_json: bool, quiet: bool, **op
     Example:
       sparseap portfolio utilities.csv --cost costs.csv -o chosen.csv
     """
-    _find(sparseap.portfolio, graph, output, as_json, quiet, options)
+    find(sparseap.portfolio, graph, output, as_json, quiet, options)
 
 
 @click.command()
@@ -63,7 +62,7 @@ def cocktail(graph: Paths, output: str | None, as_json: bool, quiet: bool, **opt
     Example:
       sparseap cocktail gag.fasta --size 20
     """
-    _find(sparseap.cocktail, graph, output, as_json, quiet, options)
+    find(sparseap.cocktail, graph, output, as_json, quiet, options)
 
 
 @click.command()
@@ -92,20 +91,4 @@ def transitive(
     Example:
       sparseap transitive ratios.tsv -o clusters.csv
     """
-    _find(sparseap.transitive, graph, output, as_json, quiet, options)
-
-
-def _find(
-    function: shared.Command,
-    graph: Paths,
-    output: str | None,
-    as_json: bool,
-    quiet: bool,
-    options: dict[str, Any],
-) -> None:
-    prepare_output(output, graph, options, table=True)
-    with progress(quiet):
-        result = function(graph, **options)
-        if output is not None:
-            result.save(output)
-    show(result.summary(), as_json)
+    find(sparseap.transitive, graph, output, as_json, quiet, options)

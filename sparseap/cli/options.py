@@ -211,5 +211,10 @@ clustering = together(
     ),
     click.option("--restarts", default=1, help="Random starts, of which the best is kept."),
     time_limit,
+    click.option(
+        "--record-similarity",
+        is_flag=True,
+        help="Note the net similarity of every iteration, for the report. This is slow.",
+    ),
     propagating,
 )

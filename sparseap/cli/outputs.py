@@ -1,10 +1,31 @@
-"""Checking an output before the work for it is done."""
+"""Outputs: checked before the work for them is done, and written after it."""
 
 from typing import Any
 
 import click
 
+from sparseap.cli.display import progress, show
+from sparseap.cli.options import Command
+
 Paths = tuple[str, ...]
+
+
+def find(
+    function: Command,
+    graph: Paths,
+    output: str | None,
+    as_json: bool,
+    quiet: bool,
+    options: dict[str, Any],
+    *other_inputs: str,
+) -> None:
+    """Run a function whose result is a table with a summary."""
+    prepare_output(output, (*other_inputs, *graph), options, table=True)
+    with progress(quiet):
+        result = function(graph, **options)
+        if output is not None:
+            result.save(output)
+    show(result.summary(), as_json)
 
 
 def prepare_output(

@@ -61,6 +61,17 @@ def relabel(problem: Problem, clustering: Clustering, exemplar: Int32) -> Cluste
     return Clustering(exemplar, blocks.assemble(found), clustering.preference)
 
 
+def net_similarity(problem: Problem, exemplar: PerBlock[Bool]) -> float | None:
+    """Of exemplars that may leave points unserved, which then stand alone. None if there are no
+    exemplars, or such a point may not be one.
+    """
+    blocks, run = problem.blocks, problem.blocks.scheduler
+    gains = run.map(_gains, blocks.rows, problem.preference, blocks.exchange.spread(exemplar))
+    similarity = blocks.assemble(gains)
+    total = float(similarity[similarity < np.inf].sum())
+    return total if np.isfinite(total) and any(run.collect(np.any, exemplar)) else None
+
+
 def certainty(
     problem: Problem, clustering: Clustering, beliefs: Beliefs | None
 ) -> dict[str, Float64]:
@@ -85,6 +96,13 @@ def _label(
     chosen[member] = terms.rank[rows.columns[edge[member]]]
     similarity[member] = rows.values[edge[member]]
     return rank, Clustering(chosen, similarity, preference)
+
+
+def _gains(rows: Rows, preference: Float64, exemplar: Bool) -> Float64:
+    edge, gains = first_marked(rows, exemplar), preference.copy()
+    served = (edge < rows.indptr[1:]) & ~exemplar[: len(edge)]
+    gains[served] = rows.values[edge[served]]
+    return gains
 
 
 def _margins(rows: Rows, terms: Terms, marked: Bool, exemplar: Int32) -> Float64:

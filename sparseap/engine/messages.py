@@ -51,21 +51,22 @@ class Messages:
     rows: PerBlock[RowState]
     columns: PerBlock[_Columns]
 
-    def __init__(self, problem: Problem, probing: bool = False) -> None:
+    def __init__(self, problem: Problem, probing: bool = False, with_rows: bool = False) -> None:
         """Lay the rows out, if they fit. `reset` or `restore` comes next.
 
         When `probing`, more runs are to follow, so the rows stay loaded if there is room.
+        `with_rows`, they stay in any case.
         """
         self._blocks = blocks = problem.blocks
         self._run, self._exchange, self._terms = blocks.scheduler, blocks.exchange, problem.terms
         fixed = self._exchange.spread(self._terms.field("fixed"))
         sizes = Sizes(*np.transpose(self._run.collect(_measure, blocks.rows, self._terms, fixed)))
-        check_run(self._run.hosts, blocks.graph, sizes)
+        check_run(self._run.hosts, blocks.graph, sizes, with_rows)
         self._run.proven, self._light = True, False
         self.slots_per_thread = int(sizes.slots.sum()) // min(self._run.threads, len(sizes.slots))
         self.lanes = self._run.map(lay_out, blocks.rows, self._terms, fixed)
         spared = probing and fits_with_rows(self._run.hosts, blocks.graph, sizes)
-        if not (spared or keeps_rows(blocks.graph, sizes.slots.sum())):
+        if not (with_rows or spared or keeps_rows(blocks.graph, sizes.slots.sum())):
             blocks.unload()
         self._run.collect(len, self.lanes)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from sparseap.engine.beliefs import Beliefs, FullMessages
 from sparseap.engine.checkpoints import Checkpoints, Passing
+from sparseap.engine.labels import net_similarity
 from sparseap.engine.messages import Messages, Verdict
 from sparseap.engine.moves import settle
 from sparseap.engine.problem import Problem
@@ -36,17 +37,34 @@ def propagate(
     if checkpoints:
         checkpoints.identify(problem)
     messages: Passing
-    messages = Messages(problem, probing) if options.is_plain else FullMessages(problem, options)
-    if checkpoints:
-        monitor.course = checkpoints.restore(messages)
-        iterate_safely(blocks, messages, monitor, checkpoints)
-    else:
-        messages.reset()
-        while monitor.next_batch():
-            monitor.step(messages.advance)
+    plain = options.is_plain
+    messages = (
+        Messages(problem, probing, options.record_similarity)
+        if plain
+        else FullMessages(problem, options)
+    )
+    _iterate(problem, messages, monitor, checkpoints)
     verdict = messages.verdict(monitor.window_start(monitor.iteration))
     beliefs = messages.beliefs() if isinstance(messages, FullMessages) else None
     del messages  # They must be gone before the rows come back.
     run.collect(len, verdict)
     report("Finishing")
     return settle(problem, verdict), Passage(monitor, beliefs)
+
+
+def _iterate(
+    problem: Problem, messages: Passing, monitor: Monitor, checkpoints: Checkpoints | None
+) -> None:
+    def step() -> None:
+        monitor.step(messages.advance)
+        if monitor.options.record_similarity:
+            exemplar = messages.verdict(monitor.iteration).field("exemplar")
+            monitor.note_similarity(net_similarity(problem, exemplar))
+
+    if checkpoints:
+        monitor.course = checkpoints.restore(messages)
+        iterate_safely(problem.blocks, messages, monitor, checkpoints, step)
+    else:
+        messages.reset()
+        while monitor.next_batch():
+            step()

@@ -55,14 +55,18 @@ def persevere(scheduler: Scheduler, checkpoints: Checkpoints | None, attempt: Ca
 
 
 def iterate_safely(
-    blocks: Blocks, messages: Passing, monitor: Monitor, checkpoints: Checkpoints
+    blocks: Blocks,
+    messages: Passing,
+    monitor: Monitor,
+    checkpoints: Checkpoints,
+    step: Callable[[], None],
 ) -> None:
     """Write a checkpoint when one is due, and before anything that would lose the messages."""
     scheduler, interrupts = blocks.scheduler, blocks.scheduler.interrupts
     with interrupts.held() if checkpoints.lasting else contextlib.nullcontext():
         while monitor.next_batch() and not interrupts.pending:
             started = time.monotonic()
-            monitor.step(messages.advance)
+            step()
             due = checkpoints.is_due(monitor.iteration, time.monotonic() - started)
             going_on = bool(monitor.next_batch()) and not interrupts.pending
             outgrown = going_on and blocks.worth_moving()

@@ -49,6 +49,8 @@ class Course:
     exemplars: list[int] = field(default_factory=list)
     changes: list[int] = field(default_factory=list)
     dampings: list[float] = field(default_factory=list)
+    net_similarities: list[float | None] = field(default_factory=list)
+    """Up to the last iteration for which one was recorded."""
     raised_at: list[int] = field(default_factory=list)
     """The iterations after which the damping was raised."""
     changing: int = 0
@@ -59,6 +61,11 @@ class Course:
     @property
     def iteration(self) -> int:
         return len(self.changes)
+
+
+def window(convergence_iter: int | None, damping: float) -> int:
+    """Iterations that must be stable."""
+    return convergence_iter or round(ADAPTATIONS / (1 - damping))
 
 
 def no_history() -> dict[str, Array]:
@@ -89,8 +96,7 @@ class Monitor:
 
     @property
     def window(self) -> int:
-        """Iterations that must be stable."""
-        return self.options.convergence_iter or round(ADAPTATIONS / (1 - self.damping))
+        return window(self.options.convergence_iter, self.damping)
 
     @property
     def converged(self) -> bool:
@@ -98,7 +104,10 @@ class Monitor:
 
     def next_batch(self) -> range:
         """The iterations up to the next decision or checkpoint; none once the run is over."""
-        steps = BATCH, self.options.checkpoint_every or BATCH
+        steps = (
+            1 if self.options.record_similarity else BATCH,
+            self.options.checkpoint_every or BATCH,
+        )
         last = min(self.options.max_iter, *((self.iteration // n + 1) * n for n in steps))
         return range(self.iteration + 1, 0 if self.converged else last + 1)
 
@@ -135,6 +144,11 @@ class Monitor:
                 f"after iteration {self.iteration}"
             )
 
+    def note_similarity(self, value: float | None) -> None:
+        """Of the latest iteration. The run may have been resumed from one that recorded none."""
+        known = self.course.net_similarities
+        known += [*[None] * (self.iteration - 1 - len(known)), value]
+
     def complaint(self) -> str:
         """Why a run that is over did not converge, and what to try."""
         if not self.course.exemplars[-1] and not self.self_sufficient:
@@ -150,12 +164,17 @@ class Monitor:
         )
 
     def history(self) -> dict[str, Array]:
-        return {
+        history = {
             "iteration": np.arange(1, self.iteration + 1),
             "clusters": np.array(self.course.exemplars, int) + self.n_fixed,
             "changes": np.array(self.course.changes, int),
             "damping": np.array(self.course.dampings),
         }
+        if self.options.record_similarity:
+            known = self.course.net_similarities
+            padded = known + [None] * (self.iteration - len(known))
+            history["net_similarity"] = np.array(padded, float)
+        return history
 
     def _stable(self) -> bool:
         course = self.course

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from sparseap.arrays import Array, Bool
 from sparseap.errors import InputError
-from sparseap.io.files import Location, locate, reason
+from sparseap.io.files import Location, locate, reason, suggestion
 from sparseap.io.output import unguarded
 from sparseap.io.readers.parquet import is_parquet
 from sparseap.io.tables.fields import COMMENT, split, try_split
@@ -46,6 +46,7 @@ def parse_init(given: Any, encoding: str | None = None) -> Init | Given:
         if not (file := locate(given)).exists():
             raise InputError(
                 f"init {os.fspath(given)!r} is not messages, random, or a file that exists"
+                + suggestion(file, [init.value for init in Init])
             )
         ids = _read_parquet(file) if is_parquet(file) else _read_text(file, encoding)
         origin = file.name

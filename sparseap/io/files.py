@@ -1,11 +1,12 @@
 """Locations: local paths and fsspec URLs alike."""
 
 import contextlib
+import difflib
 import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import PurePath
 from typing import IO, Any, NamedTuple
 
@@ -138,8 +139,36 @@ def existing(path: PathLike) -> Location:
     except Exception as error:  # Each remote file system has errors of its own.
         raise InputError(f"cannot open {location}: {error}") from error
     if not found:
-        raise InputError(f"{location} does not exist")
+        raise InputError(f"{location} does not exist{suggestion(location)}")
     return location
+
+
+def suggestion(missing: Location, words: Iterable[str] = ()) -> str:
+    """For the end of a message: a path that exists, or one of the `words`, that is nearly this."""
+    meant = _closest(missing.name, words)
+    if meant is None and missing.is_local:
+        with contextlib.suppress(OSError):
+            meant = _corrected(missing.name)
+    return f"; did you mean {meant}?" if meant else ""
+
+
+def _corrected(path: str) -> str | None:
+    """Each part of the path may be mistyped."""
+    if os.path.exists(os.path.expanduser(path) or "."):
+        return path
+    folder, name = os.path.split(path.rstrip(os.sep))
+    if not name or (found := _corrected(folder)) is None:
+        return None
+    meant = _closest(name, os.listdir(os.path.expanduser(found) or "."))
+    return meant and os.path.join(found, meant)
+
+
+def _closest(word: str, known: Iterable[str]) -> str | None:
+    """Case does not count, nor does an ending that was left off."""
+    spellings = {each.lower(): each for each in sorted(known)}
+    stems = {spelling.partition(".")[0]: each for spelling, each in spellings.items()}
+    close = difflib.get_close_matches(word.lower(), stems | spellings, 1, 0.7)
+    return (stems | spellings)[close[0]] if close else None
 
 
 def draft_in(folder: Location) -> Location:

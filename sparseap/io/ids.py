@@ -57,6 +57,15 @@ def to_arrow(ids: Array) -> Any:
     return pa.array(ids, TEXT if ids.dtype == object else None)
 
 
+def positions(ids: Any, among: Any) -> Int64:
+    """Of each id, or -1. The number 7 is the text 7, since a file may hold either."""
+    if ids.type != among.type:
+        ids, among = ids.cast(TEXT), among.cast(TEXT)
+    if ids.equals(among):
+        return np.arange(len(ids))
+    return np.array(pc.index_in(ids, among).fill_null(-1), np.int64)
+
+
 def concatenate(batches: list[Batch]) -> Batch:
     if len(batches) == 1:
         return batches[0]

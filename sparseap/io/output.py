@@ -12,7 +12,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from sparseap.errors import InputError
-from sparseap.io.files import Location, reason, whole_file
+from sparseap.io.files import Location, reason, suggestion, whole_file
 from sparseap.io.ids import TEXT
 from sparseap.options import OutputFormat, check_choice
 from sparseap.progress import warn
@@ -22,6 +22,9 @@ SWEEP = {"format": "sparseap-sweep", "version": 1}
 ASSIGNMENT = {"format": "sparseap-assignment", "version": 1}
 PORTFOLIO = {"format": "sparseap-portfolio", "version": 1}
 PARTITION = {"format": "sparseap-partition", "version": 1}
+FORMATS: dict[Any, Any] = {
+    kind["format"]: kind["version"] for kind in (RESULT, SWEEP, ASSIGNMENT, PORTFOLIO, PARTITION)
+}
 
 _DELIMITERS = {"csv": ",", "tsv": "\t"}
 _FORMULA = r"^'*\s*[-+=@]|^'*[\t\r]"
@@ -44,18 +47,23 @@ def check_output(
         raise InputError(
             f"cannot tell how to write {file}: end it in .parquet, .csv or .tsv{other}"
         )
+    check_place(file, inputs)
+    return form
+
+
+def check_place(file: Location, inputs: Sequence[Location]) -> None:
     for each in inputs:
         if file.is_within(each):
             raise InputError(f"cannot write {file}: that would change the input {each}")
     if file.is_folder():
         raise InputError(f"cannot write {file}: it is a folder")
     if file.is_local and not file.parent.is_folder():
-        raise InputError(f"cannot write {file}: the folder {file.parent} does not exist")
+        hint = suggestion(file.parent)
+        raise InputError(f"cannot write {file}: the folder {file.parent} does not exist{hint}")
     try:
         file.parent.check_writable()
     except Exception as error:  # Each remote file system has errors of its own.
         raise InputError(f"cannot write {file}: {reason(error)}") from error
-    return form
 
 
 def write_table(

@@ -13,7 +13,7 @@ import numpy as np
 from sparseap.arrays import Array, Float64
 from sparseap.errors import InputError
 from sparseap.io.compression import first_bytes, open_bytes
-from sparseap.io.files import Location, locate
+from sparseap.io.files import Location, locate, suggestion
 from sparseap.io.graph import Graph
 from sparseap.io.readers.arrays import NPY_MAGIC, Npy
 from sparseap.io.tables.fields import COMMENT, decimal_mark, is_number, number, split
@@ -82,6 +82,15 @@ def parse_preference(
     return parse_values(given, encoding, PREFERENCE)
 
 
+def describe(preference: float | Quantile | Stored | Listed | None) -> float | str | None:
+    """As it could be given again, or else where it came from."""
+    if isinstance(preference, Listed):
+        return preference.origin
+    if isinstance(preference, Quantile):
+        return {0.0: "min", 0.5: "median"}.get(preference.q, f"q{preference.q}")
+    return preference.value if isinstance(preference, Stored) else preference
+
+
 def parse_values(given: Any, encoding: str | None, words: Words) -> float | Listed:
     """A number, a list, a file, or values by id: a mapping, or a labelled series."""
     what = words.value
@@ -97,9 +106,10 @@ def parse_values(given: Any, encoding: str | None, words: Words) -> float | List
         given = value
     if isinstance(given, str | os.PathLike):
         if not locate(given).exists():
+            hint = suggestion(locate(given), _NAMED if words is PREFERENCE else ())
             raise InputError(
                 f"the {what} {os.fspath(given)!r} is not a number, {words.others}"
-                "or a file that exists"
+                f"or a file that exists{hint}"
             )
         return _read(locate(given), encoding, words)
     try:

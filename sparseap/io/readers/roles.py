@@ -78,6 +78,11 @@ def genomic_labels(names: Names) -> dict[str, int]:
     return {role: columns[0] for role, columns in found.items() if columns}
 
 
+def is_place(names: Sequence[str]) -> bool:
+    """Whether these are a latitude and then a longitude."""
+    return len(names) == 2 and key(names[0]) in _LATITUDES and key(names[1]) in _LONGITUDES
+
+
 def _words(name: str | None) -> str:
     """In small letters, with a space for punctuation or a change of case."""
     return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name or "").strip().lower()

@@ -1,0 +1,61 @@
+"""Points in clusters, apart from how they got there."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparseap.arrays import Array, Bool, Float64, Int64
+from sparseap.io.ids import to_arrow
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Labelling:
+    """As much of a result as a CSV file holds. Arrays with an entry per point follow `ids`."""
+
+    ids: Array
+    """The input's own ids; for a matrix, 0 to N - 1."""
+    labels: Int64
+    """Each point's cluster, from 0."""
+    exemplars: Int64
+    """The position of each cluster's exemplar."""
+    similarities: Float64
+    """Each point's similarity to its exemplar. An exemplar has its preference here."""
+
+    @property
+    def points(self) -> int:
+        return len(self.labels)
+
+    @property
+    def clusters(self) -> int:
+        return len(self.exemplars)
+
+    @property
+    def sizes(self) -> Int64:
+        """The points in each cluster, its exemplar included."""
+        return np.bincount(self.labels)
+
+    @property
+    def is_exemplar(self) -> Bool:
+        marked = np.zeros(self.points, bool)
+        marked[self.exemplars] = True
+        return marked
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "points": self.points,
+            "clusters": self.clusters,
+            "net_similarity": float(self.similarities[self.similarities < np.inf].sum()),
+            "data_similarity": float(self.similarities[~self.is_exemplar].sum()),
+        }
+
+    def to_arrow(self) -> Any:
+        """A `pyarrow.Table` with a row for each point."""
+        ids = to_arrow(self.ids)
+        columns = ids, ids.take(self.exemplars[self.labels]), self.labels, self.similarities
+        return pa.table(list(columns), ["id", "exemplar", "cluster", "similarity"])
+
+    def to_pandas(self) -> Any:
+        """The same as a `pandas.DataFrame`."""
+        return self.to_arrow().to_pandas()

@@ -1,0 +1,128 @@
+"""How a run went, and what to try next, in words. Options stand between backticks."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Array
+from sparseap.engine.stopping import DAMPINGS, window
+from sparseap.labelling import Labelling
+from sparseap.wording import percent
+
+_CLOSE = 1e-3
+"""With a gap this small, a search is not worth suggesting."""
+_FEW = 0.01
+
+
+class Run(NamedTuple):
+    """What is known of it. A result in text has only a summary, and little of that."""
+
+    summary: dict[str, Any]
+    options: dict[str, Any]
+    history: dict[str, Array]
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, result: Labelling) -> "Run":
+        known: dict[str, Any] = {"options": {}, "history": {}, "warnings": []}
+        return cls(result.summary(), *(getattr(result, k, v) for k, v in known.items()))
+
+
+class Verdict(NamedTuple):
+    mood: str
+    """good, doubtful or neutral"""
+    headline: str
+    findings: list[str]
+    steps: list[str]
+
+
+def judge(run: Run, plateaus: list[tuple[int, float]] | None = None) -> Verdict:
+    """`plateaus` has the clusters and a preference for each of a sweep's."""
+    summary, options = run.summary, run.options
+    size = f"{counted(summary['points'], 'point')} in {counted(summary['clusters'], 'cluster')}."
+    if "converged" not in summary:
+        step = "Save the next result as `.parquet`, which also keeps how the run went."
+        findings = [size, "This file does not say whether the run converged."]
+        return Verdict("neutral", "Clusters only", findings, [step, *_by_sweep(summary, plateaus)])
+
+    after = f"after {counted(summary['iterations'], 'iteration')}"
+    findings, steps = [size], []
+    if not summary["iterations"]:
+        mood, headline = "neutral", "Refined from a start, with no messages passed"
+    elif summary["converged"]:
+        mood, headline = "good", f"Converged {after}"
+    else:
+        mood, headline = "doubtful", f"Not converged {after}"
+        finding, step = _diagnose(run)
+        findings += [finding, "The clustering is valid all the same."]
+        steps.append(step)
+    if run.warnings:
+        mood, headline = "doubtful", f"{headline}, with {counted(len(run.warnings), 'warning')}"
+    findings += _proof(summary)
+
+    if plateaus is not None:
+        steps += _by_sweep(summary, plateaus)
+    elif options["n_clusters"] is None:
+        steps.append(
+            "For more clusters raise `--preference`, and for fewer lower it. `sparseap sweep` "
+            "shows the range, and `--clusters` asks for an exact number."
+        )
+    gap = summary.get("gap")
+    if options["refine"] in ("none", "medoids") and (gap is None or gap > _CLOSE):
+        steps.append("`--refine search` often finds a higher net similarity.")
+    if "upper_bound" not in summary and options["refine"] != "exact":
+        steps.append("`--bound` proves how far from the best possible the result can be.")
+    return Verdict(mood, headline, findings, steps)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _proof(summary: dict[str, Any]) -> list[str]:
+    if "upper_bound" not in summary:
+        return []
+    if summary["upper_bound"] == summary["net_similarity"]:
+        return ["This is proven to be the optimum."]
+    if summary["gap"] is None:
+        return [f"No clustering has a net similarity above {summary['upper_bound']:,.6g}."]
+    return [
+        f"Its net similarity is proven to be within {percent(summary['gap'])} of the best possible."
+    ]
+
+
+def _diagnose(run: Run) -> tuple[str, str]:
+    """Why it did not converge, and the likeliest remedy."""
+    changes, damping = run.history["changes"], run.summary["damping"]
+    needed = window(run.options["convergence_iter"], damping)
+    longer = f"Let it go on, with `--max-iter {max(2 * len(changes), 10 * needed)}`."
+    if len(changes) < 2 * needed:
+        return f"It was cut short: the exemplars must hold for {needed:,} iterations.", longer
+    if not run.history["clusters"][-1]:
+        return "No exemplar had emerged.", "Raise `--preference`, or ask for some `--clusters`."
+    recent, earlier = int(changes[-needed:].sum()), changes[-2 * needed : -needed].sum()
+    moved = f"{counted(recent, 'change')} in the last {counted(needed, 'iteration')}"
+    if 0 < recent <= _FEW * run.summary["points"] and (run.options["tol"] or 0) < _FEW:
+        step = f"A few may flip for ever: `--tol {_FEW}` accepts that, and stops sooner."
+        return f"Only a few exemplars were still flipping, with {moved}.", step
+    if 2 * recent <= earlier or recent < 10:
+        return f"The exemplars were still settling, with {moved}.", longer
+    step = "More iterations are unlikely to help: a higher `--tol` accepts some flipping."
+    if damping < DAMPINGS[-1]:
+        step = f"Calm them with `--damping {max(DAMPINGS[0], (1 + damping) / 2):.6g}`."
+    return f"The exemplars were swinging to and fro, with {moved}.", step
+
+
+def _by_sweep(summary: dict[str, Any], plateaus: list[tuple[int, float]] | None) -> list[str]:
+    if plateaus is None:
+        return []
+    if not plateaus:
+        return ["The sweep has no plateau, so no number of clusters stands out: choose by need."]
+    distances = [abs(np.log(clusters / summary["clusters"])) for clusters, _ in plateaus]
+    clusters, preference = plateaus[int(np.argmin(distances))]
+    if min(distances) <= 0.02:
+        return ["Keep this number of clusters: it lies on a plateau of the sweep."]
+    return [
+        f"The sweep's nearest plateau, around {preference:,.6g}, has {clusters:,} clusters. "
+        f"If that many would suit you, try `--clusters {clusters}`."
+    ]
