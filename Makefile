@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL ?= $(BIN)/pip install --quiet --no-compile
 
-# pip compiles no bytecode here, so each of the tests' many processes would otherwise do it again.
+# No bytecode is compiled on installing, and each of the tests' many processes would do it again.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: test lint kernels demo benchmark clean
@@ -37,11 +38,13 @@ clean:
 	rm -rf build dist
 	find sparseap -name __pycache__ -prune -exec rm -rf {} +
 
-$(VENV)/with-sparseap: pyproject.toml
+$(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --editable .
+
+$(VENV)/with-sparseap: pyproject.toml | $(BIN)/pip
+	$(INSTALL) --editable .
 	touch $@
 
 $(VENV)/with-%: $(VENV)/with-sparseap
-	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
+	$(INSTALL) --editable '.[$*]'
 	touch $@
