@@ -34,7 +34,7 @@ def read_plane(
     id_column: str | int | None = None,
     **text: Any,
 ) -> Plane:
-    """Rows are matched by id; an array's, and those of a table without ids, in order."""
+    """Rows are matched by id; those that are only numbered, in order."""
     if location := store_at(source):
         if (space := (store := Store(location)).space) is None or space.metric is None:
             raise InputError(f"{location} has no coordinates: it was not made by `graph points`")
@@ -56,6 +56,12 @@ def read_plane(
             )
         return _flat(table)
     row = positions(to_arrow(ids), table.ids)
+    if (
+        _are_row_numbers(to_arrow(ids))
+        and _are_row_numbers(table.ids)
+        and len(table.ids) == len(ids)
+    ):
+        return _flat(table)
     if row.max() < 0:
         raise InputError(
             f"the coordinates have none of the result's ids, such as {ids[0]}, but ids such as "
@@ -65,6 +71,14 @@ def read_plane(
         warn(f"points without coordinates: {count(row < 0):,}, such as {ids[row.argmin()]}")
     plane = _flat(table)
     return plane._replace(places=np.where(row[:, None] < 0, np.nan, plane.places[row]))
+
+
+def _are_row_numbers(ids: Any) -> bool:
+    """Python counts from 0, and R from 1."""
+    numbers = ids.to_numpy(zero_copy_only=False)
+    return (
+        numbers.dtype.kind == "i" and numbers[0] in (0, 1) and bool(np.all(np.diff(numbers) == 1))
+    )
 
 
 def _flat(table: Table) -> Plane:

@@ -39,21 +39,37 @@ def as_labelling(result: Labelling | PathLike, encoding: str | None = None) -> L
     """A whole `Result` where the file has one, and otherwise what its columns say."""
     if isinstance(result, Labelling):
         return result
-    if not isinstance(result, str | os.PathLike):
-        raise InputError(
-            f"a result is what `cluster` returns, or its file, not {type(result).__name__}"
-        )
-    file = existing(result)
+    file = _file_of(result, "result", "cluster")
     if (about := read_about(file)).get("format") == RESULT["format"]:
         return _result(file, about)
     return Labelling(**_membership(*read_result(file, encoding, "similarity")))
 
 
-def as_curve(sweep: Sweep | PathLike) -> Curve:
-    if isinstance(sweep, Sweep):
-        return Curve(sweep.preferences, sweep.clusters, sweep.converged, sweep.plateau)
+def as_curve(sweep: Sweep | PathLike, points: int | None = None) -> Curve:
+    """It must be of a graph of so many `points`, as far as that is known."""
+    if not isinstance(sweep, Sweep):
+        file = _file_of(sweep, "sweep", "sweep")
+        if (about := read_about(file)).get("format") != SWEEP["format"]:
+            return _curve(file)
+        sweep = _sweep(file, about["summary"])
+    if points not in (None, sweep.points):
+        raise InputError(
+            f"the sweep is of another graph: it has {sweep.points:,} points, not {points:,}"
+        )
+    return Curve(sweep.preferences, sweep.clusters, sweep.converged, sweep.plateau)
+
+
+def _file_of(given: object, what: str, maker: str) -> Location:
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(
+            f"a {what} is what `{maker}` returns, or its file, not {type(given).__name__}"
+        )
+    return existing(given)
+
+
+def _curve(file: Location) -> Curve:
     names = "preference", *Curve._fields[1:]
-    table = read_table(file := existing(sweep), "sweep", names, None)
+    table = read_table(file, "sweep", names, None)
     if not len(table):
         raise InputError(f"{file} has no rows")
     rows = np.unique(table["preference"].to_numpy(), return_index=True)[1][::-1]

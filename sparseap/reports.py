@@ -48,7 +48,7 @@ def report(
         raise InputError("features and id_column apply to the points: give --coordinates")
 
     found = as_labelling(result, options.encoding)
-    curve = None if sweep is None else as_curve(sweep)
+    curve = None if sweep is None else as_curve(sweep, found.points)
     plane = (
         None
         if coordinates is None

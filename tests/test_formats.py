@@ -260,3 +260,12 @@ def test_workers_read_matrices(name, client, read, tmp_path):
     first = int(name == "m.mtx")
     edges = read(tmp_path / name, client=client)
     assert {(i - first, k - first): value for (i, k), value in edges.items()} == EDGES
+
+
+def test_a_matrix_that_r_saved_without_row_names(tmp_path):
+    matrix = -np.abs(np.subtract.outer(np.arange(12.0), np.arange(12))) / 2
+    header = ",".join(f'"{n}"' for n in range(1, 13))
+    np.savetxt(tmp_path / "s.csv", matrix, "%g", ",", header=header, comments="")
+    result = sparseap.cluster(tmp_path / "s.csv")
+    assert result.ids.tolist() == list(range(1, 13))
+    assert result.net_similarity == sparseap.cluster(matrix).net_similarity

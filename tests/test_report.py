@@ -97,6 +97,8 @@ def test_the_table_has_the_least_typical_members(words):
         (blobs(), {"bound": True, "refine": "exact"}, ["proven to be the optimum"]),
         (blobs(), {"bound": True, "n_clusters": 9}, ["proven to be within"]),
         (blobs(), {"preference": 1}, ["with 1 warning", "above every similarity"]),
+        (blobs(), {"preference": -40 - np.arange(90)}, ["keeps the points&#39; own preferences"]),
+        (blobs(), {"preference": -1e6}, ["raise it for more. "]),
         (blobs(), {"init": [0, 1]}, ["no messages passed"]),
         (np.zeros((1, 1)), {"preference": np.inf}, ["1 point in 1 cluster."]),
     ],
@@ -159,12 +161,22 @@ def test_points_are_joined_to_their_exemplars(form, result, tmp_path):
     assert sorted(drawn.reshape(-1, 6)[:, :4].tolist()) == sorted(expected.tolist())
 
 
+def test_rows_numbered_from_one_and_missing_ones():
+    result, table = sparseap.cluster(from_points(POINTS)), pd.DataFrame(POINTS, columns=["x", "y"])
+    given = POINTS, table.assign(id=range(1, 31))
+    first, second = (sparseap.plot.points(result, each, ax=new_axes()).lines[0] for each in given)
+    np.testing.assert_array_equal(first.get_xydata(), second.get_xydata())
+    with pytest.warns(sparseap.SparseapWarning, match="without coordinates: 2, such as 0"):
+        sparseap.plot.points(result, table.assign(id=range(30))[2:], ax=new_axes())
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ("reslt.parquet", "did you mean result.parquet?"),
         ("result.parquet -o result.parquet", "end it in .html"),
         ("result.parquet --sweep result.parquet", "is not a sweep"),
+        ("result.parquet --sweep sweep.parquet", "another graph: it has 9 points, not 30"),
         ("few.csv", "few.csv is not a result"),
         ("result.parquet --coordinates few.csv", "2 rows and no ids, but the result has 30"),
         ("result.parquet --coordinates other.csv", "none of the result's ids"),
@@ -173,6 +185,7 @@ def test_points_are_joined_to_their_exemplars(form, result, tmp_path):
 )
 def test_bad_input_gets_one_line(arguments, message, result, command):
     result.save("result.parquet")
+    sparseap.sweep(blobs(9), steps=2).save("sweep.parquet")
     Path("few.csv").write_text("x,y\n1,2\n3,4\n")
     Path("other.csv").write_text("id,x,y\nq,1,2\nr,3,4\n")
     status, _, err = command("report", *arguments.split())

@@ -60,12 +60,12 @@ def test_version_1_still_loads():
 def test_info_tells_options_and_warnings(command):
     with pytest.warns(sparseap.SparseapWarning, match="above every similarity"):
         result = sparseap.cluster(blobs(), preference=5, damping=0.5, bound=True)
-    for name in "out.parquet", "out.csv":
-        result.save(name)
+    result.save("out.parquet")
     assert "--preference 5 --damping 0.5 --bound\n" in command("info", "out.parquet").out
     told = json.loads(command("info", "out.parquet", "--json").out)
     assert told.items() >= result.summary().items()
     assert "above every similarity" in told["warnings"][0]
+    result.to_pandas().astype({"cluster": float}).to_csv("out.csv", sep=";", decimal=",")
     assert sparseap.info("out.csv").items() <= result.summary().items()
     assert sparseap.info(SAMPLES / "portfolio-1.parquet")["format"] == "sparseap-portfolio"
 

@@ -102,6 +102,8 @@ def _readable(key: str, value: Any) -> str:
             if value
             else "none: this is the optimum"
         )
+    if key == "shared" and not value:
+        return "no: those below are added to the points' own preferences"
     if key == "coverage":
         return f"{value:.2%}"
     if key.endswith("_bytes"):

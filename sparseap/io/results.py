@@ -1,6 +1,7 @@
 """Reading back results and sweeps. docs/formats.md describes the formats."""
 
 import json
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, get_args
 
@@ -143,14 +144,16 @@ def _read_text(
 
 def _parser(name: str, decimal: str) -> Callable[[str], object]:
     def real(field: str) -> float:
-        if (value := number(field, decimal)) is None or np.isnan(value):
+        if (value := number(field, decimal)) is None:
             raise not_a_number(f"the {name}", field)
+        if np.isnan(value):
+            raise ValueError(f"the {name} is NaN")
         return value
 
     def whole(field: str) -> int:
-        if not field.isdecimal() or len(field) > 10:
-            raise ValueError(f"the {name} is {field[:40]!r}, not a number")
-        return int(field)
+        if not (digits := re.fullmatch(r"([0-9]{1,10})([.,]0+)?", field)):
+            raise ValueError(f"the column {name} has {field[:40]!r}, not a whole number")
+        return int(digits[1])
 
     def truth(field: str) -> bool:
         if field.lower() not in ("true", "false"):

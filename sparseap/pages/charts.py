@@ -37,9 +37,13 @@ def history(ax: Axes, course: dict[str, Array], column: str) -> None:
     _dress(ax, "iteration", HISTORY[column])
     ax.set_xlim(0, len(iteration))
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    if column == "net_similarity":
-        return
     # The first swings may dwarf what is left at the end, which is what matters.
+    if column == "net_similarity":
+        if np.isfinite(values).any():
+            low, high = np.nanquantile(values, [0.15, 1])
+            room = max(high - low, abs(high) / 50) or 1
+            ax.set_ylim(max(np.nanmin(values) - room / 5, low - 3 * room), high + room / 5)
+        return
     if values.max() > max(20, 10 * values[-1]):
         ax.set_yscale("symlog", linthresh=1, linscale=0.5)
         ax.yaxis.set_major_formatter(_PLAIN)

@@ -64,10 +64,7 @@ def _charts(result: Labelling, run: Run, curve: Curve | None) -> Iterator[_Chart
         if np.isfinite(run.history.get(column, [])).any():
             yield _Chart(*words, _svg(charts.history, run.history, column))
     sizes = result.sizes
-    caption = (
-        f"From {sizes.min():,} to {sizes.max():,} points, with a median of "
-        f"{np.median(sizes):,.10g}."
-    )
+    caption = f"The median is {np.median(sizes):,.10g}, and the largest has {sizes.max():,}."
     if alone := count(sizes == 1):
         caption += f" Points that stand alone: {alone:,}."
     yield _Chart("Cluster sizes", caption, _svg(charts.sizes, result))
@@ -78,10 +75,9 @@ def _charts(result: Labelling, run: Run, curve: Curve | None) -> Iterator[_Chart
         yield _Chart("Clusters by preference", caption, _svg(charts.sweep, curve, result.clusters))
 
 
-def _plateaus(curve: Curve) -> list[tuple[int, float]]:
-    runs = (np.flatnonzero(curve.plateau == number) for number in set(curve.plateau) - {0})
-    middles = (steps[len(steps) // 2] for steps in runs)
-    return [(int(curve.clusters[step]), float(curve.preferences[step])) for step in middles]
+def _plateaus(curve: Curve) -> list[int]:
+    numbers = sorted(set(curve.plateau) - {0})
+    return [int(np.median(curve.clusters[curve.plateau == number])) for number in numbers]
 
 
 def _svg(draw: Callable[..., None], *data: Any) -> str:

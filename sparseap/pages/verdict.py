@@ -36,8 +36,8 @@ class Verdict(NamedTuple):
     steps: list[str]
 
 
-def judge(run: Run, plateaus: list[tuple[int, float]] | None = None) -> Verdict:
-    """`plateaus` has the clusters and a preference for each of a sweep's."""
+def judge(run: Run, plateaus: list[int] | None = None) -> Verdict:
+    """`plateaus` has the number of clusters on each of a sweep's."""
     summary, options = run.summary, run.options
     size = f"{counted(summary['points'], 'point')} in {counted(summary['clusters'], 'cluster')}."
     if "converged" not in summary:
@@ -62,21 +62,34 @@ def judge(run: Run, plateaus: list[tuple[int, float]] | None = None) -> Verdict:
 
     if plateaus is not None:
         steps += _by_sweep(summary, plateaus)
-    elif options["n_clusters"] is None:
-        steps.append(
-            "For more clusters raise `--preference`, and for fewer lower it. `sparseap sweep` "
-            "shows the range, and `--clusters` asks for an exact number."
-        )
-    gap = summary.get("gap")
-    if options["refine"] in ("none", "medoids") and (gap is None or gap > _CLOSE):
+    elif options["n_clusters"] is None and summary["points"] > 1:
+        steps.append(_other_counts(summary))
+    gap, has_members = summary.get("gap"), summary["clusters"] < summary["points"]
+    if has_members and options["refine"] in ("none", "medoids") and (gap is None or gap > _CLOSE):
         steps.append("`--refine search` often finds a higher net similarity.")
-    if "upper_bound" not in summary and options["refine"] != "exact":
+    if has_members and "upper_bound" not in summary:
         steps.append("`--bound` proves how far from the best possible the result can be.")
     return Verdict(mood, headline, findings, steps)
 
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _other_counts(summary: dict[str, Any]) -> str:
+    if "preference" not in summary:
+        return (
+            "For more or fewer clusters give `--clusters`, which keeps the points' own preferences."
+        )
+    ways = {
+        "raise it for more": summary["clusters"] < summary["points"],
+        "lower it for fewer, as far as the edges allow": summary["clusters"] > 1,
+    }
+    open_ways = ", or ".join(way for way, is_open in ways.items() if is_open)
+    return (
+        f"`--preference` sets the number of clusters: {open_ways}. `sparseap sweep` shows the "
+        "range, and `--clusters` asks for an exact number."
+    )
 
 
 def _proof(summary: dict[str, Any]) -> list[str]:
@@ -113,16 +126,16 @@ def _diagnose(run: Run) -> tuple[str, str]:
     return f"The exemplars were swinging to and fro, with {moved}.", step
 
 
-def _by_sweep(summary: dict[str, Any], plateaus: list[tuple[int, float]] | None) -> list[str]:
+def _by_sweep(summary: dict[str, Any], plateaus: list[int] | None) -> list[str]:
     if plateaus is None:
         return []
     if not plateaus:
         return ["The sweep has no plateau, so no number of clusters stands out: choose by need."]
-    distances = [abs(np.log(clusters / summary["clusters"])) for clusters, _ in plateaus]
-    clusters, preference = plateaus[int(np.argmin(distances))]
+    distances = [abs(np.log(clusters / summary["clusters"])) for clusters in plateaus]
+    clusters = plateaus[int(np.argmin(distances))]
     if min(distances) <= 0.02:
         return ["Keep this number of clusters: it lies on a plateau of the sweep."]
     return [
-        f"The sweep's nearest plateau, around {preference:,.6g}, has {clusters:,} clusters. "
-        f"If that many would suit you, try `--clusters {clusters}`."
+        "The sweep shows no plateau at this number of clusters, though it may step over a short "
+        f"one. The nearest has {clusters:,}: to compare, try `--clusters {clusters}`."
     ]

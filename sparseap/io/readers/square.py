@@ -141,7 +141,7 @@ def _labelled(sample: Sample, sure: bool) -> _Shape | None:
 
 def _unlabelled(sample: Sample, sure: bool) -> _Shape | None:
     """Nothing but numbers, perhaps under a header. Integers might be an edge list instead."""
-    found = sample.header(lambda fields: is_numbering(fields) and sample.n_rows != sample.width)
+    found = sample.header(lambda fields: _are_numbers(fields) and sample.n_rows != sample.width)
     header, names = found or (None, None)
     body = sample.below(header)
     if not body or not _numeric(body) or (names and (named_ends(names) or is_index(names[0]))):
@@ -153,6 +153,11 @@ def _unlabelled(sample: Sample, sure: bool) -> _Shape | None:
     if not (square or sure):
         return None
     return header, _trimmed(names) if names else list(map(str, range(n))), False
+
+
+def _are_numbers(fields: list[str]) -> bool:
+    """Of the columns: from 0 as in pandas, or from 1 as in R. A short run might be an edge."""
+    return is_numbering(fields) or (len(fields) >= 10 and is_numbering(["0", *fields]))
 
 
 def _trimmed(fields: list[str]) -> list[str]:
