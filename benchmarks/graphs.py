@@ -27,6 +27,7 @@ TAXIING, CRUISE_KMH = 30, 800
 class Graph(NamedTuple):
     similarities: object
     preference: object
+    """None leaves it to each tool: the median."""
 
     @property
     def edges(self):
@@ -49,7 +50,7 @@ def dense(n=3000):
     rng = np.random.default_rng(0)
     points = rng.uniform(-10, 10, (30, 2))[rng.integers(30, size=n)] + rng.normal(size=(n, 2))
     matrix = -cdist(points, points, "sqeuclidean")
-    return Graph(matrix, float(np.median(matrix[~np.eye(n, dtype=bool)])))
+    return Graph(matrix, None)
 
 
 def geonames(neighbors=30):
@@ -66,12 +67,33 @@ def geonames(neighbors=30):
             np.sin(latitude),
         ]
     )
+    return Graph(_nearest(points, neighbors), -100.0)
+
+
+def shuffled(n=200_000, neighbors=30):
+    """The neighbour graph of 2,000 Gaussian clusters in space, whose points come in no order."""
+    rng = np.random.default_rng(0)
+    points = rng.uniform(0, 100, (2000, 3))[rng.integers(2000, size=n)] + rng.normal(size=(n, 3))
+    return Graph(_nearest(points, neighbors), -10.0)
+
+
+def power_law(n=200_000, links=2_000_000):
+    """Degrees with the exponent 2.2 (Chung & Lu 2002) and random weights, the same both ways."""
+    rng = np.random.default_rng(0)
+    weight = rng.permutation(np.arange(1, n + 1) ** (-1 / 1.2))
+    ends = np.unique(np.sort(rng.choice(n, (links, 2), p=weight / weight.sum())), axis=0)
+    i, k = ends[ends[:, 0] != ends[:, 1]].T
+    values = np.tile(-rng.uniform(0.1, 1, len(i)), 2)
+    return Graph(scipy.sparse.csr_array((values, (np.r_[i, k], np.r_[k, i])), (n, n)), None)
+
+
+def _nearest(points, neighbors):
     distance, nearest = KDTree(points).query(points, np.arange(2, neighbors + 2))
     indptr = np.arange(len(points) + 1) * neighbors
     matrix = scipy.sparse.csr_array((-distance.ravel(), nearest.ravel(), indptr))
     matrix.resize(len(points), len(points))
     matrix.sort_indices()
-    return Graph(matrix, -100.0)
+    return matrix
 
 
 def faces():

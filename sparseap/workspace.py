@@ -14,7 +14,8 @@ from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.importer import import_edges
 from sparseap.engine.memory import import_threads
 from sparseap.engine.numbering import PIECE_EDGES
-from sparseap.engine.scheduler import Lazy, Scheduler, Threads
+from sparseap.engine.scheduler import Lazy, Scheduler
+from sparseap.engine.threads import Threads
 from sparseap.errors import InputError
 from sparseap.io.features import Table
 from sparseap.io.files import Location, PathLike, locate, scratch, writable_folder

@@ -20,7 +20,7 @@ def room(monkeypatch):
         def host(threads, _):
             return Host("this process", threads, Limit("its limit", megabytes * 1e6, 0), True)
 
-        monkeypatch.setattr("sparseap.engine.scheduler.this_process", host)
+        monkeypatch.setattr("sparseap.engine.threads.this_process", host)
 
     return set_to
 

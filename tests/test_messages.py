@@ -6,10 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sparseap.engine.blocks import Blocks
+from sparseap.engine.lockstep import LockstepMessages
 from sparseap.engine.messages import Messages
 from sparseap.engine.problem import pose, resolve
-from sparseap.engine.scheduler import Threads
+from sparseap.engine.threads import Threads
 from sparseap.io.matrix import Matrix
+from sparseap.kernels.barrier import wait
 from sparseap.kernels.hashing import uniform
 from sparseap.kernels.lanes import FOLDED_LENGTH, NEVER, NOISE
 from sparseap.kernels.simd import WIDTH
@@ -18,6 +20,7 @@ from tests import reference
 from tests.graphs import from_points, graphs, random_graph
 
 SEED = 3
+LAYOUTS = [(1, 1), (2, 2), (3, 1), (5, 2), (7, 7)]
 
 
 def spell_out(lanes, terms, rows, columns, r, a):
@@ -25,12 +28,12 @@ def spell_out(lanes, terms, rows, columns, r, a):
 
     Availabilities off the diagonal are those of the iteration before: a row pass applies them.
     """
-    head = iter(rows.head.reshape(-1, 2, WIDTH))
     for index, depth in enumerate(rows.depth):
         slots = slice(index * WIDTH, (index + 1) * WIDTH)
         for level, e in enumerate(range(*lanes.starts[index : index + 2], WIDTH)):
             s, k = lanes.similarity[e : e + WIDTH], lanes.columns[e : e + WIDTH]
-            availability, lead = next(head) if level < depth else (rows.common[k], 0)
+            stored = rows.availability[e : e + WIDTH], rows.lead[e : e + WIDTH]
+            availability, lead = stored if level < depth else (rows.common[k], 0)
             edge = terms.rank[lanes.row[slots]][s > NEVER], terms.rank[k][s > NEVER]
             r[edge] = (rows.weight * s - rows.best[slots] + lead)[s > NEVER]
             a[edge] = availability[s > NEVER]
@@ -39,12 +42,17 @@ def spell_out(lanes, terms, rows, columns, r, a):
     r[own], a[own] = rows.self_responsibility[free], columns.state.self_availability[free]
 
 
-def compare(similarity, preference, dampings, blocks):
-    n, run = len(similarity), Threads(1)
+def start(kind, similarity, preference, blocks, threads=1):
+    run = Threads(threads)
     loaded = Blocks(run, Matrix(similarity, ReadOptions()), blocks)
     problem = pose(loaded, resolve(loaded, preference), SEED)
-    engine = Messages(problem)
+    engine = kind(problem)
     engine.reset()
+    return run, problem, engine
+
+
+def compare(similarity, preference, dampings, blocks, kind=LockstepMessages):
+    n, (run, problem, engine) = len(similarity), start(kind, similarity, preference, blocks)
     scale = run.gather(problem.terms)[0].scale
     noise = scale * NOISE * np.array([[uniform(SEED, i, k) for k in range(n)] for i in range(n)])
     expected = reference.messages(similarity + noise, preference + noise.diagonal(), dampings)
@@ -87,4 +95,62 @@ def test_long_rows_are_folded_and_mostly_tail(blocks):
     similarity[::2, 40:] = -np.inf
     for lanes, rows in compare(similarity, np.full(n, -1.0), [0.9] * 20, blocks):
         assert lanes.n_folded > WIDTH
-        assert len(rows.head) / 2 < len(lanes.similarity) / 2
+        assert WIDTH * rows.depth.sum() < len(lanes.similarity) / 2
+
+
+def messages_after(batches, kind, similarity, blocks, threads):
+    n = len(similarity)
+    run, problem, engine = start(kind, similarity, np.full(n, -3.0), blocks, threads)
+    changes = [engine.advance(batch, 0.9, 0).changes for batch in batches]
+    r, a = np.zeros((2, n, n))
+    run.collect(spell_out, engine.lanes, problem.terms, engine.rows, engine.columns, r, a)
+    return r, a, np.concatenate(changes)
+
+
+@pytest.mark.parametrize(
+    ("kind", "blocks", "threads"),
+    [(Messages, 1, 1), (Messages, 3, 2), *((LockstepMessages, b, t) for b, t in LAYOUTS)],
+)
+def test_no_bit_depends_on_threads_or_on_when_heads_are_trimmed(kind, blocks, threads):
+    similarity = random_graph("points", 120, 2)
+    expected = messages_after([range(1, 91)], LockstepMessages, similarity, 1, 1)
+    batches = [range(first, first + 3) for first in range(1, 91, 3)]
+    found = messages_after(batches, kind, similarity, blocks, threads)
+    for each, wanted in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(each, wanted)
+
+
+def test_heads_shrink_again():
+    similarity = from_points(np.random.default_rng(0).normal(size=(600, 2)))
+    run, _, engine = start(LockstepMessages, similarity, np.full(600, -3.0), 1)
+    depths = []
+    for first in range(1, 600, 10):
+        engine.advance(range(first, first + 10), 0.9, 0)
+        depths.append(run.gather(engine.rows)[0].depth.sum())
+    assert depths[-1] < 0.9 * max(depths)
+
+
+def test_a_task_that_runs_twice_gives_the_same():
+    run, _, engine = start(Messages, random_graph("points", 60, 1), np.full(60, -3.0), 2)
+    engine.advance(range(1, 11), 0.9, 0)
+    before, outcomes = (engine.rows, engine.columns), []
+    for _ in range(2):
+        engine.rows, engine.columns = before
+        engine.advance(range(11, 21), 0.9, 0)
+        outcomes.append([each.state.total.copy() for each in run.gather(engine.columns)])
+    np.testing.assert_array_equal(*map(np.concatenate, outcomes))
+
+
+def test_a_failing_thread_leaves_none_waiting():
+    def work(thread, barrier):
+        wait(barrier)
+        if thread == 1:
+            raise MemoryError
+        for _ in range(5):
+            wait(barrier)
+        finished.append(thread)
+
+    run, finished = Threads(3), []
+    with pytest.raises(MemoryError):
+        run.together(work, 3)
+    assert sorted(finished) == [0, 2]

@@ -113,7 +113,7 @@ class FullMessages:
         for iteration in iterations:
             self._add_iteration(float(damping), iteration, iterations.start)
         reports = self._run.collect(_report, self._state, self._rule, damping, since)
-        tally = Tally._make(map(sum, zip(*reports, strict=True)))
+        tally = Tally.of_blocks(reports)
         return tally._replace(exemplars=(tally.exemplars + _ONE // 2) // _ONE)
 
     def verdict(self, since: int) -> PerBlock[Verdict]:
@@ -211,7 +211,7 @@ def _report(state: _State, rule: Rule, damping: float, since: int) -> Tally:
     fading = np.count_nonzero((evidence > 0) & (ahead < -UNDECIDED))
     changing = np.count_nonzero(state.watch.changed_at > since)
     exemplars, changes = np.transpose(state.log)
-    return Tally(exemplars, changes, int(changing), int(fading), len(state.r.edges))
+    return Tally(exemplars, changes, int(changing), int(fading))
 
 
 def _verdict(terms: Terms, state: _State, rule: Rule, since: int) -> Verdict:

@@ -96,7 +96,7 @@ class Cluster(Scheduler):
         self._futures.clear()
 
     def _submit(self, batch: Batch) -> Sequence[Any]:
-        tasks, _, homes, keys, _ = batch
+        tasks, _, homes, keys = batch
         workers = {key: [self.hosts[self.seating[home]].name] for key, home in homes.items()}
         layer = MaterializedLayer(tasks, annotations={"workers": workers.get})
         graph = HighLevelGraph({self._run_id: layer}, {self._run_id: set()})

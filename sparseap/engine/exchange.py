@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from sparseap.arrays import Array, Int32
+from sparseap.arrays import Array, Int32, Int64
 from sparseap.engine.scheduler import Lazy, PerBlock, Scheduler, inline
 from sparseap.kernels import buffers
 from sparseap.kernels.keyed import Keyed, merge
@@ -69,6 +69,22 @@ class Exchange:
     def reduce_keyed(self, values: PerBlock[Keyed], n_keys: int) -> PerBlock[Keyed]:
         """The same for each pair of a column and a key. Both ends are sorted by column."""
         return self._to_owners(_share_keyed, values, functools.partial(_combine_keyed, n_keys))
+
+    def wire(self) -> tuple[Int64, list[tuple[Int64, Int64]]]:
+        """For blocks that share memory, and put their columns one after another in an array.
+
+        Returns where each block starts there and, for each, the places of its points that other
+        blocks refer to, beside the places of those blocks' copies.
+        """
+        links = self._scheduler.gather(self._links)
+        starts = np.cumsum([0, *(each.halo.starts[-1] for each in links)])
+        wires = []
+        for owner, (_, requests) in enumerate(links):
+            copies = (starts[user] + np.r_[links[user].halo.columns_of(owner)] for user in requests)
+            none = np.empty(0, np.int64)
+            originals = starts[owner] + np.concatenate([none, *requests.values()])
+            wires.append((originals, np.concatenate([none, *copies])))
+        return starts, wires
 
     def _to_owners(
         self, part: Callable[[_Links, T, int], T], values: PerBlock[T], combine: Callable[..., T]

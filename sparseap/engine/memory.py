@@ -17,7 +17,7 @@ from sparseap.partition.boundaries import balance, count_blocks
 _LANE, _HEAD = 8, 8
 """Per slot: its similarity and column, and its two messages, should it join the head."""
 _SLOT_IN_TASK = 13
-"""A running task makes a second head, or a checkpoint's entries."""
+"""A running task makes a checkpoint's entries or, on a cluster, a second head."""
 _POINT, _COLUMN, _IN_TASK = 70, 50, 60
 """Per point and per column of a block, and per column again while a task works on it."""
 _RESULT = 100

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparseap.arrays import Bool, Float32, Int64
 from sparseap.engine.memory import Sizes, check_run, fits_with_rows, keeps_rows
@@ -11,25 +12,24 @@ from sparseap.engine.scheduler import PerBlock
 from sparseap.engine.stopping import ADAPTATIONS, Tally
 from sparseap.io.checkpoints import Checkpoint, Part, try_write_part
 from sparseap.io.files import Location
-from sparseap.kernels import snapshot
+from sparseap.kernels import buffers, snapshot
 from sparseap.kernels.costs import Terms
 from sparseap.kernels.lanes import Lanes, count_slots, lay_out
 from sparseap.kernels.messages import (
     ColumnState,
     RowState,
     column_pass,
+    count_unsettled,
     initial_columns,
     initial_rows,
     row_pass,
+    successor,
+    trim,
 )
 from sparseap.kernels.rows import Rows
-from sparseap.partition.boundaries import work
 
 UNDECIDED = 1e-3
 """Evidence this close to zero, in units of the graph's scale, has only noise for a sign."""
-
-_LIGHT = 1 << 20
-"""With less work than this in a block's heads, threads cost more than they save."""
 
 
 class Verdict(NamedTuple):
@@ -62,7 +62,7 @@ class Messages:
         fixed = self._exchange.spread(self._terms.field("fixed"))
         sizes = Sizes(*np.transpose(self._run.collect(_measure, blocks.rows, self._terms, fixed)))
         check_run(self._run.hosts, blocks.graph, sizes, with_rows)
-        self._run.proven, self._light = True, False
+        self._run.proven = True
         self.slots_per_thread = int(sizes.slots.sum()) // min(self._run.threads, len(sizes.slots))
         self.lanes = self._run.map(lay_out, blocks.rows, self._terms, fixed)
         spared = probing and fits_with_rows(self._run.hosts, blocks.graph, sizes)
@@ -94,31 +94,37 @@ class Messages:
 
     def advance(self, iterations: range, damping: float, since: int) -> Tally:
         """Run `iterations` in one submission, and count the points that changed after `since`."""
+        run = self._run
         if len(self.lanes) == 1:
-            both = self._run.map(
+            both = run.map(
                 _iterate, self.lanes, self._terms, self.rows, self.columns, damping, iterations
             )
             self.rows, self.columns = both.field("rows"), both.field("columns")
             del both
         else:
             for iteration in iterations:
-                self._add_iteration(damping, iteration, iterations.start)
-        counts = self._run.map(_report, self.rows, self.columns, since)
-        reports = self._run.gather(counts, self._light)
-        tally = Tally._make(map(sum, zip(*reports, strict=True)))
-        self._light = work(self._blocks.graph.n_points, tally.head_edges) < _LIGHT * len(reports)
-        return tally
+                self._add_iteration(damping, iteration, iterations)
+        state, log = self.columns.field("state"), self.columns.field("log")
+        return Tally.of_blocks(run.collect(tally, self.rows, state, log, since))
 
-    def _add_iteration(self, damping: float, iteration: int, first: int) -> None:
+    def _add_iteration(self, damping: float, iteration: int, batch: range) -> None:
         run, exchange, terms, columns = self._run, self._exchange, self._terms, self.columns
-        total = exchange.spread(columns.field("state.total"))
-        rows = self.rows = run.map(_rows, self.lanes, terms, self.rows, columns, total, damping)
+        total, last = exchange.spread(columns.field("state.total")), iteration == batch[-1]
+        rows = run.map(_rows, self.lanes, terms, self.rows, columns, total, damping, last)
         support = exchange.reduce(rows.field("support"), np.add)
-        self.columns = run.map(_columns, terms, rows, columns, support, damping, iteration, first)
+        self.rows = rows
+        self.columns = run.map(_columns, terms, rows, columns, support, damping, iteration, batch)
 
     def verdict(self, since: int) -> PerBlock[Verdict]:
         """Points that changed after iteration `since` count as undecided."""
         return self._run.map(_verdict, self._terms, self.rows, self.columns, since)
+
+
+def tally(rows: RowState, columns: ColumnState, log: ArrayLike, since: int) -> Tally:
+    """Of one block."""
+    exemplars, changes = np.asarray(log).T
+    unsettled = count_unsettled(columns, rows.self_responsibility, since, ADAPTATIONS, -UNDECIDED)
+    return Tally(exemplars, changes, *unsettled)
 
 
 def _measure(rows: Rows, terms: Terms, fixed: Bool) -> tuple[int, int, int, int]:
@@ -129,7 +135,7 @@ def _save(
     folder: Location, start: int, lanes: Lanes, rows: RowState, columns: _Columns, heads: bool
 ) -> Part | OSError:
     if not heads:
-        rows = rows._replace(depth=np.zeros_like(rows.depth), head=rows.head[:0])
+        rows = rows._replace(depth=np.zeros_like(rows.depth))
     return try_write_part(folder, start, *snapshot.take(lanes, rows, columns.state))
 
 
@@ -151,7 +157,9 @@ def _restore_columns(points: snapshot.Snapshot) -> _Columns:
 
 
 def _rehearse(lanes: Lanes) -> None:
-    empty = lanes._replace(starts=lanes.starts[:1], row=lanes.row[:0])
+    empty = lanes._replace(
+        starts=lanes.starts[:1], similarity=lanes.similarity[:0], row=lanes.row[:0]
+    )
     rows = initial_rows(empty, 0, 0)
     snapshot.restore_rows(empty, *snapshot.take(empty, rows, initial_columns(0)), rows.common, [0])
 
@@ -165,24 +173,33 @@ def _initial_columns(terms: Terms) -> _Columns:
 
 
 def _rows(
-    lanes: Lanes, terms: Terms, rows: RowState, columns: _Columns, total: Float32, damping: float
+    lanes: Lanes,
+    terms: Terms,
+    old: RowState,
+    columns: _Columns,
+    total: Float32,
+    damping: float,
+    trimmed: bool,
 ) -> RowState:
-    return row_pass(lanes, rows, columns.state.self_availability, total, damping, terms.ticks)
+    rows = successor(old)
+    row_pass(lanes, old, rows, columns.state.self_availability, total, damping, terms.ticks)
+    if trimmed:
+        trim(lanes, rows)
+    return rows
 
 
 def _columns(
     terms: Terms,
     rows: RowState,
-    columns: _Columns,
+    old: _Columns,
     support: Int64,
     damping: float,
     iteration: int,
-    first: int,
+    batch: range,
 ) -> _Columns:
-    state, exemplars, changes = column_pass(
-        columns.state, rows.self_responsibility, support, terms, damping, iteration
-    )
-    return _Columns(state, (*columns.log[: iteration - first], (exemplars, changes)))
+    state = ColumnState._make(map(buffers.copy, old.state))
+    counts = column_pass(state, rows.self_responsibility, support, terms, damping, iteration)
+    return _Columns(state, (*old.log[: iteration - batch.start], counts))
 
 
 class _Both(NamedTuple):
@@ -191,24 +208,14 @@ class _Both(NamedTuple):
 
 
 def _iterate(
-    lanes: Lanes, terms: Terms, rows: RowState, columns: _Columns, damping: float, iterations: range
+    lanes: Lanes, terms: Terms, rows: RowState, columns: _Columns, damping: float, batch: range
 ) -> _Both:
     """A graph of one block has nothing to exchange, so its iterations share a task."""
-    for iteration in iterations:
-        rows = _rows(lanes, terms, rows, columns, columns.state.total, damping)
-        columns = _columns(terms, rows, columns, rows.support, damping, iteration, iterations.start)
+    for iteration in batch:
+        last = iteration == batch[-1]
+        rows = _rows(lanes, terms, rows, columns, columns.state.total, damping, last)
+        columns = _columns(terms, rows, columns, rows.support, damping, iteration, batch)
     return _Both(rows, columns)
-
-
-def _report(rows: RowState, columns: _Columns, since: int) -> Tally:
-    state = columns.state
-    evidence = (state.self_availability + rows.self_responsibility)[state.exemplar]
-    # The damped evidence trails the undamped one, which is T.
-    ahead = evidence + ADAPTATIONS * (state.total[state.exemplar] - evidence)
-    exemplars, changes = np.transpose(columns.log)
-    changing = np.count_nonzero(state.changed_at > since)
-    fading = np.count_nonzero(ahead < -UNDECIDED)
-    return Tally(exemplars, changes, int(changing), int(fading), len(rows.head) // 2)
 
 
 def _verdict(terms: Terms, rows: RowState, columns: _Columns, since: int) -> Verdict:

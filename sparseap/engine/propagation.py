@@ -7,6 +7,7 @@ import numpy as np
 from sparseap.engine.beliefs import Beliefs, FullMessages
 from sparseap.engine.checkpoints import Checkpoints, Passing
 from sparseap.engine.labels import net_similarity
+from sparseap.engine.lockstep import LockstepMessages
 from sparseap.engine.messages import Messages, Verdict
 from sparseap.engine.moves import settle
 from sparseap.engine.problem import Problem
@@ -37,12 +38,11 @@ def propagate(
     if checkpoints:
         checkpoints.identify(problem)
     messages: Passing
-    plain = options.is_plain
-    messages = (
-        Messages(problem, probing, options.record_similarity)
-        if plain
-        else FullMessages(problem, options)
-    )
+    if options.is_plain:
+        kind = LockstepMessages if run.shares_memory else Messages
+        messages = kind(problem, probing, options.record_similarity)
+    else:
+        messages = FullMessages(problem, options)
     _iterate(problem, messages, monitor, checkpoints)
     verdict = messages.verdict(monitor.window_start(monitor.iteration))
     beliefs = messages.beliefs() if isinstance(messages, FullMessages) else None

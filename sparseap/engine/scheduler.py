@@ -1,4 +1,4 @@
-"""One way to describe tasks, and two places to run them: threads or a cluster.
+"""One way to describe tasks, for the two places that run them: `threads` and `cluster`.
 
 Tasks pile up until `gather` asks for a value, and then go to Dask as one graph. A result is kept,
 where it was computed, for as long as a `Lazy` refers to it.
@@ -13,14 +13,11 @@ import weakref
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import dask.local
-import dask.threaded
 from dask.task_spec import Task, TaskRef
 
-from sparseap.engine.hosts import Host, seat, this_process
+from sparseap.engine.hosts import Host, seat
 from sparseap.engine.interrupts import Interrupts
 from sparseap.errors import SparseapError
 from sparseap.io.files import Location
@@ -59,7 +56,6 @@ class Batch(NamedTuple):
     homes: dict[Key, int]
     keys: list[Key]
     """The results to keep."""
-    light: bool
 
 
 class Each(list[U]):
@@ -155,14 +151,11 @@ class Scheduler(ABC):
             for b in range(n_blocks)
         )
 
-    def gather(self, values: Sequence[Lazy[U]], light: bool = False) -> list[U]:
-        """Run the waiting tasks, and bring `values`, which `task` or `map` made, to the driver.
-
-        `light` is a hint that each task takes about a millisecond, or less.
-        """
+    def gather(self, values: Sequence[Lazy[U]]) -> list[U]:
+        """Run the waiting tasks, and bring `values`, which `task` or `map` made, to the driver."""
         wanted = list(self._wanted)
         keys = [slot.key for slot in wanted]
-        batch = Batch(self._tasks, self._inputs, self._homes, keys, light)
+        batch = Batch(self._tasks, self._inputs, self._homes, keys)
         self._tasks, self._inputs, self._homes = {}, {}, {}
         self._wanted.clear()
         if wanted:
@@ -201,50 +194,3 @@ class Scheduler(ABC):
     @abstractmethod
     def close(self) -> None:
         """Stop work, and let go of what this scheduler opened."""
-
-
-class Threads(Scheduler):
-    """Dask's threaded scheduler."""
-
-    shares_memory = True
-
-    def __init__(self, threads: int, memory_limit: int | None = None) -> None:
-        super().__init__()
-        self.hosts = [this_process(threads, memory_limit)]
-        self._pool = ThreadPoolExecutor(threads, "sparseap")
-
-    def _submit(self, batch: Batch) -> Sequence[Any]:
-        tasks, inputs, _, keys, light = batch
-        if light or len(self.seating) == 1:
-            return _run_in_turn(tasks, inputs, keys)
-        # Handing an input over, instead of embedding it, lets Dask free it after its last use.
-        graph = tasks | {key: Task(key, inputs.pop, key) for key in inputs}
-        results: Sequence[Any]
-        if self.threads == 1 or len(tasks) == 1:
-            results = dask.local.get_sync(graph, keys)
-            return results
-        try:
-            results = dask.threaded.get(graph, keys, pool=self._pool)
-        except BaseException:
-            self.close()  # No task may still be writing when the caller cleans up.
-            self._pool = ThreadPoolExecutor(self.threads, "sparseap")
-            raise
-        return results
-
-    def _fetch(self, results: list[Any]) -> list[Any]:
-        return results
-
-    def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
-
-
-def _run_in_turn(tasks: dict[Key, Task], results: dict[Any, Any], keys: list[Key]) -> list[Any]:
-    """For the tasks of a single block, or those too short to be worth handing to a thread."""
-    last_user = {needed: key for key, task in tasks.items() for needed in task.dependencies}
-    kept = set(keys)
-    for key, task in tasks.items():
-        results[key] = task(results)
-        for needed in task.dependencies - kept:
-            if last_user[needed] == key:
-                del results[needed]
-    return [results[key] for key in keys]

@@ -4,7 +4,7 @@ Decisions are taken every tenth iteration, from counts alone. So they come out t
 machine, with any number of blocks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -39,7 +39,10 @@ class Tally(NamedTuple):
     """Points that changed within the window."""
     fading: int
     """Exemplars whose evidence, at the rate it is falling, would be gone within a window."""
-    head_edges: int
+
+    @classmethod
+    def of_blocks(cls, tallies: Iterable["Tally"]) -> "Tally":
+        return cls._make(map(sum, zip(*tallies, strict=True)))
 
 
 @dataclass

@@ -1,7 +1,8 @@
-"""Arrays for the state that every iteration replaces.
+"""Arrays for what iterations stream through, or replace.
 
 They come from Arrow's pool, which reuses its memory. The C library's, above all in a Dask worker,
 goes back to the system at once, and faulting fresh pages in would add half to each pass.
+They also start on a cache line, so no vector straddles two.
 """
 
 import math
@@ -13,8 +14,13 @@ from numpy.typing import DTypeLike
 
 from sparseap.arrays import Array
 
+_POOLED = 1 << 13
+"""The C library keeps the memory of shorter arrays too, and is quicker about it."""
+
 
 def empty(size: int, dtype: DTypeLike) -> Array:
+    if size < _POOLED:
+        return np.empty(size, dtype)
     return np.frombuffer(pa.allocate_buffer(size * np.dtype(dtype).itemsize), dtype)
 
 
@@ -24,11 +30,10 @@ def empty_like(model: Array, length: int | None = None) -> Array:
     return empty(math.prod(shape), model.dtype).reshape(shape)
 
 
-def zeros(size: int, dtype: DTypeLike) -> Array:
-    array = empty(size, dtype)
-    array.fill(0)
-    return array
+def copy(array: Array) -> Array:
+    return array.copy() if array.size < _POOLED else concatenate([array])
 
 
 def concatenate(parts: Sequence[Array]) -> Array:
-    return np.concatenate(parts, out=empty_like(parts[0], sum(map(len, parts))))
+    length = sum(map(len, parts))
+    return np.concatenate(parts, out=empty_like(parts[0], length) if length >= _POOLED else None)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float32, Int32, Int64
+from sparseap.kernels import buffers
 from sparseap.kernels.costs import Terms, cost
 from sparseap.kernels.hashing import uniform
 from sparseap.kernels.jit import kernel
@@ -61,8 +62,8 @@ def lay_out(rows: Rows, terms: Terms, fixed: Bool) -> Lanes:
     lanes = Lanes(
         starts,
         n_folded,
-        similarity=np.empty(starts[-1], np.float32),
-        columns=np.empty(starts[-1], np.int32),
+        similarity=buffers.empty(starts[-1], np.float32),
+        columns=buffers.empty(starts[-1], np.int32),
         row=row,
         preference=np.empty(len(row), np.float32),
         fallback=np.empty(len(row), np.float32),

@@ -16,7 +16,9 @@ positive either, its availability is the column's common one, A(k) = min(0, T(k)
 
 Such edges form the tail of a row and need no stored messages; the rest form the head. An edge that
 joins the head early gets, bit for bit, the values it would have had in the tail. So no message
-depends on how rows are grouped into slices or blocks.
+depends on how rows are grouped into slices or blocks, or on when a head is trimmed.
+
+The passes update their state in place.
 """
 
 from typing import NamedTuple
@@ -49,14 +51,19 @@ from sparseap.kernels.simd import (
 _TINY = np.float32(1e-20)
 """Decaying messages are rounded to zero here, before they turn subnormal and slow."""
 
+_AHEAD = 3
+"""The processor cannot foresee the jump from one head to the next, so both loops over a head fetch
+the one that lies this many slices on."""
+
 
 class RowState(NamedTuple):
     """What a row pass leaves behind."""
 
     depth: Int32
     """(slices,) how many vectors of each slice are in the head."""
-    head: Float32
-    """For each of those vectors in turn, its availabilities and then its leads."""
+    availability: Float32
+    """For each slot of the lanes, as is `lead`. Only those of the head mean anything."""
+    lead: Float32
     best: Float32
     """(slices * WIDTH,) Y"""
     common: Float32
@@ -65,10 +72,10 @@ class RowState(NamedTuple):
     """(points,)"""
     support: Int64
     """(columns,) this block's share of P, in fixed point."""
-    weight: np.float32
-    """c"""
-    damping: np.float32
-    """Of this iteration, whose availabilities the next row pass applies."""
+    weight: Float32
+    """(1,) c"""
+    damping: Float32
+    """(1,) of this iteration, whose availabilities the next row pass applies."""
 
 
 class ColumnState(NamedTuple):
@@ -86,13 +93,14 @@ class ColumnState(NamedTuple):
 def initial_rows(lanes: Lanes, n_points: int, n_columns: int) -> RowState:
     return RowState(
         depth=np.zeros(len(lanes.starts) - 1, np.int32),
-        head=np.zeros(0, np.float32),
+        availability=buffers.empty_like(lanes.similarity),
+        lead=buffers.empty_like(lanes.similarity),
         best=np.zeros(len(lanes.row), np.float32),
         common=np.zeros(n_columns, np.float32),
         self_responsibility=np.zeros(n_points, np.float32),
         support=np.zeros(n_columns, np.int64),
-        weight=np.float32(0),
-        damping=np.float32(0),
+        weight=np.zeros(1, np.float32),
+        damping=np.zeros(1, np.float32),
     )
 
 
@@ -105,85 +113,66 @@ def initial_columns(n_points: int) -> ColumnState:
     )
 
 
-def row_pass(
-    lanes: Lanes,
-    old: RowState,
-    self_availability: Float32,
-    total: Float32,
-    damping: float,
-    ticks: float,
-) -> RowState:
-    """Apply the last iteration's availabilities, then update the responsibilities.
-
-    `total` covers all columns, halo included. No input is changed, so when the head outgrows the
-    room set aside for it, the pass simply starts again with more.
-    """
-    room = len(old.head) + len(old.head) // 4 + 4 * len(lanes.row)
-    while True:
-        new = RowState(
-            depth=buffers.empty_like(old.depth),
-            head=buffers.empty(min(room, 2 * len(lanes.similarity)), np.float32),
-            best=buffers.empty_like(old.best),
-            common=buffers.empty_like(old.common),
-            self_responsibility=buffers.zeros(len(self_availability), np.float32),
-            support=buffers.zeros(len(total), np.int64),
-            weight=damped_weight(old.weight, damping),
-            damping=np.float32(damping),
-        )
-        used = _update_rows(lanes, old, new, self_availability, total, np.float32(ticks))
-        if used >= 0:
-            return new._replace(head=new.head[:used])
-        room *= 2
+def successor(rows: RowState) -> RowState:
+    """A state for a row pass to fill, if `rows` must stay as they are."""
+    head = {name: buffers.empty_like(rows.lead) for name in ("availability", "lead")}
+    rest = {name: buffers.copy(old) for name, old in rows._asdict().items() if name not in head}
+    return RowState(**head, **rest)
 
 
-def damped_weight(weight: np.float32, damping: float) -> np.float32:
-    keep = np.float32(damping)
+@kernel
+def damped_weight(weight: np.float32, keep: np.float32) -> np.float32:
     return keep * weight + (np.float32(1) - keep)
 
 
 @kernel
-def _update_rows(
+def row_pass(
     lanes: Lanes,
     old: RowState,
-    new: RowState,
+    rows: RowState,
     self_availability: Float32,
     total: Float32,
-    ticks: np.float32,
-) -> int:
-    """Fill `new`, and return how much of its head is used, or -1 if that is too small."""
+    damping: float,
+    ticks: float,
+) -> None:
+    """Apply the last iteration's availabilities, then update the responsibilities.
+
+    `rows` is `old` itself or its `successor`. `total` covers all columns, halo included.
+    """
     starts, n_folded, similarity, columns, row, preference, fallback = lanes
-    old_depth, old_head, old_best, old_common, old_self, _, old_c, old_keep = old
-    depth, head, best, common, new_self, support, c, keep = new
-    take, old_take = np.float32(1) - keep, np.float32(1) - old_keep
+    depth, availability, leads, best, common, self_responsibility, support, _, _ = rows
+    old_availability, old_leads = old.availability, old.lead
+    old_c, old_keep, keep = rows.weight[0], rows.damping[0], np.float32(damping)
+    c, take, old_take = damped_weight(old_c, keep), np.float32(1) - keep, np.float32(1) - old_keep
+    rows.weight[0], rows.damping[0] = c, keep
 
     for k in range(len(total)):
-        damped = old_keep * old_common[k] + old_take * min(total[k], np.float32(0))
+        damped = old_keep * common[k] + old_take * min(total[k], np.float32(0))
         common[k] = damped if damped < -_TINY else np.float32(0)
+        support[k] = 0
 
-    read = write = 0
     for index in range(len(depth)):
         slot, start, stop = index * WIDTH, starts[index], starts[index + 1]
-        end = start + old_depth[index] * WIDTH
-        if write + 2 * (end - start) > len(head):
-            return -1
-        first = write
-        old_y = load(old_best, slot)
+        end = start + depth[index] * WIDTH
+        ahead = starts[min(index + _AHEAD, len(depth))] - start
+        old_y = load(best, slot)
 
         # Availabilities in the head, and each lane's top two.
         top1 = top2 = splat(NEVER)
         for e in range(start, end, WIDTH):
-            s, lead = load(similarity, e), load(old_head, read + WIDTH)
+            prefetch(similarity, e + ahead)
+            prefetch(columns, e + ahead)
+            s, lead = load(similarity, e), load(old_leads, e)
             r = old_c * s - old_y + lead
             update = minimum(gather(total, columns, e) - maximum(r, 0.0), 0.0)
-            a = old_keep * load(old_head, read) + old_take * update
+            a = old_keep * load(old_availability, e) + old_take * update
             a = where_less(a, -_TINY, a, 0.0)
-            store(head, write, a)
-            store(head, write + WIDTH, lead)
+            store(availability, e, a)
+            store(leads, e, lead)
             top1, top2 = _include(top1, top2, s + a)
-            read, write = read + 2 * WIDTH, write + 2 * WIDTH
 
-        # Grow the head until the tail cannot matter. As a <= 0, an edge with s <= y2 cannot enter
-        # the top two; and its responsibility is not positive while c * s <= Y.
+        # Grow the head while the tail could matter. As a <= 0, an edge needs s > y2 to be in the
+        # top two, and c * s > Y for its responsibility to be positive.
         p, sure = load(preference, slot), load(fallback, slot)
         own = p + gather(self_availability, row, slot)
         while True:
@@ -195,37 +184,45 @@ def _update_rows(
             s = load(similarity, end)
             if not (any_greater(s + NOISE, y2) or any_greater(c * (s + NOISE), y)):
                 break
-            if write + 2 * WIDTH > len(head):
-                return -1
             a = gather(common, columns, end)
-            store(head, write, a)
-            store(head, write + WIDTH, 0.0)
+            store(availability, end, a)
+            store(leads, end, 0.0)
             top1, top2 = _include(top1, top2, s + a)
-            end, write = end + WIDTH, write + 2 * WIDTH
+            end += WIDTH
         depth[index] = (end - start) // WIDTH
         store(best, slot, y)
 
         # Responsibilities. Edges that tie for best all count as best: then y1 = y2.
-        r = keep * gather(old_self, row, slot) + take * (p - where_less(own, y1, y1, y2))
-        scatter(new_self, row, slot, where_less(maximum(r, 0.0 - r), _TINY, 0.0, r))
+        r = keep * gather(self_responsibility, row, slot) + take * (p - where_less(own, y1, y1, y2))
+        scatter(self_responsibility, row, slot, where_less(maximum(r, 0.0 - r), _TINY, 0.0, r))
         margin = take * (y1 - y2)
         for e in range(start, end, WIDTH):
-            at = first + 2 * (e - start)
-            # This loop works in cache, so it has the memory bus free to fetch the next slice.
-            prefetch(similarity, stop + e - start)
-            prefetch(columns, stop + e - start)
-            for half in (0, WIDTH):
-                prefetch(old_head, read + at - first + half)
-                prefetch(head, write + at - first + half)
-
-            s = load(similarity, e)
-            lead = keep * load(head, at + WIDTH) + where_less(s + load(head, at), y1, 0.0, margin)
+            prefetch(old_availability, e + ahead)
+            prefetch(old_leads, e + ahead)
+            s, a = load(similarity, e), load(availability, e)
+            lead = keep * load(leads, e) + where_less(s + a, y1, 0.0, margin)
             lead = where_less(lead, _TINY, 0.0, lead)
-            store(head, at + WIDTH, lead)
+            store(leads, e, lead)
             r = c * s - y + lead
             if any_greater(r, 0.0):
-                accumulate(support, columns, e, maximum(r, 0.0) * ticks)
-    return write
+                accumulate(support, columns, e, maximum(r, 0.0) * np.float32(ticks))
+
+
+@kernel
+def trim(lanes: Lanes, rows: RowState) -> None:
+    """Give back to the tail the last vectors of each head, if they hold just what it implies."""
+    starts, _, similarity, columns, _, _, _ = lanes
+    depth, availability, leads, best, common, _, _, weight, _ = rows
+    for index in range(len(depth)):
+        y = load(best, index * WIDTH)
+        while depth[index]:
+            e = starts[index] + (depth[index] - 1) * WIDTH
+            if any_greater(load(leads, e), 0.0) or any_greater(weight[0] * load(similarity, e), y):
+                break
+            a, implied = load(availability, e), gather(common, columns, e)
+            if any_greater(a, implied) or any_greater(implied, a):
+                break
+            depth[index] -= 1
 
 
 @kernel
@@ -244,49 +241,49 @@ def _across_lanes(y1: Vector, y2: Vector) -> tuple[Vector, Vector]:
     return y1, y2
 
 
+@kernel
 def column_pass(
-    old: ColumnState,
+    columns: ColumnState,
     self_responsibility: Float32,
     support: Int64,
     terms: Terms,
     damping: float,
     iteration: int,
-) -> tuple[ColumnState, int, int]:
-    """Turn the summed support into availabilities. Also counts exemplars, and changes to them."""
-    new = ColumnState._make(map(buffers.empty_like, old))
-    keep = np.float32(damping)
-    exemplars, changes = _update_columns(
-        old, new, self_responsibility, support, terms, keep, iteration
-    )
-    return new, exemplars, changes
-
-
-@kernel
-def _update_columns(
-    old: ColumnState,
-    new: ColumnState,
-    self_responsibility: Float32,
-    support: Int64,
-    terms: Terms,
-    keep: np.float32,
-    iteration: int,
 ) -> tuple[int, int]:
-    old_availability, _, was_exemplar, old_changed_at = old
-    availability, total, exemplar, changed_at = new
-    fixed, barred, ticks = terms.fixed, terms.barred, terms.ticks
-    take, tick = np.float32(1) - keep, np.float32(1 / ticks)
+    """Turn the summed support into availabilities. Returns the exemplars, and changes to them."""
+    availability, total, exemplar, changed_at = columns
+    fixed, barred, keep = terms.fixed, terms.barred, np.float32(damping)
+    take, tick = np.float32(1) - keep, np.float32(1 / terms.ticks)
     # Two short loops vectorise, where one over all these arrays would not.
     for k in range(len(total)):
         positive = np.float32(support[k]) * tick
-        a = keep * old_availability[k] + take * positive
+        a = keep * availability[k] + take * positive
         availability[k] = a if a > _TINY else np.float32(0)
         total[k] = self_responsibility[k] + positive + (NEVER if barred[k] else np.float32(0))
     exemplars = changes = 0
     for k in range(len(total)):
         chosen = (availability[k] + self_responsibility[k] > 0) & (not barred[k] | fixed[k])
-        changed = chosen != was_exemplar[k]
+        changed = chosen != exemplar[k]
         exemplar[k] = chosen
-        changed_at[k] = max(old_changed_at[k], np.int32(iteration * changed))
+        changed_at[k] = max(changed_at[k], np.int32(iteration * changed))
         exemplars += chosen
         changes += changed
     return exemplars, changes
+
+
+@kernel
+def count_unsettled(
+    columns: ColumnState, self_responsibility: Float32, since: int, spans: int, floor: float
+) -> tuple[int, int]:
+    """The points that changed after `since`, and the exemplars whose evidence, at the rate it is
+    falling, would be below `floor` after so many `spans` of 1 / (1 - damping) iterations.
+    """
+    availability, total, exemplar, changed_at = columns
+    changing = fading = 0
+    for k in range(len(total)):
+        # The damped evidence trails the undamped one, which is T.
+        evidence = availability[k] + self_responsibility[k]
+        ahead = evidence + np.float32(spans) * (total[k] - evidence)
+        changing += changed_at[k] > since
+        fading += exemplar[k] & (ahead < np.float32(floor))
+    return changing, fading

@@ -184,4 +184,4 @@ def prefetch(builder: Any, array: Any, at: Any) -> None:
     address = builder.bitcast(builder.gep(array, [at]), ir.IntType(8).as_pointer())
     signature = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
     function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=signature)
-    builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # read, keep, data
+    builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])  # read, level 2, data

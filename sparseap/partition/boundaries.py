@@ -13,7 +13,7 @@ CHUNK_WORK = 1 << 21
 _SMALLEST_BLOCK = 1 << 20
 """Below this, a task costs more than a second thread saves."""
 _LARGEST_BLOCK = 1 << 24
-"""A running task holds a second copy of its block's state, so blocks stay moderate."""
+"""A running task may hold a second copy of its block's state, so blocks stay moderate."""
 
 
 def work(points: int, edges: int) -> int:
