@@ -1,6 +1,7 @@
 """How a run tells what it is doing: to the log, as warnings, and to whoever listens."""
 
 import contextlib
+import functools
 import logging
 import warnings
 from collections.abc import Callable, Iterator
@@ -17,6 +18,12 @@ listener: ContextVar[Callable[..., None]] = ContextVar("listener", default=lambd
 def report(message: str, **figures: int) -> None:
     logger.info(message)
     listener.get()(message=message, **figures)
+
+
+@functools.cache
+def announce(message: str) -> None:
+    """Once in a process, and not as one more line of progress that the next may replace."""
+    logger.info(message, extra={"announced": True})
 
 
 def warn(message: str, category: type[Warning] = SparseapWarning, stacklevel: int = 1) -> None:

@@ -18,12 +18,12 @@ _MOST_LISTED = 30
 
 
 class _Handler(logging.Handler):
-    def __init__(self, report: Callable[[str], object]) -> None:
+    def __init__(self, report: Callable[[str, bool], object]) -> None:
         super().__init__()
         self._report = report
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._report(record.getMessage())
+        self._report(record.getMessage(), hasattr(record, "announced"))
 
 
 @contextlib.contextmanager
@@ -38,8 +38,11 @@ def progress(quiet: bool) -> Iterator[None]:
     task = live.add_task("Starting")
     last_line = time.monotonic()
 
-    def report(message: str) -> None:
+    def report(message: str, announced: bool) -> None:
         nonlocal last_line
+        if announced:
+            console.print(message)
+            return
         live.update(task, description=message)
         if not console.is_terminal and time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
             console.print(message)

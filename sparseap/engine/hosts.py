@@ -1,10 +1,11 @@
 """The processes that hold blocks: this one, or the workers of a cluster."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from operator import attrgetter
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 import psutil
@@ -76,7 +77,10 @@ def _cgroup_limits() -> Iterator[int]:
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controller, path = line.split(":", 2)
             name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
-            group = PurePosixPath(path.lstrip("/"))
-            for each in (group, *group.parents) if name else ():
-                with contextlib.suppress(OSError, ValueError):
-                    yield int((_CGROUPS / controller / each / str(name)).read_text())
+            groups = itertools.accumulate(path.rstrip("/").split("/"), "{}/{}".format)
+            for group in groups if name else ():
+                with (
+                    contextlib.suppress(OSError, ValueError),
+                    open(f"{_CGROUPS}/{controller}{group}/{name}", "rb", buffering=0) as file,
+                ):
+                    yield int(file.read())

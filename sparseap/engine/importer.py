@@ -24,7 +24,7 @@ from sparseap.io.preferences import Listed, per_point
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.store_writer import Chunk, commit, write_chunk
 from sparseap.kernels.hashing import pair_lots
-from sparseap.kernels.rows import survey, take_edges
+from sparseap.kernels.rows import renumber, survey, take_edges
 from sparseap.kernels.sorting import group_order, sort_best_first
 from sparseap.options import Duplicates
 from sparseap.partition.boundaries import balance, count_chunks
@@ -139,6 +139,6 @@ def _assemble(
     degree, diagonal, _ = survey(matrix, rank, len(ids))
     rows = take_edges(matrix, rank, np.arange(len(rank), dtype=np.int32), int(degree.sum()))
     sort_best_first(rows)
-    rows = rows._replace(columns=layout.position.take(rows.columns))
+    renumber(rows.columns, layout.position)
     points = Points(rank, preferences[rank], diagonal)
     return write_chunk(store, index, Chunk(start, rows, points, ids.take(rank)))

@@ -6,23 +6,35 @@ import numpy as np
 
 from sparseap.arrays import Array, Floats, Int64
 from sparseap.engine.scheduler import PerBlock, Scheduler
-from sparseap.kernels.sorting import DIGIT_BITS, count_digits, value_of_key
+from sparseap.kernels.sorting import DIGIT_BITS, count_digits, value_of_key, with_prefix
+
+_FEW = 1 << 18
 
 
 def quantile(scheduler: Scheduler, values: PerBlock[Array], count: int, q: float) -> float:
     """The `q` quantile of `count` values, interpolated as R and NumPy do.
 
-    Radix selection: four rounds of histograms each fix 16 more bits of the two values on either
-    side of the quantile. The driver sees only the histograms.
+    Radix selection: each round of histograms fixes 16 more bits of the two values on either side
+    of the quantile. The driver sees only the histograms, and the few values that remain.
     """
     place = q * (count - 1)
-    sought = [(0, math.floor(place)), (0, math.ceil(place))]  # (leading bits, rank among those)
+    ranks = math.floor(place), math.ceil(place)
+    sought = [(0, rank) for rank in ranks]  # (leading bits, rank among those)
     for known in range(0, 64, DIGIT_BITS):
+        if count <= _FEW:
+            (first, rank), (last, _) = sought
+            few = np.concatenate(scheduler.collect(with_prefix, values, first, last, known, count))
+            pair = [rank, rank + ranks[1] - ranks[0]]
+            below, above = map(float, np.partition(few, pair)[pair])
+            break
         prefixes = sorted({prefix for prefix, _ in sought})
         counts = sum(scheduler.collect(_histograms, values, prefixes, known))
         histograms = dict(zip(prefixes, np.asarray(counts), strict=True))
         sought = [_descend(histograms[prefix], prefix, rank) for prefix, rank in sought]
-    below, above = (value_of_key(key) for key, _ in sought)
+        left = (divmod(prefix, 1 << DIGIT_BITS) for prefix in {prefix for prefix, _ in sought})
+        count = sum(int(histograms[prefix][digit]) for prefix, digit in left)
+    else:
+        below, above = (value_of_key(key) for key, _ in sought)
     fraction = place % 1
     return below if below == above else (1 - fraction) * below + fraction * above
 

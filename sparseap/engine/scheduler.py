@@ -153,13 +153,12 @@ class Scheduler(ABC):
 
     def gather(self, values: Sequence[Lazy[U]]) -> list[U]:
         """Run the waiting tasks, and bring `values`, which `task` or `map` made, to the driver."""
-        wanted = list(self._wanted)
-        keys = [slot.key for slot in wanted]
-        batch = Batch(self._tasks, self._inputs, self._homes, keys)
-        self._tasks, self._inputs, self._homes = {}, {}, {}
-        self._wanted.clear()
-        if wanted:
-            for slot, result in zip(wanted, self._submit(batch), strict=True):
+        if self._tasks:
+            wanted = list(self._wanted)
+            batch = Batch(self._tasks, self._inputs, self._homes, [slot.key for slot in wanted])
+            self._tasks, self._inputs, self._homes = {}, {}, {}
+            self._wanted.clear()
+            for slot, result in zip(wanted, self._submit(batch) if wanted else [], strict=True):
                 slot.submitted, slot.result = True, result
         return self._fetch([value.slots[0].result for value in values])
 

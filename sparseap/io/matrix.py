@@ -13,7 +13,7 @@ from sparseap.errors import InputError
 from sparseap.io import edges
 from sparseap.io.graph import MAX_POINTS, Points, Space
 from sparseap.io.sparse import check_padding, stored_entries
-from sparseap.kernels.rows import Rows, has_reverse, survey, take_edges
+from sparseap.kernels.rows import Rows, has_reverse, renumber, survey, take_edges
 from sparseap.kernels.sorting import group_order, sort_best_first
 from sparseap.options import ReadOptions
 from sparseap.partition.order import SAMPLE_PER_ROW, inverse, neighbors_together
@@ -59,7 +59,7 @@ class Matrix:
         rows = take_edges(self._rows, self._own, which, int(self._degree[which].sum()))
         sort_best_first(rows)
         if self._position is not None:
-            rows = rows._replace(columns=self._position.take(rows.columns))
+            renumber(rows.columns, self._position)
         return rows, Points(which, np.full(len(which), np.nan), self._diagonal[which])
 
     def _sample(self) -> Int32:

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from sparseap.progress import announce
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,3 +25,22 @@ def kernel(function: Function) -> Function:
     except RuntimeError:  # Neither the install folder nor the user's cache folder is writable.
         compiled = numba.njit(function, nogil=True, error_model="numpy")
     return cast(Function, compiled)
+
+
+class _Announcer(event.Listener):
+    """numba calls this when it compiles, and not when it loads from its cache."""
+
+    def on_start(self, started: Any) -> None:
+        dispatcher = started.data["dispatcher"]
+        if not dispatcher.py_func.__module__.startswith("sparseap."):
+            return
+        if dispatcher.stats.cache_path:
+            announce("Compiling kernels. They are kept, so later runs start at once.")
+        else:
+            announce("Compiling kernels. To keep them, set NUMBA_CACHE_DIR to a writable folder.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

@@ -214,6 +214,11 @@ def trim(lanes: Lanes, rows: RowState) -> None:
     starts, _, similarity, columns, _, _, _ = lanes
     depth, availability, leads, best, common, _, _, weight, _ = rows
     for index in range(len(depth)):
+        later = min(index + 4 * _AHEAD, len(depth) - 1)
+        e = starts[later] + (depth[later] - 1) * WIDTH
+        for stream in similarity, availability, leads:
+            prefetch(stream, e)
+        prefetch(columns, e)
         y = load(best, index * WIDTH)
         while depth[index]:
             e = starts[index] + (depth[index] - 1) * WIDTH

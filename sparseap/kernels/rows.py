@@ -143,19 +143,31 @@ def has_reverse(matrix: Rows) -> bool:
     return False
 
 
-@kernel
 def take_edges(matrix: Rows, own: Int32, which: Int32, size: int) -> Rows:
     """The `size` edges in rows `which` of a matrix."""
+    # NumPy asks for huge pages, and numba does not. Filling small ones takes three times as long.
+    indptr, dtype = np.zeros(len(which) + 1, np.int64), matrix.values.dtype
+    rows = Rows(indptr, np.empty(size, np.int32), np.empty(size, dtype))
+    _copy_edges(matrix, own, which, rows)
+    return rows
+
+
+@kernel
+def _copy_edges(matrix: Rows, own: Int32, which: Int32, rows: Rows) -> None:
     indptr, columns, values = matrix
-    dense = len(columns) < len(values)
-    to_indptr = np.zeros(len(which) + 1, np.int64)
-    to_columns, to_values = np.empty(size, np.int32), np.empty(size, values.dtype)
-    to = 0
+    to_indptr, to_columns, to_values = rows
+    dense, to = len(columns) < len(values), 0
     for n, i in enumerate(which):
-        shift = dense * indptr[i]
+        shift, diagonal = dense * indptr[i], own[i]
         for e in range(indptr[i], indptr[i + 1]):
-            if columns[e - shift] != own[i] and values[e] > -np.inf:
-                to_columns[to], to_values[to] = columns[e - shift], values[e]
+            k, value = columns[e - shift], values[e]
+            if k != diagonal and value > -np.inf:
+                to_columns[to], to_values[to] = k, value
                 to += 1
         to_indptr[n + 1] = to
-    return Rows(to_indptr, to_columns, to_values)
+
+
+@kernel
+def renumber(columns: Int32, position: Int32) -> None:
+    for e, k in enumerate(columns):
+        columns[e] = position[k]

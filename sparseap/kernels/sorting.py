@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from sparseap.arrays import Array, Bool, Floats, Int32, Int64
+from sparseap.arrays import Array, Bool, Float64, Floats, Int32, Int64
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.rows import Rows
 
@@ -16,7 +16,8 @@ def sort_best_first(rows: Rows) -> None:
 
     NumPy sorts 64-bit integers with vector instructions, ten times as fast as a compiled merge
     sort of pairs. So each edge is packed into one integer: its row, the leading bits of its value,
-    and its place in the row. The rare batch that those bits do not order is sorted the slow way.
+    and its place in the row. Near ties that those bits do not order are mended afterwards, or, if
+    there are many, sorted the slow way.
     """
     indptr, columns, values = rows
     cuts = np.unique(np.searchsorted(indptr, np.append(np.arange(0, len(values), _BATCH), 1 << 62)))
@@ -49,18 +50,19 @@ def _pack(rows: Rows, row_bits: int, place_bits: int) -> Int64:
 
 @kernel
 def _unpack(rows: Rows, keys: Int64, place_bits: int) -> bool:
-    """Put the edges in the order of their keys, and say whether that is best first."""
+    """Put the edges in the order of their keys, and say whether that could be made best first."""
     indptr, columns, values = rows
     old_columns, old_values = columns.copy(), values.copy()
-    ascents = 0
+    allowance = 8 * len(values)
     for i in range(len(indptr) - 1):
-        previous = np.inf
-        for e in range(indptr[i], indptr[i + 1]):
-            origin = indptr[i] + (keys[e] & (1 << place_bits) - 1)
-            columns[e], values[e] = old_columns[origin], old_values[origin]
-            ascents += old_values[origin] > previous
-            previous = old_values[origin]
-    return ascents == 0
+        start = indptr[i]
+        for e in range(start, indptr[i + 1]):
+            origin, to = start + (keys[e] & (1 << place_bits) - 1), e
+            while to > start and values[to - 1] < old_values[origin] and allowance:
+                columns[to], values[to] = columns[to - 1], values[to - 1]
+                to, allowance = to - 1, allowance - 1
+            columns[to], values[to] = old_columns[origin], old_values[origin]
+    return allowance > 0
 
 
 @kernel
@@ -102,17 +104,39 @@ DIGIT_BITS = 16
 
 
 @kernel
+def _key(value: float) -> np.uint64:
+    """An integer that sorts as the value does."""
+    bits = np.float64(value).view(np.int64)
+    return np.uint64(bits ^ (bits >> 63 | -(1 << 63)))
+
+
+@kernel
+def _prefix(value: float, known: int) -> np.int64:
+    """The first `known` bits of the key. It takes two shifts to keep none."""
+    return np.int64(_key(value) >> np.uint64(1) >> np.uint64(63 - known))
+
+
+@kernel
 def count_digits(values: Floats, prefix: int, known: int, counts: Array) -> None:
     """One step of radix selection: add to `counts` a histogram of the keys' next digit.
 
-    A key is a 64-bit unsigned integer that sorts as its value does. Only keys whose first
-    `known` bits equal `prefix` are counted.
+    Only keys whose first `known` bits equal `prefix` are counted.
     """
     for value in values:
-        bits = np.float64(value).view(np.int64)
-        key = np.uint64(bits ^ (bits >> 63 | -(1 << 63))) >> np.uint64(64 - DIGIT_BITS - known)
-        if np.int64(key >> np.uint64(DIGIT_BITS)) == prefix:
-            counts[key & np.uint64((1 << DIGIT_BITS) - 1)] += 1
+        if _prefix(value, known) == prefix:
+            digit = _key(value) >> np.uint64(64 - DIGIT_BITS - known)
+            counts[digit & np.uint64((1 << DIGIT_BITS) - 1)] += 1
+
+
+@kernel
+def with_prefix(values: Floats, first: int, last: int, known: int, most: int) -> Float64:
+    """The values whose first `known` bits lie from `first` to `last`: `most` at the most."""
+    found, n = np.empty(most), 0
+    for value in values:
+        if np.uint64(_prefix(value, known) - first) <= np.uint64(last - first):
+            found[n] = value
+            n += 1
+    return found[:n]
 
 
 def value_of_key(key: int) -> float:
