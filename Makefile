@@ -28,6 +28,7 @@ demo: $(VENV)/with-sparseap
 
 benchmark: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.machine
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.points
 	$(BIN)/python -m benchmarks.methods

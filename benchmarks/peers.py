@@ -1,83 +1,157 @@
-"""Time per iteration, against naffprop and scikit-learn in the same run.
+"""sparseap, naffprop, scikit-learn and R's apcluster on the same graphs, in one run.
 
-    python -m benchmarks.peers [GRAPH ...]
+    python -m benchmarks.peers [--limit SECONDS] [GRAPH ...]
 
-A peer's figure is the difference between a long run and a short one, neither allowed to stop early.
-sparseap's iterations are too quick for that to rise above the noise of setting up, so the same
-stretch of iterations is timed by its progress messages.
+Each tool runs to its own stop, and then for a fixed number of iterations. A peer's time per
+iteration is the difference between a long run and a short one. sparseap's iterations are too quick
+for that to rise above the noise of setting up, so its progress messages time the same stretch.
 """
 
+import argparse
 import os
-import statistics
-import sys
-import time
-import warnings
+import shutil
+import subprocess
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
 
-import naffprop
 import numpy as np
 import scipy.sparse
-from sklearn.cluster import affinity_propagation
 
-import sparseap
 from benchmarks import graphs
-from benchmarks.clock import Clock
+from benchmarks.markdown import header, row
+from benchmarks.tools import LONG, OURS, OWN_STOP, SHORT, TOOLS, hand_over, measure
 
-DAMPING = 0.9
-SHORT, LONG = 20, 220
-REPEATS = 5
-"""Runs of sparseap, of which the median counts."""
-
-
-def time_sparseap(graph, threads):
-    options = {"preference": graph.preference, "damping": DAMPING, "threads": threads}
-    runs = []
-    for _ in range(REPEATS):
-        with Clock() as clock:
-            sparseap.cluster(
-                graph.similarities, max_iter=LONG, convergence_iter=LONG + 1, **options
-            )
-        runs.append(clock.per_iteration(SHORT, LONG))
-    return statistics.median(runs)
+GRAPHS = {
+    "exons": graphs.exons,
+    "geonames": graphs.geonames,
+    "dense": graphs.dense,
+    "power-law": graphs.power_law,
+    "shuffled": graphs.shuffled,
+    "faces": lambda: graphs.Graph(graphs.faces(), -60.0),
+    "dense-500": partial(graphs.dense, 500),
+    "sparse-500": partial(graphs.shuffled, 500, 10),
+    "dense-100": partial(graphs.dense, 100),
+    "sparse-100": partial(graphs.shuffled, 100, 10),
+}
+PUBLIC = "geonames", "faces"
 
 
-def run_naffprop(graph, iterations):
-    finite = np.minimum(graph.preference, 1e6)
-    stop = {"maxits": iterations, "convits": iterations + 1}
-    naffprop.apcluster(graph.similarities, p=finite, lam=DAMPING, **stop)
+class Figures(NamedTuple):
+    """NaN where a run was over the limit."""
+
+    seconds: float = np.nan
+    iterations: float = np.nan
+    peak_bytes: float = np.nan
+    clusters: float = np.nan
+    net_similarity: float = np.nan
+    fixed_seconds: float = np.nan
+    per_iteration: float = np.nan
 
 
-def run_scikit_learn(graph, iterations):
-    stop = {"max_iter": iterations, "convergence_iter": iterations + 1}
-    affinity_propagation(graph.similarities, preference=graph.preference, damping=DAMPING, **stop)
+def judge(graph, exemplar):
+    """The clusters and net similarity, reckoned alike for all tools.
+
+    A point with no edge to the exemplar that it was given stands alone. Else a peer's net
+    similarity would be minus infinity.
+    """
+    matrix, preference = graph
+    points = np.arange(len(exemplar))
+    if scipy.sparse.issparse(matrix):
+        values, present = matrix.data, matrix.copy()
+        present.data = np.ones(matrix.nnz)
+        linked = present[points, exemplar] > 0
+    else:
+        values, linked = matrix[~np.eye(len(points), dtype=bool)], True
+    member = linked & (exemplar != points) & (exemplar >= 0)
+    own = np.median(values) if preference is None else preference
+    gains = np.where(member, matrix[points, exemplar].astype(float), own)
+    return np.count_nonzero(~member), gains[np.isfinite(gains)].sum()
 
 
-def time_peer(run, graph):
-    start = time.perf_counter()
-    run(graph, SHORT)
-    middle = time.perf_counter()
-    run(graph, LONG)
-    return (time.perf_counter() - middle - (middle - start)) / (LONG - SHORT)
+def try_out(tool, graph, folder, limit):
+    def attempt(*stop):
+        try:
+            return measure(tool, folder, stop, limit)
+        except subprocess.TimeoutExpired:
+            return None
+
+    figures = Figures()
+    if own := attempt(*OWN_STOP):
+        figures = Figures(own.seconds, own.iterations, own.peak_bytes, *judge(graph, own.exemplar))
+    if fixed := attempt(LONG, LONG + 1):
+        pace = fixed.per_iteration
+        if tool not in OURS and (short := attempt(SHORT, SHORT + 1)):
+            pace = (fixed.seconds - short.seconds) / (LONG - SHORT)
+        figures = figures._replace(fixed_seconds=fixed.seconds, per_iteration=pace)
+    return figures
 
 
-def main(names):
-    warnings.simplefilter("ignore")  # No run is meant to converge.
-    print("| graph | edges | tool | ms per iteration | ns per edge | against the faster peer |")
-    print("|---|--:|---|--:|--:|--:|")
-    for name in names:
-        if name == "geonames" and "SPARSEAP_DATA" not in os.environ:
-            print("geonames is skipped: SPARSEAP_DATA is not set", file=sys.stderr)
+def rounded(value):
+    """To three significant digits."""
+    return "" if np.isnan(value) else f"{float(f'{value:.3g}'):,g}"
+
+
+def whole(value):
+    return "" if np.isnan(value) else f"{value:,.0f}"
+
+
+def compare(name, graph, limit):
+    """Prints a row for each tool, and returns their figures."""
+    found = {}
+    with tempfile.TemporaryDirectory() as folder:
+        hand_over(graph, Path(folder))
+        for tool in TOOLS:
+            if tool == "scikit-learn" and scipy.sparse.issparse(graph.similarities):
+                continue  # It takes dense input only.
+            if tool == "apcluster" and not shutil.which("Rscript"):
+                row(name, tool, "R is not installed")
+                continue
+            found[tool] = each = try_out(tool, graph, Path(folder), limit)
+            net = "" if np.isnan(each.net_similarity) else f"{each.net_similarity:,.1f}"
+            times = (rounded(t) or f"over {limit:g}" for t in (each.seconds, each.fixed_seconds))
+            own = next(times), whole(each.iterations), whole(each.peak_bytes / 1e6)
+            fixed = next(times), rounded(1e3 * each.per_iteration)
+            row(name, tool, *own, whole(each.clusters), net, *fixed)
+    return found
+
+
+def summarise(name, graph, found):
+    peers = [figures for tool, figures in found.items() if tool not in OURS]
+    best = Figures(*np.fmin.reduce(peers))
+    fastest = min(peers, key=lambda each: np.nan_to_num(each.seconds, nan=np.inf))
+    gain = (found["sparseap"].net_similarity - fastest.net_similarity) / abs(fastest.net_similarity)
+    ratios = (
+        ", ".join(f"{rounded(getattr(best, key) / getattr(found[t], key)) or '?'}x" for t in OURS)
+        for key in ("seconds", "fixed_seconds", "per_iteration")
+    )
+    return name, f"{graph.similarities.shape[0]:,}", f"{graph.edges:,}", *ratios, f"{gain:+.2%}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("graphs", nargs="*", metavar="GRAPH", help=", ".join(GRAPHS))
+    parser.add_argument("--limit", type=float, default=180, help="seconds for each run")
+    options = parser.parse_args()
+    if unknown := set(options.graphs) - set(GRAPHS):
+        parser.error(f"no such graph: {', '.join(unknown)}; choose from {', '.join(GRAPHS)}")
+
+    fixed = f"{LONG} iterations"
+    own = "seconds", "iterations", "peak MB", "clusters", "net similarity"
+    header("Each tool", "graph", "tool", *own, f"seconds for {fixed}", "ms per iteration")
+    summaries = []
+    for name in options.graphs or GRAPHS:
+        if name in PUBLIC and "SPARSEAP_DATA" not in os.environ:
+            row(name, "skipped: SPARSEAP_DATA is not set")
             continue
-        graph = getattr(graphs, name)()
-        times = {"naffprop": time_peer(run_naffprop, graph)}
-        if not scipy.sparse.issparse(graph.similarities):
-            times["scikit-learn"] = time_peer(run_scikit_learn, graph)
-        peer = min(times.values())
-        times["sparseap"] = time_sparseap(graph, None)
-        times["sparseap, one thread"] = time_sparseap(graph, 1)
-        for tool, each in times.items():
-            figures = f"{each * 1e3:.2f} | {each / graph.edges * 1e9:.2f} | {peer / each:.1f}x"
-            print(f"| {name} | {graph.edges:,} | {tool} | {figures} |", flush=True)
+        graph = GRAPHS[name]()
+        summaries.append(summarise(name, graph, compare(name, graph, options.limit)))
+    title = "The fastest peer's time over sparseap's, on two threads and on one"
+    header(title, "graph", "points", "edges", "whole job", fixed, "per iteration", "net similarity")
+    for summary in summaries:
+        row(*summary)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["exons", "dense", "geonames"])
+    main()

@@ -9,7 +9,9 @@ import sys
 from pathlib import Path
 
 import pytest
+from numba.extending import is_jitted
 
+import sparseap
 from tests.graphs import blobs, to_table, to_text
 
 ROOT = Path(__file__).parents[1]
@@ -92,6 +94,33 @@ def test_a_wheel_runs_where_no_kernel_can_be_cached(source, tmp_path):
 
     where = run(sys.executable, "-c", "import sparseap; print(sparseap)", env=env, cwd=tmp_path)
     assert str(site) in where
-    summary = run(site / "bin/sparseap", "cluster", "edges.tsv", "--json", env=env, cwd=tmp_path)
-    assert json.loads(summary)["clusters"] == 3
+    command = site / "bin/sparseap", "cluster", "edges.tsv", "--json"
+    done = subprocess.run(command, capture_output=True, text=True, env=env, cwd=tmp_path)
+    assert json.loads(done.stdout)["clusters"] == 3
+    assert done.stderr.count("Compiling kernels. To keep them, set NUMBA_CACHE_DIR") == 1
     assert not list(site.rglob("*.nbi"))
+
+
+def test_only_a_run_that_compiles_says_so(tmp_path):
+    script = (
+        "import logging, sys, sparseap.kernels.hashing as h; "
+        "logging.basicConfig(level='INFO', stream=sys.stdout); h.uniform(1, 2, 3)"
+    )
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (run(sys.executable, "-c", script, env=env) for _ in range(2))
+    assert first.count("Compiling kernels. They are kept") == 1
+    assert second == ""
+
+
+def test_no_kernel_is_compiled_twice():
+    """Except for float32 and float64. numba's cache has all that any test's process compiled."""
+    matrix = blobs()
+    for writeable in True, False:
+        matrix.flags.writeable = writeable
+        sparseap.cluster(matrix, n_clusters=3, refine="search")
+    modules = [module for name, module in sys.modules.items() if name.startswith("sparseap.")]
+    kernels = {each for module in modules for each in vars(module).values() if is_jitted(each)}
+    assert len(kernels) > 40
+    for each in kernels:
+        kinds = [str(key[0]) for key in each._cache._cache_file._load_index()]
+        assert len({kind.replace("float32", "float64") for kind in kinds}) <= 1, each

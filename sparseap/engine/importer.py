@@ -24,7 +24,7 @@ from sparseap.io.preferences import Listed, per_point
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.store_writer import Chunk, commit, write_chunk
 from sparseap.kernels.hashing import pair_lots
-from sparseap.kernels.rows import renumber, survey, take_edges
+from sparseap.kernels.rows import read_only, renumber, survey, take_edges
 from sparseap.kernels.sorting import group_order, sort_best_first
 from sparseap.options import Duplicates
 from sparseap.partition.boundaries import balance, count_chunks
@@ -136,6 +136,7 @@ def _assemble(
     edges = edges._replace(sources=edges.sources - start)
     matrix = to_matrix(edges, len(rank), rule, lambda i, k: f"({ids[rank[i]]}, {ids[k]})")
 
+    matrix = read_only(matrix)
     degree, diagonal, _ = survey(matrix, rank, len(ids))
     rows = take_edges(matrix, rank, np.arange(len(rank), dtype=np.int32), int(degree.sum()))
     sort_best_first(rows)

@@ -96,4 +96,4 @@ def _widest(rows: Rows) -> float:
 
 
 def _column_leads(rows: Rows, tick: float) -> Int64:
-    return column_leads(rows, max(len(rows.indptr) - 1, rows.columns.max(initial=0) + 1), tick)
+    return column_leads(rows, max(len(rows.indptr) - 1, int(rows.columns.max(initial=0)) + 1), tick)

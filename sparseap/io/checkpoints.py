@@ -37,7 +37,7 @@ class Checkpoint(NamedTuple):
 
     def read_points(self, start: int, stop: int, kind: type[Record]) -> Record:
         table = self._table("points", start, stop)
-        return kind._make(np.array(table[name]) for name in kind._fields)
+        return kind._make(table[name].to_numpy().copy() for name in kind._fields)
 
     def read_entries(self, start: int, stop: int, kind: type[Record]) -> Record:
         """The first field says where each point's entries start."""

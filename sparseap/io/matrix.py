@@ -13,7 +13,7 @@ from sparseap.errors import InputError
 from sparseap.io import edges
 from sparseap.io.graph import MAX_POINTS, Points, Space
 from sparseap.io.sparse import check_padding, stored_entries
-from sparseap.kernels.rows import Rows, has_reverse, renumber, survey, take_edges
+from sparseap.kernels.rows import Rows, has_reverse, read_only, renumber, survey, take_edges
 from sparseap.kernels.sorting import group_order, sort_best_first
 from sparseap.options import ReadOptions
 from sparseap.partition.order import SAMPLE_PER_ROW, inverse, neighbors_together
@@ -32,12 +32,12 @@ class Matrix:
         if is_square_frame(matrix):
             self._ids = _labels(matrix.index)
             matrix = matrix[matrix.index].to_numpy(na_value=np.nan, dtype=float)
-        rows = _as_rows(matrix, options)
+        rows = read_only(_as_rows(matrix, options))
         self.n_points = n = len(rows.indptr) - 1
         self._own = np.arange(n, dtype=np.int32)
         self._degree, self._diagonal, in_order = survey(rows, self._own, n)
         if options.symmetric or not in_order:
-            rows = _tidy(rows, options)
+            rows = read_only(_tidy(rows, options))
             self._degree, self._diagonal, _ = survey(rows, self._own, n)
         self._rows = rows
         self.edge_bytes = 4 + rows.values.itemsize

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba import types
 from numba.core import event
 
 from sparseap.progress import announce
@@ -24,7 +25,19 @@ def kernel(function: Function) -> Function:
         compiled = numba.njit(function, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:  # Neither the install folder nor the user's cache folder is writable.
         compiled = numba.njit(function, nogil=True, error_model="numpy")
+    _widen_integers(compiled)
     return cast(Function, compiled)
+
+
+def _widen_integers(dispatcher: Any) -> None:
+    """Have other kernels pass integers as int64, or each width and constant would compile anew."""
+    resolve = dispatcher.get_call_template
+
+    def widened(kind: Any) -> Any:
+        plain = types.unliteral(kind)
+        return types.int64 if plain in types.signed_domain else plain
+
+    dispatcher.get_call_template = lambda args, named: resolve(tuple(map(widened, args)), named)
 
 
 class _Announcer(event.Listener):

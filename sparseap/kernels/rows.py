@@ -98,6 +98,14 @@ def number_locally(columns: Int32, start: int, stop: int, local: Int32) -> Int32
     return halo[:size]
 
 
+def read_only(matrix: Rows) -> Rows:
+    """numba compiles anew for read-only arrays. Users' may be such, so all matrices are made so."""
+    views = Rows._make(array.view() for array in matrix)
+    for view in views:
+        view.flags.writeable = False
+    return views
+
+
 @kernel
 def survey(matrix: Rows, own: Int32, n_columns: int) -> tuple[Int64, Float64, bool]:
     """Each row's number of edges and its diagonal entry (or NaN), and whether all is in order.

@@ -58,8 +58,8 @@ def restore_rows(
     rows = initial_rows(lanes, len(snapshot.best), len(common))._replace(
         depth=_depths(lanes, entries),
         best=snapshot.best[lanes.row],
-        common=common.copy(),
-        self_responsibility=snapshot.self_responsibility.copy(),
+        common=common,
+        self_responsibility=snapshot.self_responsibility,
         damping=keeps[-1:],
     )
     for keep in keeps:
@@ -69,7 +69,7 @@ def restore_rows(
 
 
 def restore_columns(snapshot: Snapshot) -> ColumnState:
-    return ColumnState._make(getattr(snapshot, name).copy() for name in ColumnState._fields)
+    return ColumnState._make(getattr(snapshot, name) for name in ColumnState._fields)
 
 
 @kernel

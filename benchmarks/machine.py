@@ -1,0 +1,148 @@
+"""How close the kernels come to the machine's limits, and how long they take to compile.
+
+python -m benchmarks.machine [bandwidth] [assembly] [start]
+"""
+
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numba
+import numpy as np
+
+from benchmarks import graphs
+from benchmarks.clock import timed
+from benchmarks.markdown import header, row
+from benchmarks.peers import GRAPHS, PUBLIC
+from benchmarks.tools import DAMPING, LONG, SHORT
+from sparseap.engine.blocks import Blocks
+from sparseap.engine.lockstep import LockstepMessages
+from sparseap.engine.problem import pose, resolve
+from sparseap.engine.stopping import BATCH
+from sparseap.engine.threads import Threads
+from sparseap.io.matrix import Matrix
+from sparseap.io.preferences import Quantile
+from sparseap.kernels.messages import column_pass, row_pass
+from sparseap.kernels.simd import WIDTH
+from sparseap.options import ReadOptions
+
+HEAD_BYTES = 24
+"""A slot's similarity and column are read, and its two messages read and written."""
+POINT_BYTES = 100
+"""About as much is read and written for each row and column."""
+STREAM_BYTES = 1 << 29
+REPEATS = 5
+
+
+@numba.njit(nogil=True)
+def damp(values):
+    for k in range(len(values)):
+        values[k] = np.float32(0.9) * values[k] + np.float32(1)
+
+
+def streaming_rate(threads):
+    """The best of a few updates in place, far beyond the caches. Reads and writes both count."""
+    parts = np.split(np.ones(STREAM_BYTES // 4, np.float32), threads)
+    with ThreadPoolExecutor(threads) as pool:
+        seconds = min(timed(lambda: [*pool.map(damp, parts)])[1] for _ in range(REPEATS))
+    return 2 * STREAM_BYTES / seconds
+
+
+def start_messages(graph, threads):
+    run = Threads(threads)
+    blocks = Blocks(run, Matrix(graph.similarities, ReadOptions()), None)
+    preference = Quantile(0.5) if graph.preference is None else graph.preference
+    problem = pose(blocks, resolve(blocks, preference), seed=0)
+    messages = LockstepMessages(problem)
+    messages.reset()
+    return run, problem, messages
+
+
+def traffic(graph, threads):
+    """The median batch's bytes per second, and the mean size of the heads.
+
+    Heads are counted when they have just been trimmed, so both figures err on the low side.
+    """
+    run, _, messages = start_messages(graph, threads)
+    rates, heads = [], []
+    for last in range(BATCH, LONG + 1, BATCH):
+        _, seconds = timed(messages.advance, range(last - BATCH + 1, last + 1), DAMPING, 0)
+        if last > SHORT:
+            heads.append(WIDTH * sum(int(rows.depth.sum()) for rows in run.gather(messages.rows)))
+            moved = HEAD_BYTES * heads[-1] + POINT_BYTES * graph.similarities.shape[0]
+            rates.append(BATCH * moved / seconds)
+    return statistics.median(rates), statistics.mean(heads)
+
+
+def bandwidth():
+    columns = "heads' slots over edges", "GB/s", "memory's GB/s", "share"
+    header("Bytes moved by an iteration", "graph", "threads", *columns)
+    for name in list(GRAPHS)[:5]:
+        if name in PUBLIC and "SPARSEAP_DATA" not in os.environ:
+            continue
+        graph = GRAPHS[name]()
+        for threads in 1, 2:
+            (rate, heads), limit = traffic(graph, threads), streaming_rate(threads)
+            rates = (f"{each / 1e9:.0f}" for each in (rate, limit))
+            row(name, threads, f"{heads / graph.edges:.0%}", *rates, f"{rate / limit:.0%}")
+
+
+def innermost_loops(assembly):
+    """The stretches of x86 code from a label to a jump back to it, with no other one inside."""
+    lines = assembly.splitlines()
+    labels = {line[:-1]: at for at, line in enumerate(lines) if line.endswith(":")}
+    jumps = ((re.match(r"\s+j\w+\s+(\S+)", line), at) for at, line in enumerate(lines))
+    loops = [(labels[m[1]], at) for m, at in jumps if m and labels.get(m[1], at) < at]
+    for start, stop in loops:
+        if not any(start <= a and b < stop for a, b in loops):
+            yield "\n".join(lines[start:stop])
+
+
+def assembly():
+    """A loop with scalar arithmetic alone takes the last few columns, after a vectorised one."""
+    run, problem, messages = start_messages(graphs.dense(100), 1)
+    state = messages.lanes, problem.terms, messages.rows, messages.columns
+    lanes, terms, rows, (columns, _) = (run.gather(each)[0] for each in state)
+    calls = {
+        row_pass: (lanes, rows, rows, columns.self_availability, columns.total, DAMPING, 1.0),
+        column_pass: (columns, rows.self_responsibility, rows.support, terms, DAMPING, 1),
+    }
+    header("Arithmetic in the inner loops", "kernel", "vector", "scalar", "registers", "calls")
+    for kernel, arguments in calls.items():
+        uncached = numba.jit(**kernel.targetoptions)(kernel.py_func)
+        uncached(*arguments)
+        for loop in innermost_loops(uncached.inspect_asm(uncached.signatures[0])):
+            vector, scalar = (
+                len(re.findall(rf"\bv?(add|sub|mul|min|max|cmp\w*){kind}\b", loop))
+                for kind in ("ps", "ss")
+            )
+            if vector or scalar:
+                widest = max(re.findall("[xyz]mm", loop))
+                row(kernel.__name__, vector, scalar, widest, loop.count("\tcall"))
+
+
+def start():
+    """The command on the toy problem of Frey & Dueck (2007), from an empty cache of kernels."""
+    if "SPARSEAP_DATA" not in os.environ:
+        return
+    header("The command, on 25 points", "run", "seconds")
+    with tempfile.TemporaryDirectory() as folder:
+        toy = graphs.data("frey/ToyProblemSimilarities.txt")
+        command = sys.executable, "-m", "sparseap", "cluster", toy, "-o"
+        options = {"env": os.environ | {"NUMBA_CACHE_DIR": folder}, "capture_output": True}
+        first, *later = (
+            timed(subprocess.run, [*command, Path(folder, f"{n}.csv")], check=True, **options)[1]
+            for n in range(1 + REPEATS)
+        )
+    row("the first", f"{first:.1f}")
+    row("later ones", f"{statistics.median(later):.1f}")
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["bandwidth", "assembly", "start"]:
+        globals()[part]()
