@@ -35,22 +35,22 @@ HEAD_BYTES = 24
 """A slot's similarity and column are read, and its two messages read and written."""
 POINT_BYTES = 100
 """About as much is read and written for each row and column."""
-STREAM_BYTES = 1 << 29
+STREAM = 1 << 25
 REPEATS = 5
 
 
 @numba.njit(nogil=True)
-def damp(values):
-    for k in range(len(values)):
-        values[k] = np.float32(0.9) * values[k] + np.float32(1)
+def stream(a, b, c, d):
+    for k in range(len(a)):
+        c[k], d[k] = c[k] + a[k], d[k] + b[k]
 
 
 def streaming_rate(threads):
-    """The best of a few updates in place, far beyond the caches. Reads and writes both count."""
-    parts = np.split(np.ones(STREAM_BYTES // 4, np.float32), threads)
+    """At best, far beyond the caches, with four arrays read and two written, as in a row pass."""
+    parts = [[np.ones(STREAM // threads, np.float32) for _ in "abcd"] for _ in range(threads)]
     with ThreadPoolExecutor(threads) as pool:
-        seconds = min(timed(lambda: [*pool.map(damp, parts)])[1] for _ in range(REPEATS))
-    return 2 * STREAM_BYTES / seconds
+        runs = [timed(lambda: [*pool.map(lambda p: stream(*p), parts)]) for _ in range(REPEATS)]
+    return HEAD_BYTES * STREAM / min(seconds for _, seconds in runs)
 
 
 def start_messages(graph, threads):
@@ -64,10 +64,7 @@ def start_messages(graph, threads):
 
 
 def traffic(graph, threads):
-    """The median batch's bytes per second, and the mean size of the heads.
-
-    Heads are counted when they have just been trimmed, so both figures err on the low side.
-    """
+    """The median batch's bytes per second, and the mean size of the heads."""
     run, _, messages = start_messages(graph, threads)
     rates, heads = [], []
     for last in range(BATCH, LONG + 1, BATCH):

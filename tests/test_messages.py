@@ -111,23 +111,13 @@ def messages_after(batches, kind, similarity, blocks, threads):
     ("kind", "blocks", "threads"),
     [(Messages, 1, 1), (Messages, 3, 2), *((LockstepMessages, b, t) for b, t in LAYOUTS)],
 )
-def test_no_bit_depends_on_threads_or_on_when_heads_are_trimmed(kind, blocks, threads):
+def test_no_bit_depends_on_blocks_threads_or_batches(kind, blocks, threads):
     similarity = random_graph("points", 120, 2)
     expected = messages_after([range(1, 91)], LockstepMessages, similarity, 1, 1)
     batches = [range(first, first + 3) for first in range(1, 91, 3)]
     found = messages_after(batches, kind, similarity, blocks, threads)
     for each, wanted in zip(found, expected, strict=True):
         np.testing.assert_array_equal(each, wanted)
-
-
-def test_heads_shrink_again():
-    similarity = from_points(np.random.default_rng(0).normal(size=(600, 2)))
-    run, _, engine = start(LockstepMessages, similarity, np.full(600, -3.0), 1)
-    depths = []
-    for first in range(1, 600, 10):
-        engine.advance(range(first, first + 10), 0.9, 0)
-        depths.append(run.gather(engine.rows)[0].depth.sum())
-    assert depths[-1] < 0.9 * max(depths)
 
 
 def test_a_task_that_runs_twice_gives_the_same():

@@ -62,3 +62,12 @@ def test_rows_are_sorted_best_first_and_stably(lists):
     sort_best_first(rows)
     expected = [pair for row in lists for pair in sorted(enumerate(row), key=lambda e: -e[1])]
     assert list(zip(rows.columns, rows.values, strict=True)) == expected
+
+
+@pytest.mark.parametrize("length", [10, 1000])
+def test_near_ties_far_below_the_best_are_sorted_too(length):
+    """A short row is mended, and a long one sorted again."""
+    values = np.append(1e9, np.random.default_rng(0).integers(50, size=length) * 1e-12)
+    rows = Rows(np.array([0, len(values)]), np.arange(len(values), dtype=np.int32), values.copy())
+    sort_best_first(rows)
+    np.testing.assert_array_equal(rows.columns, np.argsort(-values, kind="stable"))

@@ -21,6 +21,18 @@ def test_quantiles_are_exact(similarity, q, blocks, dtype):
         assert result.preference == pytest.approx(np.quantile(values, expected), rel=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning")
+@pytest.mark.parametrize("few", [0, 5, 1000])
+@pytest.mark.parametrize("spread", [0, 1e-14, 1e-6, 1e3])
+def test_quantiles_are_exact_after_any_number_of_histograms(monkeypatch, few, spread):
+    monkeypatch.setattr("sparseap.engine.quantile._FEW", few)
+    similarity = spread * np.random.default_rng(0).normal(size=(60, 60)) - 1
+    values = similarity[~np.eye(60, dtype=bool)]
+    for q in 0, 0.3, 0.5, 0.999:
+        result = sparseap.cluster(similarity, preference=f"q{q}", blocks=2, max_iter=1)
+        assert result.preference == pytest.approx(np.quantile(values, q), rel=1e-15, abs=0)
+
+
 def test_the_diagonal_counts_only_when_asked_for():
     similarity = blobs()
     np.fill_diagonal(similarity, np.where(np.arange(90) < 3, -1, -1e4))

@@ -1,5 +1,7 @@
 """The `sparseap` program: every failure ends as one line and an exit status."""
 
+import atexit
+import gc
 import logging
 import os
 import re
@@ -15,6 +17,9 @@ from sparseap.wording import flag, printable
 
 
 def main() -> None:
+    # Searching the libraries for garbage, as they load and at exit, is a fifth of a short run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     # Leave by an exception, as on Ctrl-C, so that temporary files are removed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if not os.environ.get("SPARSEAP_DEBUG"):

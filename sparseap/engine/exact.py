@@ -9,8 +9,8 @@ import threading
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # Its modules load on first use, and `optimize` is slow to.
 import scipy.sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from sparseap.arrays import Bool, Float64, Int32, count
 from sparseap.engine.bound import Bound
@@ -68,15 +68,16 @@ def solve(
     free = np.flatnonzero(~fixed)
     one_cluster = _ones(np.append(np.arange(n), source), np.arange(n + m), (n, n + m))
     has_exemplar = _ones(np.arange(m), target, (m, n + m)) - scipy.sparse.eye_array(m, n + m, k=n)
-    constraints = [LinearConstraint(one_cluster, 1, 1), LinearConstraint(has_exemplar, 0, np.inf)]
+    within = scipy.optimize.LinearConstraint
+    constraints = [within(one_cluster, 1, 1), within(has_exemplar, 0, np.inf)]
     if problem.counted:
-        constraints.append(LinearConstraint(is_point, count(exemplar), count(exemplar)))
+        constraints.append(within(is_point, count(exemplar), count(exemplar)))
     report(f"Solving for {count(deficit[free] <= slack):,} candidates and {m:,} edges")
     answer = _interruptibly(
         problem,
         c=_UNIT * np.append(blocks.assemble(problem.terms.field("stake")), cost),
         integrality=is_point,
-        bounds=Bounds(0, np.append(deficit <= slack, np.ones(m))),
+        bounds=scipy.optimize.Bounds(0, np.append(deficit <= slack, np.ones(m))),
         constraints=constraints,
         options={"time_limit": seconds or DEFAULT_TIME_LIMIT, "mip_rel_gap": 0},
     )
@@ -103,7 +104,7 @@ def _interruptibly(problem: Problem, **program: Any) -> Any:
 
     def run() -> None:
         try:
-            answer.set_result(milp(**program))
+            answer.set_result(scipy.optimize.milp(**program))
         except Exception as error:
             answer.set_exception(error)
 

@@ -14,7 +14,6 @@ from sparseap.engine.stopping import Tally
 from sparseap.engine.threads import Threads
 from sparseap.kernels.barrier import Barrier, wait
 from sparseap.kernels.lockstep import Board, count_phases, run_phases
-from sparseap.kernels.messages import trim
 
 
 class LockstepMessages(Messages):
@@ -48,7 +47,6 @@ class LockstepMessages(Messages):
                     block = lanes[b], terms[b], rows[b], columns[b], self._boards[b], logs[b]
                     run_phases(*block, damping, iterations.start, first, stop, barrier)
             for b in mine:
-                trim(lanes[b], rows[b])
                 tallies.append(tally(rows[b], columns[b], logs[b], since))
 
         run.together(work, threads)

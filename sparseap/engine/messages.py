@@ -24,7 +24,6 @@ from sparseap.kernels.messages import (
     initial_rows,
     row_pass,
     successor,
-    trim,
 )
 from sparseap.kernels.rows import Rows
 
@@ -103,17 +102,16 @@ class Messages:
             del both
         else:
             for iteration in iterations:
-                self._add_iteration(damping, iteration, iterations)
+                self._add_iteration(damping, iteration, iterations.start)
         state, log = self.columns.field("state"), self.columns.field("log")
         return Tally.of_blocks(run.collect(tally, self.rows, state, log, since))
 
-    def _add_iteration(self, damping: float, iteration: int, batch: range) -> None:
+    def _add_iteration(self, damping: float, iteration: int, first: int) -> None:
         run, exchange, terms, columns = self._run, self._exchange, self._terms, self.columns
-        total, last = exchange.spread(columns.field("state.total")), iteration == batch[-1]
-        rows = run.map(_rows, self.lanes, terms, self.rows, columns, total, damping, last)
+        total = exchange.spread(columns.field("state.total"))
+        rows = self.rows = run.map(_rows, self.lanes, terms, self.rows, columns, total, damping)
         support = exchange.reduce(rows.field("support"), np.add)
-        self.rows = rows
-        self.columns = run.map(_columns, terms, rows, columns, support, damping, iteration, batch)
+        self.columns = run.map(_columns, terms, rows, columns, support, damping, iteration, first)
 
     def verdict(self, since: int) -> PerBlock[Verdict]:
         """Points that changed after iteration `since` count as undecided."""
@@ -173,18 +171,10 @@ def _initial_columns(terms: Terms) -> _Columns:
 
 
 def _rows(
-    lanes: Lanes,
-    terms: Terms,
-    old: RowState,
-    columns: _Columns,
-    total: Float32,
-    damping: float,
-    trimmed: bool,
+    lanes: Lanes, terms: Terms, old: RowState, columns: _Columns, total: Float32, damping: float
 ) -> RowState:
     rows = successor(old)
     row_pass(lanes, old, rows, columns.state.self_availability, total, damping, terms.ticks)
-    if trimmed:
-        trim(lanes, rows)
     return rows
 
 
@@ -195,11 +185,11 @@ def _columns(
     support: Int64,
     damping: float,
     iteration: int,
-    batch: range,
+    first: int,
 ) -> _Columns:
     state = ColumnState._make(map(buffers.copy, old.state))
     counts = column_pass(state, rows.self_responsibility, support, terms, damping, iteration)
-    return _Columns(state, (*old.log[: iteration - batch.start], counts))
+    return _Columns(state, (*old.log[: iteration - first], counts))
 
 
 class _Both(NamedTuple):
@@ -212,9 +202,8 @@ def _iterate(
 ) -> _Both:
     """A graph of one block has nothing to exchange, so its iterations share a task."""
     for iteration in batch:
-        last = iteration == batch[-1]
-        rows = _rows(lanes, terms, rows, columns, columns.state.total, damping, last)
-        columns = _columns(terms, rows, columns, rows.support, damping, iteration, batch)
+        rows = _rows(lanes, terms, rows, columns, columns.state.total, damping)
+        columns = _columns(terms, rows, columns, rows.support, damping, iteration, batch.start)
     return _Both(rows, columns)
 
 

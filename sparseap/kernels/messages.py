@@ -16,7 +16,7 @@ positive either, its availability is the column's common one, A(k) = min(0, T(k)
 
 Such edges form the tail of a row and need no stored messages; the rest form the head. An edge that
 joins the head early gets, bit for bit, the values it would have had in the tail. So no message
-depends on how rows are grouped into slices or blocks, or on when a head is trimmed.
+depends on how rows are grouped into slices or blocks.
 
 The passes update their state in place.
 """
@@ -206,28 +206,6 @@ def row_pass(
             r = c * s - y + lead
             if any_greater(r, 0.0):
                 accumulate(support, columns, e, maximum(r, 0.0) * np.float32(ticks))
-
-
-@kernel
-def trim(lanes: Lanes, rows: RowState) -> None:
-    """Give back to the tail the last vectors of each head, if they hold just what it implies."""
-    starts, _, similarity, columns, _, _, _ = lanes
-    depth, availability, leads, best, common, _, _, weight, _ = rows
-    for index in range(len(depth)):
-        later = min(index + 4 * _AHEAD, len(depth) - 1)
-        e = starts[later] + (depth[later] - 1) * WIDTH
-        for stream in similarity, availability, leads:
-            prefetch(stream, e)
-        prefetch(columns, e)
-        y = load(best, index * WIDTH)
-        while depth[index]:
-            e = starts[index] + (depth[index] - 1) * WIDTH
-            if any_greater(load(leads, e), 0.0) or any_greater(weight[0] * load(similarity, e), y):
-                break
-            a, implied = load(availability, e), gather(common, columns, e)
-            if any_greater(a, implied) or any_greater(implied, a):
-                break
-            depth[index] -= 1
 
 
 @kernel

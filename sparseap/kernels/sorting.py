@@ -133,7 +133,7 @@ def with_prefix(values: Floats, first: int, last: int, known: int, most: int) ->
     """The values whose first `known` bits lie from `first` to `last`: `most` at the most."""
     found, n = np.empty(most), 0
     for value in values:
-        if np.uint64(_prefix(value, known) - first) <= np.uint64(last - first):
+        if np.uint64(_prefix(value, known) - first) <= np.uint64(last - first) and n < most:
             found[n] = value
             n += 1
     return found[:n]
