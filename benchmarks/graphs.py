@@ -71,9 +71,10 @@ def geonames(neighbors=30):
 
 
 def shuffled(n=200_000, neighbors=30):
-    """The neighbour graph of 2,000 Gaussian clusters in space, whose points come in no order."""
-    rng = np.random.default_rng(0)
-    points = rng.uniform(0, 100, (2000, 3))[rng.integers(2000, size=n)] + rng.normal(size=(n, 3))
+    """The neighbour graph of Gaussian clusters in space, each of about 100 points, in no order."""
+    rng, k = np.random.default_rng(0), n // 100
+    centres = rng.uniform(0, 100 * (k / 2000) ** (1 / 3), (k, 3))
+    points = centres[rng.integers(k, size=n)] + rng.normal(size=(n, 3))
     return Graph(_nearest(points, neighbors), -10.0)
 
 

@@ -63,6 +63,11 @@ def start_messages(graph, threads):
     return run, problem, messages
 
 
+def moved(graph, heads):
+    """Counted, not measured. What fits in the caches never gets as far as memory."""
+    return HEAD_BYTES * heads + POINT_BYTES * graph.similarities.shape[0]
+
+
 def traffic(graph, threads):
     """The median batch's bytes per second, and the mean size of the heads."""
     run, _, messages = start_messages(graph, threads)
@@ -71,13 +76,12 @@ def traffic(graph, threads):
         _, seconds = timed(messages.advance, range(last - BATCH + 1, last + 1), DAMPING, 0)
         if last > SHORT:
             heads.append(WIDTH * sum(int(rows.depth.sum()) for rows in run.gather(messages.rows)))
-            moved = HEAD_BYTES * heads[-1] + POINT_BYTES * graph.similarities.shape[0]
-            rates.append(BATCH * moved / seconds)
+            rates.append(BATCH * moved(graph, heads[-1]) / seconds)
     return statistics.median(rates), statistics.mean(heads)
 
 
 def bandwidth():
-    columns = "heads' slots over edges", "GB/s", "memory's GB/s", "share"
+    columns = "heads' slots over edges", "MB per iteration", "GB/s", "memory's GB/s", "share"
     header("Bytes moved by an iteration", "graph", "threads", *columns)
     for name in list(GRAPHS)[:5]:
         if name in PUBLIC and "SPARSEAP_DATA" not in os.environ:
@@ -86,7 +90,8 @@ def bandwidth():
         for threads in 1, 2:
             (rate, heads), limit = traffic(graph, threads), streaming_rate(threads)
             rates = (f"{each / 1e9:.0f}" for each in (rate, limit))
-            row(name, threads, f"{heads / graph.edges:.0%}", *rates, f"{rate / limit:.0%}")
+            sizes = f"{heads / graph.edges:.0%}", f"{moved(graph, heads) / 1e6:.0f}"
+            row(name, threads, *sizes, *rates, f"{rate / limit:.0%}")
 
 
 def innermost_loops(assembly):
@@ -101,7 +106,10 @@ def innermost_loops(assembly):
 
 
 def assembly():
-    """A loop with scalar arithmetic alone takes the last few columns, after a vectorised one."""
+    """Count the instructions of each inner loop, and those that are floating-point arithmetic.
+
+    A loop whose arithmetic is scalar takes the last few columns, after a vectorised one.
+    """
     run, problem, messages = start_messages(graphs.dense(100), 1)
     state = messages.lanes, problem.terms, messages.rows, messages.columns
     lanes, terms, rows, (columns, _) = (run.gather(each)[0] for each in state)
@@ -109,7 +117,7 @@ def assembly():
         row_pass: (lanes, rows, rows, columns.self_availability, columns.total, DAMPING, 1.0),
         column_pass: (columns, rows.self_responsibility, rows.support, terms, DAMPING, 1),
     }
-    header("Arithmetic in the inner loops", "kernel", "vector", "scalar", "registers", "calls")
+    header("Inner loops", "kernel", "instructions", "vector", "scalar", "registers", "calls")
     for kernel, arguments in calls.items():
         uncached = numba.jit(**kernel.targetoptions)(kernel.py_func)
         uncached(*arguments)
@@ -120,7 +128,14 @@ def assembly():
             )
             if vector or scalar:
                 widest = max(re.findall("[xyz]mm", loop))
-                row(kernel.__name__, vector, scalar, widest, loop.count("\tcall"))
+                row(
+                    kernel.__name__,
+                    loop.count("\n\t"),
+                    vector,
+                    scalar,
+                    widest,
+                    loop.count("\tcall"),
+                )
 
 
 def start():

@@ -21,7 +21,7 @@ import scipy.sparse
 
 from benchmarks import graphs
 from benchmarks.markdown import header, row
-from benchmarks.tools import LONG, OURS, OWN_STOP, SHORT, TOOLS, hand_over, measure
+from benchmarks.tools import LONG, OURS, OWN_STOP, SHORT, TOOLS, hand_over, measure, median
 
 GRAPHS = {
     "exons": graphs.exons,
@@ -59,13 +59,13 @@ def judge(graph, exemplar):
     matrix, preference = graph
     points = np.arange(len(exemplar))
     if scipy.sparse.issparse(matrix):
-        values, present = matrix.data, matrix.copy()
+        present = matrix.copy()
         present.data = np.ones(matrix.nnz)
         linked = present[points, exemplar] > 0
     else:
-        values, linked = matrix[~np.eye(len(points), dtype=bool)], True
+        linked = True
     member = linked & (exemplar != points) & (exemplar >= 0)
-    own = np.median(values) if preference is None else preference
+    own = median(matrix) if preference is None else preference
     gains = np.where(member, matrix[points, exemplar].astype(float), own)
     return np.count_nonzero(~member), gains[np.isfinite(gains)].sum()
 
@@ -78,12 +78,13 @@ def try_out(tool, graph, folder, limit):
             return None
 
     figures = Figures()
+    if not (short := attempt(SHORT, SHORT + 1)):
+        return figures  # No other run is shorter.
     if own := attempt(*OWN_STOP):
         figures = Figures(own.seconds, own.iterations, own.peak_bytes, *judge(graph, own.exemplar))
     if fixed := attempt(LONG, LONG + 1):
-        pace = fixed.per_iteration
-        if tool not in OURS and (short := attempt(SHORT, SHORT + 1)):
-            pace = (fixed.seconds - short.seconds) / (LONG - SHORT)
+        difference = (fixed.seconds - short.seconds) / (LONG - SHORT)
+        pace = fixed.per_iteration if tool in OURS else difference
         figures = figures._replace(fixed_seconds=fixed.seconds, per_iteration=pace)
     return figures
 
@@ -148,7 +149,8 @@ def main():
         graph = GRAPHS[name]()
         summaries.append(summarise(name, graph, compare(name, graph, options.limit)))
     title = "The fastest peer's time over sparseap's, on two threads and on one"
-    header(title, "graph", "points", "edges", "whole job", fixed, "per iteration", "net similarity")
+    ratios = "whole job", fixed, "per iteration"
+    header(title, "graph", "points", "edges", *ratios, "net similarity above that peer's")
     for summary in summaries:
         row(*summary)
 

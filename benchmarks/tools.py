@@ -22,9 +22,10 @@ from benchmarks.clock import Clock, peak_bytes, timed
 
 DAMPING = 0.9
 OWN_STOP = 1000, 100
-"""The most iterations, and how many must be stable. These are sparseap's defaults too."""
-SHORT, LONG = 20, 220
-"""Time per iteration is taken between these two."""
+"""The most iterations, and how many must be stable. For these sparseap takes its defaults."""
+SHORT, LONG = 100, 220
+"""Time per iteration is taken between these two. By the first there are exemplars, so that a peer
+spends about as long on finishing either run."""
 SURE = 1e6
 """The peers get this for a preference of infinity."""
 
@@ -68,6 +69,12 @@ IN_PYTHON = OURS | {"naffprop": run_naffprop, "scikit-learn": run_scikit_learn}
 TOOLS = [*IN_PYTHON, "apcluster"]
 
 
+def median(matrix):
+    """Without the diagonal, which scikit-learn would count."""
+    sparse = scipy.sparse.issparse(matrix)
+    return np.median(matrix.data if sparse else matrix[~np.eye(len(matrix), dtype=bool)])
+
+
 def hand_over(graph, folder):
     """Put a graph where `measure` looks for it: pickled, and as plain doubles for R."""
     (folder / "graph").write_bytes(pickle.dumps(tuple(graph)))
@@ -94,6 +101,8 @@ def main(tool, folder, most, stable):
     warnings.simplefilter("ignore")  # Some runs are not meant to converge.
     run, (matrix, preference) = IN_PYTHON[tool], pickle.loads((folder / "graph").read_bytes())
     run(matrix[:50, :50] + matrix[:50, :50].T, -1, *OWN_STOP)  # Imports, and loads the kernels.
+    if tool == "scikit-learn" and preference is None:
+        preference = median(matrix)
     times, paces, peak = [], [], None
     while sum(times) < 3 and len(times) < 51:
         (exemplars, labels, iterations), seconds = timed(run, matrix, preference, most, stable)

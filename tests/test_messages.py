@@ -9,7 +9,7 @@ from sparseap.engine.blocks import Blocks
 from sparseap.engine.lockstep import LockstepMessages
 from sparseap.engine.messages import Messages
 from sparseap.engine.problem import pose, resolve
-from sparseap.engine.threads import Threads
+from sparseap.engine.threads import Threads, together
 from sparseap.io.matrix import Matrix
 from sparseap.kernels.barrier import wait
 from sparseap.kernels.hashing import uniform
@@ -131,16 +131,13 @@ def test_a_task_that_runs_twice_gives_the_same():
     np.testing.assert_array_equal(*map(np.concatenate, outcomes))
 
 
-def test_a_failing_thread_leaves_none_waiting():
+def test_a_failing_thread_sends_the_others_away():
     def work(thread, barrier):
-        wait(barrier)
         if thread == 1:
             raise MemoryError
-        for _ in range(5):
-            wait(barrier)
-        finished.append(thread)
+        answers.append(wait(barrier))
 
-    run, finished = Threads(3), []
+    answers = []
     with pytest.raises(MemoryError):
-        run.together(work, 3)
-    assert sorted(finished) == [0, 2]
+        together(work, 3)
+    assert answers == [False, False]

@@ -8,7 +8,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import numpy as np
 import pytest
+from numba.experimental import jitclass
 from numba.extending import is_jitted
 
 import sparseap
@@ -112,12 +115,25 @@ def test_only_a_run_that_compiles_says_so(tmp_path):
     assert second == ""
 
 
+def test_other_code_compiles_as_ever():
+    """numba makes a jitclass's constructor in no module."""
+
+    @jitclass([("value", numba.int64)])
+    class Box:
+        def __init__(self, value):
+            self.value = value
+
+    sparseap.cluster(blobs())
+    assert Box(3).value == 3
+
+
 def test_no_kernel_is_compiled_twice():
     """Except for float32 and float64. numba's cache has all that any test's process compiled."""
     matrix = blobs()
     for writeable in True, False:
         matrix.flags.writeable = writeable
         sparseap.cluster(matrix, n_clusters=3, refine="search")
+    sparseap.cluster(matrix, damping=np.float32(0.9))
     modules = [module for name, module in sys.modules.items() if name.startswith("sparseap.")]
     kernels = {each for module in modules for each in vars(module).values() if is_jitted(each)}
     assert len(kernels) > 40

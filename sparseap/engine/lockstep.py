@@ -11,13 +11,13 @@ import numpy as np
 from sparseap.engine.messages import Messages, tally
 from sparseap.engine.problem import Problem
 from sparseap.engine.stopping import Tally
-from sparseap.engine.threads import Threads
+from sparseap.engine.threads import together
 from sparseap.kernels.barrier import Barrier, wait
 from sparseap.kernels.lockstep import Board, count_phases, run_phases
 
 
 class LockstepMessages(Messages):
-    _run: Threads
+    """For a scheduler that `shares_memory`."""
 
     def __init__(self, problem: Problem, probing: bool = False, with_rows: bool = False) -> None:
         super().__init__(problem, probing, with_rows)
@@ -41,13 +41,13 @@ class LockstepMessages(Messages):
         def work(thread: int, barrier: Barrier) -> None:
             mine = range(thread, n_blocks, threads)
             for first, stop in pairwise(cuts):
-                if first:
-                    wait(barrier)
+                if first and not wait(barrier):
+                    return
                 for b in mine:
                     block = lanes[b], terms[b], rows[b], columns[b], self._boards[b], logs[b]
                     run_phases(*block, damping, iterations.start, first, stop, barrier)
             for b in mine:
                 tallies.append(tally(rows[b], columns[b], logs[b], since))
 
-        run.together(work, threads)
+        together(work, threads)
         return Tally.of_blocks(tallies)

@@ -9,6 +9,7 @@ from sparseap.engine.scheduler import PerBlock, Scheduler
 from sparseap.kernels.sorting import DIGIT_BITS, count_digits, value_of_key, with_prefix
 
 _FEW = 1 << 18
+"""So many values cost less to fetch than another round of histograms."""
 
 
 def quantile(scheduler: Scheduler, values: PerBlock[Array], count: int, q: float) -> float:

@@ -95,7 +95,7 @@ class Monitor:
     @property
     def damping(self) -> float:
         given = self.options.damping
-        return DAMPINGS[len(self.course.raised_at)] if given is None else given
+        return DAMPINGS[len(self.course.raised_at)] if given is None else float(given)
 
     @property
     def window(self) -> int:

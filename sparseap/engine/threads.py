@@ -1,7 +1,6 @@
 """Running tasks on the threads of this process."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
@@ -11,7 +10,7 @@ from dask.task_spec import Task
 
 from sparseap.engine.hosts import this_process
 from sparseap.engine.scheduler import Batch, Key, Scheduler
-from sparseap.kernels.barrier import Barrier, barrier_for, lift
+from sparseap.kernels.barrier import Barrier, barrier_for, cancel
 
 
 class Threads(Scheduler):
@@ -24,20 +23,6 @@ class Threads(Scheduler):
         self.hosts = [this_process(threads, memory_limit)]
         self._pool = ThreadPoolExecutor(threads, "sparseap")
 
-    def together(self, work: Callable[[int, Barrier], None], threads: int) -> None:
-        """Call `work` on so many threads at once, with the thread's number and their barrier."""
-        barrier = barrier_for(threads)
-        if threads == 1:
-            return work(0, barrier)
-        with self._stopping_on_error():
-            try:
-                workers = [self._pool.submit(work, thread, barrier) for thread in range(threads)]
-                for worker in as_completed(workers):
-                    worker.result()
-            finally:
-                lift(barrier)
-        return None
-
     def _submit(self, batch: Batch) -> Sequence[Any]:
         tasks, inputs, _, keys = batch
         if len(self.seating) == 1 or len(tasks) == 1:
@@ -45,22 +30,16 @@ class Threads(Scheduler):
         # Handing an input over, instead of embedding it, lets Dask free it after its last use.
         graph = tasks | {key: Task(key, inputs.pop, key) for key in inputs}
         results: Sequence[Any]
-        with self._stopping_on_error():
-            if self.threads == 1:
-                results = dask.local.get_sync(graph, keys)
-            else:
-                results = dask.threaded.get(graph, keys, pool=self._pool)
-        return results
-
-    @contextlib.contextmanager
-    def _stopping_on_error(self) -> Iterator[None]:
-        """No task may still be writing when the caller cleans up."""
+        if self.threads == 1:
+            results = dask.local.get_sync(graph, keys)
+            return results
         try:
-            yield
+            results = dask.threaded.get(graph, keys, pool=self._pool)
         except BaseException:
-            self.close()
+            self.close()  # No task may still be writing when the caller cleans up.
             self._pool = ThreadPoolExecutor(self.threads, "sparseap")
             raise
+        return results
 
     def _fetch(self, results: list[Any]) -> list[Any]:
         return results
@@ -69,8 +48,23 @@ class Threads(Scheduler):
         self._pool.shutdown(cancel_futures=True)
 
 
+def together(work: Callable[[int, Barrier], None], threads: int) -> None:
+    """Call `work` on so many threads at once, with the thread's number and their barrier."""
+    barrier = barrier_for(threads)
+    if threads == 1:
+        work(0, barrier)
+        return
+    # Only a new pool is sure to start a thread for each call.
+    with ThreadPoolExecutor(threads, "sparseap") as pool:
+        try:
+            for call in as_completed([pool.submit(work, n, barrier) for n in range(threads)]):
+                call.result()
+        finally:
+            cancel(barrier)
+
+
 def _run_in_turn(tasks: dict[Key, Task], results: dict[Any, Any], keys: list[Key]) -> list[Any]:
-    """For the tasks of a single block, which have nothing to gain from a scheduler."""
+    """For a single task or those of a single block, which have nothing to gain from a scheduler."""
     last_user = {needed: key for key, task in tasks.items() for needed in task.dependencies}
     kept = set(keys)
     for key, task in tasks.items():

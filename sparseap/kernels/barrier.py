@@ -17,7 +17,7 @@ from sparseap.arrays import Int64
 from sparseap.kernels.jit import kernel
 
 Barrier = Int64
-"""How often threads have arrived, and how many threads there are."""
+"""How often threads have arrived, and how many there are: 0 once it is cancelled."""
 
 _YIELDS = 2000
 _YIELD, _SLEEP, _NAP = (
@@ -31,19 +31,19 @@ def barrier_for(threads: int) -> Barrier:
     return np.array([0, threads], np.int64)
 
 
-def lift(barrier: Barrier) -> None:
-    """Let every thread through from now on, because one of them is not going to come."""
-    barrier[1] = 1
+def cancel(barrier: Barrier) -> None:
+    """Send every thread away from now on, because one of them is not going to come."""
+    barrier[1] = 0
 
 
 @kernel
-def wait(barrier: Barrier) -> None:
-    """What each thread wrote before, all can read afterwards."""
+def wait(barrier: Barrier) -> bool:
+    """Whether all threads came. If so, all can read what each wrote before."""
     ticket, tries = _arrive(barrier), 0
     while True:
         threads = _read(barrier[1:])
-        if _read(barrier) // threads > ticket // threads:
-            return
+        if not threads or _read(barrier) // threads > ticket // threads:
+            return threads > 0
         tries += 1
         if tries < _YIELDS:
             _yield()

@@ -1,8 +1,8 @@
 """Arrays for what iterations stream through, or replace.
 
-They come from Arrow's pool, which reuses its memory. The C library's, above all in a Dask worker,
-goes back to the system at once, and faulting fresh pages in would add half to each pass.
-They also start on a cache line, so no vector straddles two.
+Long ones that are replaced come from Arrow's pool, which reuses its memory. The C library's, above
+all in a Dask worker, goes back to the system at once, and faulting fresh pages in would add half
+to each pass.
 """
 
 import math
@@ -14,8 +14,16 @@ from numpy.typing import DTypeLike
 
 from sparseap.arrays import Array
 
+_LINE = 64
 _POOLED = 1 << 13
 """The C library keeps the memory of shorter arrays too, and is quicker about it."""
+
+
+def lasting(size: int, dtype: DTypeLike) -> Array:
+    """Not from the pool, but it too starts on a cache line, so that no vector straddles two."""
+    n_bytes = size * np.dtype(dtype).itemsize
+    raw = np.empty(n_bytes + _LINE, np.uint8)
+    return raw[-raw.ctypes.data % _LINE :][:n_bytes].view(dtype)
 
 
 def empty(size: int, dtype: DTypeLike) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba import types
 from numba.core import event
+from numba.extending import is_jitted
 
 from sparseap.progress import announce
 
@@ -15,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, and keep the machine code on disk where possible.
 
-    Kernels are serial and release the GIL, so Dask supplies the threads. `fastmath` stays off:
+    Kernels are serial and release the GIL, so the scheduler has the threads. `fastmath` stays off:
     results must not depend on how the compiler orders a sum.
 
     numba's cache does not notice edits to a callee in another file. After changing one,
@@ -25,7 +26,8 @@ def kernel(function: Function) -> Function:
         compiled = numba.njit(function, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:  # Neither the install folder nor the user's cache folder is writable.
         compiled = numba.njit(function, nogil=True, error_model="numpy")
-    _widen_integers(compiled)
+    if is_jitted(compiled):
+        _widen_integers(compiled)
     return cast(Function, compiled)
 
 
@@ -41,11 +43,11 @@ def _widen_integers(dispatcher: Any) -> None:
 
 
 class _Announcer(event.Listener):
-    """numba calls this when it compiles, and not when it loads from its cache."""
+    """numba calls this when it compiles anyone's code, and not when it loads from its cache."""
 
     def on_start(self, started: Any) -> None:
         dispatcher = started.data["dispatcher"]
-        if not dispatcher.py_func.__module__.startswith("sparseap."):
+        if not str(dispatcher.py_func.__module__).startswith("sparseap."):
             return
         if dispatcher.stats.cache_path:
             announce("Compiling kernels. They are kept, so later runs start at once.")

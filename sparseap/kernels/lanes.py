@@ -62,8 +62,8 @@ def lay_out(rows: Rows, terms: Terms, fixed: Bool) -> Lanes:
     lanes = Lanes(
         starts,
         n_folded,
-        similarity=buffers.empty(starts[-1], np.float32),
-        columns=buffers.empty(starts[-1], np.int32),
+        similarity=buffers.lasting(starts[-1], np.float32),
+        columns=buffers.lasting(starts[-1], np.int32),
         row=row,
         preference=np.empty(len(row), np.float32),
         fallback=np.empty(len(row), np.float32),
@@ -107,15 +107,17 @@ def _fill(lanes: Lanes, rows: Rows, ends: Int64, terms: Terms) -> None:
             fallback[slot] = _noisy(
                 cost(values[end], best, scale), seed, rank[i], rank[columns[end]]
             )
-        e, step = (indptr[i] + lane, WIDTH) if index < n_folded else (indptr[i], 1)
-        for to in range(starts[index] + lane, starts[index + 1], WIDTH):
+        if index < n_folded and lane:
+            continue  # The first lane has filled the whole slice.
+        e, step, mine = indptr[i], 1 if index < n_folded else WIDTH, rank[i]
+        for to in range(starts[index] + lane, starts[index + 1], step):
             if e < end:
                 k = columns[e]
-                to_similarity[to] = _noisy(cost(values[e], best, scale), seed, rank[i], rank[k])
+                to_similarity[to] = _noisy(cost(values[e], best, scale), seed, mine, rank[k])
                 to_columns[to] = k
             else:
                 to_similarity[to], to_columns[to] = NEVER, i
-            e += step
+            e += 1
 
 
 @kernel

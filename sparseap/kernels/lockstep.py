@@ -14,7 +14,7 @@ class Board(NamedTuple):
     """The columns of all blocks, one block after another, as one of the blocks sees them."""
 
     support: Int64
-    """The support of each block's `RowState` is a view of this."""
+    """The `RowState` that `run_phases` gets must have a view of this as its support."""
     total: Float32
     start: int
     """Where this block's columns begin."""
@@ -50,8 +50,8 @@ def run_phases(
     support, total, start, originals, copies = board
     seen = total[start : start + len(rows.support)]
     for phase in range(first, stop):
-        if phase > first:
-            wait(barrier)
+        if phase > first and not wait(barrier):
+            return
         if phase % 2:
             row_pass(lanes, rows, rows, columns.self_availability, seen, damping, terms.ticks)
             continue

@@ -93,8 +93,8 @@ class ColumnState(NamedTuple):
 def initial_rows(lanes: Lanes, n_points: int, n_columns: int) -> RowState:
     return RowState(
         depth=np.zeros(len(lanes.starts) - 1, np.int32),
-        availability=buffers.empty_like(lanes.similarity),
-        lead=buffers.empty_like(lanes.similarity),
+        availability=buffers.lasting(len(lanes.similarity), np.float32),
+        lead=buffers.lasting(len(lanes.similarity), np.float32),
         best=np.zeros(len(lanes.row), np.float32),
         common=np.zeros(n_columns, np.float32),
         self_responsibility=np.zeros(n_points, np.float32),

@@ -15,7 +15,7 @@ import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, Int64
 from sparseap.kernels.costs import Terms, cost
-from sparseap.kernels.hashing import mix
+from sparseap.kernels.hashing import mix, number_keys
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.rows import Rows
 
@@ -165,6 +165,10 @@ def tally_within(rows: Rows, terms: Terms, cluster: Int32) -> Int64:
     indptr, columns, values = rows
     stake, orphan, scale, ticks = terms.stake, terms.orphan, terms.scale, terms.ticks
     sums = np.zeros((len(cluster), 2), np.int64)
+    number, _ = number_keys(cluster.astype(np.int64))
+    members = np.zeros(len(cluster), np.int32)
+    for each in number:
+        members[each] += 1
     for i in range(len(stake)):
         mine = cluster[i]
         if mine < 0:
@@ -172,8 +176,12 @@ def tally_within(rows: Rows, terms: Terms, cluster: Int32) -> Int64:
         most, best = own_cost(orphan[i], ticks), values[indptr[i]]
         sums[i, 0] += own_cost(stake[i], ticks)
         sums[i, 1] += 1
+        unseen = members[number[i]] - 1  # They are near, so most of a long row goes unread.
         for e in range(indptr[i], indptr[i + 1]):
+            if not unseen:
+                break
             if cluster[columns[e]] == mine:
+                unseen -= 1
                 sums[columns[e], 0] += min(most, edge_cost(values[e], best, scale, ticks))
                 sums[columns[e], 1] += 1
     return sums

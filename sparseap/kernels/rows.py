@@ -81,20 +81,21 @@ def number_locally(columns: Int32, start: int, stop: int, local: Int32) -> Int32
     """Renumber `columns` in place: points start to stop come first, then the halo, in order.
 
     Returns the halo: the other points that the rows refer to. `local` is zeroed scratch with an
-    entry for every point of the graph; only the halo's entries are touched.
+    entry for every point of the graph; only those of the columns are touched. The loops over edges
+    do not ask whose a column is: no processor could predict the answer.
     """
     halo = np.empty(min(len(columns), len(local)), np.int32)
     size, lowest, highest = 0, len(local), -1
     for k in columns:
-        if not start <= k < stop:
-            local[k] = 1
-            lowest, highest = min(lowest, k), max(highest, k)
+        local[k] = 1
+        lowest, highest = min(lowest, k), max(highest, k)
     for k in range(lowest, highest + 1):
-        if local[k]:
+        if start <= k < stop:
+            local[k] = k - start
+        elif local[k]:
             halo[size], local[k] = k, stop - start + size
             size += 1
-    for e, k in enumerate(columns):
-        columns[e] = k - start if start <= k < stop else local[k]
+    renumber(columns, local)
     return halo[:size]
 
 
