@@ -1,6 +1,7 @@
-"""Compile every kernel into numba's cache, by running each kind of job on a tiny graph."""
+"""Compile every kernel into numba's cache, by running each kind of job on a small graph."""
 
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pyarrow as pa
 
 import sparseap
 
+warnings.simplefilter("ignore", sparseap.SparseapWarning)
 for precision in np.float32, np.float64:
     x = np.array([0, 1, 2, 3, 10, 11, 12, 13], precision)
     matrix = -(np.subtract.outer(x, x) ** 2)
@@ -18,11 +20,13 @@ for precision in np.float32, np.float64:
             for _ in "run", "resume":
                 sparseap.cluster(Path(folder, "store"), blocks=2, checkpoint=Path(folder, "saved"))
         sparseap.cluster(graph)
+    sparseap.cluster(matrix, max_iter=1)  # Leaves moves to be made.
     for blocks in 1, 2:
         options = {"refine": "search", "shakes": 1, "blocks": blocks}
         sparseap.cluster(matrix, n_clusters=3, bound=True, **options)
         sparseap.sweep(matrix, steps=2, **options)
     sparseap.cluster(matrix, method="sum-product", no_singletons=True, preference=-0.5)
+    sparseap.cluster(np.pad(matrix, (0, 1), constant_values=-np.inf), no_singletons=True)
     sparseap.transitive(matrix + 5)
     with tempfile.TemporaryDirectory() as folder:
         sparseap.graph.ratings(graph, Path(folder, "store"))
@@ -30,3 +34,10 @@ for precision in np.float32, np.float64:
         points = np.random.default_rng(0).random((40, 10), precision)
         sparseap.graph.points(points, Path(folder, "store"), neighbors=3, far=True)
         sparseap.assign(sparseap.cluster(Path(folder, "store"), n_clusters=4), points)
+
+    # Only large graphs are put in order, and have their median found by histograms.
+    source = np.arange(300_000) // 10
+    target = np.random.default_rng(0).integers(30_000, size=len(source))
+    values = -np.abs(source - target).astype(precision)
+    edges = pa.table({"i": source.astype(str), "k": target.astype(str), "s": values})
+    sparseap.cluster(edges, max_iter=1)

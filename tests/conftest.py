@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import signal
 import sys
@@ -92,7 +93,8 @@ def command(capsys, monkeypatch, tmp_path):
             status = 0
         except SystemExit as stop:
             status = stop.code
-        return Outcome(status, *capsys.readouterr())
+        out, err = capsys.readouterr()
+        return Outcome(status, out, re.sub("Compiling kernels.*\n", "", err))  # Whichever is first.
 
     yield run
     signal.signal(signal.SIGTERM, handler)

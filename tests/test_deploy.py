@@ -151,6 +151,9 @@ def test_the_image_would_compile_nothing_more(store, tmp_path):
     }
     run(sys.executable, DEPLOY / "precompile.py", **env)
     compiled = sorted(tmp_path.rglob("*.nbc"))
+    sources = Path(sparseap.__file__).parent.glob("kernels/*.py")
+    kernels = sum(file.read_text().count("\n@kernel\n") for file in sources)
+    assert len(list(tmp_path.rglob("*.nbi"))) == kernels
     options = "--checkpoint", tmp_path / "saved", "--blocks", 3, "-o", tmp_path / "out.parquet"
     run("sparseap", "cluster", store / "edges", *options, **env)
     assert sorted(tmp_path.rglob("*.nbc")) == compiled != []
