@@ -79,7 +79,7 @@ def shuffled(n=200_000, neighbors=30):
 
 
 def power_law(n=200_000, links=2_000_000):
-    """Degrees with the exponent 2.2 (Chung & Lu 2002) and random weights, the same both ways."""
+    """Degrees with the exponent 2.2 and random weights, the same both ways."""
     rng = np.random.default_rng(0)
     weight = rng.permutation(np.arange(1, n + 1) ** (-1 / 1.2))
     ends = np.unique(np.sort(rng.choice(n, (links, 2), p=weight / weight.sum())), axis=0)

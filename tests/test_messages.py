@@ -51,8 +51,9 @@ def start(kind, similarity, preference, blocks, threads=1):
     return run, problem, engine
 
 
-def compare(similarity, preference, dampings, blocks, kind=LockstepMessages):
-    n, (run, problem, engine) = len(similarity), start(kind, similarity, preference, blocks)
+def compare(similarity, preference, dampings, blocks):
+    n = len(similarity)
+    run, problem, engine = start(LockstepMessages, similarity, preference, blocks)
     scale = run.gather(problem.terms)[0].scale
     noise = scale * NOISE * np.array([[uniform(SEED, i, k) for k in range(n)] for i in range(n)])
     expected = reference.messages(similarity + noise, preference + noise.diagonal(), dampings)

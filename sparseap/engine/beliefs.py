@@ -111,7 +111,7 @@ class FullMessages:
 
     def advance(self, iterations: range, damping: float, since: int) -> Tally:
         for iteration in iterations:
-            self._add_iteration(float(damping), iteration, iterations.start)
+            self._add_iteration(damping, iteration, iterations.start)
         reports = self._run.collect(_report, self._state, self._rule, damping, since)
         tally = Tally.of_blocks(reports)
         return tally._replace(exemplars=(tally.exemplars + _ONE // 2) // _ONE)

@@ -9,8 +9,7 @@ import threading
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy  # Its modules load on first use, and `optimize` is slow to.
-import scipy.sparse
+import scipy.sparse  # `scipy.optimize` is slow to load, and does so on first use.
 
 from sparseap.arrays import Bool, Float64, Int32, count
 from sparseap.engine.bound import Bound

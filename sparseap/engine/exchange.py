@@ -123,7 +123,7 @@ def _share(links: _Links, values: Array, owner: int) -> Array:
 def _combine(reducer: Reducer, links: _Links, own: Array, *shares: Array) -> Array:
     if not shares:
         return own[: links.halo.n_own]
-    combined = buffers.concatenate([own[: links.halo.n_own]])
+    combined = buffers.copy(own[: links.halo.n_own])
     for points, share in zip(links.requests.values(), shares, strict=True):
         combined[points] = reducer(combined.take(points, axis=0), share)
     return combined

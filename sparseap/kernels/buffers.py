@@ -1,6 +1,6 @@
 """Arrays for what iterations stream through, or replace.
 
-Long ones that are replaced come from Arrow's pool, which reuses its memory. The C library's, above
+Those that are replaced come from Arrow's pool, which reuses its memory. The C library's, above
 all in a Dask worker, goes back to the system at once, and faulting fresh pages in would add half
 to each pass.
 """
@@ -15,8 +15,6 @@ from numpy.typing import DTypeLike
 from sparseap.arrays import Array
 
 _LINE = 64
-_POOLED = 1 << 13
-"""The C library keeps the memory of shorter arrays too, and is quicker about it."""
 
 
 def lasting(size: int, dtype: DTypeLike) -> Array:
@@ -27,8 +25,6 @@ def lasting(size: int, dtype: DTypeLike) -> Array:
 
 
 def empty(size: int, dtype: DTypeLike) -> Array:
-    if size < _POOLED:
-        return np.empty(size, dtype)
     return np.frombuffer(pa.allocate_buffer(size * np.dtype(dtype).itemsize), dtype)
 
 
@@ -39,9 +35,8 @@ def empty_like(model: Array, length: int | None = None) -> Array:
 
 
 def copy(array: Array) -> Array:
-    return array.copy() if array.size < _POOLED else concatenate([array])
+    return concatenate([array])
 
 
 def concatenate(parts: Sequence[Array]) -> Array:
-    length = sum(map(len, parts))
-    return np.concatenate(parts, out=empty_like(parts[0], length) if length >= _POOLED else None)
+    return np.concatenate(parts, out=empty_like(parts[0], sum(map(len, parts))))

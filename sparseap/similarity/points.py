@@ -12,7 +12,7 @@ from sparseap.arrays import Array, Float64, Int32
 from sparseap.io.features import Table
 from sparseap.io.graph import QUANTILES, Points, Space
 from sparseap.io.store_writer import Chunk
-from sparseap.kernels.rows import Rows
+from sparseap.kernels.rows import Rows, renumber
 from sparseap.kernels.sorting import sort_best_first
 from sparseap.options import Metric
 from sparseap.partition.boundaries import count_chunks, evenly
@@ -84,7 +84,7 @@ class Cloud:
         ranks, table = self.order[start:stop], self._table
         rows = self.rows(ranks)
         sort_best_first(rows)
-        rows = rows._replace(columns=self._position.take(rows.columns))
+        renumber(rows.columns, self._position)
         points = Points(ranks, np.full(len(ranks), np.nan), np.zeros(len(ranks)))
         return Chunk(start, rows, points, table.ids.take(ranks), features=table.features[ranks])
 
