@@ -1,0 +1,84 @@
+"""Programs and pickles of a release keep working."""
+
+import importlib
+import json
+import pickle
+import subprocess
+import sys
+import tomllib
+
+import numpy as np
+import pytest
+
+import sparseap
+from tests import released
+from tests.paths import ROOT, SAMPLES
+
+RELEASE = SAMPLES / "release-1"
+PROMISED = json.loads((RELEASE / "interface.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def today():
+    return released.objects()
+
+
+def test_every_argument_keeps_its_place_and_default():
+    found = released.interface()["arguments"]
+    for function, arguments in PROMISED["arguments"].items():
+        assert {name: found[function].get(name) for name in arguments} == arguments, function
+
+
+@pytest.mark.parametrize("part", ["members", "flags"])
+def test_every_name_stays(part):
+    found = released.interface()[part]
+    for owner, names in PROMISED[part].items():
+        assert set(names) <= set(found[owner]), owner
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("estimator", "AffinityPropagation"),
+        ("result", "Result"),
+        ("errors", "SparseapError InputError SparseapWarning ConvergenceWarning"),
+    ],
+)
+def test_modules_that_programs_import_from_stay(module, names):
+    for name in names.split():
+        found = getattr(importlib.import_module(f"sparseap.{module}"), name)
+        assert found is getattr(sparseap, name)
+
+
+def test_the_entry_point_stays():
+    scripts = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
+    assert scripts == {"sparseap": "sparseap.cli.main:main"}
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("file", sorted(RELEASE.glob("*.pickle")), ids=lambda file: file.stem)
+def test_a_pickle_opens_whole(file, today):
+    old = pickle.loads(file.read_bytes())
+    new = today[file.stem]
+    assert type(old) is type(new)
+    repr(old)
+    for name in new._fields if isinstance(new, tuple) else vars(new):
+        if name == "seconds":
+            assert old.seconds > 0
+        elif isinstance(getattr(new, name), float):
+            assert getattr(old, name) == pytest.approx(getattr(new, name), rel=1e-12), name
+        else:
+            np.testing.assert_equal(getattr(old, name), getattr(new, name), name)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_pickled_estimator_predicts_and_fits():
+    fitted = pickle.loads((RELEASE / "estimator.pickle").read_bytes())
+    assert fitted.predict([[0], [13], [50]]).tolist() == [0, 1, 2]
+    unfitted = pickle.loads((RELEASE / "unfitted.pickle").read_bytes())
+    np.testing.assert_array_equal(unfitted.fit_predict(released.X[:, None]), fitted.labels_)
+
+
+def test_pickles_open_in_a_process_that_has_imported_nothing():
+    script = "import pickle, sys; [pickle.load(open(file, 'rb')) for file in sys.argv[1:]]"
+    subprocess.run([sys.executable, "-c", script, *RELEASE.glob("*.pickle")], check=True)
