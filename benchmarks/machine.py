@@ -24,12 +24,12 @@ from sparseap.engine.blocks import Blocks
 from sparseap.engine.lockstep import LockstepMessages
 from sparseap.engine.problem import pose, resolve
 from sparseap.engine.stopping import BATCH
-from sparseap.engine.threads import Threads
 from sparseap.io.matrix import Matrix
 from sparseap.io.preferences import Quantile
 from sparseap.kernels.messages import column_pass, row_pass
 from sparseap.kernels.simd import WIDTH
 from sparseap.options import ReadOptions
+from sparseap.runtime.threads import Threads
 
 HEAD_BYTES = 24
 """A slot's similarity and column are read, and its two messages read and written."""
@@ -111,11 +111,11 @@ def assembly():
     A loop whose arithmetic is scalar takes the last few columns, after a vectorised one.
     """
     run, problem, messages = start_messages(graphs.dense(100), 1)
-    state = messages.lanes, problem.terms, messages.rows, messages.columns
-    lanes, terms, rows, (columns, _) = (run.gather(each)[0] for each in state)
+    state = messages.lanes, problem.costs, messages.rows, messages.columns
+    lanes, costs, rows, (columns, _) = (run.gather(each)[0] for each in state)
     calls = {
         row_pass: (lanes, rows, rows, columns.self_availability, columns.total, DAMPING, 1.0),
-        column_pass: (columns, rows.self_responsibility, rows.support, terms, DAMPING, 1),
+        column_pass: (columns, rows.self_responsibility, rows.support, costs, DAMPING, 1),
     }
     header("Inner loops", "kernel", "instructions", "vector", "scalar", "registers", "calls")
     for kernel, arguments in calls.items():

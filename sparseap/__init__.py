@@ -1,6 +1,8 @@
 """Affinity propagation for very large sparse graphs, on threads or on a Dask cluster."""
 
 import importlib
+import sys
+import types
 from typing import TYPE_CHECKING
 
 from sparseap.errors import ConvergenceWarning, InputError, SparseapError, SparseapWarning
@@ -43,49 +45,49 @@ __all__ = [
 if TYPE_CHECKING:
     from sparseap import graph
     from sparseap import plot as plot
-    from sparseap.api import cluster
-    from sparseap.assignment import Assignment, assign
-    from sparseap.cocktails import Cocktail, cocktail
-    from sparseap.cross_validation import cross_validate
+    from sparseap.api.assignment import Assignment, assign
+    from sparseap.api.clustering import cluster
+    from sparseap.api.cocktails import Cocktail, cocktail
+    from sparseap.api.cross_validation import cross_validate
+    from sparseap.api.jobs import cancel, status, submit
+    from sparseap.api.loading import load
+    from sparseap.api.portfolios import Portfolio, portfolio
+    from sparseap.api.reports import report
+    from sparseap.api.stores import generate, import_graph, info
+    from sparseap.api.sweep_result import Sweep
+    from sparseap.api.sweeps import sweep
+    from sparseap.api.transitivity import Partition, likelihood_ratios, transitive
+    from sparseap.api.trees import Tree, tree
     from sparseap.estimator import AffinityPropagation as AffinityPropagation
-    from sparseap.jobs import cancel, status, submit
-    from sparseap.loading import load
-    from sparseap.portfolios import Portfolio, portfolio
-    from sparseap.reports import report
     from sparseap.result import Result
-    from sparseap.stores import generate, import_graph, info
-    from sparseap.sweep_result import Sweep
-    from sparseap.sweeps import sweep
-    from sparseap.transitivity import Partition, likelihood_ratios, transitive
-    from sparseap.trees import Tree, tree
 else:
     # Imported on first use, so that `sparseap --help` does not wait for numba and Dask.
     _MODULES = {
-        "cluster": "api",
-        "assign": "assignment",
-        "Assignment": "assignment",
+        "cluster": "api.clustering",
+        "assign": "api.assignment",
+        "Assignment": "api.assignment",
         "AffinityPropagation": "estimator",
-        "submit": "jobs",
-        "status": "jobs",
-        "cancel": "jobs",
+        "submit": "api.jobs",
+        "status": "api.jobs",
+        "cancel": "api.jobs",
         "Result": "result",
-        "load": "loading",
-        "report": "reports",
-        "tree": "trees",
-        "Tree": "trees",
-        "sweep": "sweeps",
-        "cross_validate": "cross_validation",
-        "Sweep": "sweep_result",
-        "generate": "stores",
-        "import_graph": "stores",
-        "info": "stores",
-        "portfolio": "portfolios",
-        "Portfolio": "portfolios",
-        "cocktail": "cocktails",
-        "Cocktail": "cocktails",
-        "transitive": "transitivity",
-        "likelihood_ratios": "transitivity",
-        "Partition": "transitivity",
+        "load": "api.loading",
+        "report": "api.reports",
+        "tree": "api.trees",
+        "Tree": "api.trees",
+        "sweep": "api.sweeps",
+        "cross_validate": "api.cross_validation",
+        "Sweep": "api.sweep_result",
+        "generate": "api.stores",
+        "import_graph": "api.stores",
+        "info": "api.stores",
+        "portfolio": "api.portfolios",
+        "Portfolio": "api.portfolios",
+        "cocktail": "api.cocktails",
+        "Cocktail": "api.cocktails",
+        "transitive": "api.transitivity",
+        "likelihood_ratios": "api.transitivity",
+        "Partition": "api.transitivity",
     }
 
     def __getattr__(name: str) -> object:
@@ -97,3 +99,14 @@ else:
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]
+
+    # Released pickles name their classes by these modules, which are now in `api`.
+    _MOVED = "assignment", "cocktails", "portfolios", "sweep_result", "transitivity", "trees"
+
+    class _MovedModule(types.ModuleType):
+        def __getattr__(self, name: str) -> object:
+            if name.startswith("_"):
+                raise AttributeError(name)
+            return getattr(importlib.import_module(self.__name__.replace(".", ".api.")), name)
+
+    sys.modules.update({f"sparseap.{name}": _MovedModule(f"sparseap.{name}") for name in _MOVED})

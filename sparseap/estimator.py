@@ -9,7 +9,8 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 from sparseap import errors, progress
-from sparseap.api import cluster
+from sparseap.api.clustering import cluster
+from sparseap.api.workspace import Workspace
 from sparseap.arrays import Array, Int64
 from sparseap.errors import InputError
 from sparseap.io.features import from_array
@@ -24,10 +25,9 @@ from sparseap.options import (
     check_count,
 )
 from sparseap.result import Result
-from sparseap.similarity.points import Cloud, nearest_exemplars
+from sparseap.similarity.points import PointGraph, nearest_exemplars
 from sparseap.similarity.polish import polish
 from sparseap.similarity.precomputed import best_columns, is_neighbor_distances
-from sparseap.workspace import Workspace
 
 try:
     from sklearn import exceptions
@@ -42,7 +42,7 @@ _MOST_DENSE = 1 << 27
 """Numbers, to which sparse features may be filled out for a search of neighbours."""
 
 
-class _ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
+class _EitherConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
     """Filters for either kind apply."""
 
 
@@ -110,18 +110,25 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self._precomputed = self._from_distances or self.affinity == "precomputed"
         if self._precomputed and self.n_neighbors is not None:
             raise InputError("n_neighbors applies to features, not to a precomputed matrix")
-        X, seed, space = self._validate(X, reset=True), self._seed(), None
+        X = self._validate(X, reset=True)
+        seed = self._seed()
+        space = None
         if self._precomputed:
             self.affinity_matrix_ = X
         elif (neighbors := self._neighbors(X.shape[0])) is None:
             self.affinity_matrix_ = _all_pairs(X)
         else:
-            cloud = Cloud(from_array(_dense(X), "X"), "sqeuclidean", neighbors, True, seed=seed)
-            self.affinity_matrix_, space = _as_matrix(cloud), cloud.space()
+            point_graph = PointGraph(
+                from_array(_dense(X), "X"), "sqeuclidean", neighbors, True, seed=seed
+            )
+            self.affinity_matrix_ = _as_matrix(point_graph)
+            space = point_graph.space()
 
         preference = self._preference(X.shape[0], space)
         result = self._cluster(preference, seed)
-        exemplars, labels, net = result.exemplars, result.labels, result.net_similarity
+        exemplars = result.exemplars
+        labels = result.labels
+        net = result.net_similarity
         if space:
             shared = result.preference if result.preference is not None else preference
             each = per_point(shared, len(labels), lambda: result.ids)
@@ -129,8 +136,10 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             exemplars, labels, similarities = polish(places, exemplars, each, self.refine != "none")
             net = float(similarities[similarities < np.inf].sum())
 
-        self.cluster_centers_indices_, self.labels_ = exemplars, labels
-        self.n_iter_, self.converged_ = result.iterations, result.converged
+        self.cluster_centers_indices_ = exemplars
+        self.labels_ = labels
+        self.n_iter_ = result.iterations
+        self.converged_ = result.converged
         self.net_similarity_ = net
         self.__dict__.pop("cluster_centers_", None)
         if not self._precomputed:
@@ -229,7 +238,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
                 f"Affinity propagation did not converge in {result.iterations} iterations. "
                 "The clustering is valid, but a higher max_iter or damping may give a better one."
             )
-            warnings.warn(complaint, _ConvergenceWarning, stacklevel=3)
+            warnings.warn(complaint, _EitherConvergenceWarning, stacklevel=3)
         return result
 
 
@@ -264,11 +273,11 @@ def _dense(points: Any) -> Array:
     return np.asarray(used.toarray())
 
 
-def _as_matrix(cloud: Cloud) -> Any:
-    n = cloud.n_points
-    runs = np.split(np.arange(n, dtype=np.int32), cloud.boundaries()[1:-1])
+def _as_matrix(point_graph: PointGraph) -> Any:
+    n = point_graph.n_points
+    runs = np.split(np.arange(n, dtype=np.int32), point_graph.boundaries()[1:-1])
     with Workspace(None, None, None) as workspace, threadpool_limits(1):
-        run = workspace.scheduler
-        parts = run.gather([run.task(cloud.rows, ranks) for ranks in runs])
+        run = workspace.runtime
+        parts = run.gather([run.task(point_graph.rows, ranks) for ranks in runs])
     blocks = [scipy.sparse.csr_array(rows[::-1], (len(rows.indptr) - 1, n)) for rows in parts]
     return scipy.sparse.vstack(blocks, format="csr")

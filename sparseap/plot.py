@@ -6,14 +6,14 @@ Each takes a result or its file, draws on `ax` or else on a new figure, and retu
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from sparseap.coordinates import read_plane
+from sparseap.api.loading import as_curve, as_labelling
+from sparseap.api.sweep_result import Sweep
 from sparseap.errors import InputError
 from sparseap.io.files import PathLike
 from sparseap.labelling import Labelling
-from sparseap.loading import as_curve, as_labelling
 from sparseap.options import check_choice
-from sparseap.pages import charts
-from sparseap.sweep_result import Sweep
+from sparseap.reporting import charts
+from sparseap.reporting.coordinates import read_plane
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

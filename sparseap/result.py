@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from sparseap.arrays import Array, Float64, Floats
-from sparseap.engine.bound import gap
+from sparseap.engine.refine.bound import gap
 from sparseap.io.features import to_lists
 from sparseap.io.files import PathLike, locate
 from sparseap.io.output import RESULT, write_table
@@ -124,6 +124,6 @@ class Result(Labelling):
         )
 
     def _repr_html_(self) -> str:
-        from sparseap.pages.html import for_notebook  # No run should wait for its imports.
+        from sparseap.reporting.html import for_notebook  # No run should wait for its imports.
 
         return for_notebook(self)

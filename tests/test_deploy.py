@@ -13,11 +13,12 @@ import pytest
 import yaml
 
 import sparseap
+from tests.paths import ROOT
 from tests.processes import BIN, assert_saved, free_port, latest_checkpoint, started, wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
 
-DEPLOY = Path(__file__).parents[1] / "deploy"
+DEPLOY = ROOT / "deploy"
 PATH = f"{BIN}{os.pathsep}{os.environ['PATH']}"
 
 KNOCK = """

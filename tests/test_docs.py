@@ -18,11 +18,11 @@ from PIL import Image
 import sparseap
 from sparseap.cli.commands import sparseap_group
 from tests.graphs import blobs, to_sparse, to_table, to_text
+from tests.paths import ROOT
 from tests.processes import wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning")
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SCHEDULER = "tls://head:8786"

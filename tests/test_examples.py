@@ -2,9 +2,10 @@
 
 import re
 import runpy
-from pathlib import Path
 
 import pytest
+
+from tests.paths import ROOT
 
 EXPECTED = {
     "categories": r"cod: cod guppy lizard\ncow: cow echidna otter\n",
@@ -17,9 +18,7 @@ EXPECTED = {
 }
 
 
-@pytest.mark.parametrize(
-    "script", sorted(Path(__file__).parents[1].glob("examples/*.py")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example(script, capsys):
     runpy.run_path(str(script))
     assert re.fullmatch(EXPECTED[script.stem], capsys.readouterr().out)

@@ -16,23 +16,16 @@ from numba.extending import is_jitted
 
 import sparseap
 from tests.graphs import blobs, to_table, to_text
-
-ROOT = Path(__file__).parents[1]
+from tests.paths import ROOT
 
 LAYERS = [
-    {"arrays", "errors", "options", "progress", "wording"},
+    {"arrays", "descriptions", "errors", "options", "progress", "wording"},
     {"kernels"},
-    {"partition"},
-    {"io"},
-    {"similarity", "engine"},
-    {"workspace", "labelling", "sweep_result"},
-    {"coordinates"},
-    {"pages"},
-    {"result"},
-    {"loading"},
-    {"api", "stores", "sweeps", "assignment", "portfolios", "transitivity"},
-    {"reports", "plot", "trees"},
-    {"graph", "cocktails", "estimator", "cross_validation", "jobs", "job_driver", "__init__"},
+    {"io", "partition"},
+    {"runtime"},
+    {"engine", "similarity"},
+    {"api", "graph", "reporting", "labelling", "result"},
+    {"estimator", "plot", "__init__"},
     {"cli", "__main__"},
 ]
 LAYER = {name: level for level, names in enumerate(LAYERS) for name in names}

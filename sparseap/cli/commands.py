@@ -208,7 +208,8 @@ def report(result: str, output: str, **options: Any) -> None:
 
 
 def _cross_validate(graph: Paths, **options: Any) -> "sparseap.Sweep":
-    context, taken = click.get_current_context(), ("preferences", "steps", "seed", "threads")
+    context = click.get_current_context()
+    taken = ("preferences", "steps", "seed", "threads")
     for parameter in context.command.params:
         source = context.get_parameter_source(name := str(parameter.name))
         if name in options and name not in taken and source is not ParameterSource.DEFAULT:

@@ -48,7 +48,8 @@ def progress(quiet: bool) -> Iterator[None]:
             console.print(message)
             last_line = time.monotonic()
 
-    logger, handler = logging.getLogger("sparseap"), _Handler(report)
+    logger = logging.getLogger("sparseap")
+    handler = _Handler(report)
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.showwarning = lambda message, *_, **__: console.print(f"warning: {message}")

@@ -1,1 +1,1 @@
-"""Task graphs, and the driver that runs them."""
+"""Affinity propagation on blocks. `driver.py` is the place to start reading."""

@@ -17,7 +17,7 @@ _TOO_DEAR = 4
 
 
 def check_weights(blocks: Blocks) -> None:
-    run = blocks.scheduler
+    run = blocks.runtime
     if run.gather([run.task(_look_like_distances, blocks.rows[0], blocks.points[0], home=0)])[0]:
         warn(
             "the similarities look like distances, so the farthest points count as the most "
@@ -27,12 +27,13 @@ def check_weights(blocks: Blocks) -> None:
 
 def check_preference(problem: Problem, exemplar: Int32, preference: Float64) -> None:
     """`exemplar` has the position of each point's."""
-    blocks, n = problem.blocks, len(exemplar)
+    blocks = problem.blocks
+    n = len(exemplar)
     if not blocks.graph.n_edges:
         return
     sizes = np.bincount(exemplar, minlength=n)
     if sizes.all() and problem.fixed.all():
-        highest = blocks.assemble(blocks.scheduler.map(_best, blocks.rows)).max()
+        highest = blocks.assemble(blocks.runtime.map(_best, blocks.rows)).max()
         warn(
             "the preference is above every similarity, so each point is its own cluster: "
             f"the highest similarity is {highest:.6g}"
@@ -43,11 +44,12 @@ def check_preference(problem: Problem, exemplar: Int32, preference: Float64) -> 
             "lower the --preference, or ask for a number of --clusters"
         )
     elif count(sizes > 1) >= _ENOUGH_CLUSTERS and 2 * blocks.graph.n_edges < n * (n - 1):
-        best = blocks.assemble(blocks.scheduler.map(_best, blocks.rows))
-        told = np.bincount(exemplar, blocks.assemble(blocks.scheduler.map(_spans, blocks.rows)), n)
+        best = blocks.assemble(blocks.runtime.map(_best, blocks.rows))
+        told = np.bincount(exemplar, blocks.assemble(blocks.runtime.map(_spans, blocks.rows)), n)
         which = (sizes > 1) & np.isfinite(preference) & np.isfinite(best)
-        stake, told = best[which] - preference[which], told[which]
-        if 2 * count((told > 0) & (stake / _TOO_DEAR > told)) > count(sizes > 1):
+        as_exemplar = best[which] - preference[which]
+        told = told[which]
+        if 2 * count((told > 0) & (as_exemplar / _TOO_DEAR > told)) > count(sizes > 1):
             warn(
                 "the graph is too sparse for this preference: most clusters end where their "
                 "edges do. Raise the --preference, or use more --neighbors or --far links"
@@ -75,7 +77,8 @@ def _look_like_distances(rows: Rows, points: Points) -> bool:
     """
     n = min(_PROBED_POINTS, len(points.rank))
     stop = rows.indptr[n]
-    sources, targets = np.repeat(np.arange(n), np.diff(rows.indptr[: n + 1])), rows.columns[:stop]
+    sources = np.repeat(np.arange(n), np.diff(rows.indptr[: n + 1]))
+    targets = rows.columns[:stop]
     if not stop or rows.values[:stop].min() < 0 or np.all(points.diagonal[:n] > 0):
         return False
     among = np.full((n, n), np.nan)

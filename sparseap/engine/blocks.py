@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Array, Bool, Int32, Int64
-from sparseap.engine.exchange import Exchange
 from sparseap.engine.memory import plan_blocks
-from sparseap.engine.scheduler import Each, PerBlock, Scheduler
 from sparseap.io.graph import Graph, Points
 from sparseap.kernels.rows import Rows
 from sparseap.partition.boundaries import count_blocks
-from sparseap.partition.plan import Halo, localize
+from sparseap.partition.halo import Halo, localize
+from sparseap.runtime.base import Each, PerBlock, Runtime
+from sparseap.runtime.exchange import Exchange
 
 _PATIENCE = 10
 
@@ -25,18 +25,17 @@ class _Block(NamedTuple):
 
 
 class Blocks:
-    def __init__(self, scheduler: Scheduler, graph: Graph, count: int | None) -> None:
-        self.scheduler = scheduler
+    def __init__(self, scheduler: Runtime, graph: Graph, count: int | None) -> None:
+        self.runtime = scheduler
         self.graph = graph
         self.boundaries = plan_blocks(scheduler.hosts, graph, count)
-        self.starts, self.stops = (
-            Each(self.boundaries[:-1].tolist()),
-            Each(self.boundaries[1:].tolist()),
-        )
+        self.starts = Each(self.boundaries[:-1].tolist())
+        self.stops = Each(self.boundaries[1:].tolist())
         self.index = range(len(self.starts))
         scheduler.seat(len(self.index))
         self._loaded: PerBlock[_Block] | None = None
-        self._count, started = count, time.monotonic()
+        self._count = count
+        started = time.monotonic()
         self.exchange = Exchange(scheduler, self._load().field("halo"))
         self._settled_at = started + _PATIENCE * (time.monotonic() - started)
 
@@ -52,13 +51,13 @@ class Blocks:
         """From the driver, a value for each point in id order, to the blocks that own them."""
         shares = (values[ranks] for ranks in self._ranks)
         if values.dtype != bool:
-            return self.scheduler.map(np.asarray, Each(shares))
+            return self.runtime.map(np.asarray, Each(shares))
         sizes = Each(map(len, self._ranks))
-        return self.scheduler.map(_unpack, Each(map(np.packbits, shares)), sizes)
+        return self.runtime.map(_unpack, Each(map(np.packbits, shares)), sizes)
 
     def assemble(self, values: PerBlock[Array]) -> Array:
         """The reverse of `deal`."""
-        shares = self.scheduler.collect(np.asarray, values)
+        shares = self.runtime.collect(np.asarray, values)
         whole = np.empty((self.graph.n_points, *shares[0].shape[1:]), shares[0].dtype)
         for ranks, share in zip(self._ranks, shares, strict=True):
             whole[ranks] = share
@@ -66,7 +65,7 @@ class Blocks:
 
     @functools.cached_property
     def _ranks(self) -> list[Int32]:
-        return self.scheduler.collect(np.asarray, self.points.field("rank"))
+        return self.runtime.collect(np.asarray, self.points.field("rank"))
 
     def unload(self) -> None:
         """Free the rows and points once the waiting tasks have run. A later use reads anew."""
@@ -77,15 +76,16 @@ class Blocks:
 
         While workers trickle in, that waits until the last loading has paid for itself.
         """
-        graph, offered = self.graph, self.scheduler.threads_on_offer()
+        graph = self.graph
+        offered = self.runtime.threads_on_offer()
         usable = min(offered, self._count or count_blocks(graph.n_points, graph.n_edges, offered))
-        gain = min(usable, graph.n_points) / min(self.scheduler.threads, len(self.index))
-        grown = offered > self.scheduler.threads
+        gain = min(usable, graph.n_points) / min(self.runtime.threads, len(self.index))
+        grown = offered > self.runtime.threads
         return grown and (gain >= 1.5 or (gain > 1 and time.monotonic() > self._settled_at))
 
     def _load(self) -> PerBlock[_Block]:
         if self._loaded is None:
-            self._loaded = self.scheduler.map(_read, self.graph, self.boundaries, Each(self.index))
+            self._loaded = self.runtime.map(_read, self.graph, self.boundaries, Each(self.index))
         return self._loaded
 
 

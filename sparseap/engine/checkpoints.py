@@ -7,18 +7,18 @@ from typing import Any, Protocol
 from sparseap.arrays import Float64
 from sparseap.engine.messages import Verdict
 from sparseap.engine.problem import Problem
-from sparseap.engine.scheduler import PerBlock
 from sparseap.engine.stopping import Course, Tally
 from sparseap.errors import InputError
 from sparseap.io import checkpoints
-from sparseap.io.checkpoints import Checkpoint, Part
+from sparseap.io.checkpoints import Checkpoint, SavedPart
 from sparseap.io.documents import DamageError
 from sparseap.io.files import Location, reason
-from sparseap.kernels.costs import Terms
+from sparseap.kernels.costs import Costs
 from sparseap.kernels.hashing import hash_rows, hash_values
 from sparseap.kernels.rows import Rows
 from sparseap.options import Options
 from sparseap.progress import report, warn
+from sparseap.runtime.base import PerBlock
 
 _SHARE = 0.07
 """Of the time spent iterating, at most this goes to checkpoints."""
@@ -35,7 +35,7 @@ class Passing(Protocol):
     slots_per_thread: int
 
     def reset(self) -> None: ...
-    def save(self, folder: Location, heads: bool) -> list[Part | OSError]: ...
+    def save(self, folder: Location, heads: bool) -> list[SavedPart | OSError]: ...
     def restore(self, checkpoint: Checkpoint, dampings: list[float]) -> None: ...
     def rehearse(self) -> None: ...
     def advance(self, iterations: range, damping: float, since: int) -> Tally: ...
@@ -62,14 +62,16 @@ class Checkpoints:
 
     def enter(self, name: str) -> None:
         """Where messages are passed several times, each time has a folder of its own."""
-        self.root, self.iteration = self._top / name, 0
+        self.root = self._top / name
+        self.iteration = 0
         self.root.make_folder()
 
     def identify(self, problem: Problem) -> None:
         """Take the fingerprints of the graph and its preferences, while the rows are loaded."""
-        blocks, graph = problem.blocks, problem.blocks.graph
-        hashes = blocks.scheduler.collect(
-            _fingerprints, blocks.rows, problem.terms, problem.preference, blocks.starts
+        blocks = problem.blocks
+        graph = problem.blocks.graph
+        hashes = blocks.runtime.collect(
+            _fingerprints, blocks.rows, problem.costs, problem.preference, blocks.starts
         )
         edges, preferences = map(sum, zip(*hashes, strict=True))
         self._run["graph"] = f"{graph.n_points} points, {graph.n_edges} edges, hash {edges:x}"
@@ -125,7 +127,8 @@ class Checkpoints:
             checkpoints.prune(self.root, keep=self._latest)
             warn(f"cannot write a checkpoint to {self.root}: {reason(error)}")
         else:
-            self._latest, self.iteration = folder, course.iteration
+            self._latest = folder
+            self.iteration = course.iteration
             course = self.restore(messages) if reload else course
         self._cost = time.monotonic() - started
         self._spent += self._cost
@@ -162,14 +165,14 @@ class Checkpoints:
         return checkpoint
 
 
-def _written(part: Part | OSError) -> Part:
+def _written(part: SavedPart | OSError) -> SavedPart:
     if isinstance(part, OSError):
         raise part
     return part
 
 
-def _fingerprints(rows: Rows, terms: Terms, preference: Float64, start: int) -> tuple[int, int]:
-    return hash_rows(rows, terms.rank, start), hash_values(preference, terms.rank)
+def _fingerprints(rows: Rows, costs: Costs, preference: Float64, start: int) -> tuple[int, int]:
+    return hash_rows(rows, costs.rank, start), hash_values(preference, costs.rank)
 
 
 def _shown(value: object) -> str:

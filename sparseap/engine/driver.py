@@ -3,22 +3,26 @@
 from typing import NamedTuple
 
 from sparseap.arrays import Bool, Float64, count
-from sparseap.engine import advice, company, counting, exact, refining
+from sparseap.engine import advice
 from sparseap.engine.blocks import Blocks
 from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.labels import Clustering, certainty, label
-from sparseap.engine.moves import as_verdict, cover, total_cost
+from sparseap.engine.methods import no_singletons
+from sparseap.engine.preference import exactly_k as counting
+from sparseap.engine.preference.shifts import Shifts
 from sparseap.engine.problem import Problem, pose, resolve
 from sparseap.engine.propagation import Passage, propagate
 from sparseap.engine.recovery import persevere
-from sparseap.engine.scheduler import Scheduler
-from sparseap.engine.shifts import Shifts
+from sparseap.engine.refine import refining
+from sparseap.engine.refine import solver as exact
+from sparseap.engine.refine.finishing import as_verdict, cover, total_cost
 from sparseap.engine.stopping import Monitor
 from sparseap.io.exemplars import Init, Start
 from sparseap.io.graph import Graph
 from sparseap.io.preferences import Preference, Quantile
 from sparseap.options import Options
 from sparseap.progress import report
+from sparseap.runtime.base import Runtime
 
 
 class Outcome(NamedTuple):
@@ -32,7 +36,7 @@ class Outcome(NamedTuple):
 
 
 def run(
-    scheduler: Scheduler,
+    scheduler: Runtime,
     graph: Graph,
     preference: Preference | None,
     start: Start,
@@ -44,7 +48,7 @@ def run(
     if options.refine == "exact":
         exact.check_size(graph)
     if options.no_singletons:
-        company.check_clusters(graph.n_points, options.n_clusters)
+        no_singletons.check_clusters(graph.n_points, options.n_clusters)
 
     def attempt() -> Outcome:
         report(f"Loading {graph.n_edges:,} edges")
@@ -54,7 +58,8 @@ def run(
         default = 0.0 if options.n_clusters else Quantile(0.5)
         preferences = resolve(blocks, default if preference is None else preference)
         if options.n_clusters is None:
-            problem, fewest = pose(blocks, preferences, options.seed), 0
+            problem = pose(blocks, preferences, options.seed)
+            fewest = 0
             exemplar, passage = _by_preference(problem, start, options, checkpoints)
         else:
             shifts = Shifts(blocks, preferences)
@@ -65,7 +70,7 @@ def run(
         highest = proof.upper_bound(clustering.similarity) if proof and options.bound else None
         monitor, beliefs = passage or (None, None)
         if options.no_singletons:
-            clustering = company.finish(problem, clustering, beliefs, options)
+            clustering = no_singletons.finish(problem, clustering, beliefs, options)
         if advise and options.n_clusters:
             advice.check_count(count(exemplar), options.n_clusters, fewest)
         elif advise:
@@ -83,7 +88,8 @@ def _by_preference(
     if isinstance(start, Init):
         verdict, passage = propagate(problem, options, checkpoints)
     else:
-        verdict, passage = cover(problem, start), None
+        verdict = cover(problem, start)
+        passage = None
     return refining.improve(problem, verdict, options), passage
 
 
@@ -91,14 +97,16 @@ def _by_count(
     shifts: Shifts, start: Start, options: Options, checkpoints: Checkpoints | None
 ) -> tuple[Problem, Bool, Passage | None, int]:
     assert options.n_clusters
-    clusters, passage = options.n_clusters, None
+    clusters = options.n_clusters
+    passage = None
     counting.check_clusters(shifts, clusters)
     top, depth = shifts.aim(clusters)
     if start is Init.MESSAGES:
         depth, start, passage = counting.probe(shifts, top, depth, clusters, options, checkpoints)
     problem = pose(shifts.blocks, shifts.apply(top - depth), options.seed, counted=True)
 
-    lander, best = counting.Lander(problem, clusters, options), None
+    lander = counting.Lander(problem, clusters, options)
+    best = None
     for restart in range(options.restarts):
         if options.restarts > 1:
             report(f"Start {restart + 1:,} of {options.restarts:,}")

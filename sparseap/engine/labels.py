@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float64, Floats, Int32
-from sparseap.engine.beliefs import Beliefs
+from sparseap.engine.methods.sum_product import Beliefs
 from sparseap.engine.problem import Problem
-from sparseap.engine.scheduler import PerBlock
-from sparseap.kernels.beliefs import Side, favourites
-from sparseap.kernels.costs import Terms
+from sparseap.kernels.beliefs import EdgeValues, favourites
+from sparseap.kernels.costs import Costs
 from sparseap.kernels.rows import Rows, first_marked, rivals
 from sparseap.partition.order import inverse
+from sparseap.runtime.base import PerBlock
 
 
 class Clustering(NamedTuple):
@@ -46,18 +46,19 @@ def label(
     """Each member takes its best exemplar, or the one that it has the most `beliefs` in."""
     blocks = problem.blocks
     marked = blocks.exchange.spread(blocks.deal(exemplar))
-    state = blocks.rows, problem.terms, preference, marked, beliefs
-    ranks, parts = zip(*blocks.scheduler.collect(_label, *state), strict=True)
+    state = blocks.rows, problem.costs, preference, marked, beliefs
+    ranks, parts = zip(*blocks.runtime.collect(_label, *state), strict=True)
     order = inverse(np.concatenate(ranks))
     return Clustering(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
 
 
 def relabel(problem: Problem, clustering: Clustering, exemplar: Int32) -> Clustering:
     """With each point at the `exemplar` that is given for it."""
-    blocks, marked = problem.blocks, exemplar == np.arange(len(exemplar))
+    blocks = problem.blocks
+    marked = exemplar == np.arange(len(exemplar))
     given = blocks.exchange.spread(blocks.deal(marked)), blocks.deal(exemplar)
     offered = blocks.rows.field("values"), blocks.deal(clustering.preference)
-    found = blocks.scheduler.map(_chosen, blocks.rows, problem.terms, *given, *offered)
+    found = blocks.runtime.map(_chosen, blocks.rows, problem.costs, *given, *offered)
     return Clustering(exemplar, blocks.assemble(found), clustering.preference)
 
 
@@ -65,7 +66,8 @@ def net_similarity(problem: Problem, exemplar: PerBlock[Bool]) -> float | None:
     """Of exemplars that may leave points unserved, which then stand alone. None if there are no
     exemplars, or such a point may not be one.
     """
-    blocks, run = problem.blocks, problem.blocks.scheduler
+    blocks = problem.blocks
+    run = problem.blocks.runtime
     gains = run.map(_gains, blocks.rows, problem.preference, blocks.exchange.spread(exemplar))
     similarity = blocks.assemble(gains)
     total = float(similarity[similarity < np.inf].sum())
@@ -78,36 +80,40 @@ def certainty(
     """Columns of the output: sum-product's probabilities, or else the margin."""
     blocks = problem.blocks
     marked = blocks.exchange.spread(blocks.deal(clustering.is_exemplar))
-    state = blocks.rows, problem.terms, marked, blocks.deal(clustering.exemplar)
+    state = blocks.rows, problem.costs, marked, blocks.deal(clustering.exemplar)
     if not (beliefs and beliefs.temperature):
-        return {"margin": blocks.assemble(blocks.scheduler.map(_margins, *state))}
-    chosen = blocks.scheduler.map(_chosen, *state, *map(beliefs.logs.field, Side._fields))
+        return {"margin": blocks.assemble(blocks.runtime.map(_margins, *state))}
+    chosen = blocks.runtime.map(_chosen, *state, *map(beliefs.logs.field, EdgeValues._fields))
     logs = {"probability": beliefs.logs.field("own"), "confidence": chosen}
     with np.errstate(over="ignore"):
         return {k: np.exp(blocks.assemble(v) / beliefs.temperature) for k, v in logs.items()}
 
 
 def _label(
-    rows: Rows, terms: Terms, preference: Float64, exemplar: Bool, beliefs: Float64 | None
+    rows: Rows, costs: Costs, preference: Float64, exemplar: Bool, beliefs: Float64 | None
 ) -> tuple[Int32, Clustering]:
-    rank, member = terms.rank[: len(preference)], ~exemplar[: len(preference)]
+    rank = costs.rank[: len(preference)]
+    member = ~exemplar[: len(preference)]
     edge = first_marked(rows, exemplar) if beliefs is None else favourites(rows, beliefs, exemplar)
-    chosen, similarity = rank.copy(), preference.copy()
-    chosen[member] = terms.rank[rows.columns[edge[member]]]
+    chosen = rank.copy()
+    similarity = preference.copy()
+    chosen[member] = costs.rank[rows.columns[edge[member]]]
     similarity[member] = rows.values[edge[member]]
     return rank, Clustering(chosen, similarity, preference)
 
 
 def _gains(rows: Rows, preference: Float64, exemplar: Bool) -> Float64:
-    edge, gains = first_marked(rows, exemplar), preference.copy()
+    edge = first_marked(rows, exemplar)
+    gains = preference.copy()
     served = (edge < rows.indptr[1:]) & ~exemplar[: len(edge)]
     gains[served] = rows.values[edge[served]]
     return gains
 
 
-def _margins(rows: Rows, terms: Terms, marked: Bool, exemplar: Int32) -> Float64:
-    taken, rival = rivals(rows, terms.rank, marked, exemplar)
-    margins, contested = np.where(taken < 0, np.nan, np.inf), rival >= 0
+def _margins(rows: Rows, costs: Costs, marked: Bool, exemplar: Int32) -> Float64:
+    taken, rival = rivals(rows, costs.rank, marked, exemplar)
+    margins = np.where(taken < 0, np.nan, np.inf)
+    contested = rival >= 0
     with np.errstate(over="ignore"):
         margins[contested] = np.subtract(
             rows.values[taken[contested]], rows.values[rival[contested]], dtype=float
@@ -116,8 +122,9 @@ def _margins(rows: Rows, terms: Terms, marked: Bool, exemplar: Int32) -> Float64
 
 
 def _chosen(
-    rows: Rows, terms: Terms, marked: Bool, exemplar: Int32, edges: Floats, own: Float64
+    rows: Rows, costs: Costs, marked: Bool, exemplar: Int32, edges: Floats, own: Float64
 ) -> Float64:
-    taken, found = rivals(rows, terms.rank, marked, exemplar)[0], own.copy()
+    taken = rivals(rows, costs.rank, marked, exemplar)[0]
+    found = own.copy()
     found[taken >= 0] = edges[taken[taken >= 0]]
     return found

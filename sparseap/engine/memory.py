@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Array, Int64
-from sparseap.engine.hosts import PROCESS_BYTES, Host, seat, this_process
 from sparseap.errors import InputError
 from sparseap.io.graph import Graph
 from sparseap.partition.boundaries import balance, count_blocks
+from sparseap.runtime.hosts import PROCESS_BYTES, Host, seat, this_process
 
 # In bytes. A slot is an edge that takes part in message passing, or padding.
 _LANE, _HEAD = 8, 8
@@ -56,7 +56,8 @@ def plan_blocks(hosts: Sequence[Host], graph: Graph, count: int | None) -> Int64
     Until the preferences are known, anything from none to all of the edges may need slots.
     """
     if not any(host.drives for host in hosts):
-        client, need = this_process(1, None), _RESULT * graph.n_points
+        client = this_process(1, None)
+        need = _RESULT * graph.n_points
         if need > client.limit.room:
             raise _refusal("the result", client, need)
     profile = graph.edge_profile()
@@ -124,12 +125,14 @@ def run_needs(graph: Graph, threads: int) -> int:
 
 
 def _sizes(boundaries: Int64, profile: tuple[Int64, Int64]) -> Sizes:
-    points, edges = np.diff(boundaries), np.diff(np.interp(boundaries, *profile)).astype(np.int64)
+    points = np.diff(boundaries)
+    edges = np.diff(np.interp(boundaries, *profile)).astype(np.int64)
     return Sizes(points, points, edges, edges)
 
 
 def _needs(hosts: Sequence[Host], graph: Graph, sizes: Sizes, with_rows: bool = False) -> list[int]:
-    rows, lanes = graph.edge_bytes * sizes.edges, (_LANE + _HEAD) * sizes.slots
+    rows = graph.edge_bytes * sizes.edges
+    lanes = (_LANE + _HEAD) * sizes.slots
     with_rows = with_rows or keeps_rows(graph, sizes.slots.sum())
     edges = rows + lanes if with_rows else np.maximum(rows, lanes)
     held = edges + _POINT * sizes.points + _COLUMN * sizes.columns

@@ -8,12 +8,11 @@ from numpy.typing import ArrayLike
 from sparseap.arrays import Bool, Float32, Int64
 from sparseap.engine.memory import Sizes, check_run, fits_with_rows, keeps_rows
 from sparseap.engine.problem import Problem
-from sparseap.engine.scheduler import PerBlock
 from sparseap.engine.stopping import ADAPTATIONS, Tally
-from sparseap.io.checkpoints import Checkpoint, Part, try_write_part
+from sparseap.io.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.io.files import Location
 from sparseap.kernels import buffers, snapshot
-from sparseap.kernels.costs import Terms
+from sparseap.kernels.costs import Costs
 from sparseap.kernels.lanes import Lanes, count_slots, lay_out
 from sparseap.kernels.messages import (
     ColumnState,
@@ -26,6 +25,7 @@ from sparseap.kernels.messages import (
     successor,
 )
 from sparseap.kernels.rows import Rows
+from sparseap.runtime.base import PerBlock
 
 UNDECIDED = 1e-3
 """Evidence this close to zero, in units of the graph's scale, has only noise for a sign."""
@@ -57,29 +57,32 @@ class Messages:
         `with_rows`, they stay in any case.
         """
         self._blocks = blocks = problem.blocks
-        self._run, self._exchange, self._terms = blocks.scheduler, blocks.exchange, problem.terms
-        fixed = self._exchange.spread(self._terms.field("fixed"))
-        sizes = Sizes(*np.transpose(self._run.collect(_measure, blocks.rows, self._terms, fixed)))
+        self._run = blocks.runtime
+        self._exchange = blocks.exchange
+        self._costs = problem.costs
+        fixed = self._exchange.spread(self._costs.field("fixed"))
+        sizes = Sizes(*np.transpose(self._run.collect(_measure, blocks.rows, self._costs, fixed)))
         check_run(self._run.hosts, blocks.graph, sizes, with_rows)
         self._run.proven = True
         self.slots_per_thread = int(sizes.slots.sum()) // min(self._run.threads, len(sizes.slots))
-        self.lanes = self._run.map(lay_out, blocks.rows, self._terms, fixed)
+        self.lanes = self._run.map(lay_out, blocks.rows, self._costs, fixed)
         spared = probing and fits_with_rows(self._run.hosts, blocks.graph, sizes)
         if not (with_rows or spared or keeps_rows(blocks.graph, sizes.slots.sum())):
             blocks.unload()
         self._run.collect(len, self.lanes)
 
     def reset(self) -> None:
-        self.rows = self._run.map(_initial_rows, self.lanes, self._terms)
-        self.columns = self._run.map(_initial_columns, self._terms)
+        self.rows = self._run.map(_initial_rows, self.lanes, self._costs)
+        self.columns = self._run.map(_initial_columns, self._costs)
 
-    def save(self, folder: Location, heads: bool) -> list[Part | OSError]:
+    def save(self, folder: Location, heads: bool) -> list[SavedPart | OSError]:
         """Without `heads` it is small, and serves for a verdict but not for more iterations."""
         state = self.lanes, self.rows, self.columns, heads
         return self._run.collect(_save, folder, self._blocks.starts, *state)
 
     def restore(self, checkpoint: Checkpoint, dampings: list[float]) -> None:
-        run, span = self._run, (self._blocks.starts, self._blocks.stops)
+        run = self._run
+        span = (self._blocks.starts, self._blocks.stops)
         points = run.map(checkpoint.read_points, *span, snapshot.Snapshot)
         common = self._exchange.spread(points.field("common"))
         self.rows = run.map(_restore_rows, checkpoint, *span, self.lanes, points, common, dampings)
@@ -96,26 +99,31 @@ class Messages:
         run = self._run
         if len(self.lanes) == 1:
             both = run.map(
-                _iterate, self.lanes, self._terms, self.rows, self.columns, damping, iterations
+                _iterate, self.lanes, self._costs, self.rows, self.columns, damping, iterations
             )
-            self.rows, self.columns = both.field("rows"), both.field("columns")
+            self.rows = both.field("rows")
+            self.columns = both.field("columns")
             del both
         else:
             for iteration in iterations:
                 self._add_iteration(damping, iteration, iterations.start)
-        state, log = self.columns.field("state"), self.columns.field("log")
+        state = self.columns.field("state")
+        log = self.columns.field("log")
         return Tally.of_blocks(run.collect(tally, self.rows, state, log, since))
 
     def _add_iteration(self, damping: float, iteration: int, first: int) -> None:
-        run, exchange, terms, columns = self._run, self._exchange, self._terms, self.columns
+        run = self._run
+        exchange = self._exchange
+        costs = self._costs
+        columns = self.columns
         total = exchange.spread(columns.field("state.total"))
-        rows = self.rows = run.map(_rows, self.lanes, terms, self.rows, columns, total, damping)
+        rows = self.rows = run.map(_rows, self.lanes, costs, self.rows, columns, total, damping)
         support = exchange.reduce(rows.field("support"), np.add)
-        self.columns = run.map(_columns, terms, rows, columns, support, damping, iteration, first)
+        self.columns = run.map(_columns, costs, rows, columns, support, damping, iteration, first)
 
     def verdict(self, since: int) -> PerBlock[Verdict]:
         """Points that changed after iteration `since` count as undecided."""
-        return self._run.map(_verdict, self._terms, self.rows, self.columns, since)
+        return self._run.map(_verdict, self._costs, self.rows, self.columns, since)
 
 
 def tally(rows: RowState, columns: ColumnState, log: ArrayLike, since: int) -> Tally:
@@ -125,13 +133,13 @@ def tally(rows: RowState, columns: ColumnState, log: ArrayLike, since: int) -> T
     return Tally(exemplars, changes, *unsettled)
 
 
-def _measure(rows: Rows, terms: Terms, fixed: Bool) -> tuple[int, int, int, int]:
-    return len(terms.stake), len(fixed), len(rows.values), count_slots(rows, terms, fixed)
+def _measure(rows: Rows, costs: Costs, fixed: Bool) -> tuple[int, int, int, int]:
+    return len(costs.as_exemplar), len(fixed), len(rows.values), count_slots(rows, costs, fixed)
 
 
 def _save(
     folder: Location, start: int, lanes: Lanes, rows: RowState, columns: _Columns, heads: bool
-) -> Part | OSError:
+) -> SavedPart | OSError:
     if not heads:
         rows = rows._replace(depth=np.zeros_like(rows.depth))
     return try_write_part(folder, start, *snapshot.take(lanes, rows, columns.state))
@@ -162,24 +170,24 @@ def _rehearse(lanes: Lanes) -> None:
     snapshot.restore_rows(empty, *snapshot.take(empty, rows, initial_columns(0)), rows.common, [0])
 
 
-def _initial_rows(lanes: Lanes, terms: Terms) -> RowState:
-    return initial_rows(lanes, len(terms.stake), len(terms.rank))
+def _initial_rows(lanes: Lanes, costs: Costs) -> RowState:
+    return initial_rows(lanes, len(costs.as_exemplar), len(costs.rank))
 
 
-def _initial_columns(terms: Terms) -> _Columns:
-    return _Columns(initial_columns(len(terms.stake)), ())
+def _initial_columns(costs: Costs) -> _Columns:
+    return _Columns(initial_columns(len(costs.as_exemplar)), ())
 
 
 def _rows(
-    lanes: Lanes, terms: Terms, old: RowState, columns: _Columns, total: Float32, damping: float
+    lanes: Lanes, costs: Costs, old: RowState, columns: _Columns, total: Float32, damping: float
 ) -> RowState:
     rows = successor(old)
-    row_pass(lanes, old, rows, columns.state.self_availability, total, damping, terms.ticks)
+    row_pass(lanes, old, rows, columns.state.self_availability, total, damping, costs.resolution)
     return rows
 
 
 def _columns(
-    terms: Terms,
+    costs: Costs,
     rows: RowState,
     old: _Columns,
     support: Int64,
@@ -188,7 +196,7 @@ def _columns(
     first: int,
 ) -> _Columns:
     state = ColumnState._make(map(buffers.copy, old.state))
-    counts = column_pass(state, rows.self_responsibility, support, terms, damping, iteration)
+    counts = column_pass(state, rows.self_responsibility, support, costs, damping, iteration)
     return _Columns(state, (*old.log[: iteration - first], counts))
 
 
@@ -198,16 +206,16 @@ class _Both(NamedTuple):
 
 
 def _iterate(
-    lanes: Lanes, terms: Terms, rows: RowState, columns: _Columns, damping: float, batch: range
+    lanes: Lanes, costs: Costs, rows: RowState, columns: _Columns, damping: float, batch: range
 ) -> _Both:
     """A graph of one block has nothing to exchange, so its iterations share a task."""
     for iteration in batch:
-        rows = _rows(lanes, terms, rows, columns, columns.state.total, damping)
-        columns = _columns(terms, rows, columns, rows.support, damping, iteration, batch.start)
+        rows = _rows(lanes, costs, rows, columns, columns.state.total, damping)
+        columns = _columns(costs, rows, columns, rows.support, damping, iteration, batch.start)
     return _Both(rows, columns)
 
 
-def _verdict(terms: Terms, rows: RowState, columns: _Columns, since: int) -> Verdict:
+def _verdict(costs: Costs, rows: RowState, columns: _Columns, since: int) -> Verdict:
     state = columns.state
     tied = np.abs(state.self_availability + rows.self_responsibility) < UNDECIDED
-    return Verdict(state.exemplar | terms.fixed, tied | (state.changed_at > since))
+    return Verdict(state.exemplar | costs.fixed, tied | (state.changed_at > since))

@@ -1,4 +1,4 @@
-"""From a graph and a preference to the terms that the kernels work with."""
+"""From a graph and a preference to the costs that the kernels work with."""
 
 import functools
 import math
@@ -8,18 +8,18 @@ import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32
 from sparseap.engine.blocks import Blocks
-from sparseap.engine.quantile import quantile
-from sparseap.engine.scheduler import PerBlock
+from sparseap.engine.preference.quantile import quantile
 from sparseap.errors import InputError
 from sparseap.io.graph import Points
 from sparseap.io.preferences import Preference, Quantile, Stored
-from sparseap.kernels.costs import LINEAR_LIMIT, Terms, costs
+from sparseap.kernels.costs import LINEAR_LIMIT, Costs, costs_below
 from sparseap.kernels.rows import Rows, first_marked
 from sparseap.progress import report
+from sparseap.runtime.base import PerBlock
 
 _PENALTY = 3
-"""A barred point's stake, in units of the dearest cost: more than opening an exemplar for it and
-taking its worst edge there."""
+"""A barred point's cost as an exemplar, in units of the dearest cost: more than opening another for
+it and taking its worst edge there."""
 _ORPHAN_PENALTY = 4096
 """The same where the clusters are counted: more than a drop costs, unless it leaves an orphan."""
 
@@ -36,49 +36,53 @@ class PointError(InputError):
 class Problem:
     blocks: Blocks
     preference: PerBlock[Float64]
-    terms: PerBlock[Terms]
+    costs: PerBlock[Costs]
     counted: bool
     """Whether the number of clusters is given, so that no point may open one just for itself."""
     scale: float
-    ticks: float
+    resolution: float
     penalty: float
     seed: int
 
     @functools.cached_property
     def fixed(self) -> Bool:
         """In id order, as is all that the driver holds about the points."""
-        return self.blocks.assemble(self.terms.field("fixed"))
+        return self.blocks.assemble(self.costs.field("fixed"))
 
     @functools.cached_property
     def barred(self) -> Bool:
-        return self.blocks.assemble(self.terms.field("barred"))
+        return self.blocks.assemble(self.costs.field("barred"))
 
     def is_self_sufficient(self) -> bool:
         """Whether the fixed exemplars alone can serve every point."""
         blocks = self.blocks
-        fixed = blocks.exchange.spread(self.terms.field("fixed"))
-        return all(blocks.scheduler.collect(_served, blocks.rows, fixed))
+        fixed = blocks.exchange.spread(self.costs.field("fixed"))
+        return all(blocks.runtime.collect(_served, blocks.rows, fixed))
 
 
 def pose(
     blocks: Blocks, preference: PerBlock[Float64], seed: int, counted: bool = False
 ) -> Problem:
-    run, rows, n = blocks.scheduler, blocks.rows, blocks.graph.n_points
-    scale = typical_stake(blocks, preference, counted)
+    run = blocks.runtime
+    rows = blocks.rows
+    n = blocks.graph.n_points
+    scale = typical_cost(blocks, preference, counted)
     penalty = max(run.collect(_dearest, rows, preference, scale, counted))
     penalty *= min(_ORPHAN_PENALTY, 4 * n) if counted else _PENALTY
-    ticks = _ticks(penalty, n)
+    resolution = _resolution(penalty, n)
     ranks = blocks.exchange.spread(blocks.points.field("rank"))
-    terms = run.map(_terms, rows, preference, ranks, counted, scale, penalty, ticks, seed)
-    return Problem(blocks, preference, terms, counted, scale, ticks, penalty, seed)
+    costs = run.map(_costs, rows, preference, ranks, counted, scale, penalty, resolution, seed)
+    return Problem(blocks, preference, costs, counted, scale, resolution, penalty, seed)
 
 
 def covering(problem: Problem) -> Problem:
     """The same graph, but every edge is free and every exemplar costs 1: the fewest win."""
     blocks = problem.blocks
-    ticks = _ticks(_PENALTY, blocks.graph.n_points)
-    terms = blocks.scheduler.map(_covering_terms, problem.terms, ticks)
-    return Problem(blocks, problem.preference, terms, False, np.inf, ticks, _PENALTY, problem.seed)
+    resolution = _resolution(_PENALTY, blocks.graph.n_points)
+    costs = blocks.runtime.map(_covering_costs, problem.costs, resolution)
+    return Problem(
+        blocks, problem.preference, costs, False, np.inf, resolution, _PENALTY, problem.seed
+    )
 
 
 def resolve(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
@@ -97,27 +101,28 @@ def extremes(rows: Rows) -> tuple[Float64, Float64]:
     return best, worst
 
 
-def typical_stake(blocks: Blocks, preference: PerBlock[Float64], counted: bool) -> float:
+def typical_cost(blocks: Blocks, preference: PerBlock[Float64], counted: bool) -> float:
     """The median of what the points have at stake.
 
     Unlike the spread of the similarities, that is not swayed by fillers such as -1e9 or by distant
     clusters, and it is the size of a typical message.
     """
-    run = blocks.scheduler
-    stakes = run.map(_stakes, blocks.rows, preference)
-    sizes = run.map(_positive, run.map(np.abs, stakes) if counted else stakes)
+    run = blocks.runtime
+    as_exemplars = run.map(_exemplar_costs, blocks.rows, preference)
+    sizes = run.map(_positive, run.map(np.abs, as_exemplars) if counted else as_exemplars)
     count = sum(run.collect(len, sizes))
     scale = quantile(run, sizes, count, 0.5) if count else 1.0
     # Only costs above zero can be compressed.
-    return max(scale, -min(run.collect(_least, stakes)) / LINEAR_LIMIT) if counted else scale
+    return max(scale, -min(run.collect(_least, as_exemplars)) / LINEAR_LIMIT) if counted else scale
 
 
-def _ticks(penalty: float, n_points: int) -> float:
+def _resolution(penalty: float, n_points: int) -> float:
     return math.ldexp(1, math.floor(62 - math.log2(2 * penalty * n_points)))
 
 
 def _resolve(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
-    run, graph = blocks.scheduler, blocks.graph
+    run = blocks.runtime
+    graph = blocks.graph
     if isinstance(preference, Stored):
         values = run.map(_stored, blocks.points, preference.value)
         _refuse(
@@ -139,7 +144,7 @@ def _resolve(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
 
 
 def _check_reachable(blocks: Blocks, preferences: PerBlock[Float64]) -> None:
-    run = blocks.scheduler
+    run = blocks.runtime
     allowed = blocks.exchange.spread(run.map(np.greater, preferences, -np.inf))
     _refuse(
         blocks,
@@ -184,11 +189,11 @@ def _reaches(rows: Rows, marked: Bool) -> Bool:
     return reached
 
 
-def _stakes(rows: Rows, preference: Float64) -> Float64:
+def _exemplar_costs(rows: Rows, preference: Float64) -> Float64:
     """Those that are finite."""
     with np.errstate(over="ignore", invalid="ignore"):
-        stakes = extremes(rows)[0] - preference
-    return stakes[np.isfinite(stakes)]
+        as_exemplars = extremes(rows)[0] - preference
+    return as_exemplars[np.isfinite(as_exemplars)]
 
 
 def _positive(values: Float64) -> Float64:
@@ -209,29 +214,35 @@ def _fixed(preference: Float64, best: Float64, counted: bool) -> Bool:
 def _dearest(rows: Rows, preference: Float64, scale: float, counted: bool) -> float:
     """The largest cost that a point might have to pay, and at least 1."""
     best, worst = extremes(rows)
-    free, barred = ~_fixed(preference, best, counted), preference == -np.inf
+    free = ~_fixed(preference, best, counted)
+    barred = preference == -np.inf
     resorts = (preference, free & ~barred), (worst, free & (barred | counted))
-    sizes = (np.abs(costs(s[who], best[who], scale)) for s, who in resorts)
+    sizes = (np.abs(costs_below(s[who], best[who], scale)) for s, who in resorts)
     return max(float(each.max(initial=1)) for each in sizes)
 
 
-def _terms(
+def _costs(
     rows: Rows,
     preference: Float64,
     rank: Int32,
     counted: bool,
     scale: float,
     penalty: float,
-    ticks: float,
+    resolution: float,
     seed: int,
-) -> Terms:
+) -> Costs:
     best, _ = extremes(rows)
-    fixed, barred = _fixed(preference, best, counted), preference == -np.inf
-    stake = np.where(fixed, 0.0, np.where(barred, penalty, costs(preference, best, scale)))
-    orphan = np.full(len(stake), penalty) if counted else stake
-    return Terms(stake, orphan, fixed, barred, rank, scale, ticks, seed)
+    fixed = _fixed(preference, best, counted)
+    barred = preference == -np.inf
+    as_exemplar = np.where(
+        fixed, 0.0, np.where(barred, penalty, costs_below(preference, best, scale))
+    )
+    orphan = np.full(len(as_exemplar), penalty) if counted else as_exemplar
+    return Costs(as_exemplar, orphan, fixed, barred, rank, scale, resolution, seed)
 
 
-def _covering_terms(terms: Terms, ticks: float) -> Terms:
-    stake = np.where(terms.fixed, 0.0, np.where(terms.barred, _PENALTY, 1.0))
-    return terms._replace(stake=stake, orphan=stake, scale=np.inf, ticks=ticks)
+def _covering_costs(costs: Costs, resolution: float) -> Costs:
+    as_exemplar = np.where(costs.fixed, 0.0, np.where(costs.barred, _PENALTY, 1.0))
+    return costs._replace(
+        as_exemplar=as_exemplar, as_orphan=as_exemplar, scale=np.inf, resolution=resolution
+    )

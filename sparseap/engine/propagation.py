@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.engine.beliefs import Beliefs, FullMessages
 from sparseap.engine.checkpoints import Checkpoints, Passing
 from sparseap.engine.labels import net_similarity
 from sparseap.engine.lockstep import LockstepMessages
 from sparseap.engine.messages import Messages, Verdict
-from sparseap.engine.moves import settle
+from sparseap.engine.methods.sum_product import Beliefs, FullMessages
 from sparseap.engine.problem import Problem
 from sparseap.engine.recovery import iterate_safely
-from sparseap.engine.scheduler import PerBlock
+from sparseap.engine.refine.finishing import settle
 from sparseap.engine.stopping import Course, Monitor
 from sparseap.options import Options
 from sparseap.progress import report
+from sparseap.runtime.base import PerBlock
 
 
 class Passage(NamedTuple):
@@ -29,10 +29,12 @@ def propagate(
     problem: Problem, options: Options, checkpoints: Checkpoints | None, probing: bool = False
 ) -> tuple[PerBlock[Verdict], Passage]:
     """A valid clustering, converged or not. When `probing`, this is one run of several."""
-    blocks, run = problem.blocks, problem.blocks.scheduler
-    n_fixed, sufficient = 0, False
+    blocks = problem.blocks
+    run = problem.blocks.runtime
+    n_fixed = 0
+    sufficient = False
     if options.is_plain:
-        n_fixed = int(sum(run.collect(np.count_nonzero, problem.terms.field("fixed"))))
+        n_fixed = int(sum(run.collect(np.count_nonzero, problem.costs.field("fixed"))))
         sufficient = problem.is_self_sufficient()
     monitor = Monitor(options, blocks.graph.n_points, n_fixed, sufficient, Course(), probing)
     if checkpoints:

@@ -9,10 +9,10 @@ from typing import TypeVar
 from sparseap.engine.blocks import Blocks
 from sparseap.engine.checkpoints import Checkpoints, Passing
 from sparseap.engine.memory import MemoryShortageError
-from sparseap.engine.scheduler import Scheduler, WorkerLostError
 from sparseap.engine.stopping import Monitor
 from sparseap.errors import SparseapError
 from sparseap.progress import report
+from sparseap.runtime.base import Runtime, WorkerLostError
 
 T = TypeVar("T")
 
@@ -25,7 +25,7 @@ class _OutgrownError(Exception):
     """So many workers have joined that the blocks should be dealt out again."""
 
 
-def persevere(scheduler: Scheduler, checkpoints: Checkpoints | None, attempt: Callable[[], T]) -> T:
+def persevere(scheduler: Runtime, checkpoints: Checkpoints | None, attempt: Callable[[], T]) -> T:
     """Whenever the workers change, attempt the run again, from the latest checkpoint."""
     losses: Counter[object] = Counter()
     while True:
@@ -62,7 +62,8 @@ def iterate_safely(
     step: Callable[[], None],
 ) -> None:
     """Write a checkpoint when one is due, and before anything that would lose the messages."""
-    scheduler, interrupts = blocks.scheduler, blocks.scheduler.interrupts
+    scheduler = blocks.runtime
+    interrupts = blocks.runtime.interrupts
     with interrupts.held() if checkpoints.lasting else contextlib.nullcontext():
         while monitor.next_batch() and not interrupts.pending:
             started = time.monotonic()

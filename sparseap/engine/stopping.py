@@ -128,7 +128,8 @@ class Monitor:
         course.exemplars += tally.exemplars.tolist()
         course.changes += tally.changes.tolist()
         course.dampings += [self.damping] * len(tally.changes)
-        course.changing, course.fading = tally.changing, tally.fading
+        course.changing = tally.changing
+        course.fading = tally.fading
         clusters = course.exemplars[-1] + self.n_fixed
         report(
             f"Iteration {self.iteration}: {clusters:,} clusters, "
@@ -155,12 +156,14 @@ class Monitor:
     def complaint(self) -> str:
         """Why a run that is over did not converge, and what to try."""
         if not self.course.exemplars[-1] and not self.self_sufficient:
-            why, remedy = "no exemplar had emerged", "a higher preference or --max-iter"
+            why = "no exemplar had emerged"
+            remedy = "a higher preference or --max-iter"
         elif self.course.changing > self._tolerance():
             why = f"{self.course.changing:,} of {self.n_points:,} points were still changing"
             remedy = "a higher --max-iter, --damping or --tol"
         else:
-            why, remedy = "the messages had not yet settled", "a higher --max-iter"
+            why = "the messages had not yet settled"
+            remedy = "a higher --max-iter"
         return (
             f"not converged after {self.iteration} iterations: {why}. "
             f"The clustering is valid all the same; {remedy} may improve it"
@@ -194,9 +197,11 @@ class Monitor:
 
     def _oscillates(self) -> bool:
         """Whether too many points keep changing, and hardly less than in the window before."""
-        course, window = self.course, self.window
+        course = self.course
+        window = self.window
         if self.iteration - max(course.raised_at, default=0) < 2 * window:
             return False
-        recent, earlier = sum(course.changes[-window:]), sum(course.changes[-2 * window : -window])
+        recent = sum(course.changes[-window:])
+        earlier = sum(course.changes[-2 * window : -window])
         restless = recent >= _RESTLESS * course.changing and 2 * recent > earlier
         return restless and course.changing > self._tolerance()

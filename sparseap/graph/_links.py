@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import pyarrow as pa
 import scipy.sparse
 
+from sparseap.api.workspace import is_array
 from sparseap.errors import InputError
-from sparseap.graph._site import Site
+from sparseap.graph._new_store import NewStore
 from sparseap.io.files import PathLike
 from sparseap.io.ids import to_arrow
 from sparseap.io.readers.edge_list import EdgeList
@@ -17,7 +18,6 @@ from sparseap.io.sparse import check_padding, stored_entries
 from sparseap.options import Duplicates, ReadOptions, TextOptions, check_count, check_number
 from sparseap.similarity.ratings import Ratings
 from sparseap.similarity.routes import Routes
-from sparseap.workspace import is_array
 
 
 class _Legs(ReadOptions):
@@ -72,11 +72,11 @@ def routes(
     options = _Legs(
         **vars(TextOptions(**text)), symmetric=symmetric, weights="distance", columns=columns
     )
-    with Site(store, neighbors, threads, client, workdir) as site:
-        graph = site.open(legs, options, _quickest)
+    with NewStore(store, neighbors, threads, client, workdir) as new:
+        graph = new.open(legs, options, _quickest)
         formula = Routes(graph, stopover, cutoff, max_stops)
-        site.apply(formula, to_arrow(graph.ids()), read_as=site.read_as)
-    return site.summary()
+        new.apply(formula, to_arrow(graph.ids()), read_as=new.read_as)
+    return new.summary()
 
 
 def ratings(
@@ -111,14 +111,14 @@ def ratings(
         rows = pa.table([*stored_entries(rows)], ["user", "item", "rating"])
     elif is_array(rows):
         raise InputError("ratings must be a file, a data frame or a SciPy sparse matrix")
-    with Site(store, neighbors, threads, client, workdir) as site:
-        with site.files(rows) as (files, name):
+    with NewStore(store, neighbors, threads, client, workdir) as new:
+        with new.files(rows) as (files, name):
             found = open_ratings(files, name, options)
             items, by_item, by_user = read_ratings(found)
         formula = Ratings(by_item, by_user, min_users, padding)
         read_as = f"{found.read_as}; items from column {found.labels[1]}"
-        site.apply(formula, items, padding=formula.padding, read_as=read_as)
-    return site.summary()
+        new.apply(formula, items, padding=formula.padding, read_as=read_as)
+    return new.summary()
 
 
 def _quickest(found: EdgeList) -> EdgeList:

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, get_args
 
+from sparseap.api.workspace import is_array
 from sparseap.engine.memory import check_points
 from sparseap.errors import InputError
-from sparseap.graph._site import Site
+from sparseap.graph._new_store import NewStore
 from sparseap.io.files import PathLike
 from sparseap.io.readers.categories import cells_of_array, read_cells
 from sparseap.io.readers.images import parse_size, read_images, stack_of_array
-from sparseap.io.readers.points import Part, read_parts, read_points
+from sparseap.io.readers.points import TablePart, read_parts, read_points
 from sparseap.io.readers.probes import spool_probes
 from sparseap.io.readers.roles import Choice
 from sparseap.options import (
@@ -29,8 +30,7 @@ from sparseap.similarity.categories import Categories
 from sparseap.similarity.exons import Exons
 from sparseap.similarity.formula import Builder
 from sparseap.similarity.images import Images
-from sparseap.similarity.points import Cloud
-from sparseap.workspace import is_array
+from sparseap.similarity.points import PointGraph
 
 
 def points(
@@ -67,18 +67,19 @@ def points(
     check_choice("metric", metric, get_args(Metric))
     check_seed(seed)
     choice = Choice(features, id_column, metric == "haversine")
-    with Site(store, neighbors, threads, client, workdir) as site:
-        found = site.read_points(table, TextOptions(**text), choice)
-        n, far = len(found.ids), neighbors is None if far is None else far
-        check_points(site.scheduler.hosts, found.features.size)
+    with NewStore(store, neighbors, threads, client, workdir) as new:
+        found = new.read_points(table, TextOptions(**text), choice)
+        n = len(found.ids)
+        far = neighbors is None if far is None else far
+        check_points(new.runtime.hosts, found.features.size)
         if neighbors is None and n > ALL_PAIRS:
             neighbors = DEFAULT_NEIGHBORS
         if neighbors is not None and neighbors >= n - 1:
             neighbors = None
         links = f"{neighbors} neighbours{' and far links' * far}" if neighbors else "all pairs"
-        cloud = Cloud(found, metric, neighbors, far, approximate, seed)
-        site.fill(cloud, links=links, read_as=found.read_as)
-    return site.summary()
+        point_graph = PointGraph(found, metric, neighbors, far, approximate, seed)
+        new.fill(point_graph, links=links, read_as=found.read_as)
+    return new.summary()
 
 
 def categories(
@@ -102,16 +103,17 @@ def categories(
         features: Columns, by name or by position from 1. By default all but the ids.
         id_column: By default one that looks like ids, or else rows are numbered from 0.
     """
-    options, choice = TextOptions(**text), Choice(features, id_column)
-    with Site(store, neighbors, threads, client, workdir) as site:
+    options = TextOptions(**text)
+    choice = Choice(features, id_column)
+    with NewStore(store, neighbors, threads, client, workdir) as new:
         if is_array(table):
             options.refuse_text_options("an array")
             found = cells_of_array(table, "the array", choice)
         else:
-            with site.files(table) as (files, name):
+            with new.files(table) as (files, name):
                 found = read_points(files, name, options, choice, read_cells)
-        site.apply(Categories(found.features), found.ids, read_as=found.read_as)
-    return site.summary()
+        new.apply(Categories(found.features), found.ids, read_as=found.read_as)
+    return new.summary()
 
 
 def images(
@@ -142,24 +144,26 @@ def images(
         normalize: Scale each image, or window, to a mean of 0 and a standard deviation of 0.1.
         neighbors: As for `categories`.
     """
-    shape, part = parse_size("size", size), parse_size("window", window)
+    shape = parse_size("size", size)
+    part = parse_size("window", window)
     if shift is not None:
         check_count("shift", shift, 0)
         if part is None:
             raise InputError("shift moves a window: give its size with --window")
-    options, choice = TextOptions(**text), Choice(features, id_column)
-    with Site(store, neighbors, threads, client, workdir) as site:
+    options = TextOptions(**text)
+    choice = Choice(features, id_column)
+    with NewStore(store, neighbors, threads, client, workdir) as new:
         if is_array(pictures):
             options.refuse_text_options("an array")
             ids, pixels, read_as = stack_of_array(pictures, "the array", shape, choice)
         else:
-            with site.files(pictures) as (files, name):
+            with new.files(pictures) as (files, name):
                 ids, pixels, read_as = read_images(files, name, shape, options, choice)
-        check_points(site.scheduler.hosts, pixels.size)
+        check_points(new.runtime.hosts, pixels.size)
         _, height, width, colours = pixels.shape
         read_as += f"; {width}x{height} pixels" + f" in {colours} colours" * (colours > 1)
-        site.apply(Images(pixels, part, shift, normalize), ids, read_as=read_as)
-    return site.summary()
+        new.apply(Images(pixels, part, shift, normalize), ids, read_as=read_as)
+    return new.summary()
 
 
 def exons(
@@ -198,15 +202,15 @@ def exons(
     check_number("fit_cost", fit_cost or 0)
     options = TextOptions(**text)
     choice = Choice(features, id_column, genomic=True, chromosome_column=chromosome_column)
-    with Site(store, None, threads, client, workdir) as site:
-        file = site.enter_context(site.scratch()) / "levels"
+    with NewStore(store, None, threads, client, workdir) as new:
+        file = new.enter_context(new.scratch()) / "levels"
         if is_array(probes):
-            whole = Part({}, *site.read_points(probes, options, choice)[1:])
+            whole = TablePart({}, *new.read_points(probes, options, choice)[1:])
             spool, ids, read_as = spool_probes([whole], "the array", choice, file)
         else:
-            with site.files(probes) as (files, name):
+            with new.files(probes) as (files, name):
                 parts = read_parts(files, options, choice)
                 spool, ids, read_as = spool_probes(parts, name, choice, file)
         formula = Exons(spool, window, decay, cost, fit_cost)
-        site.fill(Builder(formula, ids), fit_cost=formula.fit_cost, read_as=read_as)
-    return site.summary()
+        new.fill(Builder(formula, ids), fit_cost=formula.fit_cost, read_as=read_as)
+    return new.summary()

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sparseap.errors import InputError
-from sparseap.graph._site import Site
+from sparseap.graph._new_store import NewStore
 from sparseap.io.files import PathLike
 from sparseap.io.readers.prose import read_sentences, sentence_ids, tidy
 from sparseap.io.readers.sources import paths_of
@@ -41,19 +41,20 @@ def sentences(
     check_count("min_length", min_length)
     check_number("cost", cost)
     options = TextOptions(encoding)
-    with Site(store, neighbors, threads, client, workdir) as site:
+    with NewStore(store, neighbors, threads, client, workdir) as new:
         if _names_files(text):
-            with site.files(text) as (files, name):
+            with new.files(text) as (files, name):
                 found, read_as = read_sentences(files, options.encoding, lines)
             if len(found) == 1 and not lines:
                 warn(f"{name} reads as one sentence; if each line is one, give --lines")
         else:
-            found, read_as = _listed(text), "a list of sentences"
+            found = _listed(text)
+            read_as = "a list of sentences"
         if not found:
             raise InputError("the text has no sentences")
         formula = Sentences(found, min_length, cost)
-        site.apply(formula, sentence_ids(found), words=formula.n_words, read_as=read_as)
-    return site.summary()
+        new.apply(formula, sentence_ids(found), words=formula.n_words, read_as=read_as)
+    return new.summary()
 
 
 def _names_files(text: Any) -> bool:

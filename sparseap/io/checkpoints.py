@@ -18,7 +18,7 @@ _MANIFEST = "manifest.json"
 _NAME = re.compile(r"iteration-(\d{9,})-[0-9a-f]{8}")
 
 
-class Part(NamedTuple):
+class SavedPart(NamedTuple):
     """Two files with the state of the points from `start` to `stop`."""
 
     start: int
@@ -33,7 +33,7 @@ class Checkpoint(NamedTuple):
     """The graph and the options that it belongs to."""
     course: dict[str, Any]
     """What the driver had seen and decided."""
-    parts: list[Part]
+    parts: list[SavedPart]
 
     def read_points(self, start: int, stop: int, kind: type[Record]) -> Record:
         table = self._table("points", start, stop)
@@ -64,12 +64,12 @@ def new_folder(root: Location, iteration: int) -> Location:
     return folder
 
 
-def try_write_part(folder: Location, start: int, points: Any, entries: Any) -> Part | OSError:
+def try_write_part(folder: Location, start: int, points: Any, entries: Any) -> SavedPart | OSError:
     """An error is returned, so that no block is still writing when the driver clears up."""
     records = pa.StructArray.from_arrays(entries[1:], entries._fields[1:])
     lists = pa.LargeListArray.from_arrays(entries.indptr, records)
     try:
-        return Part(
+        return SavedPart(
             start,
             start + len(lists),
             _write(_file(folder, "points", start), pa.table(points._asdict())),
@@ -87,7 +87,7 @@ def commit(checkpoint: Checkpoint) -> None:
 def open_checkpoint(folder: Location) -> Checkpoint:
     content = FORMAT.read(folder / _MANIFEST)
     parts = [
-        Part(p["start"], p["stop"], Checksum(**p["points"]), Checksum(**p["entries"]))
+        SavedPart(p["start"], p["stop"], Checksum(**p["points"]), Checksum(**p["entries"]))
         for p in content["parts"]
     ]
     return Checkpoint(folder, content["run"], content["course"], parts)

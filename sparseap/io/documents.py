@@ -38,7 +38,8 @@ class Format(NamedTuple):
     def read(self, file: Location) -> dict[str, Any]:
         try:
             content = json.loads(file.read())
-            name, version = content["format"], content["version"]
+            name = content["format"]
+            version = content["version"]
             newer = name == self.name and version > self.version
         except (ValueError, KeyError, TypeError) as error:
             raise self.damaged(file, f"it is not a {self.name} file") from error

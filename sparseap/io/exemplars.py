@@ -13,8 +13,8 @@ from sparseap.errors import InputError
 from sparseap.io.files import Location, locate, reason, suggestion
 from sparseap.io.output import unguarded
 from sparseap.io.readers.parquet import is_parquet
-from sparseap.io.tables.fields import COMMENT, split, try_split
-from sparseap.io.tables.lines import read_lines
+from sparseap.io.text.fields import COMMENT, split, try_split
+from sparseap.io.text.lines import read_lines
 from sparseap.options import Options
 
 _COLUMN = "exemplar"
@@ -54,7 +54,8 @@ def parse_init(given: Any, encoding: str | None = None) -> Init | Given:
         listed = np.array(given, object)
         if listed.ndim != 1:
             raise InputError("init must be messages, random, a file or a flat list of ids")
-        ids, origin = listed.tolist(), "init"
+        ids = listed.tolist()
+        origin = "init"
     if not ids:
         raise InputError(f"{origin} names no exemplar")
     return Given(list(dict.fromkeys(map(str, ids))), origin)

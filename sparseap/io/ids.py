@@ -60,7 +60,8 @@ def to_arrow(ids: Array) -> Any:
 def positions(ids: Any, among: Any) -> Int64:
     """Of each id, or -1. The number 7 is the text 7, since a file may hold either."""
     if ids.type != among.type:
-        ids, among = ids.cast(TEXT), among.cast(TEXT)
+        ids = ids.cast(TEXT)
+        among = among.cast(TEXT)
     if ids.equals(among):
         return np.arange(len(ids))
     return np.array(pc.index_in(ids, among).fill_null(-1), np.int64)

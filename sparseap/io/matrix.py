@@ -107,13 +107,17 @@ def _as_rows(matrix: Any, options: ReadOptions) -> Rows:
             values = np.where(matrix.mask.ravel(), -np.inf, values)
         return Rows(np.arange(n + 1) * n, np.arange(n, dtype=np.int32), values)
     if matrix.format == "csr":
-        indptr, columns, weights = matrix.indptr, matrix.indices, matrix.data
-        columns, weights = columns[: matrix.nnz], weights[: matrix.nnz]
+        indptr = matrix.indptr
+        columns = matrix.indices
+        weights = matrix.data
+        columns = columns[: matrix.nnz]
+        weights = weights[: matrix.nnz]
     else:
         check_padding(matrix)
         sources, columns, weights = stored_entries(matrix)
         indptr, order = group_order(np.ascontiguousarray(sources, np.int32), n)
-        columns, weights = columns[order], weights[order]
+        columns = columns[order]
+        weights = weights[order]
     return Rows(
         indptr.astype(np.int64),
         np.ascontiguousarray(columns, np.int32),

@@ -107,11 +107,13 @@ def _guarded(ids: Any) -> Any:
 
 def _clusters(table: Any) -> Any:
     """A line for each: the largest first, as MCL has them, and the exemplar first within it."""
-    ids, labels = table["id"].combine_chunks().cast(TEXT), table["cluster"].to_numpy()
+    ids = table["id"].combine_chunks().cast(TEXT)
+    labels = table["cluster"].to_numpy()
     if _has(ids, r"[\t\r\n]"):  # Not an error: the result of a long run would be lost.
         warn("MCL's format cannot hold tabs or line breaks in ids: they are written as spaces")
         ids = pc.replace_substring_regex(ids, r"[\t\r\n]", " ")
-    sizes, is_member = np.bincount(labels), pc.not_equal(table["id"], table["exemplar"]).to_numpy()
+    sizes = np.bincount(labels)
+    is_member = pc.not_equal(table["id"], table["exemplar"]).to_numpy()
     order = np.lexsort((is_member, labels, -sizes[labels]))
     offsets = np.append(0, np.cumsum(np.sort(sizes)[::-1]))
     lists = pa.LargeListArray.from_arrays(offsets, ids.take(order))

@@ -35,7 +35,8 @@ class Binned(NamedTuple):
 def save(file: Location, columns: dict[str, Any], starts: Int64 | None = None) -> Binned:
     """`starts` has the first row of each bin, and then the end. Without it, there is one bin."""
     table = pa.record_batch(columns)
-    sink, offsets = pa.BufferOutputStream(), [0]
+    sink = pa.BufferOutputStream()
+    offsets = [0]
     for start, stop in itertools.pairwise([0, len(table)] if starts is None else starts):
         if start < stop:
             sink.write(table[start:stop].serialize())

@@ -16,8 +16,8 @@ from sparseap.io.compression import first_bytes, open_bytes
 from sparseap.io.files import Location, locate, suggestion
 from sparseap.io.graph import Graph
 from sparseap.io.readers.arrays import NPY_MAGIC, Npy
-from sparseap.io.tables.fields import COMMENT, decimal_mark, is_number, number, split
-from sparseap.io.tables.lines import read_lines
+from sparseap.io.text.fields import COMMENT, decimal_mark, is_number, number, split
+from sparseap.io.text.lines import read_lines
 
 
 class Quantile(NamedTuple):
@@ -164,7 +164,8 @@ def _is_labelled(given: Any) -> bool:
 
 
 def _match(given: list[str], ids: Array, origin: str, words: Words) -> list[int]:
-    what, owner = words.value, words.owner
+    what = words.value
+    owner = words.owner
     place = {name: index for index, name in enumerate(given)}
     if len(place) < len(given):
         raise InputError(f"{origin} lists {owner} {Counter(given).most_common(1)[0][0]} twice")

@@ -17,9 +17,9 @@ from sparseap.io.ids import TEXT, integers_if_exact
 from sparseap.io.output import FORMATS, unguarded
 from sparseap.io.readers.columns import key
 from sparseap.io.readers.parquet import is_parquet, open_parquet
-from sparseap.io.tables.fields import not_a_number, number
-from sparseap.io.tables.lines import heeded
-from sparseap.io.tables.sample import take_sample
+from sparseap.io.text.fields import not_a_number, number
+from sparseap.io.text.lines import heeded
+from sparseap.io.text.sample import take_sample
 from sparseap.options import Metric, TextOptions
 
 _MEMBERSHIP = "id", "exemplar", "cluster"
@@ -98,7 +98,8 @@ def read_result(file: Location, encoding: str | None, *more: str) -> tuple[Any, 
 
 
 def read_model(file: Location, encoding: str | None) -> Model:
-    (table, heads), about = read_result(file, encoding), read_about(file)
+    (table, heads) = read_result(file, encoding)
+    about = read_about(file)
     ids = table["id"].combine_chunks()
     model = Model(ids, ids.take(heads))
     if about.get("metric") not in get_args(Metric) or "features" not in table.column_names:
@@ -122,7 +123,8 @@ def _read_text(
         raise lacking
     places = {name: [*map(key, sample.rows[header])].index(name) for name in needed}
     floats = [c for name, c in places.items() if _TYPES.get(name) == pa.float64()]
-    layout, width = sample.layout(header, sample.rows[header], floats), max(places.values()) + 1
+    layout = sample.layout(header, sample.rows[header], floats)
+    width = max(places.values()) + 1
     parsers = [(c, _parser(name, layout.decimal)) for name, c in places.items()]
 
     def parse(fields: list[str]) -> list[Any] | None:
@@ -131,7 +133,8 @@ def _read_text(
         layout.check_width(fields, width)
         return [parser(fields[c]) for c, parser in parsers]
 
-    schema, parts = pa.schema((name, _TYPES.get(name, TEXT)) for name in needed), []
+    schema = pa.schema((name, _TYPES.get(name, TEXT)) for name in needed)
+    parts = []
     for stretch in heeded(layout.text.stretches(layout.skip)):
         if rows := [row for _, row in layout.rows(stretch, parse) if row]:
             parts.append(pa.record_batch(list(zip(*rows, strict=True)), schema))

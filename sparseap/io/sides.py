@@ -38,7 +38,7 @@ class Side(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Options:
+class _PricedOptions:
     """Those that have a cost, whether or not they can serve a target."""
 
     names: Sequence[str]
@@ -53,7 +53,8 @@ class _Options:
 
 
 def two_sided(found: EdgeList, optional: bool, listed: Sequence[str]) -> EdgeList:
-    guessed, keys = found.options.columns is None, list(map(key, found.labels))
+    guessed = found.options.columns is None
+    keys = list(map(key, found.labels))
     if found.declared or (guessed and found.unread and not names_a_weight(found.labels[2:])):
         raise ShapeError(f"{found.name} is a matrix, or has columns to spare")
     if found.options.symmetric:
@@ -64,7 +65,9 @@ def two_sided(found: EdgeList, optional: bool, listed: Sequence[str]) -> EdgeLis
         swap = False
     found = found.rewritten(functools.partial(_separate, optional, swap))
     read_as = f"{found.read_as}; options from column {found.labels[not swap]}"
-    return found._replace(parts=[*found.parts, *[_Options(listed)] * bool(listed)], read_as=read_as)
+    return found._replace(
+        parts=[*found.parts, *[_PricedOptions(listed)] * bool(listed)], read_as=read_as
+    )
 
 
 def sides(ids: Array) -> tuple[Side, Side]:
@@ -110,7 +113,8 @@ def matrix_as_table(matrix: Any, weights: Weights) -> Any:
 
 
 def _separate(optional: bool, swap: bool, batch: Batch) -> Batch:
-    names, (sources, targets, values) = batch.ids.cast(TEXT), batch.edges
+    names = batch.ids.cast(TEXT)
+    (sources, targets, values) = batch.edges
     for e in np.flatnonzero(~(values < np.inf))[:1]:  # The readers let the diagonal pass.
         raise InputError(describe_invalid(names[sources[e]], names[targets[e]], values[e]))
     if swap:

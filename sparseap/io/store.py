@@ -45,7 +45,8 @@ class Store:
 
     def features(self, wanted: Bool) -> Floats:
         """Of the points that are marked, both in id order. The store must be made from points."""
-        ranks, rows = [], []
+        ranks = []
+        rows = []
         for chunk in range(len(self.manifest.chunks)):
             table = self._table("points", chunk, ["rank", "features"])
             table = table.filter(wanted[table["rank"].to_numpy()])
@@ -65,7 +66,8 @@ class Store:
         wanted = slice(start - self._starts[first], stop - self._starts[first])
         points = Points(*(table[name].to_numpy()[wanted].copy() for name in Points._fields))
         offsets = self._edges_before[first] + np.append(0, np.cumsum(table["degree"].to_numpy()))
-        low, high = offsets[wanted.start], offsets[wanted.stop]
+        low = offsets[wanted.start]
+        high = offsets[wanted.stop]
 
         rows = Rows(
             offsets[wanted.start : wanted.stop + 1] - low,
@@ -75,7 +77,8 @@ class Store:
         for c in chunks:
             edges = self._table("edges", c, ["target", "similarity"])
             base = self._edges_before[c]
-            begin, end = max(low, base), min(high, base + len(edges))
+            begin = max(low, base)
+            end = min(high, base + len(edges))
             for name, array in ("target", rows.columns), ("similarity", rows.values):
                 array[begin - low : end - low] = edges[name].to_numpy()[begin - base : end - base]
         return rows, points

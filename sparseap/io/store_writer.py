@@ -40,7 +40,8 @@ def new_store(store: Location) -> Iterator[None]:
 
     Only an empty folder or an unfinished store is ever written over.
     """
-    existed, marker = store.exists(), store / manifest.UNFINISHED
+    existed = store.exists()
+    marker = store / manifest.UNFINISHED
     unfinished = existed and marker.exists() and not (store / manifest.NAME).exists()
     if existed and not unfinished and not (store.is_folder() and not store.children()):
         raise InputError(f"{store} already exists: remove it, or choose another path")

@@ -39,7 +39,8 @@ def cancel(barrier: Barrier) -> None:
 @kernel
 def wait(barrier: Barrier) -> bool:
     """Whether all threads came. If so, all can read what each wrote before."""
-    ticket, tries = _arrive(barrier), 0
+    ticket = _arrive(barrier)
+    tries = 0
     while True:
         threads = _read(barrier[1:])
         if not threads or _read(barrier) // threads > ticket // threads:

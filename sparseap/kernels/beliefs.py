@@ -38,13 +38,13 @@ _NEGLIGIBLE = 40
 class Rule(NamedTuple):
     temperature: float
     """In units of `scale`, as are all messages."""
-    company: bool
+    no_singletons: bool
     """Whether singletons are forbidden."""
     scale: float
     seed: int
 
 
-class Side(NamedTuple):
+class EdgeValues(NamedTuple):
     """A block's responsibilities, or its availabilities."""
 
     edges: Float64
@@ -60,7 +60,8 @@ def _log1p(x: float) -> float:
 
 @kernel
 def softmax(x: float, y: float, temperature: float) -> float:
-    high, apart = max(x, y), abs(x - y)
+    high = max(x, y)
+    apart = abs(x - y)
     if apart >= _NEGLIGIBLE * temperature:
         return high
     return high + temperature * _log1p(math.exp(-apart / temperature))
@@ -75,7 +76,8 @@ def _weight(below: float, temperature: float) -> float:
 def row_scores(rows: Rows, i: int, preference: float, rank: Int32, rule: Rule, out: Float64) -> int:
     """Fill `out` with row i's similarities and then its preference. Returns the latter's place."""
     indptr, columns, values = rows
-    first, degree = indptr[i], indptr[i + 1] - indptr[i]
+    first = indptr[i]
+    degree = indptr[i + 1] - indptr[i]
     for e in range(degree):
         out[e] = -cost(values[first + e], values[first], rule.scale)
         if rule.temperature == 0:
@@ -90,9 +92,12 @@ def row_scores(rows: Rows, i: int, preference: float, rank: Int32, rule: Rule, o
 @kernel
 def _others(offers: Float64, temperature: float) -> None:
     """Replace each offer by the softmax of the others."""
-    leader, second = offers.argmax(), -2 * NEVER
-    first, offers[leader] = offers[leader], second
-    second, rest = offers.max(), 0.0
+    leader = offers.argmax()
+    second = -2 * NEVER
+    first = offers[leader]
+    offers[leader] = second
+    second = offers.max()
+    rest = 0.0
     for e in range(len(offers)):
         offers[e] = _weight(second - offers[e], temperature)
         rest += offers[e]
@@ -104,15 +109,24 @@ def _others(offers: Float64, temperature: float) -> None:
 
 @kernel
 def respond(
-    rows: Rows, preference: Float64, rank: Int32, rule: Rule, r: Side, a: Side, keep: float
-) -> tuple[Side, Float64, Int64]:
+    rows: Rows,
+    preference: Float64,
+    rank: Int32,
+    rule: Rule,
+    r: EdgeValues,
+    a: EdgeValues,
+    keep: float,
+) -> tuple[EdgeValues, Float64, Int64]:
     """New responsibilities, each edge's support, and these rows' support for each column."""
     indptr, columns, _ = rows
-    new = Side(np.empty_like(r.edges), np.empty_like(r.own))
-    terms, support = np.empty_like(r.edges), np.zeros((len(rank), 2), np.int64)
-    s, offers = np.empty(len(rank) + 1), np.empty(len(rank) + 1)
+    new = EdgeValues(np.empty_like(r.edges), np.empty_like(r.own))
+    shares = np.empty_like(r.edges)
+    support = np.zeros((len(rank), 2), np.int64)
+    s = np.empty(len(rank) + 1)
+    offers = np.empty(len(rank) + 1)
     for i in range(len(preference)):
-        first, degree = indptr[i], row_scores(rows, i, preference[i], rank, rule, s)
+        first = indptr[i]
+        degree = row_scores(rows, i, preference[i], rank, rule, s)
         for e in range(degree):
             offers[e] = s[e] + a.edges[first + e]
         offers[degree] = s[degree] + a.own[i]
@@ -120,14 +134,14 @@ def respond(
         for e in range(first, first + degree):
             update = min(max(s[e - first] - offers[e - first], -LIMIT), LIMIT)
             new.edges[e] = keep * r.edges[e] + (1 - keep) * update
-            terms[e] = softmax(0.0, new.edges[e], rule.temperature)
-            whole, part = _fixed(terms[e])
+            shares[e] = softmax(0.0, new.edges[e], rule.temperature)
+            whole, part = _fixed(shares[e])
             support[columns[e], 0] += whole
             support[columns[e], 1] += part
         update = min(max(s[degree] - offers[degree], -LIMIT), LIMIT)
         certain = abs(s[degree]) == NEVER
         new.own[i] = s[degree] if certain else keep * r.own[i] + (1 - keep) * update
-    return new, terms, support
+    return new, shares, support
 
 
 @kernel
@@ -138,16 +152,17 @@ def _fixed(value: float) -> tuple[int, int]:
 
 @kernel
 def leaders(
-    columns: Int32, r: Float64, terms: Float64, n_columns: int, temperature: float
+    columns: Int32, r: Float64, shares: Float64, n_columns: int, temperature: float
 ) -> tuple[Float64, Float64]:
     """Each edge's eagerness, and the two highest of each column.
 
     That is the log of its support, which stays apart from 0 where the support itself does not.
     """
-    eagerness, top = np.minimum(r, 0.0), np.full((n_columns, 2), -2 * LIMIT)
+    eagerness = np.minimum(r, 0.0)
+    top = np.full((n_columns, 2), -2 * LIMIT)
     for e, k in enumerate(columns):
-        if temperature and terms[e]:
-            eagerness[e] = temperature * math.log(terms[e] / temperature)
+        if temperature and shares[e]:
+            eagerness[e] = temperature * math.log(shares[e] / temperature)
         top[k, 1] = max(top[k, 1], min(top[k, 0], eagerness[e]))
         top[k, 0] = max(top[k, 0], eagerness[e])
     return eagerness, top
@@ -170,7 +185,7 @@ def _share(eagerness: float, second: float, temperature: float) -> tuple[int, in
 
 
 @kernel
-def _company(first: float, second: float, rest: float, temperature: float) -> float:
+def _log_joined(first: float, second: float, rest: float, temperature: float) -> float:
     """H, from the highest eagerness and a sum as `followers` makes it."""
     if temperature == 0:
         return first
@@ -182,7 +197,7 @@ def _company(first: float, second: float, rest: float, temperature: float) -> fl
     return temperature * math.log(-math.expm1(-math.exp(eagerness / temperature)))
 
 
-class Columns(NamedTuple):
+class ColumnSums(NamedTuple):
     """What the availabilities need. The last two are empty if singletons are allowed."""
 
     own: Float64
@@ -194,31 +209,34 @@ class Columns(NamedTuple):
 @kernel
 def offer(
     targets: Int32,
-    terms: Float64,
+    shares: Float64,
     eagerness: Float64,
-    sums: Columns,
+    sums: ColumnSums,
     rule: Rule,
-    a: Side,
+    a: EdgeValues,
     keep: float,
-) -> Side:
+) -> EdgeValues:
     """New availabilities."""
-    (own, support, top, rest), temperature = sums, rule.temperature
-    new, company = Side(np.empty_like(a.edges), np.empty_like(a.own)), 0.0
+    (own, support, top, rest) = sums
+    temperature = rule.temperature
+    new = EdgeValues(np.empty_like(a.edges), np.empty_like(a.own))
+    joined = 0.0
     for e, k in enumerate(targets):
-        if rule.company:
-            mine, second = eagerness[e], top[k, 1]
+        if rule.no_singletons:
+            mine = eagerness[e]
+            second = top[k, 1]
             others = _less((rest[k, 0], rest[k, 1]), _share(mine, second, temperature))
-            company = _company(
+            joined = _log_joined(
                 second if mine == top[k, 0] else top[k, 0], second, others, temperature
             )
-        total = own[k] + _less((support[k, 0], support[k, 1]), _fixed(terms[e]))
-        new.edges[e] = keep * a.edges[e] - (1 - keep) * softmax(-total, company, temperature)
+        total = own[k] + _less((support[k, 0], support[k, 1]), _fixed(shares[e]))
+        new.edges[e] = keep * a.edges[e] - (1 - keep) * softmax(-total, joined, temperature)
     for k in range(len(a.own)):
-        if rule.company:
+        if rule.no_singletons:
             others = _less((rest[k, 0], rest[k, 1]), (0, 0))
-            company = _company(top[k, 0], top[k, 1], others, temperature)
+            joined = _log_joined(top[k, 0], top[k, 1], others, temperature)
         total = _less((support[k, 0], support[k, 1]), (0, 0))
-        new.own[k] = keep * a.own[k] + (1 - keep) * (total + company)
+        new.own[k] = keep * a.own[k] + (1 - keep) * (total + joined)
     return new
 
 
@@ -228,16 +246,19 @@ def _less(total: tuple[int, int], term: tuple[int, int]) -> float:
 
 
 @kernel
-def believe(rows: Rows, preference: Float64, rank: Int32, rule: Rule, a: Side) -> Side:
+def believe(rows: Rows, preference: Float64, rank: Int32, rule: Rule, a: EdgeValues) -> EdgeValues:
     """The log of the chance of each choice, times the temperature. In max-sum the best has 0."""
-    indptr, s = rows.indptr, np.empty(len(rank) + 1)
-    found = Side(np.empty_like(a.edges), np.empty_like(a.own))
+    indptr = rows.indptr
+    s = np.empty(len(rank) + 1)
+    found = EdgeValues(np.empty_like(a.edges), np.empty_like(a.own))
     for i in range(len(preference)):
-        first, degree = indptr[i], row_scores(rows, i, preference[i], rank, rule, s)
+        first = indptr[i]
+        degree = row_scores(rows, i, preference[i], rank, rule, s)
         for e in range(degree):
             s[e] += a.edges[first + e]
         s[degree] += a.own[i]
-        best, total = s[: degree + 1].max(), 0.0
+        best = s[: degree + 1].max()
+        total = 0.0
         for e in range(degree + 1):
             total += _weight(best - s[e], rule.temperature)
         spread = rule.temperature * math.log(max(total, 1))

@@ -17,22 +17,22 @@ LINEAR_LIMIT = 2.0**24
 """Costs above this are compressed: in float32 they would drown every typical one anyway."""
 
 
-class Terms(NamedTuple):
+class Costs(NamedTuple):
     """What the kernels need to know about the points of a block, besides their edges."""
 
-    stake: Float64
+    as_exemplar: Float64
     """The cost of being an exemplar."""
-    orphan: Float64
-    """The cost of having no exemplar: its stake, or a penalty if the clusters are counted."""
+    as_orphan: Float64
+    """The cost of having no exemplar: the same, or a penalty if the clusters are counted."""
     fixed: Bool
     """An exemplar in every clustering worth having."""
     barred: Bool
-    """Never an exemplar. Its stake is a penalty larger than any other way to serve it."""
+    """Never an exemplar. Its cost as one is a penalty larger than any other way to serve it."""
     rank: Int32
     """The position in id order of each column, halo included."""
     scale: float
     """The similarity that one unit of cost stands for."""
-    ticks: float
+    resolution: float
     """Fixed-point steps per unit of cost: as many as no sum over all points can overflow."""
     seed: int
 
@@ -47,7 +47,7 @@ def cost(similarity: float, best: float, scale: float) -> float:
 
 
 @kernel
-def costs(similarities: Floats, best: Float64, scale: float) -> Float64:
+def costs_below(similarities: Floats, best: Float64, scale: float) -> Float64:
     result = np.empty(len(best))
     for i in range(len(best)):
         result[i] = cost(similarities[i], best[i], scale)

@@ -11,9 +11,11 @@ def pair_gaps(one: Float64, rows: Int32, other: Float64, columns: Int32, square:
     """For each pair of a row of `one` and a row of `other`, the sum of squared or of absolute
     differences. Unlike |x|^2 - 2xy + |y|^2, that is exact for near points far from the origin.
     """
-    gaps, width = np.empty(len(rows)), one.shape[1]
+    gaps = np.empty(len(rows))
+    width = one.shape[1]
     for e in range(len(rows)):
-        x, y = one[rows[e]], other[columns[e]]
+        x = one[rows[e]]
+        y = other[columns[e]]
         a = b = c = d = 0.0  # Four sums, so that no addition waits for the one before it.
         for f in range(0, width - 3, 4):
             a += _term(x[f] - y[f], square)
@@ -44,6 +46,8 @@ def keep_least(scores: Float64, bias: Float64, first: int, least: Float64, found
             if score < least[i, last]:
                 at = last
                 while at and least[i, at - 1] > score:
-                    least[i, at], found[i, at] = least[i, at - 1], found[i, at - 1]
+                    least[i, at] = least[i, at - 1]
+                    found[i, at] = found[i, at - 1]
                     at -= 1
-                least[i, at], found[i, at] = score, first + k
+                least[i, at] = score
+                found[i, at] = first + k

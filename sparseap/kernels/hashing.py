@@ -58,13 +58,18 @@ def spread(keys: Int64, n_buckets: int) -> Int32:
 def number_keys(keys: Int64) -> tuple[Int32, Int32]:
     """Number the distinct keys. Returns each key's number, and where each number first stands."""
     table = np.full(len(keys) * 3 // 2 + 1, -1, np.int32)
-    numbers, firsts, known, n = spread(keys, len(table)), np.empty_like(table), keys.copy(), 0
+    numbers = spread(keys, len(table))
+    firsts = np.empty_like(table)
+    known = keys.copy()
+    n = 0
     for i in range(len(keys)):
         slot = np.int64(numbers[i])
         while table[slot] >= 0 and known[table[slot]] != keys[i]:
             slot += 1 if slot + 1 < len(table) else -slot
         if table[slot] < 0:
-            table[slot], known[n], firsts[n] = n, keys[i], i
+            table[slot] = n
+            known[n] = keys[i]
+            firsts[n] = i
             n += 1
         numbers[i] = table[slot]
     return numbers, firsts[:n]

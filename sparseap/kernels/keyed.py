@@ -61,7 +61,9 @@ def merge(entries: Keyed, n_columns: int, n_keys: int) -> Keyed:
                 peak[at] = max(peak[at], entries.peak[e])
             else:
                 place[entries.key[e]] = size
-                column[size], key[size] = k, entries.key[e]
-                total[size], peak[size] = entries.total[e], entries.peak[e]
+                column[size] = k
+                key[size] = entries.key[e]
+                total[size] = entries.total[e]
+                peak[size] = entries.peak[e]
                 size += 1
     return trimmed(merged, size)

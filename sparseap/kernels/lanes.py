@@ -11,7 +11,7 @@ import numpy as np
 
 from sparseap.arrays import Bool, Float32, Int32, Int64
 from sparseap.kernels import buffers
-from sparseap.kernels.costs import Terms, cost
+from sparseap.kernels.costs import Costs, cost
 from sparseap.kernels.hashing import uniform
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.rows import Rows, first_marked
@@ -43,7 +43,7 @@ class Lanes(NamedTuple):
     """(slices * WIDTH,) the row's best similarity to a fixed exemplar, or NEVER."""
 
 
-class _Plan(NamedTuple):
+class _Slices(NamedTuple):
     ends: Int64
     """Where each row is cut."""
     starts: Int64
@@ -51,14 +51,14 @@ class _Plan(NamedTuple):
     row: Int32
 
 
-def count_slots(rows: Rows, terms: Terms, fixed: Bool) -> int:
+def count_slots(rows: Rows, costs: Costs, fixed: Bool) -> int:
     """How many edges `lay_out` would keep, padding included."""
-    return int(_plan(rows, terms, fixed).starts[-1])
+    return int(_plan(rows, costs, fixed).starts[-1])
 
 
-def lay_out(rows: Rows, terms: Terms, fixed: Bool) -> Lanes:
+def lay_out(rows: Rows, costs: Costs, fixed: Bool) -> Lanes:
     """`fixed` marks the fixed exemplars among all columns, halo included."""
-    ends, starts, n_folded, row = _plan(rows, terms, fixed)
+    ends, starts, n_folded, row = _plan(rows, costs, fixed)
     lanes = Lanes(
         starts,
         n_folded,
@@ -68,40 +68,47 @@ def lay_out(rows: Rows, terms: Terms, fixed: Bool) -> Lanes:
         preference=np.empty(len(row), np.float32),
         fallback=np.empty(len(row), np.float32),
     )
-    _fill(lanes, rows, ends, terms)
+    _fill(lanes, rows, ends, costs)
     return lanes
 
 
-def _plan(rows: Rows, terms: Terms, fixed: Bool) -> _Plan:
+def _plan(rows: Rows, costs: Costs, fixed: Bool) -> _Slices:
     """A row is cut at its first fixed exemplar. That one is always available, so no later edge can
     be the row's best or second-best choice where it matters, nor send a positive responsibility.
     """
     ends = first_marked(rows, fixed) if fixed.any() else rows.indptr[1:]
     lengths = ends - rows.indptr[:-1]
-    free = np.flatnonzero(~terms.fixed)
+    free = np.flatnonzero(~costs.fixed)
     # Lengths within a fifth of each other count as equal, so neighbouring rows stay together.
     grade = np.ceil(4 * np.log2(np.minimum(lengths[free], 2 * FOLDED_LENGTH) + 1)).astype(np.int8)
     order = free[np.argsort(-grade, kind="stable")]
     n_folded = int(np.count_nonzero(grade > 4 * np.log2(FOLDED_LENGTH)))
     n_folded += (len(order) - n_folded) % WIDTH
-    folded, grouped = order[:n_folded], order[n_folded:]
+    folded = order[:n_folded]
+    grouped = order[n_folded:]
 
     depths = np.concatenate(
         [[0], -(-lengths[folded] // WIDTH), lengths[grouped].reshape(-1, WIDTH).max(axis=1)]
     )
     row = np.concatenate([np.repeat(folded, WIDTH), grouped]).astype(np.int32)
-    return _Plan(ends, np.cumsum(depths) * WIDTH, n_folded, row)
+    return _Slices(ends, np.cumsum(depths) * WIDTH, n_folded, row)
 
 
 @kernel
-def _fill(lanes: Lanes, rows: Rows, ends: Int64, terms: Terms) -> None:
+def _fill(lanes: Lanes, rows: Rows, ends: Int64, costs: Costs) -> None:
     indptr, columns, values = rows
     starts, n_folded, to_similarity, to_columns, row, preference, fallback = lanes
-    stake, rank, scale, seed = terms.stake, terms.rank, terms.scale, terms.seed
+    as_exemplar = costs.as_exemplar
+    rank = costs.rank
+    scale = costs.scale
+    seed = costs.seed
     for slot in range(len(row)):
-        index, lane, i = slot // WIDTH, slot % WIDTH, row[slot]
-        best, end = values[indptr[i]], ends[i]
-        preference[slot] = _noisy(stake[i], seed, rank[i], rank[i])
+        index = slot // WIDTH
+        lane = slot % WIDTH
+        i = row[slot]
+        best = values[indptr[i]]
+        end = ends[i]
+        preference[slot] = _noisy(as_exemplar[i], seed, rank[i], rank[i])
         fallback[slot] = NEVER
         if end < indptr[i + 1]:
             fallback[slot] = _noisy(
@@ -109,14 +116,17 @@ def _fill(lanes: Lanes, rows: Rows, ends: Int64, terms: Terms) -> None:
             )
         if index < n_folded and lane:
             continue  # The first lane has filled the whole slice.
-        e, step, mine = indptr[i], 1 if index < n_folded else WIDTH, rank[i]
+        e = indptr[i]
+        step = 1 if index < n_folded else WIDTH
+        mine = rank[i]
         for to in range(starts[index] + lane, starts[index + 1], step):
             if e < end:
                 k = columns[e]
                 to_similarity[to] = _noisy(cost(values[e], best, scale), seed, mine, rank[k])
                 to_columns[to] = k
             else:
-                to_similarity[to], to_columns[to] = NEVER, i
+                to_similarity[to] = NEVER
+                to_columns[to] = i
             e += 1
 
 

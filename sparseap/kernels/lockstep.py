@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from sparseap.arrays import Float32, Int64
 from sparseap.kernels.barrier import Barrier, wait
-from sparseap.kernels.costs import Terms
+from sparseap.kernels.costs import Costs
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.lanes import Lanes
 from sparseap.kernels.messages import ColumnState, RowState, column_pass, row_pass
@@ -32,7 +32,7 @@ def count_phases(iterations: int) -> int:
 @kernel
 def run_phases(
     lanes: Lanes,
-    terms: Terms,
+    costs: Costs,
     rows: RowState,
     columns: ColumnState,
     board: Board,
@@ -53,14 +53,15 @@ def run_phases(
         if phase > first and not wait(barrier):
             return
         if phase % 2:
-            row_pass(lanes, rows, rows, columns.self_availability, seen, damping, terms.ticks)
+            row_pass(lanes, rows, rows, columns.self_availability, seen, damping, costs.resolution)
             continue
         if phase:
             for j in range(len(copies)):
                 support[originals[j]] += support[copies[j]]
-            step, own = phase // 2 - 1, rows.self_responsibility
+            step = phase // 2 - 1
+            own = rows.self_responsibility
             log[step, 0], log[step, 1] = column_pass(
-                columns, own, rows.support, terms, damping, first_iteration + step
+                columns, own, rows.support, costs, damping, first_iteration + step
             )
         for k, value in enumerate(columns.total):
             seen[k] = value

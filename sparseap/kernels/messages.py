@@ -27,7 +27,7 @@ import numpy as np
 
 from sparseap.arrays import Bool, Float32, Int32, Int64
 from sparseap.kernels import buffers
-from sparseap.kernels.costs import Terms
+from sparseap.kernels.costs import Costs
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.lanes import NEVER, NOISE, Lanes
 from sparseap.kernels.simd import (
@@ -133,7 +133,7 @@ def row_pass(
     self_availability: Float32,
     total: Float32,
     damping: float,
-    ticks: float,
+    resolution: float,
 ) -> None:
     """Apply the last iteration's availabilities, then update the responsibilities.
 
@@ -141,10 +141,16 @@ def row_pass(
     """
     starts, n_folded, similarity, columns, row, preference, fallback = lanes
     depth, availability, leads, best, common, self_responsibility, support, _, _ = rows
-    old_availability, old_leads = old.availability, old.lead
-    old_c, old_keep, keep = rows.weight[0], rows.damping[0], np.float32(damping)
-    c, take, old_take = damped_weight(old_c, keep), np.float32(1) - keep, np.float32(1) - old_keep
-    rows.weight[0], rows.damping[0] = c, keep
+    old_availability = old.availability
+    old_leads = old.lead
+    old_c = rows.weight[0]
+    old_keep = rows.damping[0]
+    keep = np.float32(damping)
+    c = damped_weight(old_c, keep)
+    take = np.float32(1) - keep
+    old_take = np.float32(1) - old_keep
+    rows.weight[0] = c
+    rows.damping[0] = keep
 
     for k in range(len(total)):
         damped = old_keep * common[k] + old_take * min(total[k], np.float32(0))
@@ -152,7 +158,9 @@ def row_pass(
         support[k] = 0
 
     for index in range(len(depth)):
-        slot, start, stop = index * WIDTH, starts[index], starts[index + 1]
+        slot = index * WIDTH
+        start = starts[index]
+        stop = starts[index + 1]
         end = start + depth[index] * WIDTH
         ahead = starts[min(index + _AHEAD, len(depth))] - start
         old_y = load(best, slot)
@@ -162,7 +170,8 @@ def row_pass(
         for e in range(start, end, WIDTH):
             prefetch(similarity, e + ahead)
             prefetch(columns, e + ahead)
-            s, lead = load(similarity, e), load(old_leads, e)
+            s = load(similarity, e)
+            lead = load(old_leads, e)
             r = old_c * s - old_y + lead
             update = minimum(gather(total, columns, e) - maximum(r, 0.0), 0.0)
             a = old_keep * load(old_availability, e) + old_take * update
@@ -173,7 +182,8 @@ def row_pass(
 
         # Grow the head while the tail could matter. As a <= 0, an edge needs s > y2 to be in the
         # top two, and c * s > Y for its responsibility to be positive.
-        p, sure = load(preference, slot), load(fallback, slot)
+        p = load(preference, slot)
+        sure = load(fallback, slot)
         own = p + gather(self_availability, row, slot)
         while True:
             y1, y2 = _across_lanes(top1, top2) if index < n_folded else (top1, top2)
@@ -199,13 +209,14 @@ def row_pass(
         for e in range(start, end, WIDTH):
             prefetch(old_availability, e + ahead)
             prefetch(old_leads, e + ahead)
-            s, a = load(similarity, e), load(availability, e)
+            s = load(similarity, e)
+            a = load(availability, e)
             lead = keep * load(leads, e) + where_less(s + a, y1, 0.0, margin)
             lead = where_less(lead, _TINY, 0.0, lead)
             store(leads, e, lead)
             r = c * s - y + lead
             if any_greater(r, 0.0):
-                accumulate(support, columns, e, maximum(r, 0.0) * np.float32(ticks))
+                accumulate(support, columns, e, maximum(r, 0.0) * np.float32(resolution))
 
 
 @kernel
@@ -229,17 +240,20 @@ def column_pass(
     columns: ColumnState,
     self_responsibility: Float32,
     support: Int64,
-    terms: Terms,
+    costs: Costs,
     damping: float,
     iteration: int,
 ) -> tuple[int, int]:
     """Turn the summed support into availabilities. Returns the exemplars, and changes to them."""
     availability, total, exemplar, changed_at = columns
-    fixed, barred, keep = terms.fixed, terms.barred, np.float32(damping)
-    take, tick = np.float32(1) - keep, np.float32(1 / terms.ticks)
+    fixed = costs.fixed
+    barred = costs.barred
+    keep = np.float32(damping)
+    take = np.float32(1) - keep
+    step = np.float32(1 / costs.resolution)
     # Two short loops vectorise, where one over all these arrays would not.
     for k in range(len(total)):
-        positive = np.float32(support[k]) * tick
+        positive = np.float32(support[k]) * step
         a = keep * availability[k] + take * positive
         availability[k] = a if a > _TINY else np.float32(0)
         total[k] = self_responsibility[k] + positive + (NEVER if barred[k] else np.float32(0))

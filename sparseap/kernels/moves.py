@@ -1,9 +1,9 @@
 """Add and drop moves: making one point an exemplar, or ceasing to.
 
-A set of exemplars costs the stake of each, plus, for every other point, the cheaper of its best
-edge to an exemplar and its own stake. A point left to pay its own stake is an orphan: adding it
-changes no cost, so covering orphans is just one more add. Where the clusters are counted, an orphan
-pays a penalty instead.
+Each exemplar pays its own cost. Every other point pays for its best edge to an exemplar, unless
+being an exemplar would be cheaper. Then it pays that, and is an orphan: adding it changes no cost,
+so covering orphans is just one more add. Where the clusters are counted, an orphan pays a penalty
+instead.
 
 Costs are rounded to fixed point one by one and then summed as integers. So a gain is the same
 however the rows are split, and a run of moves that each gain must end.
@@ -14,16 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, Int64
-from sparseap.kernels.costs import Terms, cost
+from sparseap.kernels.costs import Costs, cost
 from sparseap.kernels.hashing import mix, number_keys
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.rows import Rows
 
 TIE = 1e-9
-"""Added to every stake, so that of two equally good clusterings the smaller wins."""
+"""Added to the cost of every exemplar, so that of two equally good clusterings the smaller wins."""
 
 
-class Service(NamedTuple):
+class TwoBest(NamedTuple):
     """Each point's two cheapest exemplars other than itself: -1 where an orphan pays less."""
 
     first: Int32
@@ -33,58 +33,70 @@ class Service(NamedTuple):
 
 
 @kernel
-def own_cost(stake: float, ticks: float) -> int:
-    return round(stake * ticks) + 1 + int(TIE * ticks)
+def own_cost(as_exemplar: float, resolution: float) -> int:
+    return round(as_exemplar * resolution) + 1 + int(TIE * resolution)
 
 
 @kernel
-def own_costs(stakes: Float64, ticks: float) -> Int64:
-    return np.array([own_cost(stake, ticks) for stake in stakes], np.int64)
+def own_costs(as_exemplar: Float64, resolution: float) -> Int64:
+    return np.array(
+        [own_cost(each, resolution) for each in as_exemplar], np.int64
+    )
 
 
 @kernel
-def edge_cost(similarity: float, best: float, scale: float, ticks: float) -> int:
-    """Capped where it exceeds every stake, to stay within 64 bits."""
-    return round(min(cost(similarity, best, scale) * ticks, 2.0**62))
+def edge_cost(similarity: float, best: float, scale: float, resolution: float) -> int:
+    """Capped where it exceeds the cost of every exemplar, to stay within 64 bits."""
+    return round(min(cost(similarity, best, scale) * resolution, 2.0**62))
 
 
 @kernel
-def serve(rows: Rows, terms: Terms, exemplar: Bool) -> Service:
+def find_two_best(rows: Rows, costs: Costs, exemplar: Bool) -> TwoBest:
     indptr, columns, values = rows
-    orphan, fixed, scale, ticks = terms.orphan, terms.fixed, terms.scale, terms.ticks
-    n = len(orphan)
-    first, second = np.full(n, -1, np.int32), np.full(n, -1, np.int32)
-    first_cost, second_cost = np.zeros(n, np.int64), np.zeros(n, np.int64)
+    as_orphan = costs.as_orphan
+    fixed = costs.fixed
+    scale = costs.scale
+    resolution = costs.resolution
+    n = len(as_orphan)
+    first = np.full(n, -1, np.int32)
+    second = np.full(n, -1, np.int32)
+    first_cost = np.zeros(n, np.int64)
+    second_cost = np.zeros(n, np.int64)
     for i in range(n):
         if fixed[i]:
             continue
-        first_cost[i] = second_cost[i] = own_cost(orphan[i], ticks)
+        first_cost[i] = second_cost[i] = own_cost(as_orphan[i], resolution)
         for e in range(indptr[i], indptr[i + 1]):
             if exemplar[columns[e]]:
-                price = edge_cost(values[e], values[indptr[i]], scale, ticks)
+                price = edge_cost(values[e], values[indptr[i]], scale, resolution)
                 if price >= second_cost[i]:
                     break
                 if first[i] >= 0:
-                    second[i], second_cost[i] = columns[e], price
+                    second[i] = columns[e]
+                    second_cost[i] = price
                     break
-                first[i], first_cost[i] = columns[e], price
-    return Service(first, second, first_cost, second_cost)
+                first[i] = columns[e]
+                first_cost[i] = price
+    return TwoBest(first, second, first_cost, second_cost)
 
 
 @kernel
-def tally(rows: Rows, terms: Terms, exemplar: Bool, service: Service) -> Int64:
+def tally(rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest) -> Int64:
     """(columns, 2): what these rows gain if a column is added or dropped, and its orphans.
 
     An add counts an orphan for each one that it would cover, the added point included.
     """
     indptr, columns, values = rows
-    stake, fixed, scale, ticks = terms.stake, terms.fixed, terms.scale, terms.ticks
-    first, _, first_cost, second_cost = service
+    as_exemplar = costs.as_exemplar
+    fixed = costs.fixed
+    scale = costs.scale
+    resolution = costs.resolution
+    first, _, first_cost, second_cost = two_best
     sums = np.zeros((len(exemplar), 2), np.int64)
-    for i in range(len(stake)):
+    for i in range(len(as_exemplar)):
         if fixed[i]:
             continue
-        saving = own_cost(stake[i], ticks) - first_cost[i]
+        saving = own_cost(as_exemplar[i], resolution) - first_cost[i]
         if exemplar[i]:
             sums[i, 0] += saving
             continue
@@ -94,7 +106,7 @@ def tally(rows: Rows, terms: Terms, exemplar: Bool, service: Service) -> Int64:
         if not orphan:
             sums[first[i], 0] -= second_cost[i] - first_cost[i]
         for e in range(indptr[i], indptr[i + 1]):
-            gain = first_cost[i] - edge_cost(values[e], values[indptr[i]], scale, ticks)
+            gain = first_cost[i] - edge_cost(values[e], values[indptr[i]], scale, resolution)
             if gain <= 0:
                 break
             sums[columns[e], 0] += gain
@@ -119,17 +131,20 @@ def bids(gain: Int64, wanted: Bool, rank: Int32, seed: int, precision: int) -> I
 
 
 @kernel
-def veto(rows: Rows, terms: Terms, exemplar: Bool, service: Service, bid: Int64) -> Bool:
+def veto(rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest, bid: Int64) -> Bool:
     """The moves that must wait: each row lets through only the highest bid that affects it.
 
     Moves that nobody vetoes touch no common row, so together they gain at least what each was
     promised. The highest bid of all is never vetoed.
     """
     indptr, columns, values = rows
-    stake, fixed, scale, ticks = terms.stake, terms.fixed, terms.scale, terms.ticks
-    first, second, first_cost, _ = service
+    as_exemplar = costs.as_exemplar
+    fixed = costs.fixed
+    scale = costs.scale
+    resolution = costs.resolution
+    first, second, first_cost, _ = two_best
     vetoed = np.zeros(len(bid), np.bool_)
-    for i in range(len(stake)):
+    for i in range(len(as_exemplar)):
         if fixed[i] or (exemplar[i] and not bid[i]):
             continue
         leader = i
@@ -143,7 +158,7 @@ def veto(rows: Rows, terms: Terms, exemplar: Bool, service: Service, bid: Int64)
             if columns[e] == first[i]:
                 break
             if bid[columns[e]]:
-                if edge_cost(values[e], values[indptr[i]], scale, ticks) >= first_cost[i]:
+                if edge_cost(values[e], values[indptr[i]], scale, resolution) >= first_cost[i]:
                     break
                 leader = _contest(leader, columns[e], bid, vetoed)
     return vetoed
@@ -157,24 +172,28 @@ def _contest(leader: int, rival: int, bid: Int64, vetoed: Bool) -> int:
 
 
 @kernel
-def tally_within(rows: Rows, terms: Terms, cluster: Int32) -> Int64:
+def tally_within(rows: Rows, costs: Costs, cluster: Int32) -> Int64:
     """(columns, 2): the cost of these rows if a column served its own cluster, and their number.
 
     `cluster` names the cluster of every column, or is -1 where its exemplar cannot move.
     """
     indptr, columns, values = rows
-    stake, orphan, scale, ticks = terms.stake, terms.orphan, terms.scale, terms.ticks
+    as_exemplar = costs.as_exemplar
+    as_orphan = costs.as_orphan
+    scale = costs.scale
+    resolution = costs.resolution
     sums = np.zeros((len(cluster), 2), np.int64)
     number, _ = number_keys(cluster.astype(np.int64))
     members = np.zeros(len(cluster), np.int32)
     for each in number:
         members[each] += 1
-    for i in range(len(stake)):
+    for i in range(len(as_exemplar)):
         mine = cluster[i]
         if mine < 0:
             continue
-        most, best = own_cost(orphan[i], ticks), values[indptr[i]]
-        sums[i, 0] += own_cost(stake[i], ticks)
+        most = own_cost(as_orphan[i], resolution)
+        best = values[indptr[i]]
+        sums[i, 0] += own_cost(as_exemplar[i], resolution)
         sums[i, 1] += 1
         unseen = members[number[i]] - 1  # They are near, so most of a long row goes unread.
         for e in range(indptr[i], indptr[i + 1]):
@@ -182,6 +201,6 @@ def tally_within(rows: Rows, terms: Terms, cluster: Int32) -> Int64:
                 break
             if cluster[columns[e]] == mine:
                 unseen -= 1
-                sums[columns[e], 0] += min(most, edge_cost(values[e], best, scale, ticks))
+                sums[columns[e], 0] += min(most, edge_cost(values[e], best, scale, resolution))
                 sums[columns[e], 1] += 1
     return sums

@@ -1,7 +1,7 @@
 """The Lagrangian bound, in costs. For any prices v, no clustering costs less than
 
     sum of v(i) - sum over k of max(0, surplus(k))
-    surplus(k) = v(k) - stake(k) + sum over i != k of max(0, v(i) - cost(i,k))
+    surplus(k) = v(k) - as_exemplar(k) + sum over i != k of max(0, v(i) - cost(i,k))
 
 Good prices are half of a saddle point, whose other half says how far each candidate is open. A row
 pass moves each price to where its offers add up to one exemplar, and a column reduction opens the
@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Float64, Int32, Int64
-from sparseap.kernels.costs import Terms
+from sparseap.kernels.costs import Costs
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.moves import edge_cost, own_cost
 from sparseap.kernels.rows import Rows
 
 
 class Prices(NamedTuple):
-    """All in ticks."""
+    """All in fixed point."""
 
     price: Int64
     weight: Int64
@@ -32,32 +32,38 @@ class Prices(NamedTuple):
 
 
 @kernel
-def reprice(rows: Rows, terms: Terms, old: Prices, opening: Float64) -> Prices:
+def reprice(rows: Rows, costs: Costs, old: Prices, opening: Float64) -> Prices:
     indptr, columns, values = rows
-    stake, orphan, fixed = terms.stake, terms.orphan, terms.fixed
-    scale, ticks = terms.scale, terms.ticks
+    as_exemplar = costs.as_exemplar
+    as_orphan = costs.as_orphan
+    fixed = costs.fixed
+    scale = costs.scale
+    resolution = costs.resolution
     old_price, weight, old_offers, _ = old
-    price, n_offers = np.zeros_like(old_price), np.ones_like(old_offers)
+    price = np.zeros_like(old_price)
+    n_offers = np.ones_like(old_offers)
     sums = np.zeros((len(opening), 2), np.int64)
     for i in range(len(price)):
         if fixed[i]:
             continue
-        start, stop = indptr[i], indptr[i + 1]
-        step, unserved = weight[i] / old_offers[i], 1.0 - opening[i]
+        start = indptr[i]
+        stop = indptr[i + 1]
+        step = weight[i] / old_offers[i]
+        unserved = 1.0 - opening[i]
         v = old_price[i] + step * unserved
         for e in range(start, stop):
             if opening[columns[e]] > 0:
-                c = edge_cost(values[e], values[start], scale, ticks)
+                c = edge_cost(values[e], values[start], scale, resolution)
                 if c >= v:
                     break
                 unserved -= opening[columns[e]]
                 v = max(c, old_price[i] + step * unserved)
-        price[i] = round(min(v, orphan[i] * ticks))
+        price[i] = round(min(v, as_orphan[i] * resolution))
 
-        sums[i, 0] += price[i] - own_cost(stake[i], ticks)
+        sums[i, 0] += price[i] - own_cost(as_exemplar[i], resolution)
         sums[i, 1] += weight[i]
         for e in range(start, stop):
-            offer = price[i] - edge_cost(values[e], values[start], scale, ticks)
+            offer = price[i] - edge_cost(values[e], values[start], scale, resolution)
             if offer < 0:
                 break
             sums[columns[e], 0] += offer

@@ -38,7 +38,8 @@ def first_marked(rows: Rows, marked: Bool) -> Int64:
 def rivals(rows: Rows, rank: Int32, marked: Bool, exemplar: Int32) -> tuple[Int64, Int64]:
     """Each member's edge to its `exemplar`, a rank, and its best to another one; or -1."""
     indptr, columns, _ = rows
-    taken, rival = np.full(len(exemplar), -1, np.int64), np.full(len(exemplar), -1, np.int64)
+    taken = np.full(len(exemplar), -1, np.int64)
+    rival = np.full(len(exemplar), -1, np.int64)
     for i in range(len(exemplar)):
         for e in range(indptr[i], indptr[i] if marked[i] else indptr[i + 1]):
             if marked[columns[e]]:
@@ -64,14 +65,14 @@ def row_leads(rows: Rows, depth: int) -> Float64:
 
 
 @kernel
-def column_leads(rows: Rows, n_columns: int, tick: float) -> Int64:
+def column_leads(rows: Rows, n_columns: int, step: float) -> Int64:
     """How far each column's edges lie above the last of their rows, in total, rounded up."""
     indptr, columns, values = rows
     leads = np.zeros(n_columns, np.int64)
     for i in range(len(indptr) - 1):
         for e in range(indptr[i], indptr[i + 1]):
             leads[columns[e]] += math.ceil(
-                (np.float64(values[e]) - values[indptr[i + 1] - 1]) / tick
+                (np.float64(values[e]) - values[indptr[i + 1] - 1]) / step
             )
     return leads
 
@@ -85,15 +86,19 @@ def number_locally(columns: Int32, start: int, stop: int, local: Int32) -> Int32
     do not ask whose a column is: no processor could predict the answer.
     """
     halo = np.empty(min(len(columns), len(local)), np.int32)
-    size, lowest, highest = 0, len(local), -1
+    size = 0
+    lowest = len(local)
+    highest = -1
     for k in columns:
         local[k] = 1
-        lowest, highest = min(lowest, k), max(highest, k)
+        lowest = min(lowest, k)
+        highest = max(highest, k)
     for k in range(lowest, highest + 1):
         if start <= k < stop:
             local[k] = k - start
         elif local[k]:
-            halo[size], local[k] = k, stop - start + size
+            halo[size] = k
+            local[k] = stop - start + size
             size += 1
     renumber(columns, local)
     return halo[:size]
@@ -117,10 +122,13 @@ def survey(matrix: Rows, own: Int32, n_columns: int) -> tuple[Int64, Float64, bo
     """
     indptr, columns, values = matrix
     dense = len(columns) < len(values)
-    degree, diagonal = np.zeros(len(own), np.int64), np.full(len(own), np.nan)
+    degree = np.zeros(len(own), np.int64)
+    diagonal = np.full(len(own), np.nan)
     faults = 0
     for i in range(len(own)):
-        shift, previous, count = dense * indptr[i], -1, 0
+        shift = dense * indptr[i]
+        previous = -1
+        count = 0
         for e in range(indptr[i], indptr[i + 1]):
             k = columns[e - shift]
             faults += not previous < k < n_columns
@@ -155,7 +163,8 @@ def has_reverse(matrix: Rows) -> bool:
 def take_edges(matrix: Rows, own: Int32, which: Int32, size: int) -> Rows:
     """The `size` edges in rows `which` of a matrix."""
     # NumPy asks for huge pages, and numba does not. Filling small ones takes three times as long.
-    indptr, dtype = np.zeros(len(which) + 1, np.int64), matrix.values.dtype
+    indptr = np.zeros(len(which) + 1, np.int64)
+    dtype = matrix.values.dtype
     rows = Rows(indptr, np.empty(size, np.int32), np.empty(size, dtype))
     _copy_edges(matrix, own, which, rows)
     return rows
@@ -165,13 +174,17 @@ def take_edges(matrix: Rows, own: Int32, which: Int32, size: int) -> Rows:
 def _copy_edges(matrix: Rows, own: Int32, which: Int32, rows: Rows) -> None:
     indptr, columns, values = matrix
     to_indptr, to_columns, to_values = rows
-    dense, to = len(columns) < len(values), 0
+    dense = len(columns) < len(values)
+    to = 0
     for n, i in enumerate(which):
-        shift, diagonal = dense * indptr[i], own[i]
+        shift = dense * indptr[i]
+        diagonal = own[i]
         for e in range(indptr[i], indptr[i + 1]):
-            k, value = columns[e - shift], values[e]
+            k = columns[e - shift]
+            value = values[e]
             if k != diagonal and value > -np.inf:
-                to_columns[to], to_values[to] = k, value
+                to_columns[to] = k
+                to_values[to] = value
                 to += 1
         to_indptr[n + 1] = to
 

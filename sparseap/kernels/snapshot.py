@@ -89,16 +89,22 @@ def _select(lanes: Lanes, rows: RowState, listed: Bool, n_points: int) -> Int64:
 
 @kernel
 def _copy_out(lanes: Lanes, rows: RowState, listed: Bool, entries: Entries) -> None:
-    starts, n_folded, row, depth = lanes.starts, lanes.n_folded, lanes.row, rows.depth
+    starts = lanes.starts
+    n_folded = lanes.n_folded
+    row = lanes.row
+    depth = rows.depth
     indptr, place, availability, lead = entries
     cursor = indptr.copy()
     for index in range(len(depth)):
         for offset in range(depth[index] * WIDTH):
-            e, i = starts[index] + offset, row[index * WIDTH + offset % WIDTH]
+            e = starts[index] + offset
+            i = row[index * WIDTH + offset % WIDTH]
             if listed[e]:
-                to, cursor[i] = cursor[i], cursor[i] + 1
+                to = cursor[i]
+                cursor[i] = cursor[i] + 1
                 place[to] = offset if index < n_folded else offset // WIDTH
-                availability[to], lead[to] = rows.availability[e], rows.lead[e]
+                availability[to] = rows.availability[e]
+                lead[to] = rows.lead[e]
 
 
 @kernel
@@ -107,7 +113,8 @@ def _depths(lanes: Lanes, entries: Entries) -> Int32:
     depth = np.zeros(len(lanes.starts) - 1, np.int32)
     for slot, i in enumerate(lanes.row):
         if indptr[i] < indptr[i + 1]:
-            index, last = slot // WIDTH, place[indptr[i + 1] - 1]
+            index = slot // WIDTH
+            last = place[indptr[i + 1] - 1]
             depth[index] = max(
                 depth[index], 1 + (last // WIDTH if index < lanes.n_folded else last)
             )
@@ -122,9 +129,11 @@ def _copy_in(lanes: Lanes, rows: RowState, entries: Entries) -> None:
     for index in range(len(depth)):
         start = starts[index]
         for e in range(start, start + depth[index] * WIDTH):
-            to_availability[e], to_lead[e] = common[columns[e]], 0
+            to_availability[e] = common[columns[e]]
+            to_lead[e] = 0
         for lane in range(1 if index < n_folded else WIDTH):
             i = row[index * WIDTH + lane]
             for entry in range(indptr[i], indptr[i + 1]):
                 e = start + (place[entry] if index < n_folded else place[entry] * WIDTH + lane)
-                to_availability[e], to_lead[e] = availability[entry], lead[entry]
+                to_availability[e] = availability[entry]
+                to_lead[e] = lead[entry]

@@ -24,13 +24,15 @@ def sort_best_first(rows: Rows) -> None:
     for first, last in itertools.pairwise(cuts):
         bounds = indptr[first : last + 1] - indptr[first]
         span = slice(indptr[first], indptr[first] + bounds[-1])
-        batch, lengths = Rows(bounds, columns[span], values[span]), np.diff(bounds)
+        batch = Rows(bounds, columns[span], values[span])
+        lengths = np.diff(bounds)
         place_bits = int(lengths.max(initial=0)).bit_length()
         keys = _pack(batch, len(lengths).bit_length(), place_bits)
         keys.sort()
         if not _unpack(batch, keys, place_bits):
             order = np.lexsort((-batch.values, np.repeat(np.arange(len(lengths)), lengths)))
-            columns[span], values[span] = batch.columns[order], batch.values[order]
+            columns[span] = batch.columns[order]
+            values[span] = batch.values[order]
 
 
 @kernel
@@ -52,16 +54,21 @@ def _pack(rows: Rows, row_bits: int, place_bits: int) -> Int64:
 def _unpack(rows: Rows, keys: Int64, place_bits: int) -> bool:
     """Put the edges in the order of their keys, and say whether that could be made best first."""
     indptr, columns, values = rows
-    old_columns, old_values = columns.copy(), values.copy()
+    old_columns = columns.copy()
+    old_values = values.copy()
     allowance = 8 * len(values)
     for i in range(len(indptr) - 1):
         start = indptr[i]
         for e in range(start, indptr[i + 1]):
-            origin, to = start + (keys[e] & (1 << place_bits) - 1), e
+            origin = start + (keys[e] & (1 << place_bits) - 1)
+            to = e
             while to > start and values[to - 1] < old_values[origin] and allowance:
-                columns[to], values[to] = columns[to - 1], values[to - 1]
-                to, allowance = to - 1, allowance - 1
-            columns[to], values[to] = old_columns[origin], old_values[origin]
+                columns[to] = columns[to - 1]
+                values[to] = values[to - 1]
+                to = to - 1
+                allowance = allowance - 1
+            columns[to] = old_columns[origin]
+            values[to] = old_values[origin]
     return allowance > 0
 
 
@@ -84,7 +91,8 @@ def group_order(groups: Int32, n_groups: int) -> tuple[Int64, Int64]:
 def count_links(edges: Int32, wanted: Bool, counts: Int64) -> None:
     """Count both ends of each of the (2, n) `edges` whose target is wanted."""
     for e in range(edges.shape[1]):
-        i, k = edges[0, e], edges[1, e]
+        i = edges[0, e]
+        k = edges[1, e]
         counts[i] += wanted[k]
         counts[k] += wanted[k]
 
@@ -93,9 +101,11 @@ def count_links(edges: Int32, wanted: Bool, counts: Int64) -> None:
 def place_links(edges: Int32, wanted: Bool, cursor: Int64, columns: Int32) -> None:
     """Add each edge that `count_links` counted to the rows of both its ends."""
     for e in range(edges.shape[1]):
-        i, k = edges[0, e], edges[1, e]
+        i = edges[0, e]
+        k = edges[1, e]
         if wanted[k]:
-            columns[cursor[i]], columns[cursor[k]] = k, i
+            columns[cursor[i]] = k
+            columns[cursor[k]] = i
             cursor[i] += 1
             cursor[k] += 1
 
@@ -131,7 +141,8 @@ def count_digits(values: Floats, prefix: int, known: int, counts: Array) -> None
 @kernel
 def with_prefix(values: Floats, first: int, last: int, known: int, most: int) -> Float64:
     """The values whose first `known` bits lie from `first` to `last`: `most` at the most."""
-    found, n = np.empty(most), 0
+    found = np.empty(most)
+    n = 0
     for value in values:
         if np.uint64(_prefix(value, known) - first) <= np.uint64(last - first) and n < most:
             found[n] = value

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Int32, Int64
-from sparseap.kernels.costs import Terms
+from sparseap.kernels.costs import Costs
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.keyed import Keyed, empty_keyed, merge, trimmed
-from sparseap.kernels.moves import Service, edge_cost, own_cost
+from sparseap.kernels.moves import TwoBest, edge_cost, own_cost
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import group_order
 
@@ -38,16 +38,20 @@ class Moves(NamedTuple):
 
 
 @kernel
-def reliefs(rows: Rows, terms: Terms, exemplar: Bool, service: Service, offers: Int64) -> Keyed:
+def reliefs(rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest, offers: Int64) -> Keyed:
     """For each candidate and exemplar: these rows' relief as total, and the drop's gain as peak.
 
     `offers` has each column's gain and its own cost. A relief is left out if the swap would lose,
     and do worse than the add alone, even if it spared the cluster's other rows all of their loss.
     """
     indptr, columns, values = rows
-    fixed, rank, scale, ticks = terms.fixed, terms.rank, terms.scale, terms.ticks
-    first, _, first_cost, second_cost = service
-    n, n_columns = len(fixed), len(exemplar)
+    fixed = costs.fixed
+    rank = costs.rank
+    scale = costs.scale
+    resolution = costs.resolution
+    first, _, first_cost, second_cost = two_best
+    n = len(fixed)
+    n_columns = len(exemplar)
     cluster = np.full(n, n_columns, np.int32)
     for i in range(n):
         j = i if exemplar[i] else first[i]
@@ -55,8 +59,10 @@ def reliefs(rows: Rows, terms: Terms, exemplar: Bool, service: Service, offers: 
             cluster[i] = j
     starts, members = group_order(cluster, n_columns + 1)
 
-    found, size = empty_keyed(len(columns) + n), 0
-    relief, touched = np.zeros(n_columns, np.int64), np.empty(n_columns + 1, np.int32)
+    found = empty_keyed(len(columns) + n)
+    size = 0
+    relief = np.zeros(n_columns, np.int64)
+    touched = np.empty(n_columns + 1, np.int32)
     for j in range(n_columns):
         loss = count = 0
         for i in members[starts[j] : starts[j + 1]]:
@@ -68,7 +74,7 @@ def reliefs(rows: Rows, terms: Terms, exemplar: Bool, service: Service, offers: 
             count += relief[i] == 0
             relief[i] += limit - paid
             for e in range(indptr[i], indptr[i + 1]):
-                price = edge_cost(values[e], values[indptr[i]], scale, ticks)
+                price = edge_cost(values[e], values[indptr[i]], scale, resolution)
                 if price >= limit:
                     break
                 k = columns[e]
@@ -78,8 +84,10 @@ def reliefs(rows: Rows, terms: Terms, exemplar: Bool, service: Service, offers: 
         for k in touched[:count]:
             hope = offers[j, 1] - loss + relief[k] + max(0, offers[k, 0])
             if hope > 0 and not exemplar[k] and offers[k, 0] != FORBIDDEN:
-                found.column[size], found.key[size] = k, rank[j]
-                found.total[size], found.peak[size] = relief[k], offers[j, 0]
+                found.column[size] = k
+                found.key[size] = rank[j]
+                found.total[size] = relief[k]
+                found.peak[size] = offers[j, 0]
                 size += 1
             relief[k] = 0
     return merge(trimmed(found, size), n_columns, rank.max() + 1)
@@ -127,17 +135,22 @@ def propose(
 
 @kernel
 def _best_drop(relief: Keyed, start: int, stop: int, dropped: Int32) -> tuple[int, int]:
-    best, which = FORBIDDEN, -1
+    best = FORBIDDEN
+    which = -1
     for e in range(start, stop):
-        benefit, j = relief.total[e] + relief.peak[e], relief.key[e]
+        benefit = relief.total[e] + relief.peak[e]
+        j = relief.key[e]
         if (benefit > best or (benefit == best and j < which)) and j not in dropped:
-            best, which = benefit, j
+            best = benefit
+            which = j
     return best, which
 
 
 @kernel
 def _append(moves: Moves, at: int, gain: int, added: int, dropped: Int32, home: int) -> int:
-    moves.gain[at], moves.added[at], moves.home[at] = gain, added, home
+    moves.gain[at] = gain
+    moves.added[at] = added
+    moves.home[at] = home
     for n in range(MOST_DROPS):
         moves.dropped[at, n] = dropped[n]
     return at + 1
@@ -150,8 +163,11 @@ def pick(moves: Moves, order: Int64, resting: Bool) -> Int64:
     No exemplar is dropped while another that is dropped relies on it.
     """
     _, added, dropped, home = moves
-    busy, gone, needed = resting.copy(), np.zeros_like(resting), np.zeros_like(resting)
-    picked, size = np.empty(len(order), np.int64), 0
+    busy = resting.copy()
+    gone = np.zeros_like(resting)
+    needed = np.zeros_like(resting)
+    picked = np.empty(len(order), np.int64)
+    size = 0
     for m in order:
         is_drop = added[m] < 0
         free = not (home[m] >= 0 and (gone if is_drop else busy)[home[m]])
@@ -167,7 +183,8 @@ def pick(moves: Moves, order: Int64, resting: Bool) -> Int64:
         for j in dropped[m]:
             if j >= 0:
                 busy[j] = gone[j] = True
-        picked[size], size = m, size + 1
+        picked[size] = m
+        size = size + 1
     return picked[:size]
 
 
@@ -175,30 +192,38 @@ def pick(moves: Moves, order: Int64, resting: Bool) -> Int64:
 def affected(rows: Rows, before: Bool, after: Bool) -> Int64:
     """The rows whose exemplar differs between two clusterings. No similarity is read."""
     indptr, columns, _ = rows
-    found, size = np.empty(len(indptr) - 1, np.int64), 0
+    found = np.empty(len(indptr) - 1, np.int64)
+    size = 0
     for i in range(len(found)):
-        k, e = i, indptr[i]
+        k = i
+        e = indptr[i]
         while not (before[k] | after[k]) and e < indptr[i + 1]:
-            k, e = columns[e], e + 1
+            k = columns[e]
+            e = e + 1
         found[size] = i
         size += not before[k] & after[k]
     return found[:size]
 
 
 @kernel
-def choices(rows: Rows, terms: Terms, exemplar: Bool, which: Int64) -> tuple[Int64, Int64]:
+def choices(rows: Rows, costs: Costs, exemplar: Bool, which: Int64) -> tuple[Int64, Int64]:
     """For some rows, the column that serves each, which for an orphan is its own, and the cost."""
     indptr, columns, values = rows
-    stake, orphan, scale, ticks = terms.stake, terms.orphan, terms.scale, terms.ticks
-    column, paid = which.copy(), np.empty(len(which), np.int64)
+    as_exemplar = costs.as_exemplar
+    as_orphan = costs.as_orphan
+    scale = costs.scale
+    resolution = costs.resolution
+    column = which.copy()
+    paid = np.empty(len(which), np.int64)
     for n, i in enumerate(which):
-        paid[n] = own_cost(stake[i] if exemplar[i] else orphan[i], ticks)
+        paid[n] = own_cost(as_exemplar[i] if exemplar[i] else as_orphan[i], resolution)
         if exemplar[i]:
             continue
         for e in range(indptr[i], indptr[i + 1]):
             if exemplar[columns[e]]:
-                price = edge_cost(values[e], values[indptr[i]], scale, ticks)
+                price = edge_cost(values[e], values[indptr[i]], scale, resolution)
                 if price < paid[n]:
-                    column[n], paid[n] = columns[e], price
+                    column[n] = columns[e]
+                    paid[n] = price
                 break
     return column, paid

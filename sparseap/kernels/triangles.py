@@ -38,15 +38,23 @@ def pass_triangles(
 
     `messages` is (3, triangles): to the pairs ij, ik and jk of each i < j < k, in that order.
     """
-    n, at, take = len(ratios), 0, np.float32(1) - keep
+    n = len(ratios)
+    at = 0
+    take = np.float32(1) - keep
     new = ratios.copy()
     for i in range(n):
         for j in range(i + 1, n - 1):
             span = slice(at, at + n - j - 1)
-            to_ij, to_ik, to_jk = messages[0, span], messages[1, span], messages[2, span]
-            of_ij, of_ik, of_jk = beliefs[i, j], beliefs[i, j + 1 :], beliefs[j, j + 1 :]
+            to_ij = messages[0, span]
+            to_ik = messages[1, span]
+            to_jk = messages[2, span]
+            of_ij = beliefs[i, j]
+            of_ik = beliefs[i, j + 1 :]
+            of_jk = beliefs[j, j + 1 :]
             for k in range(len(to_ij)):
-                ij, ik, jk = of_ij - to_ij[k], of_ik[k] - to_ik[k], of_jk[k] - to_jk[k]
+                ij = of_ij - to_ij[k]
+                ik = of_ik[k] - to_ik[k]
+                jk = of_jk[k] - to_jk[k]
                 to_ij[k] = keep * to_ij[k] + take * message(ik, jk)
                 to_ik[k] = keep * to_ik[k] + take * message(ij, jk)
                 to_jk[k] = keep * to_jk[k] + take * message(ij, ik)
@@ -86,19 +94,22 @@ def climb(ratios: Float64, labels: Int32) -> None:
 @kernel
 def _move_points(ratios: Float64, labels: Int32) -> bool:
     """Some label is unused unless every point is alone, so a point can also leave for nowhere."""
-    moved, pull = False, np.empty(len(labels))
+    moved = False
+    pull = np.empty(len(labels))
     for i in range(len(labels)):
         pull[:] = 0
         for j in range(len(labels)):
             pull[labels[j]] += ratios[i, j]
         if pull.max() > pull[labels[i]] + _TIE:
-            labels[i], moved = pull.argmax(), True
+            labels[i] = pull.argmax()
+            moved = True
     return moved
 
 
 @kernel
 def _merge_clusters(ratios: Float64, labels: Int32) -> bool:
-    merged, pull = False, np.empty(len(labels))
+    merged = False
+    pull = np.empty(len(labels))
     for cluster in range(len(labels)):
         members = np.flatnonzero(labels == cluster)
         pull[:] = 0
@@ -108,5 +119,6 @@ def _merge_clusters(ratios: Float64, labels: Int32) -> bool:
         pull[cluster] = 0
         if pull.max() > _TIE:
             for i in members:
-                labels[i], merged = pull.argmax(), True
+                labels[i] = pull.argmax()
+                merged = True
     return merged

@@ -65,9 +65,11 @@ def _both_ways(samples: Sequence[Int32], ordinary: Bool) -> Any:
 
 def _spread(samples: Sequence[Int32], ordinary: Bool, position: Int32) -> float:
     """By how many doublings an edge reaches beyond `_NEAR`, on average."""
-    total, count = 0.0, 0
+    total = 0.0
+    count = 0
     for sample in samples:
         sources, targets = position.take(sample.compress(ordinary.take(sample[1]), axis=1))
         reach = np.maximum(np.abs(sources - targets), _NEAR).astype(np.float32)
-        total, count = total + float(np.log2(reach / _NEAR).sum()), count + len(reach)
+        total = total + float(np.log2(reach / _NEAR).sum())
+        count = count + len(reach)
     return total / max(count, 1)

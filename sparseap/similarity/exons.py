@@ -52,8 +52,12 @@ class Exons(Formula):
         Any probe is likelier with its own offset and noise than under the mixture, so with no such
         cost most would join a gene. By default it cancels that gain for nine probes in ten.
         """
-        self.n_points, self._probes, self._highest = probes.count + 1, probes, probes.highest
-        self._window, self._decay, self._cost = min(window, probes.count), decay, cost
+        self.n_points = probes.count + 1
+        self._probes = probes
+        self._highest = probes.highest
+        self._window = min(window, probes.count)
+        self._decay = decay
+        self._cost = cost
         step = max(_RUN, probes.count // _RUNS)
         runs = (
             probes.read(at, min(at + _RUN, probes.count)) for at in range(0, probes.count, step)
@@ -74,7 +78,8 @@ class Exons(Formula):
     def slab(self, points: Int32) -> Slab:
         window = self._window
         levels, chromosome = self._around(int(points[0]) - 1, int(points[-1]))
-        own, distance = slice(window, -window), np.arange(-window, window + 1)
+        own = slice(window, -window)
+        distance = np.arange(-window, window + 1)
         prior = math.log(self._decay) - self._decay * np.abs(distance) - self.fit_cost
         usable = np.where(_varies(levels), chromosome, np.nan)
         near = sliding_window_view(usable, len(distance)) == usable[own, None]
@@ -90,7 +95,9 @@ class Exons(Formula):
 
     def _around(self, start: int, stop: int) -> tuple[Float64, Array]:
         """With a window on either side. Beyond the genome's ends the probes are flat."""
-        start, stop, count = start - self._window, stop + self._window, self._probes.count
+        start = start - self._window
+        stop = stop + self._window
+        count = self._probes.count
         levels, chromosome = self._probes.read(max(start, 0), min(stop, count))
         margins = max(-start, 0), max(stop - count, 0)
         return np.pad(levels, (margins, (0, 0))), np.pad(chromosome, margins)
@@ -100,8 +107,11 @@ class Exons(Formula):
 
         The error is convex, so the best z is the free one moved into its bounds, and y follows.
         """
-        own, size, tissues = slice(self._window, -self._window), self.width - 1, levels.shape[1]
-        mean, variance = levels.mean(axis=1), levels.var(axis=1)
+        own = slice(self._window, -self._window)
+        size = self.width - 1
+        tissues = levels.shape[1]
+        mean = levels.mean(axis=1)
+        variance = levels.var(axis=1)
         centred = levels - mean[:, None]
         nearby = sliding_window_view(centred, size, axis=0)
         covariance = np.einsum("it,itk->ik", centred[own] / tissues, nearby)

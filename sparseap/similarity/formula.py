@@ -41,7 +41,7 @@ class Formula(abc.ABC):
     def slab(self, points: Int32) -> Slab: ...
 
 
-class _Edges(NamedTuple):
+class _Kept(NamedTuple):
     values: Floats
     columns: Int32
     degree: Array
@@ -58,7 +58,8 @@ class Builder:
     """Each point keeps so many of its edges, the best."""
 
     def boundaries(self) -> list[int]:
-        n, width = self.formula.n_points, self.formula.width
+        n = self.formula.n_points
+        width = self.formula.width
         kept = count_chunks(n, n * min(width, self.neighbors or width))
         chunks = max(kept, min(count_chunks(n, n * width), _ENOUGH_TASKS))
         return evenly(n, chunks)
@@ -76,7 +77,8 @@ class Builder:
         """The median of the neighbours alone would make a preference for far too many clusters."""
         if self.neighbors is None:
             return None
-        n, rng = self.formula.n_points, np.random.default_rng(0)
+        n = self.formula.n_points
+        rng = np.random.default_rng(0)
         sample = rng.choice(n, min(n, _SAMPLED_ROWS), replace=False).astype(np.int32)
         values = np.concatenate([self._edges(some, None).values for some in self._cut(sample)])
         return Space(None, [], np.quantile(values, QUANTILES).tolist()) if len(values) else None
@@ -85,7 +87,7 @@ class Builder:
         height = max(1, CHUNK_WORK // self.formula.width)
         return [points[at : at + height] for at in range(0, len(points), height)]
 
-    def _edges(self, points: Int32, neighbors: int | None) -> _Edges:
+    def _edges(self, points: Int32, neighbors: int | None) -> _Kept:
         values, candidates, preference = self.formula.slab(points)
         diagonal = none = np.full(len(points), np.nan)
         if candidates is None:
@@ -94,15 +96,15 @@ class Builder:
         keep = (values > -np.inf) & (candidates != points[:, None])
         if neighbors is not None:
             keep &= _best(np.where(keep, values, -np.inf), neighbors)
-        columns, preference = candidates[keep], none if preference is None else preference
-        return _Edges(
-            values[keep], columns.astype(np.int32), keep.sum(axis=1), preference, diagonal
-        )
+        columns = candidates[keep]
+        preference = none if preference is None else preference
+        return _Kept(values[keep], columns.astype(np.int32), keep.sum(axis=1), preference, diagonal)
 
 
 def _best(values: Floats, count: int) -> Bool:
     """Of equal values the first win, so that points which are alike have candidates in common."""
     last = np.partition(values, -count, axis=1)[:, [-count]]
-    above, tied = values > last, values == last
+    above = values > last
+    tied = values == last
     best: Bool = above | tied & (tied.cumsum(axis=1) <= count - above.sum(axis=1, keepdims=True))
     return best

@@ -26,7 +26,9 @@ class Images(Formula):
         either direction, or anywhere.
         """
         self.n_points, height, width, _ = pixels.shape
-        self._pixels, self._window, self._normalize = pixels, window or (height, width), normalize
+        self._pixels = pixels
+        self._window = window or (height, width)
+        self._normalize = normalize
         rooms = height - self._window[0], width - self._window[1]
         if min(rooms) < 0:
             raise InputError(f"the window is larger than the images, which are {width}x{height}")

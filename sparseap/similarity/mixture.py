@@ -43,7 +43,8 @@ def fit(rows: Float64, least_variance: float) -> Mixture:
     for _ in range(_ITERATIONS):
         mixture = _maximise(rows, shares[:, shares.sum(axis=0) > 0.5], least_variance)
         joint = mixture.log_joint(rows)
-        shares, current = softmax(joint, axis=1), logsumexp(joint, axis=1).mean()
+        shares = softmax(joint, axis=1)
+        current = logsumexp(joint, axis=1).mean()
         if current < previous + _SETTLED:
             break
         previous = current
@@ -55,8 +56,10 @@ def _maximise(rows: Float64, shares: Float64, least_variance: float) -> Mixture:
 
     Otherwise a component with few rows would be flat, and explain them infinitely well.
     """
-    sizes, dimensions = shares.sum(axis=0), rows.shape[1]
-    means, whiteners = shares.T @ rows / sizes[:, None], []
+    sizes = shares.sum(axis=0)
+    dimensions = rows.shape[1]
+    means = shares.T @ rows / sizes[:, None]
+    whiteners = []
     for share, size, mean in zip(shares.T, sizes, means, strict=True):
         scatter = (share * (rows - mean).T) @ (rows - mean)
         sphere = np.eye(dimensions) * max(scatter.trace() / size, least_variance * dimensions)

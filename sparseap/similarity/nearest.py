@@ -32,7 +32,8 @@ class Finder:
             found: Array = self._tree.query(queries, np.arange(1, count + 1), p=self._norm)[1]
             return found.astype(np.int32)
         found = np.zeros((len(queries), count), np.int32)
-        least, places = np.full(found.shape, np.inf), self._places
+        least = np.full(found.shape, np.inf)
+        places = self._places
         bias = np.einsum("ij,ij->i", places, places) * (self._norm == 2)
         for start in range(0, len(queries), _ROWS):
             rows = slice(start, start + _ROWS)

@@ -54,10 +54,12 @@ class Neighbors:
 
     def _nearest(self, start: int, stop: int) -> tuple[Float64, Int64]:
         """Exact: the margin of lines widens until no point beyond it can be near enough."""
-        line, margin = self._line, 4
+        line = self._line
+        margin = 4
         n_lines = -(-self.points // line)
         while True:
-            first, last = max(0, start // line - margin), min(n_lines, -(-stop // line) + margin)
+            first = max(0, start // line - margin)
+            last = min(n_lines, -(-stop // line) + margin)
             places = np.concatenate([self.coordinates(each) for each in range(first, last)])
             offset = first * line
             distance, found = KDTree(places).query(

@@ -42,7 +42,8 @@ class Chromosome:
 
     def _segment(self, index: int) -> tuple[Float64, Int64]:
         rng = np.random.default_rng([self.seed, index + 1])
-        profile, truth = rng.normal(size=(_SEGMENT, TISSUES)), np.zeros(_SEGMENT, np.int64)
+        profile = rng.normal(size=(_SEGMENT, TISSUES))
+        truth = np.zeros(_SEGMENT, np.int64)
         end = 0
         while (begin := end + int(rng.integers(*_GAP))) + _SPAN[1] <= _SEGMENT:
             end = begin + int(rng.integers(*_SPAN))
@@ -60,7 +61,8 @@ class Genes:
     """The chromosome's graph, with its truth."""
 
     def __init__(self, chromosome: Chromosome) -> None:
-        self._chromosome, self._builder = chromosome, Builder(Exons(chromosome))
+        self._chromosome = chromosome
+        self._builder = Builder(Exons(chromosome))
 
     def boundaries(self) -> list[int]:
         return self._builder.boundaries()

@@ -28,7 +28,7 @@ _CHUNK_POINTS = 1 << 13
 """With many features, a search is long even for a chunk with few edges."""
 
 
-class Cloud:
+class PointGraph:
     """Arrays with an entry per point are in id order, until `chunk` puts them in the store's."""
 
     def __init__(
@@ -41,7 +41,9 @@ class Cloud:
         seed: int = 0,
     ) -> None:
         """With no `neighbors`, all pairs."""
-        self._table, self._metric, self._seed = table, metric, seed
+        self._table = table
+        self._metric = metric
+        self._seed = seed
         self._places = places = metrics.place(table, metric)
         single = table.features.dtype == np.float32 and max(places.max(), -places.min()) < 1e15
         self._precision = np.float32 if single else np.float64
@@ -49,7 +51,8 @@ class Cloud:
         self.order = np.arange(n, dtype=np.int32)
         self._searches: list[tuple[Int32, Finder, int]] = []
         self._near: Int32 | None = None
-        self._all_pairs, self._width = neighbors is None, n
+        self._all_pairs = neighbors is None
+        self._width = n
         if neighbors is not None:
             self._plan(neighbors, far, approximate)
         self._position = inverse(self.order)
@@ -65,7 +68,8 @@ class Cloud:
         """The median of the neighbours alone would make a preference for far too many clusters."""
         quantiles = None
         if not self._all_pairs:
-            n, rng = self.n_points, np.random.default_rng(self._seed)
+            n = self.n_points
+            rng = np.random.default_rng(self._seed)
             rows = rng.integers(n, size=_SAMPLED_PAIRS)
             values = self._similarities(rows, (rows + rng.integers(1, n, len(rows))) % n)
             quantiles = np.quantile(values, QUANTILES).tolist()
@@ -76,12 +80,14 @@ class Cloud:
         found = self._candidates(ranks)
         keep = found != ranks[:, None]
         keep[:, 1:] &= found[:, 1:] != found[:, :-1]
-        degree, columns = keep.sum(axis=1), found[keep]
+        degree = keep.sum(axis=1)
+        columns = found[keep]
         values = self._similarities(np.repeat(ranks, degree), columns)
         return Rows(np.append(0, np.cumsum(degree)), columns, values.astype(self._precision))
 
     def chunk(self, start: int, stop: int) -> Chunk:
-        ranks, table = self.order[start:stop], self._table
+        ranks = self.order[start:stop]
+        table = self._table
         rows = self.rows(ranks)
         sort_best_first(rows)
         renumber(rows.columns, self._position)
@@ -97,10 +103,12 @@ class Cloud:
         bits = places.view(f"V{places[0].nbytes}").ravel()
         firsts, copy_of = np.unique(bits, return_index=True, return_inverse=True)[1:]
         leaves = KDTree(places[firsts]).indices.astype(np.int32)
-        members, member_of = firsts[leaves].astype(np.int32), inverse(leaves)[copy_of]
+        members = firsts[leaves].astype(np.int32)
+        member_of = inverse(leaves)[copy_of]
         self.order = np.argsort(member_of, kind="stable").astype(np.int32)
 
-        self._neighbors, count = neighbors, min(neighbors + 1, len(members))
+        self._neighbors = neighbors
+        count = min(neighbors + 1, len(members))
         approximate = approximate and len(members) > 10 * max(count, 30)
         if approximate:
             near = approximate_neighbors(places[members], count, self._metric, self._seed)
@@ -133,6 +141,7 @@ class Cloud:
 
 def nearest_exemplars(points: Table, exemplars: Table, metric: Metric) -> tuple[Int32, Float64]:
     """For each point, the row of its best exemplar and its similarity to that."""
-    places, centres = metrics.place(points, metric), metrics.place(exemplars, metric)
+    places = metrics.place(points, metric)
+    centres = metrics.place(exemplars, metric)
     best = Finder(centres, metric).nearest(places, 1)[:, 0]
     return best, metrics.similarities(places, np.arange(len(best)), centres, best, metric)

@@ -17,7 +17,8 @@ def polish(
     Each point goes to its nearest exemplar. With `recentre`, each exemplar then moves to its
     cluster's best member, and so on in turn. No step lowers the net similarity.
     """
-    everyone, rounds = np.arange(len(places)), _ROUNDS * recentre
+    everyone = np.arange(len(places))
+    rounds = _ROUNDS * recentre
     for left in range(rounds, -1, -1):
         labels = Finder(places[exemplars], "sqeuclidean").nearest(places, 1)[:, 0]
         labels[exemplars] = np.arange(len(exemplars))
@@ -33,7 +34,8 @@ def polish(
 
 def _medoids(places: Float64, labels: Int32, exemplars: Int64, preference: Float64) -> Int64:
     """Serving m points costs m times the squared distance to their mean, plus a constant."""
-    everyone, sizes = np.arange(len(places)), np.bincount(labels)
+    everyone = np.arange(len(places))
+    sizes = np.bincount(labels)
     means = np.column_stack([np.bincount(labels, column) for column in places.T]) / sizes[:, None]
     closeness = metrics.similarities(places, everyone, means, labels, "sqeuclidean")
     merit = preference + sizes[labels] * closeness

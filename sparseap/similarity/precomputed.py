@@ -18,7 +18,8 @@ def is_neighbor_distances(matrix: Any) -> bool:
     """
     if not isinstance(matrix, scipy.sparse.csr_array | scipy.sparse.csr_matrix) or matrix.ndim != 2:
         return False
-    (n, width), lengths = matrix.shape, np.diff(matrix.indptr)
+    (n, width) = matrix.shape
+    lengths = np.diff(matrix.indptr)
     if n != width or not n or lengths[0] < 2 or np.any(lengths != lengths[0]):
         return False
     rows = matrix.data[: matrix.nnz].reshape(n, -1)
@@ -30,16 +31,21 @@ def best_columns(matrix: Any, allowed: Int64) -> tuple[Int64, Float64]:
     if scipy.sparse.issparse(matrix):
         rows, columns, values = stored_entries(matrix)
         wanted = np.isin(columns, allowed)
-        rows, columns, values = rows[wanted], columns[wanted], values[wanted].astype(float)
+        rows = rows[wanted]
+        columns = columns[wanted]
+        values = values[wanted].astype(float)
     else:
         places = np.argmax(matrix[:, allowed], axis=1)  # NaN wins, and is refused below.
-        rows, columns = np.arange(len(matrix)), allowed[places]
+        rows = np.arange(len(matrix))
+        columns = allowed[places]
         values = matrix[rows, columns].astype(float)
     for e in np.flatnonzero(~(values < np.inf))[:1]:
         raise InputError(describe_invalid(rows[e], columns[e], values[e]))
     order = np.lexsort((columns, -values, rows))
     order = order[values[order] > -np.inf]
     served, firsts = np.unique(rows[order], return_index=True)
-    best, found = np.full(matrix.shape[0], -1), np.full(matrix.shape[0], np.nan)
-    best[served], found[served] = columns[order[firsts]], values[order[firsts]]
+    best = np.full(matrix.shape[0], -1)
+    found = np.full(matrix.shape[0], np.nan)
+    best[served] = columns[order[firsts]]
+    found[served] = values[order[firsts]]
     return best, found

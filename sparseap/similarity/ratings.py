@@ -14,7 +14,9 @@ class Ratings(Formula):
 
         By default that is half the range of the ratings: the paper's 2, for one to five stars.
         """
-        self._by_item, self._by_user, self._min_users = by_item, by_user, min_users
+        self._by_item = by_item
+        self._by_user = by_user
+        self._min_users = min_users
         self.padding = float(np.ptp(by_item.values) / 2 if padding is None else padding)
         self.n_points = len(by_item.indptr) - 1
 

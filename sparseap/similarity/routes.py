@@ -25,7 +25,8 @@ class Routes(Formula):
         """The similarities of `legs` are minus their times."""
         self.n_points = n = legs.n_points
         rows, points = legs.read(0, n)
-        origins, ends = np.repeat(points.rank, np.diff(rows.indptr)), points.rank[rows.columns]
+        origins = np.repeat(points.rank, np.diff(rows.indptr))
+        ends = points.rank[rows.columns]
         times = 0 - rows.values.astype(np.float64)
         for e in np.flatnonzero(times < 0)[:1]:
             origin, end = legs.ids()[[origins[e], ends[e]]]
@@ -36,7 +37,8 @@ class Routes(Formula):
             others = f" or {len(dead) - 1:,} more places" * (len(dead) > 1)
             warn(f"no leg leaves {legs.ids()[dead.min()]}{others}; such a place is always a hub")
         self._legs = scipy.sparse.csr_array((times + stopover, (origins, ends)), shape=(n, n))
-        self._stopover, self._max_stops = stopover, max_stops
+        self._stopover = stopover
+        self._max_stops = max_stops
         self._limit = math.inf if cutoff is None else (cutoff + stopover) * (1 + _ROUNDING)
 
     def slab(self, points: Int32) -> Slab:
@@ -48,11 +50,14 @@ class Routes(Formula):
 
     def _within(self, n_legs: int, origin: int) -> Float64:
         """Bellman and Ford's rounds, each from the places that the last one brought nearer."""
-        times, nearer = np.full(self.n_points, np.inf), np.array([origin])
+        times = np.full(self.n_points, np.inf)
+        nearer = np.array([origin])
         times[origin] = 0
         while n_legs and len(nearer):
-            before, onward = times.copy(), self._legs[nearer]
+            before = times.copy()
+            onward = self._legs[nearer]
             arrivals = np.repeat(before[nearer], np.diff(onward.indptr)) + onward.data
             np.minimum.at(times, onward.indices, arrivals)
-            n_legs, nearer = n_legs - 1, np.flatnonzero(times < before)
+            n_legs = n_legs - 1
+            nearer = np.flatnonzero(times < before)
         return times

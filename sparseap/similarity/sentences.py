@@ -28,15 +28,18 @@ class Sentences(Formula):
         dictionary = {word: n for n, word in enumerate(sorted({w for bag in bags for w in bag}))}
         if not dictionary:
             raise InputError(f"the text has no word of {min_length} letters: see --min-length")
-        self.n_points, self.n_words = len(bags), len(dictionary)
+        self.n_points = len(bags)
+        self.n_words = len(dictionary)
         self._counts = _counts([[dictionary[word] for word in bag] for bag in bags], self.n_words)
         parts = _counts([_parts(word, dictionary, min_length) for word in dictionary], self.n_words)
         self._matched = ((parts + parts.T) @ self._counts.T).sign().tocsr()
         """(words, sentences): 1 where the word matches one in the sentence."""
-        self._lengths, self._cost = np.array(list(map(len, bags))), cost
+        self._lengths = np.array(list(map(len, bags)))
+        self._cost = cost
 
     def slab(self, points: Int32) -> Slab:
-        afresh, by_index = math.log(self.n_words), np.log(np.maximum(self._lengths, 1))
+        afresh = math.log(self.n_words)
+        by_index = np.log(np.maximum(self._lengths, 1))
         alone = self._lengths[points] * afresh
         saved = (self._counts[points] @ self._matched).toarray() * (afresh - by_index)
         return Slab(saved - alone[:, None], preference=-alone - self._cost)

@@ -30,7 +30,9 @@ class Npy:
     """An array in a stream, to be taken a run at a time."""
 
     def __init__(self, file: Location, stream: IO[bytes], kinds: str = "biuf") -> None:
-        self._file, self._stream, form = file, stream, np.lib.format
+        self._file = file
+        self._stream = stream
+        form = np.lib.format
         try:
             old = form.read_magic(stream) == (1, 0)
             read_header = form.read_array_header_1_0 if old else form.read_array_header_2_0
@@ -54,7 +56,7 @@ class Npy:
 
 
 @dataclass(frozen=True)
-class _Matrix:
+class _StoredMatrix:
     file: Location
     member: str | None
     """In an archive: the name of its one dense array, or a sparse format."""
@@ -95,7 +97,8 @@ class _Matrix:
         if self.member == "coo":
             yield from zip(member("row").runs(), member("col").runs(), data.runs(), strict=True)
             return
-        indptr, done = member("indptr").whole(), 0
+        indptr = member("indptr").whole()
+        done = 0
         if indptr.shape != (self.n + 1,) or np.any(indptr[1:] < indptr[:-1]):
             raise damaged(self.file, "its index pointers are out of order")
         for minor, values in zip(member("indices").runs(), data.runs(), strict=True):
@@ -138,7 +141,7 @@ def _edge_list(
     file: Location, options: ReadOptions, member: str | None, shape: Any, size: int, title: str
 ) -> EdgeList:
     n = check_square(file, shape)
-    part = _Matrix(file, member, n, min(size, 16 * file.size()), options.weights)
+    part = _StoredMatrix(file, member, n, min(size, 16 * file.size()), options.weights)
     return EdgeList(file.name, [part], options, f"{title}; ids from 0", declared=range(n))
 
 

@@ -15,7 +15,7 @@ from sparseap.io.ids import TEXT
 from sparseap.io.readers.columns import key
 from sparseap.io.readers.parquet import is_parquet
 from sparseap.io.readers.points import (
-    Part,
+    TablePart,
     array_columns,
     parquet_batches,
     parquet_part,
@@ -23,10 +23,10 @@ from sparseap.io.readers.points import (
     text_columns,
 )
 from sparseap.io.readers.roles import Choice, assign_roles, guess_ids
-from sparseap.io.tables.fields import is_integer, is_number, number
-from sparseap.io.tables.layout import check_id
-from sparseap.io.tables.lines import heeded
-from sparseap.io.tables.sample import Sample, take_sample
+from sparseap.io.text.fields import is_integer, is_number, number
+from sparseap.io.text.layout import check_id
+from sparseap.io.text.lines import heeded
+from sparseap.io.text.sample import Sample, take_sample
 from sparseap.options import TextOptions
 from sparseap.progress import warn
 
@@ -34,7 +34,7 @@ _MISSING = {"", "?", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "\\N"}
 _FIRST_NAMES = "id", "name"
 
 
-def read_cells(file: Location, text: TextOptions, choice: Choice) -> Iterator[Part]:
+def read_cells(file: Location, text: TextOptions, choice: Choice) -> Iterator[TablePart]:
     if not is_parquet(file):
         yield from _read_text(take_sample(file, text), choice)
         return
@@ -59,7 +59,7 @@ def _cell(value: object) -> str | None:
     return None if text in _MISSING else text
 
 
-def _read_text(sample: Sample, choice: Choice) -> Iterator[Part]:
+def _read_text(sample: Sample, choice: Choice) -> Iterator[TablePart]:
     file = sample.text.file
     found = sample.header(functools.partial(_is_header, sample)) if sample.rows else None
     if found and not (sample.options.header or _is_header(sample, found[1])):
@@ -77,12 +77,13 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[Part]:
         ids = [check_id(fields[c]) for c in roles.labels.values()]
         return [*ids, *(_cell(fields[c]) for c in roles.features)]
 
-    read_as, named = "; ".join([*layout.describe(), *roles.describe(names)]), len(roles.labels)
+    read_as = "; ".join([*layout.describe(), *roles.describe(names)])
+    named = len(roles.labels)
     for stretch in heeded(layout.text.stretches(layout.skip)):
         rows = np.array([row for _, row in layout.rows(stretch, point)], object)
         rows = rows.reshape(-1, named + len(roles.features))
         labels = {role: pa.array(rows[:, 0], TEXT) for role in roles.labels}
-        yield Part(labels, rows[:, named:], [], read_as)
+        yield TablePart(labels, rows[:, named:], [], read_as)
 
 
 def _is_header(sample: Sample, fields: list[str]) -> bool:

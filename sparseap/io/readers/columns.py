@@ -75,7 +75,8 @@ def choose_columns(names: Sequence[str | None], options: ReadOptions, file: obje
 
     if options.roles:
         return _by_role(names, options.roles, file)
-    ends, keys = named_ends(names), list(map(key, names))
+    ends = named_ends(names)
+    keys = list(map(key, names))
     wanted = [*WEIGHT_NAMES[options.weights], *(n for each in WEIGHT_NAMES.values() for n in each)]
     weight = [keys.index(name) for name in wanted if name in keys][:1]
     rest = [c for c, name in enumerate(names) if c not in ends + weight and not is_index(name)]
@@ -122,7 +123,8 @@ def find_columns(
 
 def _find(part: str, names: Sequence[str | None], file: object) -> Sequence[int]:
     if span := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", part):
-        first, last = int(span[1]), int(span[2] or span[1])
+        first = int(span[1])
+        last = int(span[2] or span[1])
         if 1 <= first <= last <= len(names):
             return range(first - 1, last)
     if part in names:

@@ -14,8 +14,8 @@ from sparseap.io.readers.columns import (
 )
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.readers.text import Dialect
-from sparseap.io.tables.fields import is_integer, is_number, is_whole
-from sparseap.io.tables.sample import Names, Sample, column_names, is_numbering
+from sparseap.io.text.fields import is_integer, is_number, is_whole
+from sparseap.io.text.sample import Names, Sample, column_names, is_numbering
 from sparseap.options import ReadOptions
 
 _BLAST = "qseqid sseqid pident length mismatch gapopen qstart qend sstart send evalue bitscore"

@@ -6,8 +6,8 @@ from sparseap.errors import InputError
 from sparseap.io.ids import FLOATED
 from sparseap.io.readers.columns import key, named_ends
 from sparseap.io.readers.edge_list import ShapeError
-from sparseap.io.tables.fields import is_integer, is_number, number
-from sparseap.io.tables.sample import Names, Sample
+from sparseap.io.text.fields import is_integer, is_number, number
+from sparseap.io.text.sample import Names, Sample
 from sparseap.options import Weights
 from sparseap.progress import warn
 

@@ -4,8 +4,8 @@ import re
 
 from sparseap.errors import InputError
 from sparseap.io.files import Location
-from sparseap.io.tables.layout import check_id
-from sparseap.io.tables.lines import read_lines
+from sparseap.io.text.layout import check_id
+from sparseap.io.text.lines import read_lines
 
 _NO_RESIDUE = re.compile(r"[^A-Za-z*?#$.~\s0-9-]")
 

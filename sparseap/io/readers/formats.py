@@ -6,7 +6,7 @@ from sparseap.io.files import Location
 from sparseap.io.readers import arrays, dialect, market, parquet, square
 from sparseap.io.readers.columns import WEIGHT_NAMES, key
 from sparseap.io.readers.edge_list import EdgeList
-from sparseap.io.tables.sample import Sample, take_sample
+from sparseap.io.text.sample import Sample, take_sample
 from sparseap.options import ReadOptions
 from sparseap.progress import warn
 

@@ -12,9 +12,9 @@ from sparseap.io.edges import Edges
 from sparseap.io.ids import Batch
 from sparseap.io.readers.edge_list import EdgeList, check_square, entries
 from sparseap.io.readers.text import Dialect
-from sparseap.io.tables.fields import is_integer, not_a_number, number
-from sparseap.io.tables.layout import Layout
-from sparseap.io.tables.sample import Sample
+from sparseap.io.text.fields import is_integer, not_a_number, number
+from sparseap.io.text.layout import Layout
+from sparseap.io.text.sample import Sample
 from sparseap.options import ReadOptions, Weights
 
 _BANNER = [
@@ -27,7 +27,7 @@ _BANNER = [
 
 
 @dataclass(frozen=True)
-class _Entries:
+class _EntryLines:
     layout: Layout
     n: int
     declared: int
@@ -61,7 +61,9 @@ class _Entries:
 
     def _array(self) -> Iterator[Batch]:
         """Column by column; if the matrix is symmetric, each from the diagonal down."""
-        layout, n, done = self.layout, self.n, 0
+        layout = self.layout
+        n = self.n
+        done = 0
         tops = (np.arange(n) + self.symmetry.startswith("skew")) * (self.symmetry != "general")
         ends = np.cumsum(n - tops)
         for stretch in layout.text.stretches(layout.skip):
@@ -69,7 +71,8 @@ class _Entries:
                 values = plain[0].to_numpy()
             else:
                 values = np.array([value for _, value in layout.rows(stretch, self._value)])
-            places, done = done + np.arange(len(values)), done + len(values)
+            places = done + np.arange(len(values))
+            done = done + len(values)
             if done > self.declared:
                 raise self._miscounted("more")
             columns = np.searchsorted(ends, places, side="right")
@@ -92,13 +95,16 @@ def is_market(sample: Sample) -> bool:
 
 
 def read_market(sample: Sample, options: ReadOptions) -> EdgeList:
-    file, words = sample.text.file, _banner(sample)
+    file = sample.text.file
+    words = _banner(sample)
     if len(words) != len(_BANNER):
         raise InputError(f"{file}, line 1: this Matrix Market banner does not have five words")
     for word, known in zip(words, _BANNER, strict=True):
         if word not in known:
             raise InputError(f"{file}, line 1: {word!r} is none of {', '.join(known)}")
-    dense, pattern, symmetry = words[2] == "array", words[3] == "pattern", words[4]
+    dense = words[2] == "array"
+    pattern = words[3] == "pattern"
+    symmetry = words[4]
 
     index, fields = next(iter(sample.rows.items()), (0, []))
     sizes = " ".join(fields).split()
@@ -114,7 +120,7 @@ def read_market(sample: Sample, options: ReadOptions) -> EdgeList:
     notes = [f"Matrix Market, {' '.join(words[2:])}", "ids from 1", *["every weight 1"] * pattern]
     return EdgeList(
         file.name,
-        [_Entries(layout, n, declared, dense, symmetry, options.weights)],
+        [_EntryLines(layout, n, declared, dense, symmetry, options.weights)],
         dataclasses.replace(options, symmetric=options.symmetric or symmetry == "symmetric"),
         "; ".join(notes),
         declared=range(1, n + 1),

@@ -75,10 +75,12 @@ def is_parquet(file: Location) -> bool:
 def read_parquet(files: list[Location], name: str, options: ReadOptions) -> EdgeList:
     """Columns are chosen in the first file, and found by those names in the others."""
     columns: list[str] = []
-    id_types, runs = set(), []
+    id_types = set()
+    runs = []
     for file in files:
         with open_parquet(file) as parquet:
-            schema, metadata = parquet.schema_arrow, parquet.metadata
+            schema = parquet.schema_arrow
+            metadata = parquet.metadata
         if not columns:
             columns = [schema.names[c] for c in choose_columns(schema.names, options, file)]
         if metadata.num_rows:
@@ -118,7 +120,8 @@ def _check_types(file: Location, schema: Any, columns: list[str]) -> set[Any]:
             raise InputError(f"{file} must have one column {name!r}, like the files before it")
         kind = schema.field(name).type
         types.append(kind.value_type if pa.types.is_dictionary(kind) else kind)
-    id_types, weight_type = types[:2], [*types, pa.float64()][2]
+    id_types = types[:2]
+    weight_type = [*types, pa.float64()][2]
     for name, kind in zip(columns, id_types, strict=False):
         whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
         if not (whole or "string" in str(kind).split("_") or "binary" in str(kind).split("_")):
@@ -143,10 +146,12 @@ def _common_type(types: set[Any]) -> Any:
 
 
 def _runs(metadata: Any) -> Iterator[tuple[list[int], int]]:
-    groups, size = [], 0
+    groups = []
+    size = 0
     for group in range(metadata.num_row_groups):
         groups.append(group)
         size += metadata.row_group(group).num_rows
         if size >= edge_list.PART_EDGES or group == metadata.num_row_groups - 1:
             yield groups, size
-            groups, size = [], 0
+            groups = []
+            size = 0

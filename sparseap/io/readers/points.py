@@ -20,17 +20,17 @@ from sparseap.io.readers.arrays import NPY_MAGIC, Npy
 from sparseap.io.readers.columns import find_columns, key
 from sparseap.io.readers.parquet import is_parquet, open_parquet, title
 from sparseap.io.readers.roles import Choice, Roles, assign_roles, genomic_labels, guess_ids
-from sparseap.io.tables.fields import MISSING, is_integer, is_number, not_a_number, number
-from sparseap.io.tables.layout import Layout, check_id
-from sparseap.io.tables.lines import Stretch, heeded
-from sparseap.io.tables.sample import Names, Sample, column_names, is_numbering, take_sample
+from sparseap.io.text.fields import MISSING, is_integer, is_number, not_a_number, number
+from sparseap.io.text.layout import Layout, check_id
+from sparseap.io.text.lines import Stretch, heeded
+from sparseap.io.text.sample import Names, Sample, column_names, is_numbering, take_sample
 from sparseap.options import TextOptions
 from sparseap.progress import warn
 
 BATCH_ROWS = 1 << 16
 
 
-class Part(NamedTuple):
+class TablePart(NamedTuple):
     """Some rows, as they stand in their file."""
 
     labels: dict[str, Any]
@@ -44,23 +44,23 @@ class Part(NamedTuple):
         return self.names, self.features.shape[1], {k: v.type for k, v in self.labels.items()}
 
 
-Reader = Callable[[Location, TextOptions, Choice], Iterable[Part]]
+Reader = Callable[[Location, TextOptions, Choice], Iterable[TablePart]]
 
 
-def read_numbers(file: Location, text: TextOptions, choice: Choice) -> Iterable[Part]:
+def read_numbers(file: Location, text: TextOptions, choice: Choice) -> Iterable[TablePart]:
     if is_parquet(file):
         text.refuse_text_options(f"{file}, which is Parquet")
         return _read_parquet(file, choice)
     if first_bytes(file, len(NPY_MAGIC)) == NPY_MAGIC:
         text.refuse_text_options(f"{file}, which is not text")
         with open_bytes(file) as stream:
-            return [Part({}, *read_array(Npy(file, stream).whole(), file.name, choice)[1:])]
+            return [TablePart({}, *read_array(Npy(file, stream).whole(), file.name, choice)[1:])]
     return _read_text(take_sample(file, text), choice)
 
 
 def read_parts(
     files: list[Location], text: TextOptions, choice: Choice, read: Reader = read_numbers
-) -> Iterator[Part]:
+) -> Iterator[TablePart]:
     """Several files must have the same columns."""
     outline = None
     for file in files:
@@ -125,7 +125,7 @@ def text_columns(
     return names, [[row[c] for row in body if c < len(row)] for c in range(len(names))]
 
 
-def _read_text(sample: Sample, choice: Choice) -> Iterator[Part]:
+def _read_text(sample: Sample, choice: Choice) -> Iterator[TablePart]:
     file = sample.text.file
     found = sample.header(functools.partial(_is_header, sample, choice)) if sample.rows else None
     header, fields = found or (None, None)
@@ -139,7 +139,7 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[Part]:
     read_as = "; ".join([*layout.describe(), *roles.describe(names)])
     for stretch in heeded(layout.text.stretches(layout.skip)):
         labels, values = _parse(layout, stretch, [*roles.labels.values()], roles.features)
-        yield Part(dict(zip(roles.labels, labels, strict=True)), values, titles, read_as)
+        yield TablePart(dict(zip(roles.labels, labels, strict=True)), values, titles, read_as)
 
 
 def _is_header(sample: Sample, choice: Choice, fields: list[str]) -> bool:
@@ -186,12 +186,14 @@ def _parse(
     return texts, np.reshape([values for _, values in rows], (-1, len(features)))
 
 
-def _read_parquet(file: Location, choice: Choice) -> Iterator[Part]:
+def _read_parquet(file: Location, choice: Choice) -> Iterator[TablePart]:
     """A column of lists, as embeddings are kept, is preferred to other numbers."""
-    done, width = 0, None
+    done = 0
+    width = None
     for table in parquet_batches(file):
         if not done:
-            kinds, cells = table.schema.types, first_cells(table)
+            kinds = table.schema.types
+            cells = first_cells(table)
             lists = [c for c, kind in enumerate(kinds) if _is_list(kind)]
             # Text that is mostly numbers is refused below, rather than left out unnoticed.
             mostly = [2 * sum(map(is_number, some)) > len(some) for some in cells]
@@ -217,15 +219,17 @@ def first_cells(table: Any) -> list[list[str]]:
 
 
 def parquet_roles(table: Any, usable: list[int], choice: Choice, file: Location) -> Roles:
-    names, index = table.column_names, (table.schema.pandas_metadata or {}).get("index_columns")
+    names = table.column_names
+    index = (table.schema.pandas_metadata or {}).get("index_columns")
     if index and index[0] in names:
         return assign_roles(names, usable, names.index(index[0]), choice, file)
     guess = guess_ids(names, first_cells(table))
     return assign_roles(names, usable, guess, choice, file)
 
 
-def parquet_part(table: Any, roles: Roles, features: Array, file: Location) -> Part:
-    labels, names = {}, table.column_names
+def parquet_part(table: Any, roles: Roles, features: Array, file: Location) -> TablePart:
+    labels = {}
+    names = table.column_names
     for role, c in roles.labels.items():
         kind = table[c].type
         if pa.types.is_nested(kind) or (role == "ids" and pa.types.is_floating(kind)):
@@ -234,12 +238,13 @@ def parquet_part(table: Any, roles: Roles, features: Array, file: Location) -> P
             kind = pa.int64() if pa.types.is_integer(kind) else TEXT
         labels[role] = table[c].combine_chunks().cast(kind)
     read_as = "; ".join([title(file), *roles.describe(names)])
-    return Part(labels, features, [names[c] for c in roles.features], read_as)
+    return TablePart(labels, features, [names[c] for c in roles.features], read_as)
 
 
 def _numbers(file: Location, table: Any, c: int, first: int) -> Array:
     """(points, one or more)"""
-    name, column = table.column_names[c], table[c]
+    name = table.column_names[c]
+    column = table[c]
     if column.null_count:
         row = first + column.is_null().index(True).as_py()
         raise InputError(f"{file}: the feature {name} is null in row {row}, counted from 0")

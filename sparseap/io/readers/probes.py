@@ -12,7 +12,7 @@ from sparseap.arrays import Array, Float64
 from sparseap.errors import InputError
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT
-from sparseap.io.readers.points import Part, usable_ids
+from sparseap.io.readers.points import TablePart, usable_ids
 from sparseap.io.readers.roles import Choice
 from sparseap.progress import warn
 
@@ -38,10 +38,13 @@ class Spool:
 
 
 def spool_probes(
-    parts: Iterable[Part], name: str, choice: Choice, file: Location
+    parts: Iterable[TablePart], name: str, choice: Choice, file: Location
 ) -> tuple[Spool, Any, str]:
     """Also the ids, with the background's first, and how they were read. Only ids are held."""
-    ids, count, highest, chromosomes = [], 0, 0.0, dict[object, int]()
+    ids = []
+    count = 0
+    highest = 0.0
+    chromosomes = dict[object, int]()
     with file.open("wb") as stream:
         for part in (part for part in parts if len(part.features)):
             numbers = _number(part, chromosomes, name)
@@ -49,7 +52,8 @@ def spool_probes(
                 _check_columns(part, numbers, name, choice)
             stream.write(np.column_stack([numbers, part.features]).astype(np.float64).tobytes())
             ids.append(part.labels.get("ids"))
-            count, highest = count + len(numbers), max(highest, float(abs(part.features).max()))
+            count = count + len(numbers)
+            highest = max(highest, float(abs(part.features).max()))
     if not count:
         raise InputError(f"{name} has no probes")
     if highest and not _LEVELS[0] < highest < _LEVELS[1]:
@@ -62,11 +66,12 @@ def spool_probes(
     return spool, pa.concat_arrays([pa.array([BACKGROUND], TEXT), found]), part.read_as
 
 
-def _number(part: Part, seen: dict[object, int], name: str) -> Array:
+def _number(part: TablePart, seen: dict[object, int], name: str) -> Array:
     """Each probe's chromosome, as its number in `seen`, to which new ones are added."""
     if "chromosomes" not in part.labels:
         return np.zeros(len(part.features))
-    runs, numbers = pc.run_end_encode(part.labels["chromosomes"]), []
+    runs = pc.run_end_encode(part.labels["chromosomes"])
+    numbers = []
     for chromosome in runs.values.to_pylist():
         if chromosome is None:
             raise InputError(f"{name}: a probe has no chromosome")
@@ -79,9 +84,10 @@ def _number(part: Part, seen: dict[object, int], name: str) -> Array:
     return np.repeat(numbers, np.diff(runs.run_ends.to_numpy(), prepend=0))
 
 
-def _check_columns(part: Part, chromosome: Array, name: str, choice: Choice) -> None:
+def _check_columns(part: TablePart, chromosome: Array, name: str, choice: Choice) -> None:
     """By the first rows."""
-    levels, within = part.features, np.diff(chromosome) == 0
+    levels = part.features
+    within = np.diff(chromosome) == 0
     if levels.shape[1] < _FEWEST_TISSUES:
         raise InputError(f"{name} needs {_FEWEST_TISSUES} tissues or more, not {levels.shape[1]}")
     if choice.features is None and within.sum() >= 3:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT
-from sparseap.io.tables.lines import heeded, open_text
+from sparseap.io.text.lines import heeded, open_text
 
 _QUOTES = "\"'\u2018\u2019\u201c\u201d\u00ab\u00bb"
 _END = re.compile(rf"[.!?\u2026\u0964\u061f]+[{_QUOTES})\]_*]* (?=\W*(\w))|[\u3002\uff01\uff1f]")

@@ -58,7 +58,8 @@ def read_ratings(found: EdgeList) -> Rated:
         raise InputError(f"all ratings in {found.name} are {ratings[0]:g}, so no two items differ")
 
     names, code = distinct(names)
-    users, items = code[users], code[items]
+    users = code[users]
+    items = code[items]
     rated = np.flatnonzero(np.bincount(items))
     rated = rated[id_order(names.take(rated))]
     rank = np.empty(len(names), np.int32)

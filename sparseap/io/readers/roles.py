@@ -8,8 +8,8 @@ from typing import NamedTuple
 from sparseap.errors import InputError
 from sparseap.io.files import Location
 from sparseap.io.readers.columns import find_columns, is_index, key
-from sparseap.io.tables.fields import is_integer, is_number
-from sparseap.io.tables.sample import Names
+from sparseap.io.text.fields import is_integer, is_number
+from sparseap.io.text.sample import Names
 
 _LATITUDES, _LONGITUDES = ("latitude", "lat"), ("longitude", "lon", "lng", "long")
 _GENOMIC = {

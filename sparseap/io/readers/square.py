@@ -16,9 +16,9 @@ from sparseap.io import edges
 from sparseap.io.ids import TEXT, Batch, integers_if_exact
 from sparseap.io.readers.columns import is_index, key, named_ends
 from sparseap.io.readers.edge_list import EdgeList, check_square
-from sparseap.io.tables.fields import MISSING, is_integer, is_number, not_a_number, number
-from sparseap.io.tables.layout import Layout, check_id
-from sparseap.io.tables.sample import Sample, is_numbering
+from sparseap.io.text.fields import MISSING, is_integer, is_number, not_a_number, number
+from sparseap.io.text.layout import Layout, check_id
+from sparseap.io.text.sample import Sample, is_numbering
 from sparseap.options import ReadOptions, Weights
 
 _TITLE_LINES = 10
@@ -39,7 +39,9 @@ class _Square:
         return len(self.ids) ** 2
 
     def read(self) -> Iterator[Batch]:
-        n, layout, seen = len(self.ids), self.layout, set[int]()
+        n = len(self.ids)
+        layout = self.layout
+        seen = set[int]()
         for stretch in layout.text.stretches(layout.skip):
             runs = list[edges.Edges]()
             for index, (name, cells, filled) in layout.rows(stretch, self._row):
@@ -63,7 +65,9 @@ class _Square:
 
     def _row(self, fields: list[str]) -> tuple[str, Floats, Bool]:
         """An empty cell is an absent edge. So are those that a lower triangle leaves out."""
-        n, name, cells = len(self.ids), fields[0], fields[self.labelled :]
+        n = len(self.ids)
+        name = fields[0]
+        cells = fields[self.labelled :]
         if self.labelled and name not in self._place:
             raise ValueError(f"the row {name[:80]!r} has no column of that name")
         own = self._place[name] if self.labelled else None
@@ -85,7 +89,8 @@ class _Square:
 
 def read_square(sample: Sample, options: ReadOptions) -> EdgeList | None:
     """None unless the table looks square, or is said to be."""
-    file, sure = sample.text.file, options.input_format == "square"
+    file = sample.text.file
+    sure = options.input_format == "square"
     shape = _labelled(sample, sure) or _unlabelled(sample, sure)
     if shape is None:
         if sure:
@@ -123,7 +128,8 @@ def _labelled(sample: Sample, sure: bool) -> _Shape | None:
         body = sample.below(index)
         if not body or sample.options.header is False:
             break
-        labels, cornered = [row[0] for row in body], max(map(len, body)) <= len(fields)
+        labels = [row[0] for row in body]
+        cornered = max(map(len, body)) <= len(fields)
         if body[0][0] == fields[0] and len(body[0]) <= 2:  # A triangle, with no corner above it.
             cornered = False
         ids = _trimmed(fields[cornered:] or fields)

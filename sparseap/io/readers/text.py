@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 
 from sparseap.io import edges
 from sparseap.io.ids import TEXT, Batch, encode
-from sparseap.io.tables.fields import is_integer, not_a_number, number
-from sparseap.io.tables.layout import Layout, check_id
-from sparseap.io.tables.lines import Stretch
+from sparseap.io.text.fields import is_integer, not_a_number, number
+from sparseap.io.text.layout import Layout, check_id
+from sparseap.io.text.lines import Stretch
 from sparseap.options import Weights
 
 _BYTES_PER_EDGE, _COMPRESSION = 16, 4
@@ -94,6 +94,7 @@ class TextPart:
     """The bytes in which its lines start, or None for the whole file."""
 
     def read(self) -> Iterator[Batch]:
-        text, skip = self.dialect.layout.text, self.dialect.layout.skip
+        text = self.dialect.layout.text
+        skip = self.dialect.layout.skip
         stretches = text.stretches(skip) if self.span is None else [text.cut(self.span)]
         return map(self.dialect.batch, stretches)

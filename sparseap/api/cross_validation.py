@@ -1,0 +1,139 @@
+"""Choosing the preference for points by cross-validation (Dueck 2009, section 4.1.2)."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
+
+from sparseap.api.sweep_result import Sweep
+from sparseap.api.sweeps import sweep
+from sparseap.api.workspace import Workspace
+from sparseap.arrays import Float64, Int64
+from sparseap.engine.labels import Clustering
+from sparseap.engine.preference import sweep as engine
+from sparseap.errors import InputError
+from sparseap.io.readers.roles import Choice
+from sparseap.io.readers.sources import store_at
+from sparseap.io.store import Store
+from sparseap.options import (
+    DEFAULT_STEPS,
+    Options,
+    ReadOptions,
+    TextOptions,
+    check_count,
+    check_seed,
+)
+from sparseap.progress import report
+
+MOST_POINTS = 10_000
+"""All pairs are taken."""
+
+
+def cross_validate(
+    points: Any,
+    *,
+    preferences: str | Sequence[float] | None = None,
+    steps: int = DEFAULT_STEPS,
+    folds: int = 10,
+    seed: int = 0,
+    threads: int | None = None,
+) -> Sweep:
+    """Choose the preference for points whose similarity is minus the squared distance.
+
+    Each fold in turn is held out. The other points are clustered, a mixture of equal, round
+    Gaussians is fitted to the clusters, and the fold is scored by it.
+
+    Args:
+        points: At most 10,000: a table as for `graph.points`, or the store made from one.
+        preferences: Those to try. By default up to `steps` over the whole range, and then half as
+            many again around the best.
+
+    Returns:
+        The `sweep` of all points, with `log_likelihood` and the `best` preference.
+    """
+    features = _as_features(points)
+    check_count("folds", folds, 2, len(features))
+    check_seed(seed)
+    similarity = -cdist(features, features, "sqeuclidean")
+    fold_of = np.random.default_rng(seed).permutation(len(features)) % folds
+    run = functools.partial(sweep, similarity, steps=steps, seed=seed, threads=threads)
+    score = functools.partial(_score, features, similarity, fold_of, Options(seed=seed), threads)
+
+    found = score(run(preferences=preferences))
+    if preferences is None and len(finer := _around_best(found, steps // 2)):
+        found = _merged(found, score(run(preferences=finer.tolist())))
+    return found
+
+
+def _score(
+    features: Float64,
+    similarity: Float64,
+    fold_of: Int64,
+    options: Options,
+    threads: int | None,
+    whole: Sweep,
+) -> Sweep:
+    total = np.zeros(len(whole.preferences))
+    for fold in range(folds := fold_of.max() + 1):
+        report(f"Fold {fold + 1} of {folds}")
+        kept = fold_of != fold
+        measure = functools.partial(_log_likelihood, features[kept], features[~kept])
+        with Workspace(threads, None, None) as workspace:
+            graph = workspace.open(similarity[np.ix_(kept, kept)], ReadOptions())
+            curve = engine.run(workspace.runtime, graph, 0.0, whole.preferences, measure, options)
+        total += [step.measured for step in curve.steps]
+    if not np.isfinite(total).any():
+        raise InputError("no preference tried leaves two different points in a cluster")
+    return dataclasses.replace(whole, log_likelihood=total)
+
+
+def _log_likelihood(fitted: Float64, held_out: Float64, clustering: Clustering) -> float:
+    _, labels, sizes = np.unique(clustering.exemplar, return_inverse=True, return_counts=True)
+    means = np.add.reduceat(fitted[np.argsort(labels)], np.cumsum(sizes) - sizes) / sizes[:, None]
+    variance = np.mean((fitted - means[labels]) ** 2)
+    if variance == 0:
+        return -np.inf
+    exponents = np.log(sizes / len(fitted)) - cdist(held_out, means, "sqeuclidean") / (2 * variance)
+    return float(
+        logsumexp(exponents, axis=1).sum() - held_out.size / 2 * np.log(2 * np.pi * variance)
+    )
+
+
+def _around_best(found: Sweep, size: int) -> Float64:
+    """Between the preferences on either side of it."""
+    tried = found.preferences
+    top = found.preference_range[1]
+    place = tried.tolist().index(found.best)
+    near = tried[max(0, place - 1) : place + 2]
+    return np.setdiff1d(engine.spaced(top, top - near[0], top - near[-1], size + 2), tried)
+
+
+def _merged(one: Sweep, other: Sweep) -> Sweep:
+    order = np.argsort(-np.append(one.preferences, other.preferences))
+    columns: dict[str, Any] = {
+        name: np.append(column, getattr(other, name))[order]
+        for name, column in vars(one).items()
+        if isinstance(column, np.ndarray)
+    }
+    return dataclasses.replace(one, **columns)
+
+
+def _as_features(points: Any) -> Float64:
+    if location := store_at(points):
+        store = Store(location)
+        if store.space is None or store.space.metric != "sqeuclidean":
+            raise InputError(f"{location} was not made from points by the metric sqeuclidean")
+        features = store.features(np.ones(store.n_points, bool))
+    else:
+        with Workspace(None, None, None) as workspace:
+            features = workspace.read_points(points, TextOptions(), Choice()).features
+    if len(features) > MOST_POINTS:
+        raise InputError(
+            f"cross-validation takes at most {MOST_POINTS:,} points, not {len(features):,}: "
+            "use a sweep"
+        )
+    return features.astype(np.float64)

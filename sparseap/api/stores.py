@@ -1,0 +1,114 @@
+"""Making stores, and describing them and results."""
+
+from typing import Any, Literal
+
+from dask.system import CPU_COUNT
+
+from sparseap.api.loading import as_labelling
+from sparseap.api.workspace import Workspace
+from sparseap.engine.ingest import building
+from sparseap.engine.memory import run_needs
+from sparseap.errors import InputError
+from sparseap.io.files import PathLike, existing, locate
+from sparseap.io.graph import MAX_POINTS
+from sparseap.io.manifest import FORMAT, is_store
+from sparseap.io.preferences import Quantile, Stored, parse_preference
+from sparseap.io.results import read_about
+from sparseap.io.store import Store
+from sparseap.options import DEFAULT_NEIGHBORS, ReadOptions, check_count, check_seed
+from sparseap.similarity.neighbors import DEFAULT_POINTS, Neighbors
+from sparseap.similarity.planted import PAPER_PROBES, Chromosome, Genes
+
+
+def import_graph(
+    graph: Any,
+    store: PathLike,
+    *,
+    preference: Any = None,
+    threads: int | None = None,
+    client: Any = None,
+    workdir: PathLike | None = None,
+    memory_limit: int | str | None = None,
+    **reading: Any,
+) -> dict[str, Any]:
+    """Build a new store from edges or a matrix, whole or not at all. Returns its `info`.
+
+    `preference` is a number, or one per point (an array or a file), for the store to keep as its
+    own. Temporary files go beside the store unless `workdir` is given. The other arguments are
+    those of `cluster`.
+    """
+    options = ReadOptions(**reading)
+    given = parse_preference(preference, options.encoding)
+    if isinstance(given, Quantile | Stored):
+        raise InputError(
+            f"a store keeps numbers as preferences; choose {preference} when clustering"
+        )
+    location = locate(store)
+    with Workspace(threads, client, workdir or location.parent.url, memory_limit) as workspace:
+        workspace.make_store(graph, location, options, given)
+    return info(store) | ({"read_as": workspace.read_as} if workspace.read_as else {})
+
+
+def generate(
+    kind: Literal["exons", "neighbors"],
+    store: PathLike,
+    *,
+    points: int | None = None,
+    neighbors: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    client: Any = None,
+) -> None:
+    """Write a synthetic graph to a new store, with its own preferences and its planted truth.
+
+    "exons" has `points` probes (75,066 by default) and a background point. "neighbors" has `points`
+    points (100,000), each with an edge to its `neighbors` (30) nearest.
+    """
+    check_seed(seed)
+    if points is not None:
+        check_count("points", points, 2, MAX_POINTS - 1)
+    model: Genes | Neighbors
+    if kind == "exons":
+        if neighbors is not None:
+            raise InputError("neighbors does not apply to exons, whose window is fixed")
+        model = Genes(Chromosome(points or PAPER_PROBES, seed))
+    elif kind == "neighbors":
+        points = points or DEFAULT_POINTS
+        neighbors = min(DEFAULT_NEIGHBORS, points - 1) if neighbors is None else neighbors
+        check_count("neighbors", neighbors, 1, points - 1)
+        model = Neighbors(points, neighbors, seed)
+    else:
+        raise InputError(f"kind must be exons or neighbors, not {kind!r}")
+    location = locate(store)
+    with Workspace(threads, client, None) as workspace, workspace.new_store(location):
+        building.build(workspace.runtime, location, model.boundaries(), model.chunk)
+
+
+def info(path: PathLike) -> dict[str, Any]:
+    """Describe a store, after checking that all its files are there at their full size.
+
+    Or give the summary of a result or another output, with its `options` if it has any.
+    """
+    location = existing(path)
+    if about := read_about(location):
+        kind = {"format": about["format"], "format_version": about["version"]}
+        notes = {name: about[name] for name in ("options", "warnings") if name in about}
+        return {**kind, **about["summary"], **notes}
+    if not is_store(location):
+        try:
+            return as_labelling(path).summary()
+        except InputError as error:
+            raise InputError(f"{error}. Nor is it a store; `sparseap import` makes one") from error
+    store = Store(location)
+    return {
+        "format_version": FORMAT.version,
+        "points": store.n_points,
+        "edges": store.n_edges,
+        "chunks": len(store.manifest.chunks),
+        "id_type": store.manifest.id_type,
+        "similarity_type": store.manifest.similarity_type,
+        "has_preference": store.has_preference,
+        **({"metric": store.space.metric} if store.space and store.space.metric else {}),
+        "disk_bytes": store.check_files(),
+        "memory_bytes": run_needs(store, CPU_COUNT),
+    }

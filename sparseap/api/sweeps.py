@@ -1,0 +1,120 @@
+"""Clustering a graph at many preferences."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sparseap.api.sweep_result import Sweep
+from sparseap.api.workspace import Workspace
+from sparseap.arrays import Float64
+from sparseap.engine.labels import Clustering
+from sparseap.engine.preference import sweep as engine
+from sparseap.errors import InputError
+from sparseap.io.files import PathLike
+from sparseap.io.preferences import parse_preference, preference_for
+from sparseap.options import (
+    DEFAULT_MAX_ITER,
+    DEFAULT_STEPS,
+    Options,
+    ReadOptions,
+    Refine,
+    check_count,
+)
+from sparseap.progress import warn
+
+
+def sweep(
+    graph: Any,
+    *,
+    preferences: str | Sequence[float] | None = None,
+    steps: int = DEFAULT_STEPS,
+    preference: Any = None,
+    damping: float | None = None,
+    max_iter: int = DEFAULT_MAX_ITER,
+    convergence_iter: int | None = None,
+    tol: float | None = None,
+    refine: Refine = "medoids",
+    shakes: int | None = None,
+    seed: int = 0,
+    blocks: int | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    workdir: PathLike | None = None,
+    memory_limit: int | str | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: int | None = None,
+    **reading: Any,
+) -> Sweep:
+    """Cluster a graph at many preferences, loading it once.
+
+    A plateau, where the number of clusters holds while the preference moves, suggests a structure
+    in the data (Dueck 2009, section 3.2.3). The other arguments are those of `cluster`.
+
+    Args:
+        preferences: The shared preferences to try. By default up to `steps`, over the whole range.
+        preference: One per point, by default the store's own. `preferences` are added to them.
+
+    Example:
+        >>> x = np.array([0, 1, 2, 10, 11, 12])
+        >>> sweep(-np.subtract.outer(x, x) ** 2, preferences=[-10, -100, -1000]).clusters
+        array([2, 2, 1])
+    """
+    if refine == "exact":
+        raise InputError("a sweep cannot use --refine exact: use search")
+    options = Options(
+        damping,
+        max_iter,
+        convergence_iter,
+        tol,
+        refine,
+        seed,
+        blocks,
+        checkpoint_every,
+        shakes=shakes,
+    )
+    read = ReadOptions(**reading)
+    wanted = _wanted(preferences, steps)
+    given = parse_preference(preference, read.encoding)
+    with Workspace(threads, client, workdir, memory_limit) as workspace:
+        checkpoints = workspace.checkpoints(checkpoint, options)
+        opened = workspace.open(graph, read)
+        base = preference_for(opened, opened.ids(), given)
+        base = 0.0 if base is None else base
+        curve = engine.run(workspace.runtime, opened, base, wanted, _sums, options, checkpoints)
+    if given is not None and curve.shared:
+        warn(
+            "the sweep replaces a preference that all points share; --preferences sets those to try"
+        )
+    shifts, clusters, converged, sums = map(np.array, zip(*curve.steps, strict=True))
+    return Sweep(
+        preferences=shifts,
+        clusters=clusters,
+        net_similarity=sums[:, 0],
+        data_similarity=sums[:, 1],
+        converged=converged,
+        points=opened.n_points,
+        preference_range=(curve.lowest, curve.highest),
+        shared=curve.shared,
+    )
+
+
+def _wanted(preferences: str | Sequence[float] | None, steps: int) -> Float64 | int:
+    check_count("steps", steps, 2)
+    if preferences is None:
+        return int(steps)
+    try:
+        values = np.array(
+            preferences.split(",") if isinstance(preferences, str) else preferences, float
+        )
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if not values.size or not np.isfinite(values).all():
+        raise InputError(
+            f"preferences must be finite numbers, such as -10,-30, not {preferences!r}"
+        )
+    return np.unique(values)[::-1]
+
+
+def _sums(clustering: Clustering) -> tuple[float, float]:
+    return clustering.net_similarity, clustering.data_similarity

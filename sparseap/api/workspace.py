@@ -1,0 +1,211 @@
+"""Where a call does its work, and how the user's input gets there."""
+
+import contextlib
+import operator
+import pickle
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from sparseap.engine.checkpoints import Checkpoints
+from sparseap.engine.ingest import building
+from sparseap.engine.ingest.importer import import_edges
+from sparseap.engine.ingest.numbering import PIECE_EDGES
+from sparseap.engine.memory import import_threads
+from sparseap.errors import InputError
+from sparseap.io.features import Table
+from sparseap.io.files import Location, PathLike, locate, scratch, writable_folder
+from sparseap.io.graph import Graph
+from sparseap.io.matrix import Matrix, is_square_frame
+from sparseap.io.preferences import Listed, per_point
+from sparseap.io.readers import sources
+from sparseap.io.readers.edge_list import EdgeList
+from sparseap.io.readers.formats import open_edge_list
+from sparseap.io.readers.points import read_array, read_points
+from sparseap.io.readers.roles import Choice
+from sparseap.io.store import Store
+from sparseap.io.store_writer import new_store
+from sparseap.options import Options, ReadOptions, TextOptions, check_count
+from sparseap.runtime.base import Lazy, Runtime
+from sparseap.runtime.threads import Threads
+
+T = TypeVar("T")
+Adapt = Callable[[EdgeList], EdgeList]
+"""Changes what the readers found, before it is imported."""
+
+_VETTED = 20
+"""Of so many input files, workers are asked whether they can see them."""
+
+
+class Workspace(contextlib.ExitStack):
+    """A scheduler and temporary files, both let go of when the `with` block ends."""
+
+    def __init__(
+        self,
+        threads: int | None,
+        client: Any,
+        workdir: PathLike | None,
+        memory_limit: int | str | None = None,
+    ) -> None:
+        super().__init__()
+        if client is not None:
+            refuse_on_a_cluster(threads, memory_limit)
+        if threads is not None:
+            check_count("threads", threads)
+        self.read_as: str | None = None
+        """How the input was read, once it has been imported."""
+        self._workdir = workdir
+        self._limit = _in_bytes(memory_limit)
+        self._threads = Threads(threads or CPU_COUNT, self._limit)
+        self.runtime: Runtime = self._threads
+        with contextlib.ExitStack() as stack:
+            stack.callback(self._threads.close)
+            if isinstance(client, Runtime):
+                self.runtime = client
+            elif client is not None:
+                from sparseap.runtime.cluster.cluster import (
+                    Cluster,  # distributed is slow to import.
+                )
+                from sparseap.runtime.cluster.connection import connected
+
+                self.runtime = Cluster(stack.enter_context(connected(client)))
+            self.push(stack.pop_all())
+
+    def __exit__(self, *details: Any) -> bool | None:
+        self.runtime.close()  # Tasks stop before their files go.
+        return super().__exit__(*details)
+
+    def share_folder(self, folder: Location, what: str) -> None:
+        """Make `folder` if need be, and make sure that tasks can write there."""
+        writable_folder(folder, what)
+        self.enter_context(self.runtime.sharing(folder, written=True))
+
+    def checkpoints(self, folder: PathLike | None, options: Options) -> Checkpoints | None:
+        """A cluster needs them even unasked: to survive a loss, and to keep Dask's memory short."""
+        if folder is not None:
+            root = locate(folder)
+            self.share_folder(root, f"the checkpoint folder {root}")
+            return Checkpoints(root, options, lasting=True)
+        if not self.runtime.shares_memory:
+            return Checkpoints(self.enter_context(self.scratch()), options, lasting=False)
+        if options.checkpoint_every is not None:
+            raise InputError("checkpoint_every needs a checkpoint folder: give --checkpoint")
+        return None
+
+    def open(self, source: Any, options: ReadOptions, adapt: Adapt | None = None) -> Graph:
+        """A store is read in place, and so is a matrix on threads. The rest is imported first."""
+        if location := sources.store_at(source):
+            if options != ReadOptions(options.encoding):
+                raise InputError(
+                    f"{location} is a store: symmetric, weights, columns and the other options "
+                    "for reading apply when it is imported"
+                )
+            self.enter_context(self.runtime.sharing(location))
+            return Store(location)
+        if is_matrix(source) and self.runtime is self._threads:
+            return Matrix(source, options)
+        return self.imported(source, options, adapt)
+
+    def imported(self, source: Any, options: ReadOptions, adapt: Adapt | None) -> Store:
+        """Into a temporary store."""
+        store = self.enter_context(self.scratch()) / "store"
+        self.make_store(source, store, options, None, adapt)
+        return Store(store)
+
+    def make_store(
+        self,
+        source: Any,
+        store: Location,
+        options: ReadOptions,
+        preference: float | Listed | None,
+        adapt: Adapt | None = None,
+    ) -> None:
+        if is_matrix(source):
+            matrix = Matrix(source, options)
+            preferences = per_point(preference, matrix.n_points, matrix.ids)
+            with new_store(store):
+                building.save(self._threads, matrix, store, preferences)
+            return
+        if sources.store_at(source):
+            raise InputError(f"{sources.paths_of(source)[0]} is a store already")
+        with self.scratch() as work, contextlib.ExitStack() as stack:
+            files, name = sources.as_files(source, work, self.runtime.client)
+            edge_list = open_edge_list(files, name, options)
+            edge_list = adapt(edge_list) if adapt else edge_list
+            self.read_as = edge_list.read_as
+            for file in {file.parent.path: file for file in files[:_VETTED]}.values():
+                stack.enter_context(self.runtime.sharing(file))
+            with self.new_store(store):
+                import_edges(self._importer(edge_list.options), edge_list, store, work, preference)
+
+    def read_points(self, source: Any, text: TextOptions, choice: Choice) -> Table:
+        if is_array(source):
+            text.refuse_text_options("an array")
+            return read_array(source, "the array", choice)
+        with self.files(source) as (files, name):
+            return read_points(files, name, text, choice)
+
+    @contextlib.contextmanager
+    def files(self, source: Any) -> Iterator[tuple[list[Location], str]]:
+        """The files of a path, a stream or a table in memory, and a name for them all."""
+        with self.scratch() as work:
+            yield sources.as_files(source, work, self.runtime.client)
+
+    def hand_over(self, value: T) -> Lazy[T]:
+        """For tasks to take as an argument. It reaches workers through a file, however large."""
+        if self.runtime.shares_memory:
+            return self.runtime.task(operator.getitem, [value], 0)
+        file = self.enter_context(self.scratch()) / "value.pickle"
+        with file.open("wb") as stream:
+            pickle.dump(value, stream)
+        return self.runtime.task(_unpickle, file)
+
+    @contextlib.contextmanager
+    def new_store(self, store: Location) -> Iterator[None]:
+        """For the scheduler's tasks to fill."""
+        with new_store(store), self.runtime.sharing(store, written=True):
+            yield
+
+    def _importer(self, options: ReadOptions) -> Runtime:
+        """A local import takes fewer threads where memory is short."""
+        if self.runtime is not self._threads:
+            return self.runtime
+        threads = import_threads(self._threads.hosts[0], (1 + options.symmetric) * PIECE_EDGES)
+        return self.enter_context(contextlib.closing(Threads(threads, self._limit)))
+
+    @contextlib.contextmanager
+    def scratch(self) -> Iterator[Location]:
+        with scratch(self._workdir) as folder, self.runtime.sharing(folder, written=True):
+            yield folder
+
+
+def refuse_on_a_cluster(threads: object, memory_limit: object) -> None:
+    for name, value in ("threads", threads), ("memory_limit", memory_limit):
+        if value is not None:
+            raise InputError(f"{name} applies to a local run; a cluster brings its own")
+
+
+def _in_bytes(size: int | str | None) -> int | None:
+    try:
+        limit = None if size is None else parse_bytes(size)
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        limit = 0
+    if limit is not None and limit <= 0:
+        raise InputError(f"memory_limit must be a size such as 4GiB, not {size!r}")
+    return limit
+
+
+def is_array(source: Any) -> bool:
+    """Whether it is neither a path nor a table."""
+    return not sources.paths_of(source) and not sources.is_table(source)
+
+
+def is_matrix(source: Any) -> bool:
+    return is_array(source) or (sources.is_table(source) and is_square_frame(source))
+
+
+def _unpickle(file: Location) -> Any:
+    with file.open() as stream:
+        return pickle.load(stream)

@@ -1,0 +1,1 @@
+"""Making stores: from edge lists, and from models that give their chunks."""

@@ -1,0 +1,1 @@
+"""Other rules and other answers: sum-product, no singletons, trees, transitive propagation."""

@@ -1,0 +1,1 @@
+"""Choosing the preference: quantiles, exactly K clusters, sweeps."""

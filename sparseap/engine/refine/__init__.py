@@ -1,0 +1,1 @@
+"""From what the messages decided to a valid clustering, a better one, and a proof."""

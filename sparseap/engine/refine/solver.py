@@ -1,0 +1,115 @@
+"""The 0-1 program of Dueck (2009, eq. 2.10 and 2.11), solved by HiGHS in the driver.
+
+The bound's prices say how much any edge or candidate would add to the floor. Whatever would take
+it past the best known clustering is left out, and that is most of the program.
+"""
+
+import concurrent.futures
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse  # `scipy.optimize` is slow to load, and does so on first use.
+
+from sparseap.arrays import Bool, Float64, Int32, count
+from sparseap.engine.problem import Problem, extremes
+from sparseap.engine.refine.bound import Bound
+from sparseap.engine.refine.finishing import total_cost
+from sparseap.errors import InputError
+from sparseap.io.graph import Graph
+from sparseap.kernels.costs import Costs, costs_below
+from sparseap.kernels.rows import Rows
+from sparseap.options import DEFAULT_TIME_LIMIT
+from sparseap.progress import report
+
+MOST_EDGES = 1_000_000
+_UNIT = 1e4
+"""HiGHS has absolute tolerances near 1e-6, so costs are given to it this much larger."""
+
+
+class _Edges(NamedTuple):
+    source: Int32
+    target: Int32
+    cost: Float64
+
+
+def check_size(graph: Graph) -> None:
+    if graph.n_edges > MOST_EDGES:
+        raise InputError(
+            f"--refine exact takes at most {MOST_EDGES:,} edges, and the graph has "
+            f"{graph.n_edges:,}: use --refine search with --bound"
+        )
+
+
+def solve(
+    problem: Problem, exemplar: Bool, bound: Bound, seconds: float | None
+) -> tuple[Bool, bool]:
+    """The best clustering found, never worse than `exemplar`, and whether it is the optimum."""
+    blocks = problem.blocks
+    fixed = problem.fixed
+    n = len(exemplar)
+    ceiling = total_cost(problem, exemplar)
+    if bound.floor >= ceiling:
+        return exemplar, True
+    slack = (ceiling - bound.last_floor + 2 * n) / problem.resolution * (1 + 1e-9)
+    price, surplus = (
+        blocks.assemble(each) / problem.resolution for each in (bound.price, bound.surplus)
+    )
+    deficit = np.where(problem.barred, np.inf, np.maximum(-surplus, 0))
+    found = blocks.runtime.collect(_edges, blocks.rows, problem.costs)
+    edges = _Edges._make(map(np.concatenate, zip(*found, strict=True)))
+    excess = np.maximum(edges.cost - price[edges.source], 0) + deficit[edges.target]
+    kept = np.flatnonzero(excess <= slack)
+    kept = kept[np.lexsort((edges.target[kept], edges.source[kept]))]  # The same for any blocks.
+    source, target, cost = (array[kept] for array in edges)
+
+    # The variables are one for each point, whether it is an exemplar, and then one for each edge.
+    m = len(kept)
+    is_point = np.arange(n + m) < n
+    free = np.flatnonzero(~fixed)
+    one_cluster = _ones(np.append(np.arange(n), source), np.arange(n + m), (n, n + m))
+    has_exemplar = _ones(np.arange(m), target, (m, n + m)) - scipy.sparse.eye_array(m, n + m, k=n)
+    within = scipy.optimize.LinearConstraint
+    constraints = [within(one_cluster, 1, 1), within(has_exemplar, 0, np.inf)]
+    if problem.counted:
+        constraints.append(within(is_point, count(exemplar), count(exemplar)))
+    report(f"Solving for {count(deficit[free] <= slack):,} candidates and {m:,} edges")
+    answer = _interruptibly(
+        problem,
+        c=_UNIT * np.append(blocks.assemble(problem.costs.field("as_exemplar")), cost),
+        integrality=is_point,
+        bounds=scipy.optimize.Bounds(0, np.append(deficit <= slack, np.ones(m))),
+        constraints=constraints,
+        options={"time_limit": seconds or DEFAULT_TIME_LIMIT, "mip_rel_gap": 0},
+    )
+    if answer.x is not None and total_cost(problem, solved := answer.x[:n] > 0.5) < ceiling:
+        exemplar = solved
+    return exemplar, answer.success
+
+
+def _edges(rows: Rows, costs: Costs) -> _Edges:
+    """Those that a point might take."""
+    row = np.repeat(np.arange(len(costs.as_exemplar)), np.diff(rows.indptr))
+    cost = costs_below(rows.values, extremes(rows)[0][row], costs.scale)
+    kept = ~costs.fixed[row] & (cost <= costs.as_orphan[row] + 1e-6)
+    return _Edges(costs.rank[row[kept]], costs.rank[rows.columns[kept]], cost[kept])
+
+
+def _ones(row: Any, column: Any, shape: tuple[int, int]) -> Any:
+    return scipy.sparse.csr_array((np.ones(len(row)), (row, column)), shape)
+
+
+def _interruptibly(problem: Problem, **program: Any) -> Any:
+    """HiGHS takes no notice of signals, so it gets a thread that the process need not wait for."""
+    answer = concurrent.futures.Future[Any]()
+
+    def run() -> None:
+        try:
+            answer.set_result(scipy.optimize.milp(**program))
+        except Exception as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=run, name="sparseap-solver", daemon=True).start()
+    while not concurrent.futures.wait([answer], 0.1).done:
+        problem.blocks.runtime.interrupts.check()
+    return answer.result()

@@ -1,0 +1,57 @@
+"""What every builder does, before and after it has read its input."""
+
+from typing import Any, Self
+
+from sparseap.api.stores import info
+from sparseap.api.workspace import Workspace
+from sparseap.engine.ingest import building
+from sparseap.io.files import PathLike, locate
+from sparseap.options import ALL_EDGES, KEPT_EDGES, check_count
+from sparseap.progress import report
+from sparseap.similarity.formula import Builder, Formula
+from sparseap.similarity.points import PointGraph
+
+
+class NewStore(Workspace):
+    """A workspace with a store under construction. If the `with` block fails, none is left."""
+
+    def __init__(
+        self,
+        store: PathLike,
+        neighbors: int | None,
+        threads: int | None,
+        client: Any,
+        workdir: PathLike | None,
+    ) -> None:
+        if neighbors is not None:
+            check_count("neighbors", neighbors)
+        self._store = locate(store)
+        self._neighbors = neighbors
+        self._notes: dict[str, Any] = {}
+        super().__init__(threads, client, workdir or self._store.parent.url)
+
+    def __enter__(self) -> Self:
+        try:
+            self.enter_context(self.new_store(self._store))
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def apply(self, formula: Formula, ids: Any, **notes: Any) -> None:
+        """Fill the store by a formula that compares all pairs."""
+        n = formula.n_points
+        neighbors = self._neighbors or (KEPT_EDGES if n > ALL_EDGES else n)
+        builder = Builder(formula, ids, neighbors if neighbors < n - 1 else None)
+        links = f"the best {neighbors:,} for each point" if builder.neighbors else "all"
+        self.fill(builder, links=links, **notes)
+
+    def fill(self, builder: Builder | PointGraph, **notes: Any) -> None:
+        boundaries = builder.boundaries()
+        self._notes = notes
+        report(f"Comparing {boundaries[-1]:,} points")
+        make_chunk = self.hand_over(builder.chunk)
+        building.build(self.runtime, self._store, boundaries, make_chunk, builder.space())
+
+    def summary(self) -> dict[str, Any]:
+        return info(self._store.url) | self._notes

@@ -1,0 +1,1 @@
+"""The report: its verdict, its charts and its HTML."""

@@ -1,0 +1,96 @@
+"""Where to draw the points of a result."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparseap.api.workspace import Workspace, is_array
+from sparseap.arrays import Array, Float64, count
+from sparseap.errors import InputError
+from sparseap.io.features import Table
+from sparseap.io.ids import positions, to_arrow
+from sparseap.io.readers.roles import Choice, is_place
+from sparseap.io.readers.sources import store_at
+from sparseap.io.store import Store
+from sparseap.options import TextOptions
+from sparseap.progress import warn
+
+_SAMPLE = 2000
+"""Points that decide a projection."""
+
+
+class Plane(NamedTuple):
+    places: Float64
+    """(points, 2), and NaN for a point that has none."""
+    axes: Sequence[str]
+    is_map: bool = False
+
+
+def read_plane(
+    ids: Array,
+    source: Any,
+    features: str | Sequence[str | int] | None = None,
+    id_column: str | int | None = None,
+    **text: Any,
+) -> Plane:
+    """Rows are matched by id; those that are only numbered, in order."""
+    if location := store_at(source):
+        if (space := (store := Store(location)).space) is None or space.metric is None:
+            raise InputError(f"{location} has no coordinates: it was not made by `graph points`")
+        if features is not None or id_column is not None:
+            raise InputError(f"features and id_column apply to a table, and {location} is a store")
+        names = ["latitude", "longitude"] if space.metric == "haversine" else space.features
+        table = Table(
+            to_arrow(store.ids()), store.features(np.ones(store.n_points, bool)), names, ""
+        )
+    else:
+        with Workspace(None, None, None) as workspace:
+            choice = Choice(features, id_column, geographic=True)
+            table = workspace.read_points(source, TextOptions(**text), choice)
+    if is_array(source) or "ids from 0" in table.read_as:
+        if len(table.features) != len(ids):
+            raise InputError(
+                f"the coordinates have {len(table.features):,} rows and no ids, but the result "
+                f"has {len(ids):,} points; if a column holds ids, name it with --id-column"
+            )
+        return _flat(table)
+    row = positions(to_arrow(ids), table.ids)
+    if (
+        _are_row_numbers(to_arrow(ids))
+        and _are_row_numbers(table.ids)
+        and len(table.ids) == len(ids)
+    ):
+        return _flat(table)
+    if row.max() < 0:
+        raise InputError(
+            f"the coordinates have none of the result's ids, such as {ids[0]}, but ids such as "
+            f"{table.ids[0]}: name the right column with --id-column"
+        )
+    if row.min() < 0:
+        warn(f"points without coordinates: {count(row < 0):,}, such as {ids[row.argmin()]}")
+    plane = _flat(table)
+    return plane._replace(places=np.where(row[:, None] < 0, np.nan, plane.places[row]))
+
+
+def _are_row_numbers(ids: Any) -> bool:
+    """Python counts from 0, and R from 1."""
+    numbers = ids.to_numpy(zero_copy_only=False)
+    return (
+        numbers.dtype.kind == "i" and numbers[0] in (0, 1) and bool(np.all(np.diff(numbers) == 1))
+    )
+
+
+def _flat(table: Table) -> Plane:
+    features = table.features
+    names = table.names
+    if is_place(names):
+        return Plane(features[:, ::-1].astype(float), names[::-1], is_map=True)
+    if features.shape[1] == 1:
+        raise InputError("drawing the points takes two coordinates or more: see --features")
+    if features.shape[1] == 2:
+        return Plane(features.astype(float), names or ["the first column", "the second column"])
+    sample = features[:: -(-len(features) // _SAMPLE)]
+    directions = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][:2]
+    axes = [f"principal component {n} of {features.shape[1]:,} features" for n in (1, 2)]
+    return Plane((features @ np.resize(directions, (2, features.shape[1])).T).astype(float), axes)

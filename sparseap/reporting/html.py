@@ -1,0 +1,58 @@
+"""The templates beside this file, filled in. They escape all that is not marked as safe."""
+
+import re
+from typing import Any
+
+import jinja2
+from markupsafe import Markup, escape
+
+from sparseap.labelling import Labelling
+from sparseap.reporting.listing import STRAYS, largest
+from sparseap.reporting.verdict import Run, judge
+from sparseap.wording import printable, spelled
+
+_FIGURES = [
+    "points",
+    "edges",
+    "clusters",
+    "preference",
+    "net_similarity",
+    "data_similarity",
+    "upper_bound",
+    "iterations",
+    "damping",
+]
+_NOTEBOOK_ROWS = 10
+
+
+def render(template: str, run: Run, **more: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("sparseap", "reporting"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": _number, "coded": _coded, "printable": printable}
+    known = {name: run.summary.get(name) for name in _FIGURES}
+    figures = {k.replace("_", " "): v for k, v in known.items() if v is not None}
+    given = {"run": run, "figures": figures, "options": spelled(run.options), "strays": STRAYS}
+    return environment.get_template(template).render(given | more)
+
+
+def for_notebook(result: Labelling) -> str:
+    run = Run.of(result)
+    rows = largest(result, _NOTEBOOK_ROWS, in_full=False)
+    return render("notebook.html", run, verdict=judge(run), rows=rows)
+
+
+def _number(value: float, digits: int = 4) -> str:
+    """Whole units are never rounded away."""
+    text = (
+        f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value + 0.0:,.{digits}g}"
+    )
+    return text.replace("-", "\N{MINUS SIGN}")
+
+
+def _coded(sentence: str) -> Markup:
+    return Markup(re.sub("`(.*?)`", r"<code>\1</code>", str(escape(sentence))))

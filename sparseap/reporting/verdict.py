@@ -1,0 +1,150 @@
+"""How a run went, and what to try next, in words. Options stand between backticks."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparseap.arrays import Array
+from sparseap.engine.stopping import DAMPINGS, window
+from sparseap.labelling import Labelling
+from sparseap.wording import percent
+
+_CLOSE = 1e-3
+"""With a gap this small, a search is not worth suggesting."""
+_FEW = 0.01
+
+
+class Run(NamedTuple):
+    """What is known of it. A result in text has only a summary, and little of that."""
+
+    summary: dict[str, Any]
+    options: dict[str, Any]
+    history: dict[str, Array]
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, result: Labelling) -> "Run":
+        known: dict[str, Any] = {"options": {}, "history": {}, "warnings": []}
+        return cls(result.summary(), *(getattr(result, k, v) for k, v in known.items()))
+
+
+class Verdict(NamedTuple):
+    mood: str
+    """good, doubtful or neutral"""
+    headline: str
+    findings: list[str]
+    steps: list[str]
+
+
+def judge(run: Run, plateaus: list[int] | None = None) -> Verdict:
+    """`plateaus` has the number of clusters on each of a sweep's."""
+    summary = run.summary
+    options = run.options
+    size = f"{counted(summary['points'], 'point')} in {counted(summary['clusters'], 'cluster')}."
+    if "converged" not in summary:
+        step = "Save the next result as `.parquet`, which also keeps how the run went."
+        findings = [size, "This file does not say whether the run converged."]
+        return Verdict("neutral", "Clusters only", findings, [step, *_by_sweep(summary, plateaus)])
+
+    after = f"after {counted(summary['iterations'], 'iteration')}"
+    findings = [size]
+    steps = []
+    if not summary["iterations"]:
+        mood = "neutral"
+        headline = "Refined from a start, with no messages passed"
+    elif summary["converged"]:
+        mood = "good"
+        headline = f"Converged {after}"
+    else:
+        mood = "doubtful"
+        headline = f"Not converged {after}"
+        finding, step = _diagnose(run)
+        findings += [finding, "The clustering is valid all the same."]
+        steps.append(step)
+    if run.warnings:
+        mood = "doubtful"
+        headline = f"{headline}, with {counted(len(run.warnings), 'warning')}"
+    findings += _proof(summary)
+
+    if plateaus is not None:
+        steps += _by_sweep(summary, plateaus)
+    elif options["n_clusters"] is None and summary["points"] > 1:
+        steps.append(_other_counts(summary))
+    gap = summary.get("gap")
+    has_members = summary["clusters"] < summary["points"]
+    if has_members and options["refine"] in ("none", "medoids") and (gap is None or gap > _CLOSE):
+        steps.append("`--refine search` often finds a higher net similarity.")
+    if has_members and "upper_bound" not in summary:
+        steps.append("`--bound` proves how far from the best possible the result can be.")
+    return Verdict(mood, headline, findings, steps)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _other_counts(summary: dict[str, Any]) -> str:
+    if "preference" not in summary:
+        return (
+            "For more or fewer clusters give `--clusters`, which keeps the points' own preferences."
+        )
+    ways = {
+        "raise it for more": summary["clusters"] < summary["points"],
+        "lower it for fewer, as far as the edges allow": summary["clusters"] > 1,
+    }
+    open_ways = ", or ".join(way for way, is_open in ways.items() if is_open)
+    return (
+        f"`--preference` sets the number of clusters: {open_ways}. `sparseap sweep` shows the "
+        "range, and `--clusters` asks for an exact number."
+    )
+
+
+def _proof(summary: dict[str, Any]) -> list[str]:
+    if "upper_bound" not in summary:
+        return []
+    if summary["upper_bound"] == summary["net_similarity"]:
+        return ["This is proven to be the optimum."]
+    if summary["gap"] is None:
+        return [f"No clustering has a net similarity above {summary['upper_bound']:,.6g}."]
+    return [
+        f"Its net similarity is proven to be within {percent(summary['gap'])} of the best possible."
+    ]
+
+
+def _diagnose(run: Run) -> tuple[str, str]:
+    """Why it did not converge, and the likeliest remedy."""
+    changes = run.history["changes"]
+    damping = run.summary["damping"]
+    needed = window(run.options["convergence_iter"], damping)
+    longer = f"Let it go on, with `--max-iter {max(2 * len(changes), 10 * needed)}`."
+    if len(changes) < 2 * needed:
+        return f"It was cut short: the exemplars must hold for {needed:,} iterations.", longer
+    if not run.history["clusters"][-1]:
+        return "No exemplar had emerged.", "Raise `--preference`, or ask for some `--clusters`."
+    recent = int(changes[-needed:].sum())
+    earlier = changes[-2 * needed : -needed].sum()
+    moved = f"{counted(recent, 'change')} in the last {counted(needed, 'iteration')}"
+    if 0 < recent <= _FEW * run.summary["points"] and (run.options["tol"] or 0) < _FEW:
+        step = f"A few may flip for ever: `--tol {_FEW}` accepts that, and stops sooner."
+        return f"Only a few exemplars were still flipping, with {moved}.", step
+    if 2 * recent <= earlier or recent < 10:
+        return f"The exemplars were still settling, with {moved}.", longer
+    step = "More iterations are unlikely to help: a higher `--tol` accepts some flipping."
+    if damping < DAMPINGS[-1]:
+        step = f"Calm them with `--damping {max(DAMPINGS[0], (1 + damping) / 2):.6g}`."
+    return f"The exemplars were swinging to and fro, with {moved}.", step
+
+
+def _by_sweep(summary: dict[str, Any], plateaus: list[int] | None) -> list[str]:
+    if plateaus is None:
+        return []
+    if not plateaus:
+        return ["The sweep has no plateau, so no number of clusters stands out: choose by need."]
+    distances = [abs(np.log(clusters / summary["clusters"])) for clusters in plateaus]
+    clusters = plateaus[int(np.argmin(distances))]
+    if min(distances) <= 0.02:
+        return ["Keep this number of clusters: it lies on a plateau of the sweep."]
+    return [
+        "The sweep shows no plateau at this number of clusters, though it may step over a short "
+        f"one. The nearest has {clusters:,}: to compare, try `--clusters {clusters}`."
+    ]

@@ -1,0 +1,1 @@
+"""The runtime on a Dask cluster. No other folder imports `distributed`."""

@@ -1,0 +1,144 @@
+"""The kernels keep few messages. Spelled out in full, they must be those of the equations."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sparseap.engine.blocks import Blocks
+from sparseap.engine.lockstep import LockstepMessages
+from sparseap.engine.messages import Messages
+from sparseap.engine.problem import pose, resolve
+from sparseap.io.matrix import Matrix
+from sparseap.kernels.barrier import wait
+from sparseap.kernels.hashing import uniform
+from sparseap.kernels.lanes import FOLDED_LENGTH, NEVER, NOISE
+from sparseap.kernels.simd import WIDTH
+from sparseap.options import ReadOptions
+from sparseap.runtime.threads import Threads, together
+from tests import reference
+from tests.graphs import from_points, graphs, random_graph
+
+SEED = 3
+LAYOUTS = [(1, 1), (2, 2), (3, 1), (5, 2), (7, 7)]
+
+
+def spell_out(lanes, costs, rows, columns, r, a):
+    """Write one block's messages into `r` and `a`.
+
+    Availabilities off the diagonal are those of the iteration before: a row pass applies them.
+    """
+    for index, depth in enumerate(rows.depth):
+        slots = slice(index * WIDTH, (index + 1) * WIDTH)
+        for level, e in enumerate(range(*lanes.starts[index : index + 2], WIDTH)):
+            s, k = lanes.similarity[e : e + WIDTH], lanes.columns[e : e + WIDTH]
+            stored = rows.availability[e : e + WIDTH], rows.lead[e : e + WIDTH]
+            availability, lead = stored if level < depth else (rows.common[k], 0)
+            edge = costs.rank[lanes.row[slots]][s > NEVER], costs.rank[k][s > NEVER]
+            r[edge] = (rows.weight * s - rows.best[slots] + lead)[s > NEVER]
+            a[edge] = availability[s > NEVER]
+    free = np.flatnonzero(~costs.fixed)
+    own = costs.rank[free], costs.rank[free]
+    r[own], a[own] = rows.self_responsibility[free], columns.state.self_availability[free]
+
+
+def start(kind, similarity, preference, blocks, threads=1):
+    run = Threads(threads)
+    loaded = Blocks(run, Matrix(similarity, ReadOptions()), blocks)
+    problem = pose(loaded, resolve(loaded, preference), SEED)
+    engine = kind(problem)
+    engine.reset()
+    return run, problem, engine
+
+
+def compare(similarity, preference, dampings, blocks):
+    n = len(similarity)
+    run, problem, engine = start(LockstepMessages, similarity, preference, blocks)
+    scale = run.gather(problem.costs)[0].scale
+    noise = scale * NOISE * np.array([[uniform(SEED, i, k) for k in range(n)] for i in range(n)])
+    expected = reference.messages(similarity + noise, preference + noise.diagonal(), dampings)
+
+    # A fixed exemplar is always available, so no message to it or beyond it in a row is kept.
+    fixed = preference > similarity.max(axis=1)
+    sure = similarity[:, fixed].max(axis=1, initial=-np.inf)
+    needed = ((similarity > sure[:, None]) | np.eye(n, dtype=bool)) & ~fixed[:, None]
+
+    previous_a = np.zeros((n, n))
+    for iteration, (expected_r, expected_a) in enumerate(expected, 1):
+        tally = engine.advance(range(iteration, iteration + 1), dampings[iteration - 1], 0)
+        r, a = np.full((2, n, n), np.nan)
+        run.collect(spell_out, engine.lanes, problem.costs, engine.rows, engine.columns, r, a)
+        np.fill_diagonal(previous_a, expected_a.diagonal())
+        tolerance = {"rtol": 1e-4, "atol": 1e-4 * scale}
+        np.testing.assert_allclose(scale * r[needed], expected_r[needed], **tolerance)
+        np.testing.assert_allclose(scale * a[needed], previous_a[needed], **tolerance)
+        evidence = (expected_r + expected_a).diagonal()[~fixed] / scale
+        assert np.sum(evidence > 1e-3) <= tally.exemplars[0] <= np.sum(evidence > -1e-3)
+        previous_a = expected_a.copy()
+    return run.gather(run.map(lambda *state: state, engine.lanes, engine.rows))
+
+
+@given(graphs(), st.sampled_from([0.5, 0.7, 0.9]), st.integers(1, 4), st.integers(0, 100))
+def test_messages_follow_the_equations(similarity, damping, blocks, seed):
+    preference = np.random.default_rng(seed).normal(-6, 4, len(similarity))
+    compare(similarity, preference, [damping] * 15, blocks)
+
+
+def test_damping_may_change_on_the_way():
+    similarity = random_graph("points", 50, 1)
+    compare(similarity, np.full(50, -5.0), [0.5] * 10 + [0.9] * 20 + [0.95] * 30, 2)
+
+
+@pytest.mark.parametrize("blocks", [1, 3])
+def test_long_rows_are_folded_and_mostly_tail(blocks):
+    n = FOLDED_LENGTH + 100
+    similarity = from_points(np.random.default_rng(0).normal(size=(n, 2)))
+    similarity[::2, 40:] = -np.inf
+    for lanes, rows in compare(similarity, np.full(n, -1.0), [0.9] * 20, blocks):
+        assert lanes.n_folded > WIDTH
+        assert WIDTH * rows.depth.sum() < len(lanes.similarity) / 2
+
+
+def messages_after(batches, kind, similarity, blocks, threads):
+    n = len(similarity)
+    run, problem, engine = start(kind, similarity, np.full(n, -3.0), blocks, threads)
+    changes = [engine.advance(batch, 0.9, 0).changes for batch in batches]
+    r, a = np.zeros((2, n, n))
+    run.collect(spell_out, engine.lanes, problem.costs, engine.rows, engine.columns, r, a)
+    return r, a, np.concatenate(changes)
+
+
+@pytest.mark.parametrize(
+    ("kind", "blocks", "threads"),
+    [(Messages, 1, 1), (Messages, 3, 2), *((LockstepMessages, b, t) for b, t in LAYOUTS)],
+)
+def test_no_bit_depends_on_blocks_threads_or_batches(kind, blocks, threads):
+    similarity = random_graph("points", 120, 2)
+    expected = messages_after([range(1, 91)], LockstepMessages, similarity, 1, 1)
+    batches = [range(first, first + 3) for first in range(1, 91, 3)]
+    found = messages_after(batches, kind, similarity, blocks, threads)
+    for each, wanted in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(each, wanted)
+
+
+def test_a_task_that_runs_twice_gives_the_same():
+    run, _, engine = start(Messages, random_graph("points", 60, 1), np.full(60, -3.0), 2)
+    engine.advance(range(1, 11), 0.9, 0)
+    before, outcomes = (engine.rows, engine.columns), []
+    for _ in range(2):
+        engine.rows, engine.columns = before
+        engine.advance(range(11, 21), 0.9, 0)
+        outcomes.append([each.state.total.copy() for each in run.gather(engine.columns)])
+    np.testing.assert_array_equal(*map(np.concatenate, outcomes))
+
+
+def test_a_failing_thread_sends_the_others_away():
+    def work(thread, barrier):
+        if thread == 1:
+            raise MemoryError
+        answers.append(wait(barrier))
+
+    answers = []
+    with pytest.raises(MemoryError):
+        together(work, 3)
+    assert answers == [False, False]
