@@ -2,15 +2,15 @@
 
 
 class SparseapError(Exception):
-    """A failure whose message says all that the user needs to know."""
+    """Any failure that sparseap explains. Its message says what went wrong, and what to do."""
 
 
 class InputError(SparseapError, ValueError):
-    """The input or an option cannot be used as given."""
+    """The input or an option cannot be used as given. It is also a `ValueError`."""
 
 
 class SparseapWarning(UserWarning):
-    """The run goes on, but perhaps not as the user meant."""
+    """Any warning of sparseap. The run goes on, but perhaps not as it was meant."""
 
 
 class ConvergenceWarning(SparseapWarning):

@@ -12,14 +12,17 @@ from sparseap import errors, progress
 from sparseap.api.clustering import cluster
 from sparseap.api.workspace import Workspace
 from sparseap.arrays import Array, Int64
+from sparseap.descriptions import document_options
 from sparseap.errors import InputError
 from sparseap.io.features import from_array
+from sparseap.io.files import PathLike
 from sparseap.io.graph import Space
 from sparseap.io.preferences import Listed, Quantile, parse_preference, per_point
 from sparseap.options import (
     ALL_PAIRS,
     DEFAULT_MAX_ITER,
     DEFAULT_NEIGHBORS,
+    DEFAULT_REFINE,
     Refine,
     check_choice,
     check_count,
@@ -38,6 +41,8 @@ try:
 except ImportError as error:
     raise ImportError("the estimator needs scikit-learn: install sparseap[sklearn]") from error
 
+_PASSED_ON = "damping", "max_iter", "convergence_iter", "n_clusters", "refine", "client", "workdir"
+"""The parameters that go to `cluster` as they are."""
 _MOST_DENSE = 1 << 27
 """Numbers, to which sparse features may be filled out for a search of neighbours."""
 
@@ -46,31 +51,61 @@ class _EitherConvergenceWarning(errors.ConvergenceWarning, exceptions.Convergenc
     """Filters for either kind apply."""
 
 
+@document_options()
 class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     """Affinity propagation with scikit-learn's interface, and the defaults of `sparseap.cluster`.
 
-    Args:
-        damping, max_iter, convergence_iter, preference, n_clusters, refine, client: As for
-            `sparseap.cluster`. For points, the median preference is that of all pairs.
-        copy: Has no effect, since the input is never changed.
-        affinity: "euclidean" for minus the squared distance between rows of features, or
-            "precomputed" for a square matrix of similarities, dense or sparse. The distances from
-            a `KNeighborsTransformer` are recognised, and become minus their squares.
-        verbose: Print the progress.
-        random_state: For the noise that breaks ties. None is the same as 0.
-        n_neighbors: Link each point to so many neighbours and to samples of farther points.
-            By default all pairs are linked up to 5,000 points, and then 30 neighbours.
+    It chooses some of the samples as *exemplars*, and gives every other sample to the exemplar that
+    it is most similar to. Unlike scikit-learn's, it also takes sparse similarities, and samples
+    that are too many to compare in all pairs.
 
-    Attributes:
-        cluster_centers_indices_, cluster_centers_, labels_, affinity_matrix_, n_iter_,
-            n_features_in_, feature_names_in_: As in scikit-learn.
-        converged_: If not, the labels are still a valid clustering.
-        net_similarity_: The exemplars' preferences plus the others' similarities to them.
+    Parameters
+    ----------
+    copy : bool
+        Has no effect, since the input is never changed.
+    preference : float, str or array-like
+        How good it is for a sample to be an exemplar. Higher gives more clusters. Give a number,
+        one for each sample, or "median", "min" or a quantile such as "q0.1" of the similarities. By
+        default it is the median, which for features is that of all pairs.
+    affinity : {"euclidean", "precomputed"}
+        With "euclidean", a similarity is minus the squared distance between two rows of features.
+        With "precomputed", the input is a square matrix of similarities, dense or sparse. The
+        distances from a ``KNeighborsTransformer`` are recognised, and become minus their squares.
+    verbose : bool
+        Print the progress.
+    random_state : int or numpy.random.RandomState
+        Decides ties. None is the same as 0.
+    n_neighbors : int
+        Link each sample to this many of its nearest, and to some farther ones. By default all pairs
+        are linked for up to 5,000 samples, and 30 neighbours beyond that.
 
-    Example:
-        >>> model = AffinityPropagation(preference=-10).fit([[0], [1], [2], [10], [11], [12]])
-        >>> model.cluster_centers_indices_, model.net_similarity_, model.predict([[0], [9]])
-        (array([1, 4]), -24.0, array([0, 1]))
+    Attributes
+    ----------
+    cluster_centers_indices_ : ndarray of shape (n_clusters,)
+        The position of each cluster's exemplar.
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The features of the exemplars, unless the similarities were precomputed.
+    labels_ : ndarray of shape (n_samples,)
+        Each sample's cluster, counted from 0.
+    affinity_matrix_ : ndarray or sparse matrix of shape (n_samples, n_samples)
+        The similarities that were clustered.
+    n_iter_ : int
+        The iterations that were run.
+    converged_ : bool
+        Whether the exemplars became stable. If not, the labels are still a valid clustering.
+    net_similarity_ : float
+        The preferences of the exemplars plus the similarities of the other samples to them.
+    n_features_in_ : int
+        The number of columns that `fit` was given.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    Examples
+    --------
+    >>> from sparseap import AffinityPropagation
+    >>> model = AffinityPropagation(preference=-10).fit([[0], [1], [2], [10], [11], [12]])
+    >>> model.cluster_centers_indices_, model.net_similarity_
+    (array([1, 4]), -24.0)
     """
 
     def __init__(
@@ -86,8 +121,9 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         random_state: Any = None,
         n_neighbors: int | None = None,
         n_clusters: int | None = None,
-        refine: Refine = "medoids",
+        refine: Refine = DEFAULT_REFINE,
         client: Any = None,
+        workdir: PathLike | None = None,
     ) -> None:
         self.damping = damping
         self.max_iter = max_iter
@@ -101,15 +137,38 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self.n_clusters = n_clusters
         self.refine = refine
         self.client = client
+        self.workdir = workdir
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the exemplars, and the cluster of each sample.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix
+            A row of features for each sample. With ``affinity="precomputed"`` it is a square matrix
+            whose entry (i, k) says how well k would serve as the exemplar of i.
+        y : None
+            Not used. It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        AffinityPropagation
+            This estimator, fitted.
+
+        Examples
+        --------
+        >>> from sparseap import AffinityPropagation
+        >>> model = AffinityPropagation(n_clusters=2).fit([[0], [1], [2], [10], [11], [12]])
+        >>> model.labels_
+        array([0, 0, 0, 1, 1, 1])
+        """
         check_choice("affinity", self.affinity, ("euclidean", "precomputed"))
         if self.n_neighbors is not None:
             check_count("n_neighbors", self.n_neighbors)
         self._from_distances = is_neighbor_distances(X)
         self._precomputed = self._from_distances or self.affinity == "precomputed"
         if self._precomputed and self.n_neighbors is not None:
-            raise InputError("n_neighbors applies to features, not to a precomputed matrix")
+            raise InputError("`n_neighbors` applies to features, not to a precomputed matrix")
         X = self._validate(X, reset=True)
         seed = self._seed()
         space = None
@@ -147,10 +206,26 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Int64:
-        """The cluster of each row's best exemplar.
+        """Give each new sample to its best exemplar.
 
-        After fitting a matrix, a row has a new point's similarities to the fitted ones. If it has
-        none to an exemplar, its cluster is -1; with neighbours, that of its nearest.
+        Parameters
+        ----------
+        X : array-like or sparse matrix
+            A row for each new sample: its features or, after fitting a precomputed matrix, its
+            similarities to the fitted samples.
+
+        Returns
+        -------
+        ndarray of int
+            Each sample's cluster. One with no similarity to an exemplar gets -1; after a
+            ``KNeighborsTransformer`` it gets the cluster of its nearest neighbour.
+
+        Examples
+        --------
+        >>> from sparseap import AffinityPropagation
+        >>> model = AffinityPropagation(n_clusters=2).fit([[0], [1], [2], [10], [11], [12]])
+        >>> model.predict([[3], [9]])
+        array([0, 1])
         """
         check_is_fitted(self)
         X = self._validate(X, reset=False)
@@ -184,6 +259,10 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         scheduler = getattr(self.client, "scheduler", None)
         return {**super().__getstate__(), "client": getattr(scheduler, "address", self.client)}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of version 0.1.0 have no `workdir`."""
+        super().__setstate__({"workdir": None} | state)
+
     def _validate(self, X: Any, reset: bool) -> Any:
         """Similarities are left for the engine to check: it allows minus infinity."""
         options: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -207,7 +286,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             return None
         progress.warn(
             f"{n_points:,} points are too many for all pairs, so each is linked to its "
-            f"{DEFAULT_NEIGHBORS} nearest and to samples of farther ones; n_neighbors sets this",
+            f"{DEFAULT_NEIGHBORS} nearest and to samples of farther ones; see `n_neighbors`",
             stacklevel=3,
         )
         return DEFAULT_NEIGHBORS
@@ -222,8 +301,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return space.quantile(given.q) if space and isinstance(given, Quantile) else given
 
     def _cluster(self, preference: Any, seed: int) -> Result:
-        shared = "damping", "max_iter", "convergence_iter", "n_clusters", "refine", "client"
-        options = {name: getattr(self, name) for name in shared}
+        options = {name: getattr(self, name) for name in _PASSED_ON}
         matrix = self.affinity_matrix_
         if isinstance(matrix, np.ndarray) and _all_alike(matrix):
             warnings.warn("All samples have mutually equal similarities.", stacklevel=3)
@@ -236,7 +314,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         if not result.converged:
             complaint = (
                 f"Affinity propagation did not converge in {result.iterations} iterations. "
-                "The clustering is valid, but a higher max_iter or damping may give a better one."
+                "The clustering is valid, but a higher `max_iter` or `damping` may improve it."
             )
             warnings.warn(complaint, _EitherConvergenceWarning, stacklevel=3)
         return result

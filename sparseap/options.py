@@ -3,10 +3,11 @@
 import io
 import math
 import numbers
+import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Literal, get_args
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Literal, Self, get_args
 
 from sparseap.errors import InputError
 
@@ -18,37 +19,72 @@ InputFormat = Literal["edges", "abc", "blast", "square"]
 OutputFormat = Literal["parquet", "csv", "tsv", "idx", "mcl"]
 Metric = Literal["sqeuclidean", "euclidean", "manhattan", "cosine", "correlation", "haversine"]
 
+# The defaults that signatures and the command line share.
+DEFAULT_INIT = "messages"
 DEFAULT_MAX_ITER = 1000
+DEFAULT_METHOD: Method = "max-sum"
+DEFAULT_METRIC: Metric = "sqeuclidean"
 DEFAULT_NEIGHBORS = 30
+DEFAULT_REFINE: Refine = "medoids"
+DEFAULT_RESTARTS = 1
+DEFAULT_SEED = 0
 DEFAULT_STEPS = 24
 DEFAULT_TIME_LIMIT = 600
+DEFAULT_WEIGHTS: Weights = "similarity"
+
+PORTFOLIO_REFINE: Refine = "search"
+EPITOPE_LENGTH = 9
+
+TRANSITIVE_ABSENT = 0.0
+TRANSITIVE_PRIOR = 1.0
+TRANSITIVE_DAMPING = 0.5
+TRANSITIVE_MAX_ITER = 200
+TRANSITIVE_CONVERGENCE_ITER = 10
+
 ALL_PAIRS = 5000
 """Up to this many points, each is compared with every other."""
-ALL_EDGES, KEPT_EDGES = 20_000, 1000
-"""Up to so many points a formula keeps all edges, and beyond that so many for each point."""
-PROBE_WINDOW, PROBE_DECAY, GENE_COST = 100, 0.05, 8.0
-WORD_LENGTH, SENTENCE_COST = 5, 90.0
-EPITOPE_LENGTH = 9
+ALL_EDGES = 20_000
+"""Up to this many points, a formula keeps all edges."""
+KEPT_EDGES = 1000
+"""Beyond that, it keeps this many for each point."""
+PROBE_WINDOW = 100
+PROBE_DECAY = 0.05
+GENE_COST = 8.0
+WORD_LENGTH = 5
+SENTENCE_COST = 90.0
+MIN_USERS = 5
+STOPOVER = 0.0
+NORMALIZE_IMAGES = True
 
 
 @dataclass(frozen=True)
-class Options:
+class OptionGroup:
+    """Arguments of the public functions that travel together."""
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        """Take this group's fields from all the arguments of a call, such as its `locals()`."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+
+
+@dataclass(frozen=True)
+class Options(OptionGroup):
     """How to cluster. None leaves the choice to sparseap."""
 
     damping: float | None = None
     max_iter: int = DEFAULT_MAX_ITER
     convergence_iter: int | None = None
     tol: float | None = None
-    refine: Refine = "medoids"
-    seed: int = 0
+    refine: Refine = DEFAULT_REFINE
+    seed: int = DEFAULT_SEED
     blocks: int | None = None
     checkpoint_every: int | None = None
     n_clusters: int | None = None
     bound: bool = False
-    restarts: int = 1
+    restarts: int = DEFAULT_RESTARTS
     shakes: int | None = None
     time_limit: float | None = None
-    method: Method = "max-sum"
+    method: Method = DEFAULT_METHOD
     temperature: float | None = None
     no_singletons: bool = False
     record_similarity: bool = False
@@ -66,12 +102,12 @@ class Options:
         if self.shakes is not None:
             check_count("shakes", self.shakes, 0)
             if not self.searches:
-                raise InputError("shakes applies to local search: give --refine search")
+                raise InputError('`shakes` applies to local search: give `refine="search"`')
         if (limit := self.time_limit) is not None:
             if not (isinstance(limit, numbers.Real) and limit > 0):
-                raise InputError(f"time_limit must be a number of seconds above 0, not {limit!r}")
+                raise InputError(f"`time_limit` must be seconds above 0, not {limit!r}")
             if self.refine != "exact":
-                raise InputError("time_limit applies to the solver of --refine exact")
+                raise InputError('`time_limit` applies to the solver of `refine="exact"`')
         self._check_method()
         for name, value in vars(self).items():  # NumPy's numbers have no place in a checkpoint.
             object.__setattr__(self, name, value.item() if hasattr(value, "item") else value)
@@ -95,16 +131,16 @@ class Options:
         if self.temperature is not None:
             check_number("temperature", self.temperature, 0, above=True)
             if self.method != "sum-product":
-                raise InputError("temperature applies to --method sum-product")
+                raise InputError('`temperature` applies to `method="sum-product"`')
         if self.no_singletons and self.refine == "exact":
             raise InputError(
-                "the solver allows singletons: use --refine search with --no-singletons"
+                'the solver allows singletons: use `refine="search"` with `no_singletons=True`'
             )
         object.__setattr__(self, "no_singletons", bool(self.no_singletons))
 
 
 @dataclass(frozen=True)
-class TextOptions:
+class TextOptions(OptionGroup):
     """How a text file was saved. None leaves that to be found out."""
 
     encoding: str | None = None
@@ -117,20 +153,22 @@ class TextOptions:
         try:
             io.TextIOWrapper(io.BytesIO(), self.encoding or "utf-8")
         except (LookupError, TypeError, ValueError):
-            raise InputError(f"{self.encoding!r} is not an encoding such as cp1252") from None
+            raise InputError(
+                f"`encoding` must be a name such as cp1252, not {self.encoding!r}"
+            ) from None
         if self.delimiter is not None:
             mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.delimiter, self.delimiter)
             if not re.fullmatch(r'[^\w"\r\n\0\x80-\U0010ffff]', str(mark)):
-                raise InputError(f"delimiter must be tab, space or one sign, not {mark!r}")
+                raise InputError(f"`delimiter` must be tab, space or one sign, not {mark!r}")
             object.__setattr__(self, "delimiter", mark)
         if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal must be a point or a comma, not {self.decimal!r}")
+            raise InputError(f"`decimal` must be a point or a comma, not {self.decimal!r}")
 
     def refuse_text_options(self, what: str) -> None:
         """The encoding may be meant for a file of preferences."""
         for name in "delimiter", "decimal", "header", "comments", "input_format":
             if getattr(self, name, None) is not None:
-                raise InputError(f"{name} applies to text, not to {what}")
+                raise InputError(f"`{name}` applies to text, not to {what}")
 
 
 @dataclass(frozen=True)
@@ -138,7 +176,7 @@ class ReadOptions(TextOptions):
     """How to turn an edge list or a matrix into a graph."""
 
     symmetric: bool = False
-    weights: Weights = "similarity"
+    weights: Weights = DEFAULT_WEIGHTS
     duplicates: Duplicates | None = None
     columns: str | Sequence[str | int] | None = None
     input_format: InputFormat | None = None
@@ -154,10 +192,20 @@ class ReadOptions(TextOptions):
             check_choice("input_format", self.input_format, get_args(InputFormat))
 
 
+@dataclass(frozen=True)
+class Resources(OptionGroup):
+    """Where to run. None of this changes a result."""
+
+    threads: int | None = None
+    client: Any = None
+    workdir: str | os.PathLike[str] | None = None
+    memory_limit: int | str | None = None
+
+
 def check_count(name: str, value: object, lowest: int = 1, highest: float = math.inf) -> None:
     if not isinstance(value, numbers.Integral) or not lowest <= int(value) <= highest:
         limits = f"at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
-        raise InputError(f"{name} must be a whole number, {limits}, not {value!r}")
+        raise InputError(f"`{name}` must be a whole number, {limits}, not {value!r}")
 
 
 def check_number(name: str, value: object, lowest: float = -math.inf, above: bool = False) -> None:
@@ -165,7 +213,7 @@ def check_number(name: str, value: object, lowest: float = -math.inf, above: boo
     real = float(value) if isinstance(value, numbers.Real) else math.nan
     if not math.isfinite(real) or real < lowest or (above and real == lowest):
         limit = f" {'above' if above else 'of at least'} {lowest:g}" * math.isfinite(lowest)
-        raise InputError(f"{name} must be a number{limit}, not {value!r}")
+        raise InputError(f"`{name}` must be a number{limit}, not {value!r}")
 
 
 def check_seed(seed: object) -> None:
@@ -174,9 +222,9 @@ def check_seed(seed: object) -> None:
 
 def _check_fraction(name: str, value: object) -> None:
     if value is not None and not (isinstance(value, numbers.Real) and 0 <= float(value) < 1):
-        raise InputError(f"{name} must be at least 0 and below 1, not {value!r}")
+        raise InputError(f"`{name}` must be at least 0 and below 1, not {value!r}")
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        raise InputError(f"`{name}` must be one of {', '.join(choices)}, not {value!r}")

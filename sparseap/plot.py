@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from sparseap.api.loading import as_curve, as_labelling
 from sparseap.api.sweep_result import Sweep
+from sparseap.descriptions import document_options
 from sparseap.errors import InputError
 from sparseap.io.files import PathLike
 from sparseap.labelling import Labelling
-from sparseap.options import check_choice
+from sparseap.options import TextOptions, check_choice
 from sparseap.reporting import charts
 from sparseap.reporting.coordinates import read_plane
 
@@ -21,41 +22,122 @@ if TYPE_CHECKING:
 __all__ = ["history", "points", "similarities", "sizes", "sweep"]
 
 
+@document_options()
 def history(
     result: Labelling | PathLike, column: str = "clusters", *, ax: "Axes | None" = None
 ) -> "Axes":
-    """By iteration: the "clusters", the "changes" or the "net_similarity"."""
+    """Draw how a run went, iteration by iteration.
+
+    Parameters
+    ----------
+    result : Result, str or path
+        A result, or the Parquet file that it was saved to.
+    column : {"clusters", "changes", "net_similarity"}
+        What to draw: the number of clusters, the points that became exemplars or ceased to be, or
+        the net similarity. That needs a run with ``record_similarity=True``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+    >>> ax = sparseap.plot.history(result, "changes")
+    """
     check_choice("column", column, list(charts.HISTORY))
     course = getattr(as_labelling(result), "history", {})
     if not len(course.get("iteration", ())):
         raise InputError("the result has no history: it passed no messages, or was saved as text")
     if column not in course:
-        raise InputError("the run did not record its net similarity: give record_similarity=True")
+        raise InputError("the run did not record its net similarity: give `record_similarity=True`")
     charts.history(ax := _axes(ax), course, column)
     return ax
 
 
+@document_options()
 def sizes(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "Axes":
-    """A histogram of the clusters' sizes."""
+    """Draw a histogram of the sizes of the clusters.
+
+    Parameters
+    ----------
+    result : Result, str or path
+        A result, or the file that it was saved to.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+    >>> ax = sparseap.plot.sizes(result)
+    """
     found = as_labelling(result)
     charts.sizes(ax := _axes(ax), found)
     return ax
 
 
+@document_options()
 def similarities(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "Axes":
-    """A histogram of the members' similarities to their exemplars."""
+    """Draw a histogram of the similarities of the points to their exemplars.
+
+    Points on the far left are served badly, and may be outliers.
+
+    Parameters
+    ----------
+    result : Result, str or path
+        A result, or the file that it was saved to.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+    >>> ax = sparseap.plot.similarities(result)
+    """
     found = as_labelling(result)
     charts.similarities(ax := _axes(ax), found)
     return ax
 
 
+@document_options()
 def sweep(sweep: Sweep | PathLike, *, ax: "Axes | None" = None) -> "Axes":
-    """Clusters by preference, with the plateaus shaded."""
+    """Draw the number of clusters against the preference, with the plateaus shaded.
+
+    Parameters
+    ----------
+    sweep : Sweep, str or path
+        A sweep, or the file that it was saved to.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sparseap
+    >>> x = np.array([0, 1, 2, 10, 11, 12])
+    >>> similarities = -np.subtract.outer(x, x) ** 2
+    >>> found = sparseap.sweep(similarities, preferences=[-10, -100, -1000])
+    >>> ax = sparseap.plot.sweep(found)
+    """
     curve = as_curve(sweep)
     charts.sweep(ax := _axes(ax), curve, None)
     return ax
 
 
+@document_options("report")
 def points(
     result: Labelling | PathLike,
     coordinates: Any,
@@ -63,11 +145,36 @@ def points(
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
     ax: "Axes | None" = None,
-    **text: Any,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> "Axes":
-    """The points, joined to their exemplars. The arguments are those of `sparseap.report`."""
+    """Draw the points, each joined to its exemplar.
+
+    Parameters
+    ----------
+    result : Result, str or path
+        A result, or the file that it was saved to.
+    coordinates : str, path, array-like or data frame
+        A table with a row for each point, or a store that `sparseap.graph.points` made. Of more
+        than two features, two principal components are drawn.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+    >>> ax = sparseap.plot.points(result, [[0, 0], [1, 0], [3, 2]])
+    """
     found = as_labelling(result)
-    plane = read_plane(found.ids, coordinates, features, id_column, **text)
+    text = TextOptions(encoding, delimiter, decimal, header, comments)
+    plane = read_plane(found.ids, coordinates, features, id_column, **vars(text))
     charts.points(ax := _axes(ax), found, plane)
     return ax
 

@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from sparseap.arrays import Array, Float64, Floats
+from sparseap.descriptions import document_options
 from sparseap.engine.refine.bound import gap
 from sparseap.io.features import to_lists
 from sparseap.io.files import PathLike, locate
@@ -33,55 +34,116 @@ _SUMMARY = (
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Labelling):
-    """A clustering, and how the run went. Arrays with an entry per point follow `ids`."""
+    """A clustering, and how the run went. `sparseap.cluster` returns one.
+
+    Arrays with an entry for each point follow the order of `ids`.
+
+    Attributes
+    ----------
+    ids : ndarray
+        The input's own ids. For a matrix they are 0 to N - 1.
+    labels : ndarray of int
+        Each point's cluster, counted from 0.
+    exemplars : ndarray of int
+        For each cluster, the position of its exemplar: the point that stands for it.
+    similarities : ndarray of float
+        Each point's similarity to its exemplar. An exemplar has its preference here.
+    margins : ndarray of float or None
+        From max-sum: how far that similarity lies above the one to the next best exemplar. It is
+        infinite if there is none, and NaN for an exemplar.
+    probabilities : ndarray of float or None
+        From sum-product: the probability that each point is an exemplar.
+    confidences : ndarray of float or None
+        From sum-product: the probability that each point has the exemplar that it was given.
+    edges : int
+        The edges of the graph, without those from a point to itself.
+    preference : float or None
+        The preference, if all points share one.
+    net_similarity : float
+        What the run tried to make as high as it could: the sum of `similarities`, leaving out
+        preferences of plus infinity.
+    data_similarity : float
+        That sum over the points that are not exemplars.
+    upper_bound : float or None
+        After ``bound=True``: no clustering has a higher net similarity. With ``n_clusters``, this
+        holds for those of that size.
+    iterations : int
+        The iterations of message passing. With ``n_clusters``, those of the run that came closest.
+    converged : bool
+        Whether the exemplars became stable. If not, the clustering is still valid.
+    damping : float or None
+        The damping in the last iteration, if there was one.
+    seconds : float
+        How long the run took.
+    resumed_from : int or None
+        The iteration of the checkpoint that an earlier run had left.
+    history : dict of ndarray
+        For each iteration: its number ``iteration``, the ``clusters``, the ``changes`` (points that
+        became exemplars or ceased to be) and the ``damping``. After ``record_similarity=True`` it
+        also has the ``net_similarity``.
+    options : dict
+        The arguments that bear on the clustering. None stands for the default.
+    warnings : list of str
+        The warnings that the run gave, apart from that it did not converge.
+    read_as : str or None
+        How the input was read, unless it was a store or a matrix in memory.
+    exemplar_features : ndarray or None
+        If the graph was made from points: the features of each cluster's exemplar, a row for each.
+    metric : str or None
+        If the graph was made from points: the distance between them.
+    feature_names : list of str or None
+        If the graph was made from points: the names of their features.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+    >>> result.labels, result.ids[result.exemplars], result.sizes
+    (array([0, 0, 1]), array([1, 2]), array([2, 1]))
+    """
 
     margins: Float64 | None = None
-    """From max-sum: how far that lies above the similarity to the next best exemplar. It is
-    infinite if there is none, and NaN for an exemplar."""
     probabilities: Float64 | None = None
-    """From sum-product: that each point is an exemplar."""
     confidences: Float64 | None = None
-    """From sum-product: the probability that each point has the exemplar that it was given."""
     edges: int
-    """Stored edges, without the diagonal."""
     preference: float | None
-    """The preference, if all points share one."""
     net_similarity: float
-    """The sum of `similarities`, leaving out preferences of plus infinity."""
     data_similarity: float
-    """That sum over the points that are not exemplars."""
     upper_bound: float | None = None
-    """If it was asked for: no clustering (of this size, with `n_clusters`) has a higher net
-    similarity."""
     iterations: int
-    """Of message passing; with `n_clusters`, of the run that came closest."""
     converged: bool
     damping: float | None
-    """In the last iteration, if there was one."""
     seconds: float
     resumed_from: int | None = None
-    """The iteration of the checkpoint that an earlier run had left."""
     history: dict[str, Array]
-    """Per iteration: `iteration`, `clusters`, `changes` (points that became exemplars or ceased
-    to be), `damping` and, with `record_similarity`, `net_similarity`."""
     options: dict[str, Any]
-    """The arguments that bear on the clustering. None stands for the default."""
     warnings: list[str]
-    """Those that the run gave, apart from that it did not converge."""
     read_as: str | None = None
-    """How the input was read, unless it was a store or a matrix in memory."""
     exemplar_features: Floats | None = None
-    """A row for each cluster, if the graph was made from points."""
     metric: Metric | None = None
     feature_names: list[str] | None = None
 
     @property
     def gap(self) -> float | None:
-        """From `net_similarity` to `upper_bound`, as a fraction of the former's size."""
+        """The distance from `net_similarity` up to `upper_bound`, relative to the former."""
         return gap(self.net_similarity, self.upper_bound)
 
     def summary(self) -> dict[str, Any]:
-        """The run's figures, ready for JSON, which has no word for an infinite preference."""
+        """Give the figures of the run, ready for JSON.
+
+        Returns
+        -------
+        dict
+            The attributes that are single values. An infinite preference is left out, since JSON
+            has no word for it.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+        >>> result.summary()["net_similarity"]
+        -11.0
+        """
         summary = {name: getattr(self, name) for name in _SUMMARY}
         if self.preference is None or math.isinf(self.preference):
             del summary["preference"]
@@ -91,17 +153,43 @@ class Result(Labelling):
         return summary | {name: note for name, note in notes.items() if note is not None}
 
     def to_arrow(self) -> Any:
-        """A `pyarrow.Table` with each point's `id`, `exemplar`, `cluster` and more."""
+        """Make a table with a row for each point.
+
+        Returns
+        -------
+        pyarrow.Table
+            The columns ``id``, ``exemplar``, ``cluster`` and ``similarity``. Max-sum adds
+            ``margin``, and sum-product adds ``probability`` and ``confidence``.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+        >>> result.to_arrow()["exemplar"].to_pylist()
+        [1, 1, 2]
+        """
         table = super().to_arrow()
         for field, name in CERTAINTY.items():
             if (values := getattr(self, field)) is not None:
                 table = table.append_column(name, pa.array(values, from_pandas=True))
         return table
 
+    @document_options()
     def save(self, path: PathLike, output_format: OutputFormat | None = None) -> None:
-        """Write that table to a .parquet, .csv or .tsv file. Parquet keeps all, for `load`.
+        """Write the table of `to_arrow` to a file.
 
-        `output_format` takes the place of the ending, and also offers "idx" (Frey's) and "mcl".
+        Only Parquet also keeps how the run went, so that `sparseap.load` can read it back.
+
+        Parameters
+        ----------
+        path : str or path
+            A file or URL that ends in .parquet, .csv or .tsv. It appears whole or not at all.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+        >>> result.save("clusters.csv")
         """
         history = {
             name: [value if math.isfinite(value) else None for value in values.tolist()]

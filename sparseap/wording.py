@@ -1,27 +1,106 @@
-"""Figures and options in words, the same in the terminal and in a report."""
+"""Figures, options and messages in the words of the caller, who is in Python or in a shell.
 
-import dataclasses
+Every message is written, raised and stored as a Python caller should read it. It names options and
+functions between backticks, and only what shows it on the command line translates them:
+
+    in the message                  in a shell
+    `n_clusters`                    --clusters
+    `refine="search"`               --refine search
+    `symmetric=True`                --symmetric
+    `header=False`                  --no-header
+    `sparseap.graph.points()`       `sparseap graph points`
+
+Messages also hold ids and paths, which must stay as they are. So only those exact forms are
+translated, only with a name that sparseap has, and only where they stand as a word of their own.
+"""
+
+import contextlib
 import decimal
+import json
+import re
 import shlex
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
-from sparseap.options import Options, ReadOptions
+from sparseap.descriptions import OPTION_NAMES
+from sparseap.options import DEFAULT_INIT, Options, ReadOptions
 
-_DEFAULTS = dataclasses.asdict(Options()) | dataclasses.asdict(ReadOptions()) | {"init": "messages"}
+_DEFAULTS = vars(Options()) | vars(ReadOptions()) | {"init": DEFAULT_INIT}
+_FLAGS = {"n_clusters": "--clusters", "client": "--scheduler"}
+_COMMANDS = {"import_graph": "import", "cross_validate": "sweep --cross-validate"}
+_MENTION = re.compile(
+    r"""
+    (?<![^\s(]) `
+    (?: (?P<option>[a-z_]+) (?: = (?P<value> "[^"`]*" | [\w.+-]* ) )?
+      | sparseap\. (?P<function>[a-z_.]+) \(\)
+    )
+    ` (?= [.,;:)]* (?:\s|$) )
+    """,
+    re.VERBOSE,
+)
+
+_in_shell = ContextVar("in_shell", default=False)
+
+
+@contextlib.contextmanager
+def called_from_shell() -> Iterator[None]:
+    """Within this, `for_caller` and `spelled` use the words of the command line."""
+    token = _in_shell.set(True)
+    try:
+        yield
+    finally:
+        _in_shell.reset(token)
+
+
+def for_caller(message: str) -> str:
+    """For a page, on which backticks mark what is set as code."""
+    return for_shell(message, quote="`") if _in_shell.get() else message
+
+
+def for_shell(message: str, quote: str = "") -> str:
+    """Translate a message for the command line, with `quote` on both sides of each flag.
+
+    >>> for_shell('give `n_clusters` and `init="random"`, or use `sparseap.import_graph()`')
+    'give --clusters and --init random, or use `sparseap import`'
+    """
+
+    def translate(mention: re.Match[str]) -> str:
+        if function := mention["function"]:
+            return f"`sparseap {_COMMANDS.get(function, function.replace('.', ' '))}`"
+        if mention["option"] not in OPTION_NAMES:
+            return mention[0]
+        written = mention["value"] or "True"  # The flag alone, in either case.
+        value = {"True": True, "False": False}.get(written, written.strip('"'))
+        return quote + _as_flag(mention["option"], value) + quote
+
+    return _MENTION.sub(translate, message)
 
 
 def flag(name: str) -> str:
     """On the command line, for an argument in Python."""
-    return f"--{name.removeprefix('n_').replace('_', '-')}"
+    return _FLAGS.get(name, f"--{name.replace('_', '-')}")
 
 
 def spelled(options: dict[str, Any]) -> str:
-    """Those that are not at their defaults, as on the command line."""
-    return " ".join(
-        flag(name) if value is True else f"{flag(name)} {shlex.quote(_short(value))}"
-        for name, value in options.items()
-        if value != _DEFAULTS.get(name)
-    )
+    """Those that are not at their defaults, as the caller would write them."""
+    given = {name: value for name, value in options.items() if value != _DEFAULTS.get(name)}
+    if _in_shell.get():
+        return " ".join(_as_flag(name, value) for name, value in given.items())
+    return ", ".join(_as_keyword(name, value) for name, value in given.items())
+
+
+def _as_flag(name: str, value: object) -> str:
+    if value is True:
+        return flag(name)
+    if value is False:
+        return flag(f"no_{name}")
+    return f"{flag(name)} {shlex.quote(_short(value))}"
+
+
+def _as_keyword(name: str, value: object) -> str:
+    text = json.dumps(value, ensure_ascii=False) if isinstance(value, str) else _short(value)
+    return f"{name}={text}"
 
 
 def _short(value: object) -> str:

@@ -13,7 +13,6 @@ from hypothesis import HealthCheck, settings
 import sparseap
 from sparseap.cli.main import main
 from tests.graphs import stored_edges
-from tests.processes import local_cluster
 
 settings.register_profile(
     "seeded",
@@ -31,13 +30,6 @@ def data():
     if "SPARSEAP_DATA" not in os.environ:
         pytest.skip("SPARSEAP_DATA does not name a folder of public data; see docs/benchmarks.md")
     return Path(os.environ["SPARSEAP_DATA"])
-
-
-@pytest.fixture(scope="session")
-def client():
-    """Two worker processes, on loopback."""
-    with local_cluster() as client:
-        yield client
 
 
 @pytest.fixture(scope="session")

@@ -14,6 +14,8 @@ import numpy as np
 import pyarrow.parquet as pq
 from distributed import Client, LocalCluster, WorkerPlugin
 
+import sparseap
+
 BIN = Path(sys.executable).parent
 QUIET = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -35,6 +37,13 @@ def wait_for(condition, seconds=90):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.05)
     return value
+
+
+def wait_for_jobs():
+    """Those that write to the current folder."""
+    for file in Path().glob("*.status.json"):
+        output = file.name.removesuffix(".status.json")
+        wait_for(lambda job=output: sparseap.status(job)["state"] not in ("queued", "running"))
 
 
 def latest_checkpoint(folder):

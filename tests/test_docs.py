@@ -19,7 +19,7 @@ import sparseap
 from sparseap.cli.commands import sparseap_group
 from tests.graphs import blobs, to_sparse, to_table, to_text
 from tests.paths import ROOT
-from tests.processes import wait_for
+from tests.processes import wait_for_jobs
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning")
 
@@ -127,13 +127,7 @@ def shell(command, request):
         assert status == 0, err
 
     yield run
-    end_jobs()
-
-
-def end_jobs():
-    for file in Path().glob("*.status.json"):
-        output = file.name.removesuffix(".status.json")
-        wait_for(lambda job=output: sparseap.status(job)["state"] not in ("queued", "running"))
+    wait_for_jobs()
 
 
 @pytest.mark.parametrize(
@@ -153,7 +147,7 @@ def test_a_page_runs(page, shell, request):
             for name in re.findall(r'\("([\w.]+)"', code):
                 made(name)
             exec(code, names)
-        end_jobs()
+        wait_for_jobs()
     plt.close("all")
 
 

@@ -13,8 +13,9 @@ import scipy.sparse
 
 from sparseap.api.workspace import Workspace, is_matrix
 from sparseap.arrays import Array, Float64, Int64, count
+from sparseap.descriptions import document_options
 from sparseap.errors import InputError
-from sparseap.io.edges import ONE_WAY, to_similarities
+from sparseap.io.edges import OneWayWarning, to_similarities
 from sparseap.io.features import Table
 from sparseap.io.files import PathLike, existing, locate
 from sparseap.io.graph import Graph
@@ -24,7 +25,14 @@ from sparseap.io.readers.roles import Choice
 from sparseap.io.results import Model, read_model
 from sparseap.io.sparse import stored_entries
 from sparseap.kernels.rows import first_marked
-from sparseap.options import ReadOptions, TextOptions, Weights
+from sparseap.options import (
+    DEFAULT_WEIGHTS,
+    Duplicates,
+    InputFormat,
+    ReadOptions,
+    TextOptions,
+    Weights,
+)
 from sparseap.partition.boundaries import balance, count_chunks
 from sparseap.progress import warn
 from sparseap.result import Result
@@ -34,18 +42,53 @@ from sparseap.similarity.precomputed import best_columns
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Assignment:
-    """Arrays with an entry per new point follow the order of `ids`."""
+    """New points in the clusters of a result. `sparseap.assign` returns one.
+
+    Attributes
+    ----------
+    ids : ndarray
+        The ids of the new points. `labels` and `similarities` follow their order.
+    labels : ndarray of int
+        Each point's cluster in the result, or -1 if it has no edge to an exemplar.
+    similarities : ndarray of float
+        Each point's similarity to its exemplar, or NaN if it has none.
+    exemplar_ids : ndarray
+        The id of the exemplar of each cluster of the result.
+    read_as : str or None
+        How the input was read, unless it was a matrix of similarities in memory.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+    >>> assigned = sparseap.assign(result, [[-3, -2, -8], [-9, -9, -1]])
+    >>> assigned.labels, assigned.similarities
+    (array([0, 1]), array([-2., -1.]))
+    """
 
     ids: Array
     labels: Int64
-    """Each point's cluster in the result, or -1 if it has no edge to an exemplar."""
     similarities: Float64
-    """To its exemplar, or NaN."""
     exemplar_ids: Array
-    """One for each cluster of the result."""
     read_as: str | None
 
     def summary(self) -> dict[str, Any]:
+        """Give the figures of the assignment, ready for JSON.
+
+        Returns
+        -------
+        dict
+            The new ``points``, how many are ``unassigned``, the sum of their similarities as
+            ``data_similarity``, and ``read_as``.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+        >>> assigned = sparseap.assign(result, [[-3, -2, -8], [-9, -9, -1]])
+        >>> assigned.summary()["unassigned"]
+        0
+        """
         return {
             "points": len(self.ids),
             "unassigned": count(self.labels < 0),
@@ -54,7 +97,20 @@ class Assignment:
         }
 
     def save(self, path: PathLike) -> None:
-        """Write the columns of a result to a .parquet, .csv or .tsv file."""
+        """Write each point's ``id``, ``exemplar``, ``cluster`` and ``similarity`` to a file.
+
+        Parameters
+        ----------
+        path : str or path
+            A file or URL that ends in .parquet, .csv or .tsv. It appears whole or not at all.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+        >>> assigned = sparseap.assign(result, [[-3, -2, -8], [-9, -9, -1]])
+        >>> assigned.save("assigned.csv")
+        """
         served = pa.array(self.labels, mask=self.labels < 0)
         columns = {
             "id": to_arrow(self.ids),
@@ -68,6 +124,7 @@ class Assignment:
         return f"Assignment(points={len(self.ids)}, unassigned={count(self.labels < 0)})"
 
 
+@document_options("assign")
 def assign(
     result: Result | PathLike,
     new: Any,
@@ -76,33 +133,55 @@ def assign(
     id_column: str | int | None = None,
     threads: int | None = None,
     workdir: PathLike | None = None,
-    **reading: Any,
+    symmetric: bool = False,
+    weights: Weights = DEFAULT_WEIGHTS,
+    duplicates: Duplicates | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    input_format: InputFormat | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> Assignment:
-    """Give each new point to its best exemplar. The exemplars stay as they are.
+    """Give each new point to its best exemplar in a result. The exemplars stay as they are.
 
-    Args:
-        result: A result, or the file that it was saved to.
-        new: If the result was made from points, and not saved as text: more such points, as for
-            `graph.points`. Otherwise, or with `columns` or `input_format`: edges from the new
-            points to those of the result, as for `cluster`; or a matrix with a row for each
-            new point and a column for each of the result's.
-        features: By default the columns that the result was made from.
-        **reading: The options of `cluster` that say how to read a file.
+    Parameters
+    ----------
+    result : Result, str or path
+        A result, or the file that it was saved to.
+    new : str, path, array-like, sparse matrix or data frame
+        The new points. If the result was made from points, and not saved as text, give their
+        features, as for `sparseap.graph.points`. Otherwise, or together with `columns` or
+        `input_format`, give their similarities to the points of the result: edges as for `cluster`,
+        or a matrix with a row for each new point and a column for each of the result's.
+
+    Returns
+    -------
+    Assignment
+        The cluster of each new point.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> _ = sparseap.graph.points([[0], [1], [2], [10], [11], [12]], "points.store")
+    >>> result = sparseap.cluster("points.store", preference=-10)
+    >>> sparseap.assign(result, [[3], [9]]).labels
+    array([0, 1])
     """
-    options = ReadOptions(**reading)
+    options = ReadOptions.from_arguments(locals())
     model = _model(result, options.encoding)
-    text = {name: getattr(options, name) for name in vars(TextOptions())}
+    text = TextOptions(encoding, delimiter, decimal, header, comments)
     with Workspace(threads, None, workdir) as workspace:
-        if model.centres and options == ReadOptions(**text):
+        if model.centres and options == ReadOptions(**vars(text)):
             choice = Choice(features, id_column, model.metric == "haversine", model.centres.names)
-            return _by_features(model, workspace.read_points(new, TextOptions(**text), choice))
+            return _by_features(model, workspace.read_points(new, text, choice))
         if is_matrix(new) and np.shape(new)[1:] == (len(model.ids),) and not hasattr(new, "iat"):
             return _by_matrix(model, new, options.weights)
         try:
             if features is not None or id_column is not None:
-                raise InputError("features and id_column apply to points, not to edges")
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ONE_WAY)
+                raise InputError("`features` and `id_column` apply to points, not to edges")
+            with warnings.catch_warnings(action="ignore", category=OneWayWarning):
                 graph = workspace.open(new, options)
             return _by_edges(model, graph, options.symmetric, workspace.read_as)
         except InputError as error:
@@ -130,7 +209,7 @@ def _by_features(model: Model, points: Table) -> Assignment:
     if (width := points.features.shape[1]) != (wanted := model.centres.features.shape[1]):
         raise InputError(
             f"the new points have {width} features, but the exemplars have {wanted}: "
-            "choose them with --features"
+            "choose them with `features`"
         )
     labels, similarities = nearest_exemplars(points, model.centres, model.metric)
     ids = points.ids.to_numpy(zero_copy_only=False)

@@ -1,5 +1,6 @@
 """Vaccine cocktails: the strains that cover most fragments of all (Dueck 2009, section 5.3.2)."""
 
+import dataclasses
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -9,57 +10,124 @@ from typing import Any
 import pyarrow as pa
 
 from sparseap.api.portfolios import Portfolio, portfolio
+from sparseap.descriptions import document_options
 from sparseap.errors import InputError
-from sparseap.io.files import scratch
+from sparseap.io.files import PathLike, scratch
 from sparseap.io.readers.fasta import read_fasta
 from sparseap.io.readers.sources import as_files, paths_of
-from sparseap.options import EPITOPE_LENGTH, TextOptions, check_count
+from sparseap.options import (
+    DEFAULT_MAX_ITER,
+    DEFAULT_SEED,
+    EPITOPE_LENGTH,
+    PORTFOLIO_REFINE,
+    Refine,
+    TextOptions,
+    check_count,
+)
 from sparseap.progress import warn
 
-_GAPS, _UNKNOWN = re.compile(r"[-.~\s0-9]"), re.compile(r"[^AC-IK-WY]")
+_GAPS = re.compile(r"[-.~\s0-9]")
+_UNKNOWN = re.compile(r"[^AC-IK-WY]")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Cocktail(Portfolio):
-    """Its options are strains, and its targets fragments, each worth as often as it occurs."""
+    """The strains that were chosen for a vaccine. `sparseap.cocktail` returns one.
+
+    It has all the attributes of a `Portfolio`. Its options are strains, and its targets are
+    fragments, each worth as often as it occurs.
+
+    Attributes
+    ----------
+    occurrences : int
+        How often all fragments occur in all strains.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> strains = {"a": "MGARA", "b": "MGARS", "c": "GARSV"}
+    >>> found = sparseap.cocktail(strains, size=1, length=4)
+    >>> found.net_utility, found.occurrences
+    (4.0, 6)
+    """
 
     occurrences: int
-    """Of all fragments in all strains."""
 
     @property
     def coverage(self) -> float:
-        """The share of them that the chosen strains contain."""
+        """The share of `occurrences` that are of fragments which the chosen strains contain."""
         return self.net_utility / self.occurrences
 
     def summary(self) -> dict[str, Any]:
+        """Give the figures of the cocktail, ready for JSON.
+
+        Returns
+        -------
+        dict
+            The ``coverage``, and the figures of `Portfolio.summary`.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> strains = {"a": "MGARA", "b": "MGARS", "c": "GARSV"}
+        >>> found = sparseap.cocktail(strains, size=1, length=4)
+        >>> found.summary()["selected"]
+        ['b']
+        """
         return {"coverage": self.coverage} | super().summary()
 
 
+@document_options("cocktail")
 def cocktail(
     strains: Any,
     *,
     size: int,
     length: int = EPITOPE_LENGTH,
+    refine: Refine = PORTFOLIO_REFINE,
+    bound: bool = False,
+    damping: float | None = None,
+    max_iter: int = DEFAULT_MAX_ITER,
+    shakes: int | None = None,
+    time_limit: float | None = None,
+    seed: int = DEFAULT_SEED,
+    blocks: int | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    workdir: PathLike | None = None,
+    memory_limit: int | str | None = None,
+    checkpoint: PathLike | None = None,
     encoding: str | None = None,
-    **options: Any,
 ) -> Cocktail:
-    """Choose `size` strains so that they contain as many of the fragments of all as they can.
+    """Choose a few strains for a vaccine, so that they cover as much of all strains as they can.
 
-    Args:
-        strains: Proteins in FASTA files, or a mapping from names to sequences. Gaps are closed.
-        length: Of a fragment. One with an unknown residue or a stop does not count.
-        **options: Those of `portfolio` that say how to search and where, such as `bound`.
+    The immune system recognises short fragments of a protein. The strains are chosen so that they
+    contain as many as possible of the fragments of all, each counted as often as it occurs. This is
+    a `portfolio` whose options are the strains, and whose targets are the fragments.
 
-    Example:
-        >>> found = cocktail({"a": "MGARA", "b": "MGARS", "c": "MGARS"}, size=1, length=4)
-        >>> found.selected[0] in "bc", round(found.coverage, 3)
-        (True, 0.833)
+    Parameters
+    ----------
+    strains : str, path, list of paths or mapping
+        A protein for each strain: FASTA files, or a mapping from names to sequences. The gaps of an
+        alignment are closed.
+
+    Returns
+    -------
+    Cocktail
+        The chosen strains, and their coverage.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> strains = {"a": "MGARA", "b": "MGARS", "c": "GARSV"}
+    >>> found = sparseap.cocktail(strains, size=1, length=4)
+    >>> found.selected.tolist(), round(found.coverage, 2)
+    (['b'], 0.67)
     """
     check_count("length", length)
     if not isinstance(strains, Mapping):
         if not paths_of(strains):
             raise InputError("strains must be FASTA files, or a mapping from names to sequences")
-        with scratch(options.get("workdir")) as work:
+        with scratch(workdir) as work:
             strains = read_fasta(as_files(strains, work)[0], TextOptions(encoding).encoding)
     fragments = {str(name): _fragments(str(each), length) for name, each in strains.items()}
     counts = Counter(fragment for each in fragments.values() for fragment in each)
@@ -72,9 +140,28 @@ def cocktail(
     targets, names = zip(*pairs, strict=True)
     table = pa.table({"target": targets, "option": names, "utility": [*map(counts.get, targets)]})
     free = dict.fromkeys(fragments, 0)  # This also declares the strains that have no fragment.
-    found = vars(portfolio(table, cost=free, size=size, optional=True, **options))
-    found["read_as"] = f"strains as options, and fragments of {length} as targets"
-    return Cocktail(**found, occurrences=counts.total())
+    chosen = portfolio(
+        table,
+        cost=free,
+        size=size,
+        optional=True,
+        refine=refine,
+        bound=bound,
+        damping=damping,
+        max_iter=max_iter,
+        shakes=shakes,
+        time_limit=time_limit,
+        seed=seed,
+        blocks=blocks,
+        threads=threads,
+        client=client,
+        workdir=workdir,
+        memory_limit=memory_limit,
+        checkpoint=checkpoint,
+    )
+    read_as = f"strains as options, and fragments of {length} as targets"
+    chosen = dataclasses.replace(chosen, read_as=read_as)
+    return Cocktail(**vars(chosen), occurrences=counts.total())
 
 
 def _fragments(sequence: str, length: int) -> list[str]:

@@ -13,6 +13,7 @@ from sparseap.api.sweep_result import Sweep
 from sparseap.api.sweeps import sweep
 from sparseap.api.workspace import Workspace
 from sparseap.arrays import Float64, Int64
+from sparseap.descriptions import document_options
 from sparseap.engine.labels import Clustering
 from sparseap.engine.preference import sweep as engine
 from sparseap.errors import InputError
@@ -20,6 +21,7 @@ from sparseap.io.readers.roles import Choice
 from sparseap.io.readers.sources import store_at
 from sparseap.io.store import Store
 from sparseap.options import (
+    DEFAULT_SEED,
     DEFAULT_STEPS,
     Options,
     ReadOptions,
@@ -33,27 +35,46 @@ MOST_POINTS = 10_000
 """All pairs are taken."""
 
 
+@document_options()
 def cross_validate(
     points: Any,
     *,
     preferences: str | Sequence[float] | None = None,
     steps: int = DEFAULT_STEPS,
     folds: int = 10,
-    seed: int = 0,
+    seed: int = DEFAULT_SEED,
     threads: int | None = None,
 ) -> Sweep:
     """Choose the preference for points whose similarity is minus the squared distance.
 
-    Each fold in turn is held out. The other points are clustered, a mixture of equal, round
-    Gaussians is fitted to the clusters, and the fold is scored by it.
+    The points are split into folds, and each fold in turn is held out. The other points are
+    clustered, a mixture of equal, round Gaussians is fitted to the clusters, and the fold is scored
+    by how likely that mixture makes it. The preference with the highest total is the best.
 
-    Args:
-        points: At most 10,000: a table as for `graph.points`, or the store made from one.
-        preferences: Those to try. By default up to `steps` over the whole range, and then half as
-            many again around the best.
+    Unless they are listed, preferences over the whole range are tried first, and then half as many
+    again around the best of those.
 
-    Returns:
-        The `sweep` of all points, with `log_likelihood` and the `best` preference.
+    Parameters
+    ----------
+    points : str, path, array-like or data frame
+        At most 10,000 points: a table as for `sparseap.graph.points`, or the store made from one.
+    folds : int
+        How many parts the points are split into.
+
+    Returns
+    -------
+    Sweep
+        The sweep of all the points, with its `log_likelihood` and its `best` preference.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sparseap
+    >>> points = np.random.default_rng(0).normal(size=(40, 2))
+    >>> points[20:] += 10
+    >>> found = sparseap.cross_validate(points, preferences=[-1, -100, -10_000], folds=4)
+    >>> found.best, found.clusters[1:]
+    (-100.0, array([2, 1]))
     """
     features = _as_features(points)
     check_count("folds", folds, 2, len(features))
@@ -126,7 +147,7 @@ def _as_features(points: Any) -> Float64:
     if location := store_at(points):
         store = Store(location)
         if store.space is None or store.space.metric != "sqeuclidean":
-            raise InputError(f"{location} was not made from points by the metric sqeuclidean")
+            raise InputError(f'{location} was not made from points with `metric="sqeuclidean"`')
         features = store.features(np.ones(store.n_points, bool))
     else:
         with Workspace(None, None, None) as workspace:
@@ -134,6 +155,6 @@ def _as_features(points: Any) -> Float64:
     if len(features) > MOST_POINTS:
         raise InputError(
             f"cross-validation takes at most {MOST_POINTS:,} points, not {len(features):,}: "
-            "use a sweep"
+            "use `sparseap.sweep()`"
         )
     return features.astype(np.float64)

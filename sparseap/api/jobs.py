@@ -2,29 +2,43 @@
 
 import contextlib
 import dataclasses
-import inspect
 import time
 import uuid
+from collections.abc import Sequence
 from typing import Any
 
-from sparseap.api.clustering import cluster
+from sparseap.api.request import ClusterRequest
 from sparseap.api.stores import import_graph
 from sparseap.api.workspace import Workspace, refuse_on_a_cluster
+from sparseap.descriptions import document_options
 from sparseap.errors import InputError
 from sparseap.io.documents import DamageError
-from sparseap.io.exemplars import check_init, parse_init
 from sparseap.io.files import DRAFT, PathLike, locate, writable_folder
 from sparseap.io.output import check_output
-from sparseap.io.preferences import parse_preference
 from sparseap.io.readers.sources import is_stream, matches, paths_of
 from sparseap.io.status import HEARTBEAT_SECONDS, JobFiles, Status
-from sparseap.options import Options, OutputFormat, ReadOptions
+from sparseap.options import (
+    DEFAULT_INIT,
+    DEFAULT_MAX_ITER,
+    DEFAULT_METHOD,
+    DEFAULT_REFINE,
+    DEFAULT_RESTARTS,
+    DEFAULT_SEED,
+    DEFAULT_WEIGHTS,
+    Duplicates,
+    InputFormat,
+    Method,
+    OutputFormat,
+    Refine,
+    Weights,
+)
 
 _LOST_SECONDS = 30
 _START_SECONDS = 20
 _POLL_SECONDS = 0.1
 
 
+@document_options("submit")
 def submit(
     graph: Any,
     output: PathLike,
@@ -32,39 +46,93 @@ def submit(
     client: Any,
     workdir: PathLike | None = None,
     output_format: OutputFormat | None = None,
-    **options: Any,
+    preference: Any = None,
+    n_clusters: int | None = None,
+    method: Method = DEFAULT_METHOD,
+    temperature: float | None = None,
+    no_singletons: bool = False,
+    damping: float | None = None,
+    max_iter: int = DEFAULT_MAX_ITER,
+    convergence_iter: int | None = None,
+    tol: float | None = None,
+    refine: Refine = DEFAULT_REFINE,
+    bound: bool = False,
+    init: Any = DEFAULT_INIT,
+    restarts: int = DEFAULT_RESTARTS,
+    shakes: int | None = None,
+    time_limit: float | None = None,
+    record_similarity: bool = False,
+    seed: int = DEFAULT_SEED,
+    blocks: int | None = None,
+    threads: int | None = None,
+    memory_limit: int | str | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: int | None = None,
+    symmetric: bool = False,
+    weights: Weights = DEFAULT_WEIGHTS,
+    duplicates: Duplicates | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    input_format: InputFormat | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> dict[str, Any]:
-    """Start `cluster` as a job, and return its first `status`. This program may then exit.
+    """Start `cluster` as a job on a Dask cluster. This program may then exit.
 
     The job writes its result to `output`, by which it is known, and its status beside it. It keeps
     checkpoints, so after a cancellation or a lost scheduler the same call resumes it.
 
-    Args:
-        graph: As for `cluster`. One in memory or in a pipe first goes to a store beside the output.
-        output: A .parquet, .csv or .tsv file that the workers can write.
-        client: A `distributed.Client`, or a scheduler's address or file.
-        workdir: Where temporary files go. By default, beside the output.
-        output_format: As for `Result.save`.
-        **options: Those of `cluster`.
+    Parameters
+    ----------
+    graph : str, path, list of paths, array-like, sparse matrix or data frame
+        The similarities, in any form that `cluster` takes. Those in memory or in a pipe first go to
+        a store beside the output.
+    output : str or path
+        A file or URL that the workers can write, which ends in .parquet, .csv or .tsv.
+    threads : None
+        Must be left out, since a cluster's workers have their own.
+    memory_limit : None
+        Must be left out, since a cluster's workers have their own.
 
-    Raises:
-        InputError: If an argument cannot be used, a worker is unfit, or the job is running already.
+    Returns
+    -------
+    dict
+        The job's first `status`.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, a worker is unfit, or the job is running already.
+
+    See Also
+    --------
+    status : Tell how the job stands.
+    cancel : Stop it.
+    load : Read its result.
+
+    Examples
+    --------
+    Here `client` is a `distributed.Client`. Its scheduler's address would do as well.
+
+    >>> import sparseap
+    >>> job = sparseap.submit([[0, -1], [-2, 0]], "clusters.parquet", client=client)
+    >>> job["state"] in ("queued", "running", "finished")
+    True
     """
+    request = ClusterRequest.from_arguments(locals())
     from sparseap.api.job_driver import Job, launch, task_states
     from sparseap.runtime.cluster.connection import connected  # distributed is slow to import.
     from sparseap.runtime.cluster.vetting import check_scheduler
 
-    inspect.signature(cluster).bind(graph, **options)
-    refuse_on_a_cluster(options.get("threads"), options.get("memory_limit"))
-    options["init"] = parse_init(options.get("init", "messages"), options.get("encoding"))
-    check_init(options["init"], _pick(Options, options))
-    reading = vars(_pick(ReadOptions, options))
+    refuse_on_a_cluster(threads, memory_limit)
     paths = paths_of(graph)
     sources = [] if any(map(is_stream, paths)) else [x for path in paths for x in matches(path)]
     files = JobFiles(locate(output))
     check_output(files.output, sources, output_format)
-    options["preference"] = parse_preference(options.get("preference"), options.get("encoding"))
-    checkpoint, work = (locate(x) if x else None for x in (options.get("checkpoint"), workdir))
+    checkpoints = locate(checkpoint) if checkpoint else None
+    work = locate(workdir) if workdir else None
 
     with connected(client) as client:
         check_scheduler(client)
@@ -72,17 +140,19 @@ def submit(
         with Workspace(None, client if client.nthreads() else None, None) as space:
             for source in sources[:1]:
                 space.enter_context(space.runtime.sharing(source))
-            for folder in filter(None, (files.output.parent, checkpoint, work)):
+            for folder in filter(None, (files.output.parent, checkpoints, work)):
                 space.share_folder(folder, str(folder))
         _refuse_if_running(files, client)
 
         job_id = f"sparseap-job-{uuid.uuid4().hex[:12]}"
         _claim(files, job_id)
-        if not sources:
+        options = vars(request.options) | {"preference": request.preference, "init": request.init}
+        if sources:
+            options |= vars(request.reading)
+        else:
             sources = [files.folder / "input"]
-            import_graph(graph, sources[0].url, **reading)
-            options = {name: options[name] for name in options.keys() - reading.keys()}
-        options["checkpoint"] = (checkpoint or files.folder / "checkpoint").url
+            import_graph(graph, sources[0].url, **vars(request.reading))
+        options["checkpoint"] = (checkpoints or files.folder / "checkpoint").url
         work = (work or files.folder) / f"{DRAFT}{job_id}"
         files.write(Status(job_id))
         urls = [source.url for source in sources]
@@ -98,18 +168,56 @@ def submit(
     return status(output)
 
 
+@document_options("status")
 def status(output: PathLike, *, client: Any = None) -> dict[str, Any]:
-    """How the job that writes `output` stands. This needs the storage alone, not the cluster.
+    """Tell how a job stands. This needs the storage alone, not the cluster.
 
-    `state` is queued, running, finished, failed, cancelled or lost. `iteration`, `clusters` and
-    `changing` tell the progress, `error` why it failed, and `summary` is that of the result.
-    A job counts as lost after 30 silent seconds; with `client`, once its scheduler lacks it.
+    Parameters
+    ----------
+    output : str or path
+        The output that was given to `submit`.
+
+    Returns
+    -------
+    dict
+        Its ``state`` is "queued", "running", "finished", "failed", "cancelled" or "lost". The
+        progress is in ``message``, ``iteration``, ``clusters`` and ``changing``. It also has the
+        ``warnings``, the ``error`` that ended the job, and the ``summary`` of its result.
+
+    Examples
+    --------
+    >>> import time
+    >>> import sparseap
+    >>> _ = sparseap.submit([[0, -1], [-2, 0]], "clusters.parquet", client=client)
+    >>> while sparseap.status("clusters.parquet")["state"] in ("queued", "running"):
+    ...     time.sleep(0.1)
+    >>> sparseap.status("clusters.parquet")["summary"]["points"]
+    2
     """
     return dataclasses.asdict(_look(JobFiles(locate(output)), client))
 
 
+@document_options("cancel")
 def cancel(output: PathLike, *, client: Any = None) -> dict[str, Any]:
-    """Stop the job that writes `output`, wait for its checkpoint, and return its last `status`."""
+    """Stop a job, and wait for its checkpoint. The same call of `submit` resumes it from there.
+
+    Parameters
+    ----------
+    output : str or path
+        The output that was given to `submit`.
+
+    Returns
+    -------
+    dict
+        The job's last `status`. A job that had ended already keeps its state.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> _ = sparseap.submit([[0, -1], [-2, 0]], "clusters.parquet", client=client)
+    >>> sparseap.cancel("clusters.parquet")["state"] in ("cancelled", "finished")
+    True
+    """
     files = JobFiles(locate(output))
     if files.read().active:
         files.cancellation.write(b"")
@@ -118,10 +226,6 @@ def cancel(output: PathLike, *, client: Any = None) -> dict[str, Any]:
         if (last := files.read()).active:  # No driver is there to say so.
             files.write(dataclasses.replace(last, state="cancelled", message=None))
     return status(output)
-
-
-def _pick(kind: type[Any], options: dict[str, Any]) -> Any:
-    return kind(**{f.name: options[f.name] for f in dataclasses.fields(kind) if f.name in options})
 
 
 def _look(files: JobFiles, client: Any) -> Status:

@@ -3,6 +3,7 @@
 import functools
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +12,12 @@ import pyarrow as pa
 
 from sparseap.api.workspace import Workspace, is_array
 from sparseap.arrays import Array, Float64, Int64, count
+from sparseap.descriptions import document_options
 from sparseap.engine import driver
 from sparseap.engine.problem import PointError
 from sparseap.engine.refine.bound import gap
 from sparseap.errors import InputError
-from sparseap.io.edges import ONE_WAY
+from sparseap.io.edges import OneWayWarning
 from sparseap.io.exemplars import Init
 from sparseap.io.files import PathLike, locate
 from sparseap.io.graph import Graph
@@ -25,38 +27,90 @@ from sparseap.io.preferences import COST, Listed, parse_values, per_point
 from sparseap.io.readers import sources
 from sparseap.io.readers.edge_list import ShapeError
 from sparseap.io.sides import Side, is_wide_frame, matrix_as_table, sides, two_sided
-from sparseap.options import DEFAULT_MAX_ITER, Options, ReadOptions, Refine, check_count
+from sparseap.options import (
+    DEFAULT_MAX_ITER,
+    DEFAULT_SEED,
+    DEFAULT_WEIGHTS,
+    PORTFOLIO_REFINE,
+    Duplicates,
+    InputFormat,
+    Options,
+    ReadOptions,
+    Refine,
+    Weights,
+    check_count,
+)
 from sparseap.progress import warn
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Portfolio:
-    """The chosen options, and who serves each target."""
+    """The chosen options, and which serves each target. `sparseap.portfolio` returns one.
+
+    Attributes
+    ----------
+    selected : ndarray
+        The ids of the chosen options, in id order.
+    targets : ndarray
+        The ids of all targets, in id order.
+    served_by : ndarray of int
+        For each target, a position in `selected`, or -1 if it goes unserved.
+    utilities : ndarray of float
+        For each target, what its option is worth to it, or 0 if it goes unserved.
+    options : int
+        How many options there were to choose from.
+    cost : float
+        The sum of the costs of the chosen options.
+    net_utility : float
+        The sum of `utilities`, less `cost`.
+    upper_bound : float or None
+        After ``bound=True``: no portfolio has a higher net utility. With ``size``, this holds for
+        those of that size.
+    seconds : float
+        How long the run took.
+    read_as : str or None
+        How the input was read.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> chosen = sparseap.portfolio([[9, 1, 6], [1, 9, 6], [5, 5, 4]], cost=[7, 7, 2])
+    >>> chosen.selected[chosen.served_by], chosen.utilities
+    (array([2, 2, 2]), array([6., 6., 4.]))
+    """
 
     selected: Array
-    """The ids of the chosen options, in id order."""
     targets: Array
-    """The ids of all targets, in id order."""
     served_by: Int64
-    """For each target, a position in `selected`, or -1 if it goes unserved."""
     utilities: Float64
-    """For each target; 0 if it goes unserved."""
     options: int
-    """How many there were to choose from."""
     cost: float
     net_utility: float
-    """The sum of `utilities`, less the `cost` of the chosen options."""
     upper_bound: float | None
-    """If it was asked for: no portfolio (of this size, with `size`) has a higher net utility."""
     seconds: float
     read_as: str | None
 
     @property
     def gap(self) -> float | None:
-        """From `net_utility` to `upper_bound`, as a fraction of the former's size."""
+        """The distance from `net_utility` up to `upper_bound`, relative to the former."""
         return gap(self.net_utility, self.upper_bound)
 
     def summary(self) -> dict[str, Any]:
+        """Give the figures of the portfolio, ready for JSON.
+
+        Returns
+        -------
+        dict
+            The ``selected`` options and their number as ``size``, the numbers of ``targets`` and of
+            ``unserved`` ones, and the attributes that are single values.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> chosen = sparseap.portfolio([[9, 1, 6], [1, 9, 6], [5, 5, 4]], cost=[7, 7, 2])
+        >>> chosen.summary()["selected"]
+        [2]
+        """
         proof = {"upper_bound": self.upper_bound, "gap": self.gap}
         return {
             "targets": len(self.targets),
@@ -72,9 +126,20 @@ class Portfolio:
         }
 
     def save(self, path: PathLike) -> None:
-        """Write `target`, `option` and `utility` to a .parquet, .csv or .tsv file.
+        """Write a row of ``target``, ``option`` and ``utility`` for each target to a file.
 
         A chosen option that serves nobody has a last row, with no target.
+
+        Parameters
+        ----------
+        path : str or path
+            A file or URL that ends in .parquet, .csv or .tsv. It appears whole or not at all.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> chosen = sparseap.portfolio([[9, 1, 6], [1, 9, 6], [5, 5, 4]], cost=[7, 7, 2])
+        >>> chosen.save("chosen.csv")
         """
         idle = np.setdiff1d(np.arange(len(self.selected)), self.served_by)
         option = np.append(self.served_by, idle)
@@ -90,51 +155,72 @@ class Portfolio:
         return f"Portfolio(size={len(self.selected)}, net_utility={self.net_utility:.10g})"
 
 
+@document_options("portfolio")
 def portfolio(
     utilities: Any,
     *,
     cost: Any = None,
     size: int | None = None,
     optional: bool = False,
-    refine: Refine = "search",
+    refine: Refine = PORTFOLIO_REFINE,
     bound: bool = False,
     damping: float | None = None,
     max_iter: int = DEFAULT_MAX_ITER,
     shakes: int | None = None,
     time_limit: float | None = None,
-    seed: int = 0,
+    seed: int = DEFAULT_SEED,
     blocks: int | None = None,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
     memory_limit: int | str | None = None,
     checkpoint: PathLike | None = None,
-    **reading: Any,
+    symmetric: bool = False,
+    weights: Weights = DEFAULT_WEIGHTS,
+    duplicates: Duplicates | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    input_format: InputFormat | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> Portfolio:
-    """Choose the options for which the targets' utilities, less the costs, are the highest.
+    """Choose among options that have costs, so that they serve a set of targets best.
 
-    Each target is served by its best chosen option. Other arguments are as for `cluster`.
+    The options may be warehouses and the targets customers, say. Each target is served by the best
+    for it of the chosen options. The choice makes the *net utility* as high as it can: the sum of
+    the targets' utilities, less the costs of the chosen options. Give `cost`, `size` or both.
 
-    Args:
-        utilities: Rows of a target, an option and a utility: an edge list as for `cluster`. Or an
-            array, a sparse matrix or a data frame with named rows: a row for each target, and a
-            column for each option.
-            An option cannot serve a target unless the pair is there.
-        cost: Of choosing an option: a number, a mapping or a file of option and cost, or one for
-            each option in id order.
-        size: Choose exactly this many.
-        optional: A target may go unserved, at a utility of 0.
-        **reading: The options of `cluster` that say how to read a file. With `weights="distance"`
-            the values are costs of serving.
+    The options take the part that exemplars have in `cluster`. With ``weights="distance"`` the
+    numbers of the input are costs of serving.
 
-    Example:
-        >>> portfolio([[9, 1, 6], [1, 9, 6], [5, 5, 4]], cost=[7, 7, 2]).selected
-        array([2])
+    Parameters
+    ----------
+    utilities : str, path, array-like, sparse matrix or data frame
+        What each option is worth to each target. Give rows of a target, an option and a utility,
+        like an edge list for `cluster`. Or give a row for each target and a column for each option:
+        an array, a sparse matrix, or a data frame that has named rows or is square. An option
+        cannot serve a target unless their pair is there.
+
+    Returns
+    -------
+    Portfolio
+        The chosen options, and which of them serves each target.
+
+    Examples
+    --------
+    The third option is the best for no target, but it is cheap and serves all three well:
+
+    >>> import sparseap
+    >>> chosen = sparseap.portfolio([[9, 1, 6], [1, 9, 6], [5, 5, 4]], cost=[7, 7, 2])
+    >>> chosen.selected, chosen.net_utility
+    (array([2]), 14.0)
     """
     started = time.perf_counter()
-    read = ReadOptions(**reading)
+    read = ReadOptions.from_arguments(locals())
     if cost is None and size is None:
-        raise InputError("give the --cost of an option, or the --size of the portfolio")
+        raise InputError("give `cost` for the options, or `size` for the portfolio")
     if size is not None:
         check_count("size", size)
     given = parse_values(0.0 if cost is None else cost, read.encoding, COST)
@@ -161,7 +247,9 @@ def portfolio(
             outcome = driver.run(run, graph, preference, Init.MESSAGES, options, checkpoints, False)
         except PointError as error:
             target = targets.ids[targets.points == error.point][0]
-            raise InputError(f"target {target} has no option to serve it: see --optional") from None
+            raise InputError(
+                f"target {target} has no option to serve it: see `optional=True`"
+            ) from None
 
     clustering = outcome.clustering
     chosen = clustering.is_exemplar[choices.points]
@@ -190,15 +278,14 @@ def _open(
     if is_wide_frame(source) or is_array(source):
         source = matrix_as_table(source, read.weights)
     listed = (cost.ids if isinstance(cost, Listed) else None) or []
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ONE_WAY)
+    with warnings.catch_warnings(action="ignore", category=OneWayWarning):
         adapt = functools.partial(two_sided, optional=optional, listed=listed)
         try:
             return workspace.imported(source, read, adapt)
         except ShapeError as error:
             raise InputError(
                 "a portfolio takes rows of a target, an option and a utility, not a matrix or a "
-                "wide table. If the input has such rows, choose its three --columns"
+                "wide table. If the input has such rows, choose the three with `columns`"
             ) from error
 
 
@@ -218,4 +305,4 @@ def _explain(found: int, size: int | None, fewest: int) -> None:
         why = f"no portfolio of {size:,} that serves every target was found"
         if fewest > size:
             why = f"it takes at least {fewest:,} options to serve every target"
-        warn(f"{why}. The result is the smallest found, with {found:,}; see --optional")
+        warn(f"{why}. The result is the smallest found, with {found:,}; see `optional=True`")

@@ -1,11 +1,13 @@
 """Making stores, and describing them and results."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from dask.system import CPU_COUNT
 
 from sparseap.api.loading import as_labelling
 from sparseap.api.workspace import Workspace
+from sparseap.descriptions import document_options
 from sparseap.engine.ingest import building
 from sparseap.engine.memory import run_needs
 from sparseap.errors import InputError
@@ -15,11 +17,22 @@ from sparseap.io.manifest import FORMAT, is_store
 from sparseap.io.preferences import Quantile, Stored, parse_preference
 from sparseap.io.results import read_about
 from sparseap.io.store import Store
-from sparseap.options import DEFAULT_NEIGHBORS, ReadOptions, check_count, check_seed
+from sparseap.options import (
+    DEFAULT_NEIGHBORS,
+    DEFAULT_SEED,
+    DEFAULT_WEIGHTS,
+    Duplicates,
+    InputFormat,
+    ReadOptions,
+    Weights,
+    check_count,
+    check_seed,
+)
 from sparseap.similarity.neighbors import DEFAULT_POINTS, Neighbors
 from sparseap.similarity.planted import PAPER_PROBES, Chromosome, Genes
 
 
+@document_options("import")
 def import_graph(
     graph: Any,
     store: PathLike,
@@ -29,15 +42,44 @@ def import_graph(
     client: Any = None,
     workdir: PathLike | None = None,
     memory_limit: int | str | None = None,
-    **reading: Any,
+    symmetric: bool = False,
+    weights: Weights = DEFAULT_WEIGHTS,
+    duplicates: Duplicates | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    input_format: InputFormat | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> dict[str, Any]:
-    """Build a new store from edges or a matrix, whole or not at all. Returns its `info`.
+    """Build a store from edges or a matrix, so that they are parsed and sorted only once.
 
-    `preference` is a number, or one per point (an array or a file), for the store to keep as its
-    own. Temporary files go beside the store unless `workdir` is given. The other arguments are
-    those of `cluster`.
+    A store is a folder of Parquet files that every other function reads in place. It appears whole
+    or not at all.
+
+    Parameters
+    ----------
+    graph : str, path, list of paths, array-like, sparse matrix or data frame
+        The similarities, in any form that `cluster` takes but a store.
+    store : str or path
+        The folder or URL of the new store.
+
+    Returns
+    -------
+    dict
+        What `info` says of the store, and under ``read_as`` how a file was read.
+
+    Examples
+    --------
+    >>> import pathlib
+    >>> import sparseap
+    >>> _ = pathlib.Path("edges.csv").write_text("a,b,-1\\nb,c,-2\\n")
+    >>> about = sparseap.import_graph("edges.csv", "graph.store", symmetric=True)
+    >>> about["points"], about["edges"]
+    (3, 4)
     """
-    options = ReadOptions(**reading)
+    options = ReadOptions.from_arguments(locals())
     given = parse_preference(preference, options.encoding)
     if isinstance(given, Quantile | Stored):
         raise InputError(
@@ -49,20 +91,35 @@ def import_graph(
     return info(store) | ({"read_as": workspace.read_as} if workspace.read_as else {})
 
 
+@document_options("generate")
 def generate(
     kind: Literal["exons", "neighbors"],
     store: PathLike,
     *,
     points: int | None = None,
     neighbors: int | None = None,
-    seed: int = 0,
+    seed: int = DEFAULT_SEED,
     threads: int | None = None,
     client: Any = None,
 ) -> None:
-    """Write a synthetic graph to a new store, with its own preferences and its planted truth.
+    """Write a synthetic graph to a new store, to try sparseap out or to measure it.
 
-    "exons" has `points` probes (75,066 by default) and a background point. "neighbors" has `points`
-    points (100,000), each with an edge to its `neighbors` (30) nearest.
+    The store has its own preferences, and the clusters that were planted in it.
+
+    Parameters
+    ----------
+    kind : {"exons", "neighbors"}
+        "exons" makes probes along a chromosome, with planted genes and one more point for the
+        background. "neighbors" makes planted clusters of points, each linked to its nearest.
+    store : str or path
+        The folder or URL of the new store.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> sparseap.generate("neighbors", "graph.store", points=200, neighbors=10)
+    >>> sparseap.info("graph.store")["edges"]
+    2000
     """
     check_seed(seed)
     if points is not None:
@@ -70,7 +127,7 @@ def generate(
     model: Genes | Neighbors
     if kind == "exons":
         if neighbors is not None:
-            raise InputError("neighbors does not apply to exons, whose window is fixed")
+            raise InputError("`neighbors` does not apply to exons, whose window is fixed")
         model = Genes(Chromosome(points or PAPER_PROBES, seed))
     elif kind == "neighbors":
         points = points or DEFAULT_POINTS
@@ -78,7 +135,7 @@ def generate(
         check_count("neighbors", neighbors, 1, points - 1)
         model = Neighbors(points, neighbors, seed)
     else:
-        raise InputError(f"kind must be exons or neighbors, not {kind!r}")
+        raise InputError(f"`kind` must be exons or neighbors, not {kind!r}")
     location = locate(store)
     with Workspace(threads, client, None) as workspace, workspace.new_store(location):
         building.build(workspace.runtime, location, model.boundaries(), model.chunk)
@@ -98,7 +155,8 @@ def info(path: PathLike) -> dict[str, Any]:
         try:
             return as_labelling(path).summary()
         except InputError as error:
-            raise InputError(f"{error}. Nor is it a store; `sparseap import` makes one") from error
+            remedy = "`sparseap.import_graph()` makes one"
+            raise InputError(f"{error}. Nor is it a store; {remedy}") from error
     store = Store(location)
     return {
         "format_version": FORMAT.version,

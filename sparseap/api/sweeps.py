@@ -8,6 +8,7 @@ import numpy as np
 from sparseap.api.sweep_result import Sweep
 from sparseap.api.workspace import Workspace
 from sparseap.arrays import Float64
+from sparseap.descriptions import document_options
 from sparseap.engine.labels import Clustering
 from sparseap.engine.preference import sweep as engine
 from sparseap.errors import InputError
@@ -15,15 +16,22 @@ from sparseap.io.files import PathLike
 from sparseap.io.preferences import parse_preference, preference_for
 from sparseap.options import (
     DEFAULT_MAX_ITER,
+    DEFAULT_REFINE,
+    DEFAULT_SEED,
     DEFAULT_STEPS,
+    DEFAULT_WEIGHTS,
+    Duplicates,
+    InputFormat,
     Options,
     ReadOptions,
     Refine,
+    Weights,
     check_count,
 )
 from sparseap.progress import warn
 
 
+@document_options("sweep")
 def sweep(
     graph: Any,
     *,
@@ -34,9 +42,9 @@ def sweep(
     max_iter: int = DEFAULT_MAX_ITER,
     convergence_iter: int | None = None,
     tol: float | None = None,
-    refine: Refine = "medoids",
+    refine: Refine = DEFAULT_REFINE,
     shakes: int | None = None,
-    seed: int = 0,
+    seed: int = DEFAULT_SEED,
     blocks: int | None = None,
     threads: int | None = None,
     client: Any = None,
@@ -44,36 +52,60 @@ def sweep(
     memory_limit: int | str | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: int | None = None,
-    **reading: Any,
+    symmetric: bool = False,
+    weights: Weights = DEFAULT_WEIGHTS,
+    duplicates: Duplicates | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    input_format: InputFormat | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> Sweep:
-    """Cluster a graph at many preferences, loading it once.
+    """Cluster a graph at many preferences, to see how the number of clusters depends on it.
 
-    A plateau, where the number of clusters holds while the preference moves, suggests a structure
-    in the data (Dueck 2009, section 3.2.3). The other arguments are those of `cluster`.
+    The graph is loaded once. A *plateau*, where the number of clusters holds while the preference
+    moves, suggests a structure in the data (Dueck 2009, section 3.2.3).
 
-    Args:
-        preferences: The shared preferences to try. By default up to `steps`, over the whole range.
-        preference: One per point, by default the store's own. `preferences` are added to them.
+    Parameters
+    ----------
+    graph : str, path, list of paths, array-like, sparse matrix or data frame
+        The similarities, in any form that `cluster` takes.
 
-    Example:
-        >>> x = np.array([0, 1, 2, 10, 11, 12])
-        >>> sweep(-np.subtract.outer(x, x) ** 2, preferences=[-10, -100, -1000]).clusters
-        array([2, 2, 1])
+    Returns
+    -------
+    Sweep
+        The number of clusters and the net similarity at each preference. It has no labels: run
+        `cluster` at the preference that you choose.
+
+    See Also
+    --------
+    cross_validate : Choose the preference for points automatically.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sparseap
+    >>> x = np.array([0, 1, 2, 10, 11, 12])
+    >>> similarities = -np.subtract.outer(x, x) ** 2
+    >>> sparseap.sweep(similarities, preferences=[-10, -100, -1000]).clusters
+    array([2, 2, 1])
     """
     if refine == "exact":
-        raise InputError("a sweep cannot use --refine exact: use search")
+        raise InputError('a sweep cannot use `refine="exact"`: use `refine="search"`')
     options = Options(
-        damping,
-        max_iter,
-        convergence_iter,
-        tol,
-        refine,
-        seed,
-        blocks,
-        checkpoint_every,
+        damping=damping,
+        max_iter=max_iter,
+        convergence_iter=convergence_iter,
+        tol=tol,
+        refine=refine,
+        seed=seed,
+        blocks=blocks,
+        checkpoint_every=checkpoint_every,
         shakes=shakes,
     )
-    read = ReadOptions(**reading)
+    read = ReadOptions.from_arguments(locals())
     wanted = _wanted(preferences, steps)
     given = parse_preference(preference, read.encoding)
     with Workspace(threads, client, workdir, memory_limit) as workspace:
@@ -84,7 +116,7 @@ def sweep(
         curve = engine.run(workspace.runtime, opened, base, wanted, _sums, options, checkpoints)
     if given is not None and curve.shared:
         warn(
-            "the sweep replaces a preference that all points share; --preferences sets those to try"
+            "the sweep replaces a preference that all points share; `preferences` sets those to try"
         )
     shifts, clusters, converged, sums = map(np.array, zip(*curve.steps, strict=True))
     return Sweep(
@@ -111,7 +143,7 @@ def _wanted(preferences: str | Sequence[float] | None, steps: int) -> Float64 | 
         values = np.zeros(0)
     if not values.size or not np.isfinite(values).all():
         raise InputError(
-            f"preferences must be finite numbers, such as -10,-30, not {preferences!r}"
+            f"`preferences` must be finite numbers, such as -10,-30, not {preferences!r}"
         )
     return np.unique(values)[::-1]
 

@@ -3,6 +3,7 @@
 import math
 import numbers
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from sparseap.api.workspace import Workspace, is_matrix
 from sparseap.arrays import Array, Float64, Int64
+from sparseap.descriptions import document_options
 from sparseap.engine.methods import components
 from sparseap.engine.methods.transitive import Rules
 from sparseap.errors import ConvergenceWarning, InputError
@@ -22,41 +24,108 @@ from sparseap.io.matrix import as_array
 from sparseap.io.output import PARTITION, write_table
 from sparseap.io.readers.sources import store_at
 from sparseap.io.sparse import stored_entries
-from sparseap.options import ReadOptions, check_count
+from sparseap.options import (
+    DEFAULT_WEIGHTS,
+    TRANSITIVE_ABSENT,
+    TRANSITIVE_CONVERGENCE_ITER,
+    TRANSITIVE_DAMPING,
+    TRANSITIVE_MAX_ITER,
+    TRANSITIVE_PRIOR,
+    Duplicates,
+    InputFormat,
+    ReadOptions,
+    Weights,
+    check_count,
+)
 from sparseap.progress import warn
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Partition:
-    """Clusters without exemplars."""
+    """Clusters without exemplars. `sparseap.transitive` returns one.
+
+    Attributes
+    ----------
+    ids : ndarray
+        The input's own ids. For a matrix they are 0 to N - 1.
+    labels : ndarray of int
+        Each point's cluster, in the order of `ids`. Clusters are numbered by their first points.
+    objective : float
+        What the run tried to make as high as it could: the sum, over the pairs that share a
+        cluster, of the ratio and the logarithm of the prior.
+    components : int
+        The groups of points that evidence in favour connects. Each was solved by itself.
+    largest_component : int
+        The points in the largest of them.
+    iterations : int
+        The most iterations that a component took.
+    converged : bool
+        Whether every component converged. If not, the clustering is still valid.
+    seconds : float
+        How long the run took.
+    read_as : str or None
+        How the input was read, unless it was a store or a matrix in memory.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> found = sparseap.transitive([[0, 3, -4], [3, 0, 1], [-4, 1, 0]])
+    >>> found.clusters, found.objective
+    (2, 3.0)
+    """
 
     ids: Array
     labels: Int64
-    """Each point's cluster, in the order of `ids`. Clusters are numbered by their first points."""
     objective: float
-    """The sum, over the pairs that share a cluster, of the ratio and the log of the prior."""
     components: int
     largest_component: int
     iterations: int
-    """The most that a component took."""
     converged: bool
     seconds: float
     read_as: str | None
 
     @property
     def points(self) -> int:
+        """The number of points."""
         return len(self.labels)
 
     @property
     def clusters(self) -> int:
+        """The number of clusters."""
         return int(self.labels.max()) + 1
 
     def summary(self) -> dict[str, Any]:
+        """Give the figures of the run, ready for JSON.
+
+        Returns
+        -------
+        dict
+            The attributes that are single values.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> found = sparseap.transitive([[0, 3, -4], [3, 0, 1], [-4, 1, 0]])
+        >>> found.summary()["clusters"]
+        2
+        """
         figures = {k: v for k, v in vars(self).items() if k not in ("ids", "labels")}
         return {"points": self.points, "clusters": self.clusters} | figures
 
     def save(self, path: PathLike) -> None:
-        """Write `id` and `cluster` to a .parquet, .csv or .tsv file."""
+        """Write each point's ``id`` and ``cluster`` to a file.
+
+        Parameters
+        ----------
+        path : str or path
+            A file or URL that ends in .parquet, .csv or .tsv. It appears whole or not at all.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> found = sparseap.transitive([[0, 3, -4], [3, 0, 1], [-4, 1, 0]])
+        >>> found.save("clusters.csv")
+        """
         table = pa.table({"id": to_arrow(self.ids), "cluster": self.labels})
         write_table(locate(path), table, PARTITION, {"summary": self.summary()})
 
@@ -65,42 +134,69 @@ class Partition:
         return f"Partition({figures})"
 
 
+@document_options("transitive")
 def transitive(
     ratios: Any,
     *,
-    absent: float = 0.0,
-    prior: float = 1.0,
-    damping: float = 0.5,
-    max_iter: int = 200,
-    convergence_iter: int = 10,
+    absent: float = TRANSITIVE_ABSENT,
+    prior: float = TRANSITIVE_PRIOR,
+    damping: float = TRANSITIVE_DAMPING,
+    max_iter: int = TRANSITIVE_MAX_ITER,
+    convergence_iter: int = TRANSITIVE_CONVERGENCE_ITER,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
     memory_limit: int | str | None = None,
-    **reading: Any,
+    symmetric: bool | None = None,
+    weights: Weights = DEFAULT_WEIGHTS,
+    duplicates: Duplicates | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    input_format: InputFormat | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> Partition:
-    """Cluster points by transitive propagation: find the partition that is the most likely.
+    """Cluster points from the evidence, for each pair, that the two belong together.
 
-    Args:
-        ratios: As for `cluster`, with log(f0 / f1) for each pair: positive means "the same".
-            A pair may be given either way round. Minus infinity keeps it apart.
-        absent: The ratio of a pair that is not listed. 0 is no evidence either way.
-        prior: The paper's x. Each pair that shares a cluster multiplies a partition's prior
-            probability by this, so above 1 gives larger clusters.
-        damping: The weight of the old message.
-        max_iter: The limit on iterations, for each connected component of the positive pairs.
-        convergence_iter: Iterations in which no sign must change, nor be about to.
-        threads, client, workdir, memory_limit: As for `cluster`.
-        **reading: The options of `cluster` that say how to read a file.
+    This is transitive propagation (Kumar & Levy 2015). It has no exemplars and no preference. It
+    looks for the clustering in which the evidence within the clusters has the highest sum. Each
+    group of points that is connected by evidence in favour is solved by itself.
 
-    Example:
-        >>> transitive([[0, 3, -1, -4], [3, 0, 2, -4], [-1, 2, 0, 0.5], [-4, -4, 0.5, 0]]).labels
-        array([0, 0, 0, 1])
+    Parameters
+    ----------
+    ratios : str, path, list of paths, array-like, sparse matrix or data frame
+        A log-likelihood ratio for each pair, in any form that `cluster` takes: the logarithm of how
+        much likelier the pair's data are if the two share a cluster than if not. So above 0 is
+        evidence in favour, and below 0 against. Minus infinity keeps a pair apart.
+    symmetric : bool
+        Each ratio also holds in reverse, so a pair may be given either way round. By default it
+        does, except in a store, which is read as it was imported.
+
+    Returns
+    -------
+    Partition
+        Each point's cluster.
+
+    See Also
+    --------
+    likelihood_ratios : Compute the ratios for noisy copies of sequences.
+
+    Examples
+    --------
+    The third point is a little like the second, but much unlike the first:
+
+    >>> import sparseap
+    >>> found = sparseap.transitive([[0, 3, -4], [3, 0, 1], [-4, 1, 0]])
+    >>> found.labels
+    array([0, 0, 1])
     """
     started = time.perf_counter()
     rules = Rules(absent, prior, damping, max_iter, convergence_iter)
-    reading.setdefault("symmetric", not store_at(ratios))
-    options = ReadOptions(**reading)
+    if symmetric is None:
+        symmetric = not store_at(ratios)
+    options = ReadOptions.from_arguments(locals())
     with Workspace(threads, client, workdir, memory_limit) as workspace:
         source = _floored(ratios) if is_matrix(ratios) else ratios
         graph = workspace.open(source, options, lambda found: found.rewritten(_floored_batch))
@@ -110,7 +206,7 @@ def transitive(
         complaint = (
             f"not converged after {max_iter} iterations in {outcome.unconverged:,} of "
             f"{len(outcome.sizes):,} components. The partition is valid all the same; a higher "
-            "--max-iter or --damping may improve it"
+            "`max_iter` or `damping` may improve it"
         )
         warn(complaint, ConvergenceWarning, stacklevel=2)
     return Partition(
@@ -127,21 +223,36 @@ def transitive(
 
 
 def likelihood_ratios(reads: Any, error_rate: float, *, letters: int = 2) -> Float64:
-    """The matrix for `transitive`, from noisy copies of random templates (equations 15 and 16).
+    """Compute the input of `transitive` for reads that are noisy copies of unknown sequences.
 
-    Args:
-        reads: Strings of one length, or an array with a row for each read.
-        error_rate: The chance that a position is misread.
-        letters: How many a position can have, all equally likely. The paper has two.
+    The sequences are taken to be random, and each position to be misread independently (Kumar &
+    Levy 2015, equations 15 and 16).
 
-    Example:
-        >>> transitive(likelihood_ratios(["000000", "000001", "111111"], 0.1)).labels
-        array([0, 0, 1])
+    Parameters
+    ----------
+    reads : list of str or array-like
+        Strings of one length, or an array with a row for each read.
+    error_rate : float
+        The chance that a position is misread.
+    letters : int, default 2
+        How many letters a position can have, all equally likely. DNA has 4.
+
+    Returns
+    -------
+    ndarray
+        A square matrix, with the log-likelihood ratio that two reads are copies of one sequence.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> ratios = sparseap.likelihood_ratios(["000000", "000001", "111111"], 0.1)
+    >>> sparseap.transitive(ratios).labels
+    array([0, 0, 1])
     """
     check_count("letters", letters, 2)
     unlike = 1 - 1 / letters
     if not (isinstance(error_rate, numbers.Real) and 0 < error_rate < unlike):
-        raise InputError(f"error_rate must be above 0 and below {unlike:.3g}, not {error_rate!r}")
+        raise InputError(f"`error_rate` must be above 0 and below {unlike:.3g}, not {error_rate!r}")
     try:
         rows = [] if isinstance(reads, str) else [list(read) for read in reads]
     except TypeError:

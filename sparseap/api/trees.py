@@ -1,5 +1,6 @@
 """The clusters of a result, merged into a tree."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from sparseap.api.loading import as_labelling
 from sparseap.api.workspace import Workspace
 from sparseap.arrays import Array, Float64, Int64, count
+from sparseap.descriptions import document_options
 from sparseap.engine.methods.affinities import affinities
 from sparseap.engine.methods.merging import merge
 from sparseap.engine.recovery import persevere
@@ -16,29 +18,88 @@ from sparseap.io.files import PathLike
 from sparseap.io.ids import positions, to_arrow
 from sparseap.io.readers import sources
 from sparseap.labelling import Labelling
-from sparseap.options import ReadOptions, check_count
+from sparseap.options import (
+    DEFAULT_WEIGHTS,
+    Duplicates,
+    InputFormat,
+    ReadOptions,
+    Weights,
+    check_count,
+)
 
 
 class Cut(NamedTuple):
+    """The clustering at one level of a tree. `Tree.cut` returns one.
+
+    Attributes
+    ----------
+    labels : ndarray of int
+        Each point's cluster, counted from 0.
+    exemplars : ndarray of int
+        The position of each cluster's exemplar, in rising order.
+    """
+
     labels: Int64
-    """Each point's cluster, from 0."""
     exemplars: Int64
-    """The position of each cluster's exemplar, rising."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Tree:
-    """Its leaves are the K clusters of a result. SciPy's functions take it as it is."""
+    """The K clusters of a result, merged two at a time. `sparseap.tree` returns one.
+
+    The functions of `scipy.cluster.hierarchy`, such as ``dendrogram``, take it as it is.
+
+    Attributes
+    ----------
+    linkage : ndarray of shape (K - 1, 4)
+        The merges, as from `scipy.cluster.hierarchy.linkage`.
+    exemplars : ndarray of int
+        The position of each node's exemplar: first of the K leaves, and then of each merge.
+    labels : ndarray of int
+        Each point's leaf, which is its cluster in the result.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sparseap
+    >>> x = np.array([0, 1, 2, 10, 11, 12, 40, 41, 42])
+    >>> similarities = -np.subtract.outer(x, x) ** 2
+    >>> result = sparseap.cluster(similarities, preference=-10)
+    >>> merged = sparseap.tree(result, similarities)
+    >>> merged.linkage[:, :2]
+    array([[0., 1.],
+           [2., 3.]])
+    """
 
     linkage: Float64
-    """(K - 1, 4) as from `scipy.cluster.hierarchy.linkage`."""
     exemplars: Int64
-    """The position of each node's exemplar: of the leaves, and then of each merge."""
     labels: Int64
-    """Each point's leaf."""
 
     def cut(self, n_clusters: int) -> Cut:
-        """The clustering that is left when all but the last `n_clusters` - 1 merges are made."""
+        """Stop merging when a number of clusters is left.
+
+        Parameters
+        ----------
+        n_clusters : int
+            How many clusters to leave, from 1 to the number of leaves.
+
+        Returns
+        -------
+        Cut
+            A named pair: each point's cluster as ``labels``, and the position of each cluster's
+            exemplar as ``exemplars``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import sparseap
+        >>> x = np.array([0, 1, 2, 10, 11, 12, 40, 41, 42])
+        >>> similarities = -np.subtract.outer(x, x) ** 2
+        >>> result = sparseap.cluster(similarities, preference=-10)
+        >>> merged = sparseap.tree(result, similarities)
+        >>> merged.cut(2)
+        Cut(labels=array([0, 0, 0, 0, 0, 0, 1, 1, 1]), exemplars=array([2, 7]))
+        """
         leaves = len(self.linkage) + 1
         check_count("n_clusters", n_clusters, 1, leaves)
         exemplar = self.exemplars.copy()
@@ -54,6 +115,7 @@ class Tree:
         return f"Tree(points={len(self.labels)}, leaves={len(self.linkage) + 1})"
 
 
+@document_options()
 def tree(
     result: Labelling | PathLike,
     graph: Any,
@@ -62,28 +124,60 @@ def tree(
     client: Any = None,
     workdir: PathLike | None = None,
     memory_limit: int | str | None = None,
-    **reading: Any,
+    symmetric: bool | None = None,
+    weights: Weights | None = None,
+    duplicates: Duplicates | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    input_format: InputFormat | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> Tree:
-    """Merge the clusters of a result into a tree, as R's `aggExCluster` does.
+    """Merge the clusters of a result, two at a time, into a tree.
 
-    Each step merges the two clusters that a joint exemplar serves best. Those for which the edges
-    allow none follow, the most densely linked first.
+    Each step merges the two clusters that one joint exemplar serves best, as ``aggExCluster`` does
+    in R. Those for which the edges allow no joint exemplar follow, the most densely linked first.
 
-    Args:
-        result: A result, or the file that it was saved to.
-        graph: The one that was clustered. The other arguments are those of `cluster`; `symmetric`,
-            `weights` and `duplicates` are by default those of the result.
+    Parameters
+    ----------
+    result : Result, str or path
+        A result, or the file that it was saved to.
+    graph : str, path, list of paths, array-like, sparse matrix or data frame
+        The graph that was clustered.
+    symmetric : bool
+        Each edge also holds in reverse. By default as when the result was made.
+    weights : {"similarity", "distance", "evalue"}
+        What the numbers of the input are, as for `cluster`. By default as when the result was made.
+    duplicates : {"max", "min", "sum", "first", "last"}
+        Which similarity counts when a pair has several. By default as when the result was made.
 
-    Example:
-        >>> import sparseap
-        >>> x = np.array([0, 1, 2, 10, 11, 12, 40, 41, 42])
-        >>> graph = -np.subtract.outer(x, x) ** 2
-        >>> tree(sparseap.cluster(graph, preference=-10), graph).cut(2)
-        Cut(labels=array([0, 0, 0, 0, 0, 0, 1, 1, 1]), exemplars=array([2, 7]))
+    Returns
+    -------
+    Tree
+        The merges, which can be cut at any number of clusters or drawn as a dendrogram.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sparseap
+    >>> x = np.array([0, 1, 2, 10, 11, 12, 40, 41, 42])
+    >>> similarities = -np.subtract.outer(x, x) ** 2
+    >>> result = sparseap.cluster(similarities, preference=-10)
+    >>> merged = sparseap.tree(result, similarities)
+    >>> merged.cut(2).labels
+    array([0, 0, 0, 0, 0, 0, 1, 1, 1])
     """
-    found = as_labelling(result, reading.get("encoding"))
+    found = as_labelling(result, encoding)
     used = {} if sources.store_at(graph) else getattr(found, "options", {})
-    options = ReadOptions(**{k: v for k, v in used.items() if k in vars(ReadOptions())} | reading)
+    if symmetric is None:
+        symmetric = used.get("symmetric", False)
+    if weights is None:
+        weights = used.get("weights", DEFAULT_WEIGHTS)
+    if duplicates is None:
+        duplicates = used.get("duplicates")
+    options = ReadOptions.from_arguments(locals())
     with Workspace(threads, client, workdir, memory_limit) as workspace:
         opened = workspace.open(graph, options)
         run = workspace.runtime

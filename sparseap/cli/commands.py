@@ -7,14 +7,18 @@ import click
 from click.core import ParameterSource
 
 import sparseap
-from sparseap.cli import graphs, jobs, methods
+from sparseap.cli import graphs, jobs, methods, summaries
 from sparseap.cli import options as shared
 from sparseap.cli.display import progress, show, show_exemplars
+from sparseap.cli.help import DescribedGroup
 from sparseap.cli.outputs import Paths, find, prepare_output
 from sparseap.options import DEFAULT_STEPS
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.group(
+    cls=DescribedGroup,
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+)
 @click.version_option(sparseap.__version__, message="sparseap %(version)s")
 def sparseap_group() -> None:
     """Cluster very large sparse graphs by affinity propagation.
@@ -26,9 +30,9 @@ def sparseap_group() -> None:
     """
 
 
-@sparseap_group.command()
+@sparseap_group.command(summary=summaries.CLUSTERING)
 @shared.inputs
-@click.option("-o", "--output", metavar="FILE", help="One row per point: .parquet, .csv or .tsv.")
+@shared.output("Write a row for each point.")
 @shared.output_format
 @shared.clustering
 @shared.running
@@ -36,9 +40,11 @@ def sparseap_group() -> None:
 @shared.workdir
 @shared.reporting
 def cluster(graph: Paths, output: str | None, as_json: bool, quiet: bool, **options: Any) -> None:
-    """Cluster a store, or anything that import reads.
+    """Cluster a list of edges, a matrix or a store.
 
-    An edge "i k s" says that k would serve as the exemplar of i with similarity s.
+    Some points are chosen as exemplars, and every other point joins the exemplar that it is most
+    similar to. An edge "i k s" of INPUT says that k would serve as the exemplar of i with
+    similarity s.
 
     \b
     Example:
@@ -55,20 +61,12 @@ def cluster(graph: Paths, output: str | None, as_json: bool, quiet: bool, **opti
         show_exemplars(result)
 
 
-@sparseap_group.command()
+@sparseap_group.command(summary=summaries.SWEEP)
 @shared.inputs
-@click.option("-o", "--output", metavar="FILE", help="The table: .parquet, .csv or .tsv.")
-@click.option(
-    "--preferences",
-    metavar="A,B,...",
-    help="The shared preferences to try.  [default: --steps of them, over the whole range]",
-)
-@click.option("--steps", default=DEFAULT_STEPS, help="At most this many preferences.")
-@click.option(
-    "--preference",
-    metavar="VALUE",
-    help="A file with one per point, or diagonal. Those that are tried are added to them.",
-)
+@shared.output("Write a row for each preference.")
+@click.option("--preferences", metavar="A,B,...")
+@click.option("--steps", default=DEFAULT_STEPS)
+@shared.preference
 @click.option(
     "--cross-validate",
     is_flag=True,
@@ -92,14 +90,10 @@ def sweep(graph: Paths, output: str | None, as_json: bool, quiet: bool, **option
     find(function, graph, output, as_json, quiet, options)
 
 
-@sparseap_group.command("import")
+@sparseap_group.command("import", summary=summaries.NEW_STORE)
 @shared.inputs
 @click.argument("store")
-@click.option(
-    "--preference",
-    metavar="VALUE",
-    help="A number, or a file with one per point, for the store to keep as its own.",
-)
+@shared.preference
 @shared.reading
 @shared.running
 @shared.memory_limit
@@ -120,11 +114,11 @@ def import_(graph: Paths, store: str, as_json: bool, quiet: bool, **options: Any
     show(summary, as_json)
 
 
-@sparseap_group.command()
+@sparseap_group.command(summary=summaries.ASSIGNMENT)
 @click.argument("result")
 @shared.inputs
-@click.option("-o", "--output", metavar="FILE", help="One row per point: .parquet, .csv or .tsv.")
-@shared.features("Columns of points")
+@shared.output("Write a row for each point.")
+@shared.features
 @shared.reading
 @shared.threads
 @shared.workdir
@@ -145,12 +139,12 @@ def assign(
     find(assign, graph, output, as_json, quiet, options, result)
 
 
-@sparseap_group.command()
+@sparseap_group.command(summary=summaries.STORE)
 @click.argument("kind", type=click.Choice(["exons", "neighbors"]))
 @click.argument("store")
-@click.option("--points", type=int, help="[default: 75,066 probes, or 100,000 points]")
-@click.option("--neighbors", type=int, help="Edges per point, for neighbors.  [default: 30]")
-@click.option("--seed", default=0)
+@click.option("--points", type=int)
+@click.option("--neighbors", type=int)
+@shared.seed
 @shared.running
 @shared.reporting
 def generate(kind: Any, store: str, as_json: bool, quiet: bool, **options: Any) -> None:
@@ -169,11 +163,13 @@ def generate(kind: Any, store: str, as_json: bool, quiet: bool, **options: Any) 
     show(sparseap.info(store), as_json)
 
 
-@sparseap_group.command()
+@sparseap_group.command(summary=summaries.STORE)
 @click.argument("path")
 @shared.as_json
 def info(path: str, as_json: bool) -> None:
     """Describe a result, or a store with the memory that a run needs.
+
+    A result has the summary of the command that made it. That of a store is explained below.
 
     \b
     Example:
@@ -185,13 +181,9 @@ def info(path: str, as_json: bool) -> None:
 @sparseap_group.command()
 @click.argument("result")
 @click.option("-o", "--output", metavar="FILE", default="report.html", help="The page to write.")
-@click.option("--sweep", metavar="FILE", help="Also show this output of `sweep`.")
-@click.option(
-    "--coordinates",
-    metavar="FILE",
-    help="Also draw the points: a table with a row for each, or a store from `graph points`.",
-)
-@shared.features("Its columns to draw", "latitude and longitude, else all with numbers")
+@click.option("--sweep", metavar="FILE")
+@click.option("--coordinates", metavar="FILE")
+@shared.features
 @shared.text
 def report(result: str, output: str, **options: Any) -> None:
     """Write a page that shows how a run went, and what to try next.

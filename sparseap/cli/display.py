@@ -11,10 +11,18 @@ from typing import Any
 import click
 
 import sparseap
-from sparseap.wording import percent, printable, spelled
+from sparseap.wording import for_shell, percent, printable, spelled
 
 _SECONDS_BETWEEN_LINES = 10
 _MOST_LISTED = 30
+_SHARED = {
+    True: "yes: in each run below, all points have the same preference",
+    False: "no: the preferences below are added to the points' own",
+}
+_REMARKS = {
+    "lowest": "a lower preference gives no fewer clusters",
+    "highest": "above this preference, every point is an exemplar",
+}
 
 
 class _Handler(logging.Handler):
@@ -23,7 +31,7 @@ class _Handler(logging.Handler):
         self._report = report
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._report(record.getMessage(), hasattr(record, "announced"))
+        self._report(for_shell(record.getMessage()), hasattr(record, "announced"))
 
 
 @contextlib.contextmanager
@@ -48,11 +56,14 @@ def progress(quiet: bool) -> Iterator[None]:
             console.print(message)
             last_line = time.monotonic()
 
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        console.print(f"warning: {for_shell(str(message))}")
+
     logger = logging.getLogger("sparseap")
     handler = _Handler(report)
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
-        warnings.showwarning = lambda message, *_, **__: console.print(f"warning: {message}")
+        warnings.showwarning = show_warning
         if not quiet:
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.INFO)
@@ -64,6 +75,7 @@ def progress(quiet: bool) -> Iterator[None]:
 
 
 def show(summary: dict[str, Any], as_json: bool) -> None:
+    summary = _in_shell_words(summary)
     if as_json:
         click.echo(json.dumps(summary))
         return
@@ -87,6 +99,16 @@ def show_exemplars(result: "sparseap.Result") -> None:
             click.echo(f"{size:9,}  {printable(str(name))}")
 
 
+def _in_shell_words(summary: dict[str, Any]) -> dict[str, Any]:
+    """Jobs and results keep their messages in Python's words, whoever started them."""
+    messages: dict[str, Any] = {
+        key: for_shell(summary[key]) for key in ("message", "error") if summary.get(key)
+    }
+    if "warnings" in summary:
+        messages["warnings"] = [for_shell(warning) for warning in summary["warnings"]]
+    return summary | messages
+
+
 def _show_table(rows: list[dict[str, Any]]) -> None:
     columns = [
         [key.replace("_", " "), *(_readable(key, row[key]) for row in rows)] for key in rows[0]
@@ -106,8 +128,10 @@ def _readable(key: str, value: Any) -> str:
             if value
             else "none: this is the optimum"
         )
-    if key == "shared" and not value:
-        return "no: those below are added to the points' own preferences"
+    if key == "shared":
+        return _SHARED[value]
+    if key in _REMARKS:
+        return f"{value:,.10g}: {_REMARKS[key]}"
     if key == "coverage":
         return f"{value:.2%}"
     if key.endswith("_bytes"):

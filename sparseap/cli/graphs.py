@@ -1,32 +1,30 @@
 """The commands that build similarities."""
 
-from typing import Any, get_args
+from typing import Any
 
 import click
 
 import sparseap
 from sparseap.cli import options as shared
+from sparseap.cli import summaries
 from sparseap.cli.display import progress, show
+from sparseap.cli.help import DescribedGroup
 from sparseap.options import (
-    ALL_EDGES,
-    ALL_PAIRS,
-    DEFAULT_NEIGHBORS,
+    DEFAULT_METRIC,
     GENE_COST,
-    KEPT_EDGES,
+    MIN_USERS,
+    NORMALIZE_IMAGES,
     PROBE_DECAY,
     PROBE_WINDOW,
     SENTENCE_COST,
+    STOPOVER,
     WORD_LENGTH,
     Metric,
 )
 
 _paths = shared.together(shared.inputs, click.argument("store"))
 _running = shared.together(shared.running, shared.workdir, shared.reporting)
-_neighbors = click.option(
-    "--neighbors",
-    type=int,
-    help=f"Edges per point.  [default: all up to {ALL_EDGES:,} points, else {KEPT_EDGES:,}]",
-)
+_neighbors = click.option("--neighbors", type=int)
 
 
 def _build(kind: str, graph: Any, store: str, as_json: bool, quiet: bool, **options: Any) -> None:
@@ -35,7 +33,7 @@ def _build(kind: str, graph: Any, store: str, as_json: bool, quiet: bool, **opti
     show(summary, as_json)
 
 
-@click.group()
+@click.group(cls=DescribedGroup)
 def graph() -> None:
     """Build a store of similarities from other data.
 
@@ -45,30 +43,15 @@ def graph() -> None:
     """
 
 
-@graph.command()
+@graph.command(summary=summaries.BUILT_STORE)
 @_paths
-@click.option(
-    "--metric",
-    type=click.Choice(get_args(Metric)),
-    default="sqeuclidean",
-    help="A similarity is minus this distance. haversine takes degrees, latitude first, and "
-    "gives kilometres.",
-)
-@click.option(
-    "--neighbors",
-    type=int,
-    help=f"Per point.  [default: all pairs up to {ALL_PAIRS:,} points, else {DEFAULT_NEIGHBORS}]",
-)
-@click.option(
-    "--far/--no-far",
-    default=None,
-    help="Also link to samples of farther points, so that clusters can be of any size.  "
-    "[default: unless --neighbors is given]",
-)
-@click.option("--approximate", is_flag=True, help="Find the neighbours with pynndescent.")
-@shared.features("Columns")
+@shared.choice("--metric", Metric, DEFAULT_METRIC)
+@_neighbors
+@click.option("--far/--no-far", default=None)
+@click.option("--approximate", is_flag=True)
+@shared.features
 @shared.text
-@click.option("--seed", default=0, help="For sampling pairs, and for --approximate.")
+@shared.seed
 @_running
 def points(**options: Any) -> None:
     """Link points to their nearest neighbours.
@@ -82,10 +65,10 @@ def points(**options: Any) -> None:
     _build("points", **options)
 
 
-@graph.command()
+@graph.command(summary=summaries.BUILT_STORE)
 @_paths
 @_neighbors
-@shared.features("The attributes", "all but the ids")
+@shared.features
 @shared.text
 @_running
 def categories(**options: Any) -> None:
@@ -100,14 +83,10 @@ def categories(**options: Any) -> None:
     _build("categories", **options)
 
 
-@graph.command()
+@graph.command(summary=summaries.RATINGS)
 @_paths
-@click.option("--min-users", default=5, help="Pairs with fewer in common are made up to so many.")
-@click.option(
-    "--padding",
-    type=float,
-    help="The difference in the ratings that make them up.  [default: half their range]",
-)
+@click.option("--min-users", default=MIN_USERS)
+@click.option("--padding", type=float)
 @_neighbors
 @shared.columns("USER,ITEM,RATING")
 @shared.duplicates
@@ -125,20 +104,14 @@ def ratings(**options: Any) -> None:
     _build("ratings", **options)
 
 
-@graph.command()
+@graph.command(summary=summaries.BUILT_STORE)
 @_paths
-@click.option(
-    "--size", metavar="WxH", help="Files are resized to this; in a table, the shape of a row."
-)
-@click.option(
-    "--window", metavar="WxH", help="Match the central part of this size where it fits best."
-)
-@click.option("--shift", type=int, help="How far it may move, in pixels.  [default: anywhere]")
-@click.option(
-    "--normalize/--no-normalize", default=True, help="To a mean of 0 and a deviation of 0.1."
-)
+@click.option("--size", metavar="WxH")
+@click.option("--window", metavar="WxH")
+@click.option("--shift", type=int)
+@click.option("--normalize/--no-normalize", default=NORMALIZE_IMAGES)
 @_neighbors
-@shared.features("A table's pixels")
+@shared.features
 @shared.text
 @_running
 def images(**options: Any) -> None:
@@ -153,12 +126,12 @@ def images(**options: Any) -> None:
     _build("images", **options)
 
 
-@graph.command()
+@graph.command(summary=summaries.SENTENCES)
 @click.argument("graph", metavar="INPUT")
 @click.argument("store")
-@click.option("--lines", is_flag=True, help="Each line is one sentence.")
-@click.option("--min-length", default=WORD_LENGTH, help="Shorter words are left out.")
-@click.option("--cost", default=SENTENCE_COST, help="Of an exemplar. Higher gives fewer.")
+@click.option("--lines", is_flag=True)
+@click.option("--min-length", default=WORD_LENGTH)
+@click.option("--cost", default=SENTENCE_COST)
 @_neighbors
 @shared.encoding
 @_running
@@ -175,12 +148,12 @@ def sentences(**options: Any) -> None:
     _build("sentences", **options)
 
 
-@graph.command()
+@graph.command(summary=summaries.BUILT_STORE)
 @_paths
-@click.option("--stopover", default=0.0, help="The delay at each stop between two legs.")
-@click.option("--cutoff", type=float, help="Longer journeys get no edge.")
-@click.option("--max-stops", type=int, help="The most stops on a journey.")
-@click.option("--symmetric", is_flag=True, help="Each leg also runs in reverse.")
+@click.option("--stopover", default=STOPOVER)
+@click.option("--cutoff", type=float)
+@click.option("--max-stops", type=int)
+@shared.symmetric
 @_neighbors
 @shared.columns("ORIGIN,DESTINATION[,TIME]")
 @shared.text
@@ -198,18 +171,14 @@ def routes(**options: Any) -> None:
     _build("routes", **options)
 
 
-@graph.command()
+@graph.command(summary=summaries.EXONS)
 @_paths
-@click.option("--window", default=PROBE_WINDOW, help="How many probes away an exemplar may lie.")
-@click.option("--decay", default=PROBE_DECAY, help="Of its log-prior, per probe of distance.")
-@click.option("--cost", default=GENE_COST, help="Of a gene. Higher gives fewer, and surer ones.")
-@click.option(
-    "--fit-cost",
-    type=float,
-    help="Of joining a gene: of fitting a scale, an offset and noise.  [default: from the data]",
-)
-@shared.features("The tissues", "all with numbers, but for positions")
-@click.option("--chromosome-column", metavar="COLUMN", help="[default: one of that name]")
+@click.option("--window", default=PROBE_WINDOW)
+@click.option("--decay", default=PROBE_DECAY)
+@click.option("--cost", default=GENE_COST)
+@click.option("--fit-cost", type=float)
+@shared.features
+@click.option("--chromosome-column", metavar="COLUMN")
 @shared.text
 @_running
 def exons(**options: Any) -> None:

@@ -6,26 +6,16 @@ import click
 
 import sparseap
 from sparseap.cli import options as shared
+from sparseap.cli import summaries
 from sparseap.cli.display import progress, show
+from sparseap.cli.help import DescribedCommand
 from sparseap.cli.outputs import Paths, check_output
 
 
-@click.command()
+@click.command(cls=DescribedCommand, summary=summaries.JOB)
 @shared.inputs
-@click.option(
-    "-o",
-    "--output",
-    metavar="FILE",
-    required=True,
-    help="The result, and the job's name: .parquet, .csv or .tsv.",
-)
-@click.option(
-    "--scheduler",
-    "client",
-    metavar="ADDRESS",
-    required=True,
-    help="The Dask scheduler's address or file.",
-)
+@shared.output("The result, by which the job is also known.", required=True)
+@shared.scheduler(required=True)
 @shared.output_format
 @shared.clustering
 @shared.workdir
@@ -46,17 +36,9 @@ def submit(graph: Paths, output: str, as_json: bool, quiet: bool, **options: Any
     show(state, as_json)
 
 
-_job_scheduler = click.option(
-    "--scheduler",
-    "client",
-    metavar="ADDRESS",
-    help="Ask it whether it still has the job.  [default: lost after 30 silent seconds]",
-)
-
-
-@click.command()
+@click.command(cls=DescribedCommand, summary=summaries.JOB)
 @click.argument("output")
-@_job_scheduler
+@shared.scheduler()
 @shared.as_json
 def status(output: str, client: str | None, as_json: bool) -> None:
     """Show how the job that writes OUTPUT stands.
@@ -68,9 +50,9 @@ def status(output: str, client: str | None, as_json: bool) -> None:
     show(sparseap.status(output, client=client), as_json)
 
 
-@click.command()
+@click.command(cls=DescribedCommand, summary=summaries.JOB)
 @click.argument("output")
-@_job_scheduler
+@shared.scheduler()
 @shared.as_json
 def cancel(output: str, client: str | None, as_json: bool) -> None:
     """Stop the job that writes OUTPUT. Its checkpoint stays.

@@ -4,7 +4,6 @@ import atexit
 import gc
 import logging
 import os
-import re
 import signal
 import sys
 from typing import NoReturn
@@ -13,7 +12,7 @@ import click
 
 from sparseap.cli.commands import sparseap_group
 from sparseap.errors import InputError, explain
-from sparseap.wording import flag, printable
+from sparseap.wording import called_from_shell, for_shell, printable
 
 
 def main() -> None:
@@ -27,23 +26,20 @@ def main() -> None:
         for name in "distributed.client", "distributed.batched", "tornado.application", "asyncio":
             logging.getLogger(name).addFilter(lambda _: False)
     try:
-        sparseap_group.main(prog_name="sparseap", standalone_mode=False)
+        with called_from_shell():
+            sparseap_group.main(prog_name="sparseap", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(2)
     except click.ClickException as error:
         _fail(error.format_message(), 2)
     except click.Abort as error:
-        _fail("; ".join(["interrupted", *getattr(error.__cause__, "__notes__", [])]), 1)
+        notes = getattr(error.__cause__, "__notes__", [])
+        _fail(for_shell("; ".join(["interrupted", *notes])), 1)
     except Exception as error:
         if os.environ.get("SPARSEAP_DEBUG"):
             raise
-        _fail(_with_flag(explain(error)), 2 if isinstance(error, InputError) else 1)
-
-
-def _with_flag(message: str) -> str:
-    """A message about an argument begins with its name in Python."""
-    return re.sub(r"^[a-z]+(_[a-z]+)+(?= (must|applies|needs) )", lambda m: flag(m[0]), message)
+        _fail(for_shell(explain(error)), 2 if isinstance(error, InputError) else 1)
 
 
 def _fail(message: str, status: int) -> NoReturn:

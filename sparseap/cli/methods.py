@@ -6,20 +6,28 @@ import click
 
 import sparseap
 from sparseap.cli import options as shared
+from sparseap.cli import summaries
+from sparseap.cli.help import DescribedCommand
 from sparseap.cli.outputs import Paths, find
-from sparseap.options import EPITOPE_LENGTH
-
-
-@click.command()
-@shared.inputs
-@click.option("-o", "--output", metavar="FILE", help="One row per target: .parquet, .csv or .tsv.")
-@click.option(
-    "--cost", metavar="VALUE", help="Of an option: a number, or a file of option and cost."
+from sparseap.options import (
+    EPITOPE_LENGTH,
+    PORTFOLIO_REFINE,
+    TRANSITIVE_ABSENT,
+    TRANSITIVE_CONVERGENCE_ITER,
+    TRANSITIVE_DAMPING,
+    TRANSITIVE_MAX_ITER,
+    TRANSITIVE_PRIOR,
 )
-@click.option("--size", type=int, help="Choose exactly this many options.")
-@click.option("--optional", is_flag=True, help="A target may go unserved, at a utility of 0.")
+
+
+@click.command(cls=DescribedCommand, summary=summaries.PORTFOLIO)
+@shared.inputs
+@shared.output("Write a row for each target.")
+@click.option("--cost", metavar="VALUE")
+@click.option("--size", type=int)
+@click.option("--optional", is_flag=True)
 @shared.bound
-@shared.refine("search")
+@shared.refine(PORTFOLIO_REFINE)
 @shared.time_limit
 @shared.damping
 @shared.reading
@@ -41,13 +49,13 @@ def portfolio(graph: Paths, output: str | None, as_json: bool, quiet: bool, **op
     find(sparseap.portfolio, graph, output, as_json, quiet, options)
 
 
-@click.command()
+@click.command(cls=DescribedCommand, summary=summaries.COCKTAIL)
 @shared.inputs
-@click.option("-o", "--output", metavar="FILE", help="A row per fragment: .parquet, .csv or .tsv.")
-@click.option("--size", type=int, required=True, help="How many strains to choose.")
-@click.option("--length", default=EPITOPE_LENGTH, help="Of a fragment, in amino acids.")
+@shared.output("Write a row for each fragment.")
+@click.option("--size", type=int, required=True)
+@click.option("--length", default=EPITOPE_LENGTH)
 @shared.bound
-@shared.refine("search")
+@shared.refine(PORTFOLIO_REFINE)
 @shared.time_limit
 @shared.encoding
 @shared.running
@@ -65,16 +73,14 @@ def cocktail(graph: Paths, output: str | None, as_json: bool, quiet: bool, **opt
     find(sparseap.cocktail, graph, output, as_json, quiet, options)
 
 
-@click.command()
+@click.command(cls=DescribedCommand, summary=summaries.PARTITION)
 @shared.inputs
-@click.option("-o", "--output", metavar="FILE", help="One row per point: .parquet, .csv or .tsv.")
-@click.option("--absent", default=0.0, help="The ratio of a pair that is not listed; may be -inf.")
-@click.option("--prior", default=1.0, help="The paper's x. Above 1 gives larger clusters.")
-@click.option("--damping", default=0.5, help="The weight of the old message.")
-@click.option("--max-iter", default=200, help="The limit on iterations.")
-@click.option(
-    "--convergence-iter", default=10, help="Iterations in which no sign changes, or is about to."
-)
+@shared.output("Write a row for each point.")
+@click.option("--absent", default=TRANSITIVE_ABSENT)
+@click.option("--prior", default=TRANSITIVE_PRIOR)
+@click.option("--damping", default=TRANSITIVE_DAMPING)
+@click.option("--max-iter", default=TRANSITIVE_MAX_ITER)
+@click.option("--convergence-iter", default=TRANSITIVE_CONVERGENCE_ITER)
 @shared.edge_format
 @shared.running
 @shared.memory_limit

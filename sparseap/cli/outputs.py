@@ -1,11 +1,14 @@
 """Outputs: checked before the work for them is done, and written after it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from sparseap.cli.display import progress, show
 from sparseap.cli.options import Command
+
+if TYPE_CHECKING:
+    from sparseap.io.files import Location
 
 Paths = tuple[str, ...]
 
@@ -52,6 +55,18 @@ def check_output(
     from sparseap.io.readers.sources import is_stream, matches
 
     files = [file for path in inputs if not is_stream(path) for file in matches(path)]
-    files += [locate(options[name]) for name in ("preference", "init", "cost") if options.get(name)]
-    check_output(locate(output), files, form, table)
+    check_output(locate(output), files + _files_among(options), form, table)
     return locate(output).parent.url
+
+
+def _files_among(options: dict[str, Any]) -> "list[Location]":
+    """These options take a file, but also numbers or words, which name none."""
+    from sparseap.io.exemplars import init_file
+    from sparseap.io.preferences import preference_file, values_file
+
+    named = (
+        preference_file(options.get("preference")),
+        init_file(options.get("init")),
+        values_file(options.get("cost")),
+    )
+    return [file for file in named if file is not None]

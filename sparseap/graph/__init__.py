@@ -1,7 +1,6 @@
-"""Building similarities from other data. Each function writes a new store, and returns its `info`.
+"""Building similarities from other data.
 
-`threads`, `client` and `workdir` are as for `cluster`, and so are the options that say how a text
-file was saved: `encoding`, `delimiter`, `decimal`, `header` and `comments`.
+Each function writes a new store: a folder of similarities that `sparseap.cluster` reads in place.
 """
 
 from sparseap.graph._links import ratings, routes

@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import pyarrow as pa
 import scipy.sparse
 
-from sparseap.api.workspace import is_array
+from sparseap.api.workspace import is_array, is_matrix
+from sparseap.descriptions import document_options
 from sparseap.errors import InputError
 from sparseap.graph._new_store import NewStore
 from sparseap.io.files import PathLike
@@ -15,7 +16,15 @@ from sparseap.io.ids import to_arrow
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.readers.ratings import open_ratings, read_ratings
 from sparseap.io.sparse import check_padding, stored_entries
-from sparseap.options import Duplicates, ReadOptions, TextOptions, check_count, check_number
+from sparseap.options import (
+    MIN_USERS,
+    STOPOVER,
+    Duplicates,
+    ReadOptions,
+    TextOptions,
+    check_count,
+    check_number,
+)
 from sparseap.similarity.ratings import Ratings
 from sparseap.similarity.routes import Routes
 
@@ -40,11 +49,12 @@ class _Stars(ReadOptions):
     }
 
 
+@document_options("routes")
 def routes(
     legs: Any,
     store: PathLike,
     *,
-    stopover: float = 0.0,
+    stopover: float = STOPOVER,
     cutoff: float | None = None,
     max_stops: int | None = None,
     symmetric: bool = False,
@@ -53,25 +63,47 @@ def routes(
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
-    **text: Any,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> dict[str, Any]:
-    """Link places by minus the shortest travel time, so that exemplars are hubs.
+    """Build a store that links places by minus the shortest travel time between them.
 
-    Args:
-        legs: Rows of an origin, a destination and a time, or a matrix of times, as for `cluster`.
-            Of repeated legs the quickest counts. Without times, each leg takes 1.
-        stopover: The delay at each stop between two legs.
-        cutoff: Longer journeys get no edge.
-        max_stops: The most stops on a journey.
-        symmetric: Each leg also runs in reverse.
-        neighbors: As for `categories`.
+    Its exemplars are hubs: places that the others reach quickly.
+
+    Parameters
+    ----------
+    legs : str, path, array-like, sparse matrix or data frame
+        Rows of an origin, a destination and a time, or a square matrix of times. Of repeated legs
+        the quickest counts. Without times, each leg takes 1.
+    store : str or path
+        The folder or URL of the new store.
+
+    Returns
+    -------
+    dict
+        What `sparseap.info` says of the store, and under ``read_as`` how the input was read.
+        Under ``links`` it tells which edges were kept.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import sparseap
+    >>> legs = pd.DataFrame({"from": ["Oslo", "Rome"], "to": ["Bonn", "Bonn"], "hours": [2, 3]})
+    >>> _ = sparseap.graph.routes(legs, "routes.store", symmetric=True)
+    >>> result = sparseap.cluster("routes.store", n_clusters=1)
+    >>> result.ids[result.exemplars].tolist()
+    ['Bonn']
     """
     check_number("stopover", stopover, 0)
     check_number("cutoff", cutoff or 0, 0)
     check_count("max_stops", max_stops or 0, 0)
-    options = _Legs(
-        **vars(TextOptions(**text)), symmetric=symmetric, weights="distance", columns=columns
-    )
+    text = TextOptions(encoding, delimiter, decimal, header, comments)
+    options = _Legs(**vars(text), symmetric=symmetric, weights="distance", columns=columns)
+    if is_matrix(legs):  # It passes through no reader, whose findings `_quickest` would change.
+        options = dataclasses.replace(options, duplicates="max")
     with NewStore(store, neighbors, threads, client, workdir) as new:
         graph = new.open(legs, options, _quickest)
         formula = Routes(graph, stopover, cutoff, max_stops)
@@ -79,11 +111,12 @@ def routes(
     return new.summary()
 
 
+@document_options("ratings")
 def ratings(
     rows: Any,
     store: PathLike,
     *,
-    min_users: int = 5,
+    min_users: int = MIN_USERS,
     padding: float | None = None,
     neighbors: int | None = None,
     columns: str | Sequence[str | int] | None = None,
@@ -91,21 +124,42 @@ def ratings(
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
-    **text: Any,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> dict[str, Any]:
-    """Link items by minus the mean squared difference in the ratings of users who rated both.
+    """Build a store that links items which the same users rate alike.
 
-    Args:
-        rows: A user, an item and a rating on each, in a file or a data frame; or a SciPy sparse
-            matrix with a row for each user and a column for each item.
-        min_users: A pair with fewer in common is made up to so many. One with none gets no edge.
-        padding: The difference in the ratings that make it up. By default half their range.
-        neighbors: As for `categories`.
-        duplicates: Which counts where a user gives an item several ratings.
+    A similarity is minus the mean squared difference in the ratings of the users who rated both.
+
+    Parameters
+    ----------
+    rows : str, path, data frame or sparse matrix
+        Rows of a user, an item and a rating. A SciPy sparse matrix has a row for each user and a
+        column for each item instead.
+    store : str or path
+        The folder or URL of the new store.
+
+    Returns
+    -------
+    dict
+        What `sparseap.info` says of the store, and under ``read_as`` how the input was read.
+        Under ``links`` it tells which edges were kept. It also has the ``padding`` that was used.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import sparseap
+    >>> rows = pd.DataFrame({"user": [1, 1, 2, 2], "item": list("abbc"), "rating": [5, 4, 4, 1]})
+    >>> sparseap.graph.ratings(rows, "items.store", min_users=1)["edges"]
+    4
     """
     check_count("min_users", min_users)
     check_number("padding", padding or 0, 0)
-    options = _Stars(**vars(TextOptions(**text)), columns=columns, duplicates=duplicates)
+    text = TextOptions(encoding, delimiter, decimal, header, comments)
+    options = _Stars(**vars(text), columns=columns, duplicates=duplicates)
     if scipy.sparse.issparse(rows):
         check_padding(rows)
         rows = pa.table([*stored_entries(rows)], ["user", "item", "rating"])

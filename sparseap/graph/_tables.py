@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, get_args
 
 from sparseap.api.workspace import is_array
+from sparseap.descriptions import document_options
 from sparseap.engine.memory import check_points
 from sparseap.errors import InputError
 from sparseap.graph._new_store import NewStore
@@ -15,8 +16,11 @@ from sparseap.io.readers.probes import spool_probes
 from sparseap.io.readers.roles import Choice
 from sparseap.options import (
     ALL_PAIRS,
+    DEFAULT_METRIC,
     DEFAULT_NEIGHBORS,
+    DEFAULT_SEED,
     GENE_COST,
+    NORMALIZE_IMAGES,
     PROBE_DECAY,
     PROBE_WINDOW,
     Metric,
@@ -33,42 +37,60 @@ from sparseap.similarity.images import Images
 from sparseap.similarity.points import PointGraph
 
 
+@document_options("points")
 def points(
     table: Any,
     store: PathLike,
     *,
-    metric: Metric = "sqeuclidean",
+    metric: Metric = DEFAULT_METRIC,
     neighbors: int | None = None,
     far: bool | None = None,
     approximate: bool = False,
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
-    seed: int = 0,
+    seed: int = DEFAULT_SEED,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
-    **text: Any,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> dict[str, Any]:
-    """Link points to their nearest neighbours, or all pairs of them.
+    """Build a store that links points to their nearest neighbours, or all pairs of them.
 
-    A similarity is minus the distance. The store keeps the features and the metric, for `assign`.
+    A similarity is minus the distance. The store also keeps the features and the metric, so that
+    `sparseap.assign` can place new points.
 
-    Args:
-        table: A row for each point: a text, Parquet or .npy file, an array, or a data frame.
-        metric: "sqeuclidean", "euclidean", "manhattan", "cosine", "correlation", or "haversine"
-            (kilometres between latitudes and longitudes in degrees).
-        neighbors: How many for each point. By default all pairs up to 5,000 points, and then 30.
-        far: Also link each point to samples of farther ones, so that clusters can be of any size.
-            By default, unless `neighbors` is given.
-        approximate: Find the neighbours with pynndescent, for many points with many features.
-        features: Columns, by name or by position from 1. By default all that hold numbers.
-        id_column: By default one that looks like ids, or else rows are numbered from 0.
+    Parameters
+    ----------
+    table : str, path, array-like or data frame
+        A row of features for each point. A file may be text, Parquet or .npy.
+    store : str or path
+        The folder or URL of the new store.
+
+    Returns
+    -------
+    dict
+        What `sparseap.info` says of the store, and under ``read_as`` how the input was read.
+        Under ``links`` it tells which edges were kept.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> table = [[0, 0], [0, 1], [0, 2], [9, 0], [9, 1], [9, 2]]
+    >>> sparseap.graph.points(table, "points.store")["links"]
+    'all pairs'
+    >>> sparseap.cluster("points.store", n_clusters=2).exemplars
+    array([1, 4])
     """
     check_choice("metric", metric, get_args(Metric))
     check_seed(seed)
+    options = TextOptions(encoding, delimiter, decimal, header, comments)
     choice = Choice(features, id_column, metric == "haversine")
     with NewStore(store, neighbors, threads, client, workdir) as new:
-        found = new.read_points(table, TextOptions(**text), choice)
+        found = new.read_points(table, options, choice)
         n = len(found.ids)
         far = neighbors is None if far is None else far
         check_points(new.runtime.hosts, found.features.size)
@@ -82,6 +104,7 @@ def points(
     return new.summary()
 
 
+@document_options("categories")
 def categories(
     table: Any,
     store: PathLike,
@@ -92,18 +115,38 @@ def categories(
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
-    **text: Any,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> dict[str, Any]:
-    """Link rows by the number of attributes in which they agree. A missing one never agrees.
+    """Build a store that links rows by the number of attributes in which they agree.
 
-    Args:
-        table: A row for each point: a text or Parquet file, a data frame, or a list of rows.
-        neighbors: Keep only so many edges for each point. By default all up to 20,000 points, and
-            then 1,000.
-        features: Columns, by name or by position from 1. By default all but the ids.
-        id_column: By default one that looks like ids, or else rows are numbered from 0.
+    A missing attribute, such as an empty cell, ? or NA, agrees with nothing.
+
+    Parameters
+    ----------
+    table : str, path, list of rows or data frame
+        A row of attributes for each point. A file may be text or Parquet.
+    store : str or path
+        The folder or URL of the new store.
+
+    Returns
+    -------
+    dict
+        What `sparseap.info` says of the store, and under ``read_as`` how the input was read.
+        Under ``links`` it tells which edges were kept.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> table = [["red", "round"], ["red", "round"], ["green", "long"], ["green", "long"]]
+    >>> _ = sparseap.graph.categories(table, "fruit.store")
+    >>> sparseap.cluster("fruit.store", n_clusters=2).labels
+    array([0, 0, 1, 1])
     """
-    options = TextOptions(**text)
+    options = TextOptions(encoding, delimiter, decimal, header, comments)
     choice = Choice(features, id_column)
     with NewStore(store, neighbors, threads, client, workdir) as new:
         if is_array(table):
@@ -116,6 +159,7 @@ def categories(
     return new.summary()
 
 
+@document_options("images")
 def images(
     pictures: Any,
     store: PathLike,
@@ -123,34 +167,52 @@ def images(
     size: int | str | tuple[int, int] | None = None,
     window: int | str | tuple[int, int] | None = None,
     shift: int | None = None,
-    normalize: bool = True,
+    normalize: bool = NORMALIZE_IMAGES,
     neighbors: int | None = None,
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
-    **text: Any,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> dict[str, Any]:
-    """Link images by minus their squared error, perhaps where they match best.
+    """Build a store that links images by minus the sum of their squared differences.
 
-    Args:
-        pictures: A folder, pattern or list of picture files; an array or .npy file of the shape
-            (images, height, width), perhaps with colours last; or a table as for `points`.
-        size: A width and a height, or one number for both. Files are resized to it. In a table it
-            is the shape of a row, which by default is square.
-        window: Compare the central part of this size with the best such part of the candidate.
-        shift: How far that may lie from the centre, in pixels. By default anywhere.
-        normalize: Scale each image, or window, to a mean of 0 and a standard deviation of 0.1.
-        neighbors: As for `categories`.
+    With `window`, images are compared where they match best, so a small shift does not matter.
+
+    Parameters
+    ----------
+    pictures : str, path, list of paths, array-like or data frame
+        A folder, pattern or list of picture files; an array or .npy file of the shape (images,
+        height, width), perhaps with colours last; or a table with a row of pixels for each image.
+    store : str or path
+        The folder or URL of the new store.
+
+    Returns
+    -------
+    dict
+        What `sparseap.info` says of the store, and under ``read_as`` how the input was read.
+        Under ``links`` it tells which edges were kept.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sparseap
+    >>> pictures = np.random.default_rng(0).random((5, 8, 8))
+    >>> sparseap.graph.images(pictures, "images.store", window=6)["edges"]
+    20
     """
     shape = parse_size("size", size)
     part = parse_size("window", window)
     if shift is not None:
         check_count("shift", shift, 0)
         if part is None:
-            raise InputError("shift moves a window: give its size with --window")
-    options = TextOptions(**text)
+            raise InputError("`shift` moves a window: give its size with `window`")
+    options = TextOptions(encoding, delimiter, decimal, header, comments)
     choice = Choice(features, id_column)
     with NewStore(store, neighbors, threads, client, workdir) as new:
         if is_array(pictures):
@@ -166,6 +228,7 @@ def images(
     return new.summary()
 
 
+@document_options("exons")
 def exons(
     probes: Any,
     store: PathLike,
@@ -180,27 +243,43 @@ def exons(
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
-    **text: Any,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> dict[str, Any]:
-    """Link probes to those nearby whose profile explains theirs, so that clusters are genes.
+    """Build a store that links probes along a genome, so that its clusters are genes.
 
-    The first point, whose id is "background", is the exemplar of the probes that are in no gene.
+    A probe is linked to those nearby whose expression across the tissues explains its own. The
+    first point, whose id is "background", is the exemplar of the probes that are in no gene.
 
-    Args:
-        probes: A table as for `points`, in genomic order, with a column for each tissue.
-        window: How many probes away an exemplar may lie.
-        decay: By how much the log-prior of an exemplar falls with each probe of distance.
-        cost: Of a gene: how far a probe's preference lies below its similarity to the background.
-        fit_cost: Taken off each similarity between probes, for fitting a scale, an offset and the
-            noise. By default it is estimated from the data; the summary has it.
-        features: The tissues. By default all columns of numbers that are not named as positions.
-        chromosome_column: No edge joins two chromosomes. By default a column of that name.
+    Parameters
+    ----------
+    probes : str, path, array-like or data frame
+        A row for each probe, in genomic order, and a column for each tissue.
+    store : str or path
+        The folder or URL of the new store.
+
+    Returns
+    -------
+    dict
+        What `sparseap.info` says of the store, and under ``read_as`` how the input was read.
+        It also has the ``fit_cost`` that was used.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sparseap
+    >>> levels = np.random.default_rng(0).normal(size=(50, 12))
+    >>> sparseap.graph.exons(levels, "probes.store", window=10)["points"]
+    51
     """
     check_count("window", window)
     check_number("decay", decay, 0, above=True)
     check_number("cost", cost)
     check_number("fit_cost", fit_cost or 0)
-    options = TextOptions(**text)
+    options = TextOptions(encoding, delimiter, decimal, header, comments)
     choice = Choice(features, id_column, genomic=True, chromosome_column=chromosome_column)
     with NewStore(store, None, threads, client, workdir) as new:
         file = new.enter_context(new.scratch()) / "levels"

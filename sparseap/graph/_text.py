@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from sparseap.descriptions import document_options
 from sparseap.errors import InputError
 from sparseap.graph._new_store import NewStore
 from sparseap.io.files import PathLike
@@ -14,6 +15,7 @@ from sparseap.progress import warn
 from sparseap.similarity.sentences import Sentences
 
 
+@document_options("sentences")
 def sentences(
     text: PathLike | Sequence[str],
     store: PathLike,
@@ -27,16 +29,30 @@ def sentences(
     client: Any = None,
     workdir: PathLike | None = None,
 ) -> dict[str, Any]:
-    """Link sentences by how cheaply one's words code another's, so that exemplars summarise.
+    """Build a store that links sentences by their words, so that its exemplars are a summary.
 
-    An id is the sentence itself, after its number.
+    One sentence serves another well if the other's words can be coded cheaply by pointing to its
+    own. A point's id is the sentence itself, after its number.
 
-    Args:
-        text: A text file, or a folder, pattern or list of them; or a list of sentences.
-        lines: Each line of the file is one sentence.
-        min_length: Shorter words are left out.
-        cost: Of an exemplar, beyond that of coding its own words. Higher gives fewer.
-        neighbors: As for `categories`.
+    Parameters
+    ----------
+    text : str, path or list of str
+        A text file; a folder, pattern or list of them; or a list of sentences.
+    store : str or path
+        The folder or URL of the new store.
+
+    Returns
+    -------
+    dict
+        What `sparseap.info` says of the store, and under ``read_as`` how the input was read.
+        Under ``links`` it tells which edges were kept. It also has the number of ``words``.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> text = ["Otters catch trout.", "Trout avoid otters.", "Eagles build nests."]
+    >>> sparseap.graph.sentences(text, "text.store")["points"]
+    3
     """
     check_count("min_length", min_length)
     check_number("cost", cost)
@@ -46,7 +62,7 @@ def sentences(
             with new.files(text) as (files, name):
                 found, read_as = read_sentences(files, options.encoding, lines)
             if len(found) == 1 and not lines:
-                warn(f"{name} reads as one sentence; if each line is one, give --lines")
+                warn(f"{name} reads as one sentence; if each line is one, give `lines=True`")
         else:
             found = _listed(text)
             read_as = "a list of sentences"

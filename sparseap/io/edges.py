@@ -6,15 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Array, Floats, Int32
-from sparseap.errors import InputError
+from sparseap.errors import InputError, SparseapWarning
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import group_order, sort_best_first
 from sparseap.options import Duplicates, Weights
 from sparseap.progress import warn
 
-ONE_WAY = "no edge has its reverse; if the edges are undirected, use --symmetric"
 EVALUE_CAP = 200.0
 """The similarity for an e-value of 0, or of anything below 1e-200."""
+
+
+class OneWayWarning(SparseapWarning):
+    """No edge has its reverse. A caller whose edges all lead one way filters this out."""
 
 
 class Edges(NamedTuple):
@@ -86,7 +89,7 @@ def to_matrix(
         for e in np.flatnonzero(repeat[1:] & (values[1:] != values[:-1]))[:1]:
             raise InputError(
                 f"the pair {name(sources[e], targets[e])} appears with different similarities, "
-                f"{values[e]} and {values[e + 1]}: say which counts with --duplicates"
+                f"{values[e]} and {values[e + 1]}: say which counts with `duplicates`"
             )
     firsts = np.flatnonzero(~repeat)
     merged = _merge(values, firsts, rule)
@@ -111,4 +114,5 @@ def _merge(values: Floats, firsts: Array, rule: Duplicates | None) -> Floats:
 
 
 def warn_one_way() -> None:
-    warn(ONE_WAY)
+    complaint = "no edge has its reverse; if the edges are undirected, use `symmetric=True`"
+    warn(complaint, OneWayWarning)

@@ -40,20 +40,20 @@ def parse_init(given: Any, encoding: str | None = None) -> Init | Given:
     """Needs no graph, so a mistake shows before any work is done."""
     if isinstance(given, Init | Given):
         return given
-    if isinstance(given, str) and given in [init.value for init in Init]:
-        return Init(given)
-    if isinstance(given, str | os.PathLike):
-        if not (file := locate(given)).exists():
+    if file := init_file(given):
+        if not file.exists():
             raise InputError(
-                f"init {os.fspath(given)!r} is not messages, random, or a file that exists"
+                f"`init` must be messages, random, or a file that exists, not {os.fspath(given)!r}"
                 + suggestion(file, [init.value for init in Init])
             )
         ids = _read_parquet(file) if is_parquet(file) else _read_text(file, encoding)
         origin = file.name
+    elif isinstance(given, str):
+        return Init(given)
     else:
         listed = np.array(given, object)
         if listed.ndim != 1:
-            raise InputError("init must be messages, random, a file or a flat list of ids")
+            raise InputError("`init` must be messages, random, a file or a flat list of ids")
         ids = listed.tolist()
         origin = "init"
     if not ids:
@@ -61,13 +61,22 @@ def parse_init(given: Any, encoding: str | None = None) -> Init | Given:
     return Given(list(dict.fromkeys(map(str, ids))), origin)
 
 
+def init_file(given: Any) -> Location | None:
+    """The file that `init` names, unless it is a word such as "random", or a list."""
+    if isinstance(given, str) and given in [init.value for init in Init]:
+        return None
+    return locate(given) if isinstance(given, str | os.PathLike) else None
+
+
 def check_init(init: Init | Given, options: Options) -> None:
     if init is Init.RANDOM and options.n_clusters is None:
-        raise InputError("a random start needs the number of clusters: give --clusters")
+        raise InputError("a random start needs the number of clusters: give `n_clusters`")
     if init is not Init.MESSAGES and options.method != "max-sum":
-        raise InputError(f"{options.method} is a way to pass messages, and this --init passes none")
+        raise InputError(
+            f'`method="{options.method}"` is a way to pass messages, and this `init` passes none'
+        )
     if init is not Init.RANDOM and options.restarts > 1:
-        raise InputError("restarts applies to random starts: give --init random")
+        raise InputError('`restarts` applies to random starts: give `init="random"`')
 
 
 def mark(given: Given, ids: Array) -> Bool:

@@ -26,7 +26,7 @@ class Matrix:
 
     def __init__(self, matrix: Any, options: ReadOptions) -> None:
         if options.columns is not None:
-            raise InputError("columns applies to edge lists, not to a matrix")
+            raise InputError("`columns` applies to edge lists, not to a matrix")
         options.refuse_text_options("a matrix")
         self._ids = None
         if is_square_frame(matrix):

@@ -71,15 +71,30 @@ def parse_preference(
     """Needs no graph, so a mistake shows before any work is done."""
     if given is None or isinstance(given, Quantile | Stored | Listed):
         return given
-    if isinstance(given, str):
-        word = given.strip().lower()
-        if word in _NAMED:
-            return _NAMED[word]
-        if word.startswith("q") and (q := number(word[1:])) is not None:
-            if not 0 <= q <= 1:
-                raise InputError(f"a quantile must be from q0 to q1, not {given}")
-            return Quantile(q)
-    return parse_values(given, encoding, PREFERENCE)
+    return _named(given) or parse_values(given, encoding, PREFERENCE)
+
+
+def preference_file(given: Any) -> Location | None:
+    """The file that a preference names, unless it is a word such as "median", or numbers."""
+    return None if _named(given) else values_file(given)
+
+
+def values_file(given: Any) -> Location | None:
+    """The file that is named where numbers could be given too."""
+    if isinstance(given, str) and number(given) is not None:
+        return None
+    return locate(given) if isinstance(given, str | os.PathLike) else None
+
+
+def _named(given: Any) -> Quantile | Stored | None:
+    if not isinstance(given, str):
+        return None
+    word = given.strip().lower()
+    if word.startswith("q") and (q := number(word[1:])) is not None:
+        if not 0 <= q <= 1:
+            raise InputError(f"a quantile must be from q0 to q1, not {given}")
+        return Quantile(q)
+    return _NAMED.get(word)
 
 
 def describe(preference: float | Quantile | Stored | Listed | None) -> float | str | None:
@@ -102,16 +117,16 @@ def parse_values(given: Any, encoding: str | None, words: Words) -> float | List
         return listed._replace(
             ids=[str(name) for name, _ in given.items()], origin=f"the {what} mapping"
         )
-    if isinstance(given, str) and (value := number(given)) is not None:
-        given = value
-    if isinstance(given, str | os.PathLike):
-        if not locate(given).exists():
-            hint = suggestion(locate(given), _NAMED if words is PREFERENCE else ())
+    if file := values_file(given):
+        if not file.exists():
+            hint = suggestion(file, _NAMED if words is PREFERENCE else ())
             raise InputError(
                 f"the {what} {os.fspath(given)!r} is not a number, {words.others}"
                 f"or a file that exists{hint}"
             )
-        return _read(locate(given), encoding, words)
+        return _read(file, encoding, words)
+    if isinstance(given, str):
+        given = number(given)
     try:
         values = np.array(given, np.float64)
     except (TypeError, ValueError) as error:

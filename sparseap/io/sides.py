@@ -18,7 +18,7 @@ from sparseap.arrays import Array, Int64
 from sparseap.errors import InputError
 from sparseap.io.edges import Edges, describe_invalid
 from sparseap.io.ids import TEXT, Batch, id_order, integers_if_exact
-from sparseap.io.matrix import as_array
+from sparseap.io.matrix import as_array, is_square_frame
 from sparseap.io.readers.columns import key, names_a_weight
 from sparseap.io.readers.edge_list import EdgeList, ShapeError
 from sparseap.io.sparse import check_padding, stored_entries
@@ -61,7 +61,7 @@ def two_sided(found: EdgeList, optional: bool, listed: Sequence[str]) -> EdgeLis
         raise InputError("utilities lead from targets to options, so they cannot be symmetric")
     swap = guessed and (keys[0] in _OPTION_NAMES or keys[1] in _TARGET_NAMES)
     if swap and keys[0] == "source":
-        warn("as in any edge list, the column target serves the column source: see --columns")
+        warn("as in any edge list, the column target serves the column source: see `columns`")
         swap = False
     found = found.rewritten(functools.partial(_separate, optional, swap))
     read_as = f"{found.read_as}; options from column {found.labels[not swap]}"
@@ -77,7 +77,12 @@ def sides(ids: Array) -> tuple[Side, Side]:
 
 
 def is_wide_frame(frame: Any) -> bool:
-    """Whether this is a pandas data frame of numbers whose rows have names."""
+    """Whether this is a pandas data frame of numbers whose rows have names.
+
+    Numbers count as names if the columns have the same ones, as they do for `cluster`.
+    """
+    if is_square_frame(frame):
+        return True
     if not hasattr(frame, "iat") or frame.ndim != 2 or frame.index.dtype.kind in "iu":
         return False
     return all(dtype.kind in "biuf" for dtype in frame.dtypes)

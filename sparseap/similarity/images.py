@@ -31,7 +31,7 @@ class Images(Formula):
         self._normalize = normalize
         rooms = height - self._window[0], width - self._window[1]
         if min(rooms) < 0:
-            raise InputError(f"the window is larger than the images, which are {width}x{height}")
+            raise InputError(f"`window` is larger than the images, which are {width}x{height}")
         self._centre = rooms[0] // 2, rooms[1] // 2
         self._origin = pixels.mean(dtype=np.float64)  # Products lose digits far from it.
         places = [

@@ -24,7 +24,7 @@ def place(table: Table, metric: Metric) -> Float64:
         if places.shape[1] != 2:
             raise InputError(
                 f"haversine takes a latitude and a longitude, not {places.shape[1]} features: "
-                "choose them with --features"
+                "choose them with `features`"
             )
         _refuse(table, abs(places[:, 0]) > 90, "has a latitude beyond 90 degrees; it comes first")
         latitude, longitude = np.radians(places).T

@@ -51,7 +51,7 @@ def approximate_neighbors(places: Float64, count: int, metric: Metric, seed: int
         from pynndescent import NNDescent
     except ImportError as error:
         raise InputError(
-            "approximate neighbours need pynndescent: install sparseap[approximate]"
+            "`approximate=True` needs pynndescent: install sparseap[approximate]"
         ) from error
     centred = places - places.mean(axis=0)
     index = NNDescent(

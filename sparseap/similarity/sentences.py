@@ -27,7 +27,7 @@ class Sentences(Formula):
         bags = [[word for word in _words(each) if len(word) >= min_length] for each in sentences]
         dictionary = {word: n for n, word in enumerate(sorted({w for bag in bags for w in bag}))}
         if not dictionary:
-            raise InputError(f"the text has no word of {min_length} letters: see --min-length")
+            raise InputError(f"the text has no word of {min_length} letters: see `min_length`")
         self.n_points = len(bags)
         self.n_words = len(dictionary)
         self._counts = _counts([[dictionary[word] for word in bag] for bag in bags], self.n_words)

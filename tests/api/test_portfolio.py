@@ -133,7 +133,7 @@ def test_facility_location(data):
 @pytest.mark.parametrize(
     ("more", "options", "message"),
     [
-        ("", {}, "give the --cost"),
+        ("", {}, "give `cost`"),
         ("", {"size": 4}, "cannot choose 4 options from 3"),
         ("", {"cost": {1: 1, 2: 1}}, "no cost for option 10"),
         ("", {"cost": [1, 2]}, "2 costs, but the graph has 3 options"),

@@ -160,9 +160,9 @@ def test_a_component_that_would_not_fit_is_refused():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: sparseap.transitive(np.eye(2), prior=0), "prior must be"),
-        (lambda: sparseap.transitive(np.eye(2), absent=np.nan), "absent must be"),
-        (lambda: sparseap.transitive(np.eye(2), damping=1), "damping must be"),
+        (lambda: sparseap.transitive(np.eye(2), prior=0), "`prior` must be"),
+        (lambda: sparseap.transitive(np.eye(2), absent=np.nan), "`absent` must be"),
+        (lambda: sparseap.transitive(np.eye(2), damping=1), "`damping` must be"),
         (lambda: sparseap.transitive([[0, 1], [2, 0]]), "different similarities"),
         (lambda: sparseap.likelihood_ratios(["ab", "a"], 0.1), "read 1 has 1 positions"),
         (lambda: sparseap.likelihood_ratios("ab", 0.1), "a list of strings"),

@@ -77,6 +77,32 @@ def test_output(name, command, edges):
     assert sorted(os.listdir()) == sorted([edges, name])
 
 
+@pytest.mark.parametrize(
+    ("line", "folder"),
+    [
+        ("cluster", "messages"),
+        ("cluster --init random --clusters 3", "random"),
+        ("cluster --preference q0.1", "q0.1"),
+        ("cluster --preference median", "median"),
+        ("cluster --preference -40", "-40"),
+        ("portfolio --cost 40", "40"),
+    ],
+)
+def test_a_word_or_a_number_is_no_input_file(line, folder, command, edges):
+    os.mkdir(folder)
+    status, _, err = command(*line.split(), edges, f"--output={folder}/out.csv")
+    assert status == 0, err
+    assert os.listdir(folder) == ["out.csv"]
+
+
+@pytest.mark.parametrize("line", ["cluster --preference", "cluster --init", "portfolio --cost"])
+def test_the_file_of_an_option_is_not_overwritten(line, command, edges):
+    Path("given.csv").write_text("001\n")
+    status, _, err = command(*line.split(), "given.csv", edges, "-o", "given.csv")
+    assert status == 2
+    assert "would change the input" in err
+
+
 def test_awkward_ids_survive_csv(tmp_path):
     ids = ['a "b"', "c,d", "e\nf"]
     sparseap.cluster(to_table(-np.ones((3, 3)), ids)).save(tmp_path / "out.csv")
@@ -115,7 +141,7 @@ def test_progress_reaches_a_log(command, edges, monkeypatch):
         ("nan.txt", "nan.txt, line 2: the similarity of the pair (b, a) is NaN"),
         ("edges.tsv --preference two.txt", "two.txt has 2 preferences, but the graph has 90"),
         ("unfinished", "unfinished is an unfinished store"),
-        ("edges.tsv --damping 1.5", "damping must be"),
+        ("edges.tsv --damping 1.5", "--damping must be"),
         ("edges.tsv --dampign 0.5", "--damping"),
         ("edges.tsv --columns 1,2,9", "no column '9'"),
         ("edges.tsv -o edges.tsv", "would change the input"),

@@ -39,7 +39,7 @@ def test_positive_similarities_are_not_taken_for_distances(similarity, hollow):
 @pytest.mark.parametrize(("name", "kind"), [("Distance", "distance"), ("E-value", "evalue")])
 def test_a_column_whose_name_says_that_lower_is_better(name, kind, tmp_path):
     (tmp_path / "edges.csv").write_text(f"from,to,{name}\na,b,2\nb,a,2\n")
-    with warns(f"--weights {kind}"):
+    with warns(f'`weights="{kind}"`'):
         sparseap.import_graph(tmp_path / "edges.csv", tmp_path / "store")
     negated = to_table(blobs()).rename_columns(["from", "to", name])
     assert sparseap.cluster(negated).clusters == 3
@@ -47,7 +47,7 @@ def test_a_column_whose_name_says_that_lower_is_better(name, kind, tmp_path):
 
 def test_a_first_line_that_counts_the_others(tmp_path):
     (tmp_path / "edges").write_text("31 30 5\n" + "".join(f"1 {n} -1\n" for n in range(2, 32)))
-    with warns("line 1 .* --header"):
+    with warns("line 1 .* `header=True`"):
         sparseap.import_graph(tmp_path / "edges", tmp_path / "store", symmetric=True)
     assert (
         sparseap.cluster(tmp_path / "edges", header=True, symmetric=True, preference=-5).edges == 60

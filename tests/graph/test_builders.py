@@ -141,7 +141,7 @@ def test_ratings_options_and_a_sparse_matrix(build):
     assert build("ratings", matrix, min_users=3, padding=6)[1, 10] == -(9 + 0 + 36) / 3
     again = lines([*STARS, (0, 10, 5)]).encode()
     assert build("ratings", again, duplicates="last")[1, 10] == pytest.approx(-12 / 5)
-    with pytest.raises(InputError, match=r"\(0, 10\) appears with different .* --duplicates"):
+    with pytest.raises(InputError, match=r"\(0, 10\) appears with different .* `duplicates`"):
         build("ratings", again)
 
 
@@ -251,7 +251,7 @@ def test_the_commands_show_a_summary_of_a_text(command, tmp_path):
     [
         ("categories", b"", {}, "has no points"),
         ("categories", [1, 2], {}, "rows of one length"),
-        ("categories", [[1]], {"neighbors": 0}, "neighbors must be"),
+        ("categories", [[1]], {"neighbors": 0}, "`neighbors` must be"),
         ("ratings", b"user,item\na,b\na,c\n", {}, "a user, an item and a rating"),
         ("ratings", b"ann,1,2,3\nbob,2,5,5\n", {}, "rates two items"),
         ("ratings", b"Up,Jaws,Big,It\n1,1,2,3\n1,2,2,5\n", {}, "which column .* is the user"),
@@ -264,8 +264,8 @@ def test_the_commands_show_a_summary_of_a_text(command, tmp_path):
         ("ratings", b"1,2,3\n1,3,good\n", {}, "line 2: .*'good', not a number"),
         ("ratings", np.eye(3), {}, "must be a file, a data frame or"),
         ("routes", b"a,b,1\nb,a,-2\n", {}, "from b to a takes -2"),
-        ("routes", LEGS, {"stopover": -1}, "stopover must be a number of at least 0"),
-        ("routes", LEGS, {"cutoff": np.nan}, "cutoff must be"),
+        ("routes", LEGS, {"stopover": -1}, "`stopover` must be a number of at least 0"),
+        ("routes", LEGS, {"cutoff": np.nan}, "`cutoff` must be"),
         ("sentences", b"It is so. Or not.", {}, "no word of 5 letters"),
         ("sentences", b"\0\0\1\2\3\0\0", {}, "neither text nor"),
         ("sentences", [1], {}, "a list of sentences"),

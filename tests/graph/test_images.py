@@ -65,7 +65,7 @@ def test_a_folder_of_pictures(build, tmp_path):
     (folder / "README").write_text("Faces")
     Image.new("RGBA", (9, 9), (255, 0, 0, 255)).save(folder / "red.png")
     skipping = pytest.warns(SparseapWarning, match="skipped .*README")
-    with skipping, pytest.raises(InputError, match=r"7x6 but .*red.png is 9x9: .* --size"):
+    with skipping, pytest.raises(InputError, match=r"7x6 but .*red.png is 9x9: .* `size`"):
         build("images", folder)
     (folder / "README").unlink()
     build("images", folder, size=4)
@@ -79,8 +79,8 @@ def test_a_folder_of_pictures(build, tmp_path):
     ("source", "options", "message"),
     [
         (STACK, {"window": 7}, "larger than the images, which are 7x6"),
-        (STACK, {"window": "big"}, "window must be a number, or a width"),
-        (STACK, {"shift": 1}, "--window"),
+        (STACK, {"window": "big"}, "`window` must be a number, or a width"),
+        (STACK, {"shift": 1}, "`window`"),
         (STACK, {"size": 3}, "do not apply"),
         (STACK[0], {"size": 2}, "7 numbers for each image, not 2x2"),
         ([STACK[0], STACK[1, 1:]], {}, "differ in size"),

@@ -199,7 +199,7 @@ def test_parquet_arrays_and_data_frames(tmp_path):
         ([[1, np.inf]], {}, "feature 1 is inf in row 0"),
         (pa.table({"v": [[1], [1, 2]]}), {}, "differ in length"),
         (pa.table({"x": [1, None]}), {}, "null in row 1"),
-        (LINE, {"neighbors": 0}, "neighbors must be"),
+        (LINE, {"neighbors": 0}, "`neighbors` must be"),
     ],
 )
 def test_bad_points_leave_nothing(table, options, message, linked, tmp_path):

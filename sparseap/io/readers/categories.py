@@ -114,6 +114,6 @@ def _doubt_header(sample: Sample, header: list[str] | None) -> None:
     own = _novelty(sample, first)
     usual = max((_novelty(sample, row) for row in rows[:20]), default=0)
     if header and key(header[0]) not in _FIRST_NAMES and usual >= max(sample.width - 1, 2):
-        warn(f"the first row of {sample.text.file} is taken for a header; see --no-header")
+        warn(f"the first row of {sample.text.file} is taken for a header; see `header=False`")
     elif not header and own > max(usual, sample.width / 2) and sample.below(None).count(first) == 1:
-        warn(f"the first row of {sample.text.file} is taken for a point; see --header")
+        warn(f"the first row of {sample.text.file} is taken for a point; see `header=True`")

@@ -68,7 +68,7 @@ def choose_columns(names: Sequence[str | None], options: ReadOptions, file: obje
         chosen = find_columns(options.columns, names, file)
         if len(set(chosen)) != len(chosen) or len(chosen) not in (2, 3):
             raise InputError(
-                "columns takes a source, a target and perhaps a weight, all different, "
+                "`columns` takes a source, a target and perhaps a weight, all different, "
                 f"not {options.columns!r}"
             )
         return chosen
@@ -98,7 +98,7 @@ def _by_role(
     if len(named) + len(rest) < 2 or (any(names) and 0 < len(unnamed) < len(rest)):
         raise InputError(
             f"cannot tell which column of {file} is the {unnamed[0]}. It must have rows of "
-            f"{', '.join(roles)}; choose those with --columns"
+            f"{', '.join(roles)}; choose those with `columns`"
         )
     named |= zip(unnamed, rest, strict=False)
     return [named[role] for role in roles if role in named]
@@ -133,6 +133,6 @@ def _find(part: str, names: Sequence[str | None], file: object) -> Sequence[int]
         return [keys.index(key(part))]
     known = (
         ", ".join(name for name in names[:30] if name)
-        or f"numbered 1 to {len(names)}, as no --header was found"
+        or f"numbered 1 to {len(names)}, as no header was found (see `header`)"
     )
     raise InputError(f"{file} has no column {part!r}; its columns are {known}")

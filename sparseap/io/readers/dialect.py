@@ -129,7 +129,7 @@ def _unnamed(sample: Sample, wanted: str | None, first: Dialect | None) -> Names
     if wanted == "blast" and width < 12:
         raise InputError(
             f"{sample.text.file} has {width} columns, not BLAST's usual 12: "
-            "use --input-format edges, --duplicates max and --columns"
+            'use `input_format="edges"`, `duplicates="max"` and `columns`'
         )
     if wanted == "blast" or (wanted is None and is_blast(sample)):
         return [*_BLAST.split(), *[None] * (width - 12)]

@@ -88,7 +88,7 @@ def check_square(file: Location, shape: Sequence[int]) -> int:
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ShapeError(
             f"{file} holds a matrix of {' x '.join(map(str, shape)) or 'one number'}, which is not "
-            "square. `sparseap graph points` takes rows of features, as text, Parquet or .npy"
+            "square. `sparseap.graph.points()` takes rows of features, as text, Parquet or .npy"
         )
     if not 0 < shape[0] <= MAX_POINTS:
         raise InputError(f"{file} declares {shape[0]:,} points; it needs from 1 to {MAX_POINTS:,}")

@@ -15,7 +15,7 @@ def open_edge_list(files: list[Location], name: str, options: ReadOptions) -> Ed
     """One file of any format, or several edge lists that are all Parquet or all text."""
     found = _read(files, name, options)
     if found.declared and options.columns is not None:
-        raise InputError(f"columns applies to edge lists, but {name} is {found.read_as}")
+        raise InputError(f"`columns` applies to edge lists, but {name} is {found.read_as}")
     _check_weights(found)
     rules = found.options
     notes = [
@@ -77,4 +77,4 @@ def _check_weights(found: EdgeList) -> None:
     batch = next((batch for part in found.parts for batch in part.read()), None)
     if batch is None or not len(values := batch.edges.values) or values.min() < 0:
         return
-    warn(f"the column {name} is read as similarities, so higher is better: use --weights {kind}")
+    warn(f'the column {name} is read as similarities, so higher is better: use `weights="{kind}"`')

@@ -44,7 +44,7 @@ def parse_size(name: str, size: Any) -> Size | None:
         size = [int(side) for side in size.lower().split("x")]
     sides = list(size) if isinstance(size, list | tuple) else [size]
     if len(sides) not in (1, 2) or isinstance(size, str):
-        raise InputError(f"{name} must be a number, or a width and a height as in 64x48")
+        raise InputError(f"`{name}` must be a number, or a width and a height as in 64x48")
     for side in sides:
         check_count(name, side)
     return int(sides[-1]), int(sides[0])
@@ -56,7 +56,7 @@ def read_images(
     if pictures := [file for file in files if _PICTURE.search(file.path)]:
         text.refuse_text_options(f"{name}, which holds pictures")
         if choice != Choice():
-            raise InputError(f"features and id_column apply to a table, not to {name}")
+            raise InputError(f"`features` and `id_column` apply to a table, not to {name}")
         if others := [file for file in files if not _PICTURE.search(file.path)]:
             more = f" and {len(others) - 1:,} more" * (len(others) > 1)
             warn(f"skipped what is not named as a picture: {others[0]}{more}")
@@ -76,7 +76,9 @@ def stack_of_array(images: Any, name: str, size: Size | None, choice: Choice) ->
     if array.ndim not in (3, 4) or not array.size:
         return _shaped(read_array(array, name, choice), name, size)
     if size or choice != Choice():
-        raise InputError(f"size, features and id_column do not apply to {name}, a stack of images")
+        raise InputError(
+            f"`size`, `features` and `id_column` do not apply to {name}, a stack of images"
+        )
     if array.ndim == 4 and array.shape[1] <= _COLOURS < array.shape[3]:
         array = np.moveaxis(array, 1, 3)  # As PyTorch has them.
     table = from_array(array.reshape(len(array), -1), name)
@@ -88,7 +90,7 @@ def _shaped(table: Table, name: str, size: Size | None) -> Stack:
     n, length = table.features.shape
     side = math.isqrt(length)
     if size is None and length == side**2 + 1 and side > 2:
-        warn(f"{name} has one number more than {side}x{side} pixels; for a label, see --features")
+        warn(f"{name} has one number more than {side}x{side} pixels; for a label, see `features`")
     height, width = size or ((side, side) if side**2 == length else (1, length))
     if length % (height * width):
         raise InputError(f"{name} has {length:,} numbers for each image, not {width}x{height}")
@@ -105,7 +107,7 @@ def _read_pictures(files: list[Location], size: Size | None) -> Stack:
         if pictures[-1].shape[:2] != pictures[0].shape[:2]:
             sizes = (f"{each.shape[1]}x{each.shape[0]}" for each in (pictures[0], pictures[-1]))
             raise InputError(
-                f"{files[0]} is {next(sizes)} but {file} is {next(sizes)}: resize them with --size"
+                f"{files[0]} is {next(sizes)} but {file} is {next(sizes)}: resize them with `size`"
             )
     folder = os.path.commonpath([file.parent.path for file in files])
     ids = pa.array([os.path.relpath(file.path, folder) for file in files], TEXT)

@@ -127,13 +127,13 @@ def _check_types(file: Location, schema: Any, columns: list[str]) -> set[Any]:
         if not (whole or "string" in str(kind).split("_") or "binary" in str(kind).split("_")):
             raise InputError(
                 f"{file}: ids must be integers or strings, but the column {name!r} holds {kind}; "
-                "if it is the wrong column use --columns, and for points `sparseap graph points`"
+                "if it is the wrong column use `columns`, and for points `sparseap.graph.points()`"
             )
     numeric = pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_boolean
     if not any(test(weight_type) for test in numeric):
         raise InputError(
             f"{file}: similarities must be numbers, but the column {columns[2]!r} holds "
-            f"{weight_type}; if it is the wrong column, use --columns"
+            f"{weight_type}; if it is the wrong column, use `columns`"
         )
     return set(id_types)
 

@@ -97,7 +97,7 @@ def usable_ids(parts: list[Any], name: str, choice: Choice) -> Any | None:
     fault = "an id is empty" if ids.null_count else f"the id {repeated[0]} stands on several rows"
     if choice.id_column is not None:
         raise InputError(f"{name}: {fault}")
-    warn(f"the points of {name} are numbered from 0, because {fault}; see --id-column")
+    warn(f"the points of {name} are numbered from 0, because {fault}; see `id_column`")
     return None
 
 
@@ -109,7 +109,9 @@ def read_array(points: Any, name: str, choice: Choice) -> Table:
 def array_columns(array: Array, name: str, choice: Choice) -> Array:
     for option in "id_column", "chromosome_column":
         if getattr(choice, option) is not None:
-            raise InputError(f"{option} applies to a table; the rows of {name} are numbered from 0")
+            raise InputError(
+                f"`{option}` applies to a table; the rows of {name} are numbered from 0"
+            )
     if choice.features is None:
         return array
     return array[:, find_columns(choice.features, [None] * array.shape[1], name)]

@@ -98,7 +98,7 @@ def _check_columns(part: TablePart, chromosome: Array, name: str, choice: Choice
         for c in np.flatnonzero(steady | (large & (rising > 0.7)))[:1]:
             raise InputError(
                 f"{name}: the feature {part.names[c] if part.names else c + 1} keeps rising, as a "
-                "position does; choose the tissues with --features, and any --chromosome-column"
+                "position does; choose the tissues with `features`, and any `chromosome_column`"
             )
     try:
         steps = np.diff(part.labels["positions"].cast(pa.float64(), safe=False))[within]

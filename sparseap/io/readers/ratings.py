@@ -73,7 +73,7 @@ def read_ratings(found: EdgeList) -> Rated:
     if np.diff(by_user.indptr).max() < 2:
         raise InputError(
             f"no user in {found.name} rates two items. It must have a row for each rating, with "
-            "the user, the item and the rating: see --columns"
+            "the user, the item and the rating: see `columns`"
         )
     turned = scipy.sparse.csr_array(by_user[::-1], (len(names), len(rated))).tocsc()
     by_item = Rows(turned.indptr.astype(np.int64), turned.indices.astype(np.int32), turned.data)

@@ -98,7 +98,7 @@ def _wanted(names: Names, choice: Choice, file: Location) -> list[int]:
     if place or not any(names):
         return place
     if missing := [each for each in choice.usual if key(each) not in keys]:
-        raise InputError(f"{file} has no column {missing[0]!r}: choose with --features")
+        raise InputError(f"{file} has no column {missing[0]!r}: choose with `features`")
     return [names.index(each) if each in names else keys.index(key(each)) for each in choice.usual]
 
 

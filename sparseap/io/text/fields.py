@@ -51,7 +51,7 @@ def number(field: str, decimal: str = ".") -> float | None:
 
 
 def not_a_number(what: str, field: str) -> ValueError:
-    hint = "; if it has a decimal mark, name that with --decimal" if is_number(field) else ""
+    hint = "; if it has a decimal mark, name that with `decimal`" if is_number(field) else ""
     if not hint and is_grouped(field):
         hint = "; save the file without thousands separators"
     return ValueError(f"{what} is {field[:40]!r}, not a number{hint}")

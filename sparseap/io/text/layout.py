@@ -108,7 +108,10 @@ class Layout:
                 hint = "; if this line is a title, start it with #" * first
                 raise stretch.fault(index, f"{error}{hint}") from None
             if signed:
-                doubt = "this could be a comment or a row; say which: --comments or --no-comments"
+                doubt = (
+                    "this could be a comment or a row; say which: "
+                    "`comments=True` or `comments=False`"
+                )
                 raise stretch.fault(index, doubt)
             yield index, parsed
 

@@ -46,7 +46,9 @@ class Stretch(NamedTuple):
             try:
                 yield index, line.decode().removeprefix("\ufeff")
             except UnicodeError:
-                complaint = "cannot tell how this text is encoded; say so, as in --encoding cp1251"
+                complaint = (
+                    'cannot tell how this text is encoded; say so, as in `encoding="cp1251"`'
+                )
                 raise self.fault(index, complaint) from None
 
     def fault(self, index: int, message: object) -> InputError:
@@ -109,7 +111,7 @@ class Text(NamedTuple):
         word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text)
         caveat = (
             f"{self.file} is not UTF-8, and was read as Windows-1252; "
-            f"if {word and word[0]!r} is misspelt, name its code page with --encoding"
+            f"if {word and word[0]!r} is misspelt, name its code page with `encoding`"
         )
         return Stretch(self.file, text.encode(), lines_before, caveat)
 

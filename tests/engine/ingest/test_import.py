@@ -107,7 +107,7 @@ def test_duplicates(rule, expected, as_matrix, imported):
         edges = scipy.sparse.coo_array(
             (edges["s"].to_numpy(), (edges["i"].to_numpy(), edges["k"].to_numpy()))
         )
-    with pytest.raises(sparseap.InputError, match=r"pair \(0, 1\).*--duplicates"):
+    with pytest.raises(sparseap.InputError, match=r"pair \(0, 1\).*`duplicates`"):
         imported(edges)
     assert imported(edges, duplicates=rule) == {(0, 1): expected, (1, 0): 0}
 
@@ -134,7 +134,7 @@ def test_weights(weights, expected, imported):
     "graph", [table_of((0, 1, -1), (1, 2, -1)), np.where(np.tri(4), -1, -np.inf)]
 )
 def test_one_way_edges_suggest_symmetric(graph):
-    with pytest.warns(sparseap.SparseapWarning, match="--symmetric"):
+    with pytest.warns(sparseap.SparseapWarning, match="`symmetric=True`"):
         one_way = sparseap.cluster(graph)
     assert sparseap.cluster(graph, symmetric=True).edges == 2 * one_way.edges
 

@@ -208,8 +208,8 @@ def test_the_command_writes_the_probabilities(command):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "sum"}, "method must be one of"),
-        ({"temperature": 2}, "applies to --method sum-product"),
+        ({"method": "sum"}, "`method` must be one of"),
+        ({"temperature": 2}, 'applies to `method="sum-product"`'),
         (SUM | {"temperature": 0}, "above 0"),
         (SUM | {"init": [0]}, "passes none"),
         (SUM | {"memory_limit": "1MB"}, "not enough memory"),

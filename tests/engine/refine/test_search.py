@@ -142,9 +142,9 @@ def test_the_solver_can_be_interrupted():
     ("options", "message"),
     [
         ({"refine": "exact"}, "at most 1,000,000 edges, and the graph has 1,001,000"),
-        ({"shakes": 3}, "give --refine search"),
-        ({"refine": "search", "shakes": -1}, "shakes must be"),
-        ({"time_limit": 5}, "--refine exact"),
+        ({"shakes": 3}, 'give `refine="search"`'),
+        ({"refine": "search", "shakes": -1}, "`shakes` must be"),
+        ({"time_limit": 5}, '`refine="exact"`'),
         ({"refine": "exact", "time_limit": 0}, "above 0"),
     ],
 )

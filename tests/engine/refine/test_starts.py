@@ -82,12 +82,12 @@ def test_a_file_of_ids(content, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"init": "random"}, "give --clusters"),
+        ({"init": "random"}, "give `n_clusters`"),
         ({"init": "randum"}, "not messages, random, or a file that exists"),
         ({"init": []}, "names no exemplar"),
         ({"init": [[1, 2]]}, "flat list"),
         ({"init": [1, 99]}, "lists point 99, which is not in the graph"),
-        ({"init": [1], "restarts": 2}, "give --init random"),
+        ({"init": [1], "restarts": 2}, 'give `init="random"`'),
     ],
 )
 def test_a_bad_start_is_named(options, message):

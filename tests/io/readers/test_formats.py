@@ -86,7 +86,7 @@ def test_matrix_market_declares_points_without_edges(read):
         ("real general\n2 3 1\n1 2 5\n", "2 x 3, which is not square"),
         ("real general\n2 2 3\n1 2 5\n2 1 5\n", "declares 3 entries, but has 2"),
         ("real general\n2 2 2\n1 2 5\n3 1 5\n", "line 4: '3' is not a row or column from 1 to 2"),
-        ("real general\n2 2 3\n1 2 5\n1 2 6\n2 1 5\n", "--duplicates"),
+        ("real general\n2 2 3\n1 2 5\n1 2 6\n2 1 5\n", "`duplicates`"),
         ("complex general\n2 2 1\n1 2 5 5\n", "'complex' is none of"),
         ("real general\n2 2\n", "line 2: expected the numbers of rows, columns and entries"),
         (f"real general\n{10**15} {10**15} 1\n1 2 5\n", "from 1 to 2,147,483,647"),
@@ -118,7 +118,7 @@ def test_repeats_in_a_compressed_matrix_are_not_summed(kind, tmp_path):
     matrix = kind(([-1, -2, -3], [1, 1, 0], [0, 2, 3]), (2, 2))
     scipy.sparse.save_npz(tmp_path / "m.npz", matrix)
     for source in matrix, tmp_path / "m.npz":
-        with pytest.raises(sparseap.InputError, match="--duplicates"):
+        with pytest.raises(sparseap.InputError, match="`duplicates`"):
             sparseap.cluster(source)
 
 
@@ -140,7 +140,7 @@ def test_binary_files_that_are_no_graph(tmp_path):
         book.writestr("xl/workbook.xml", "")
     for name, message in {
         "pickle.npy": "real numbers",
-        "points.npy": "not square.*graph points",
+        "points.npy": "not square.*graph.points",
         "short.npy": "ends before",
         "book.xlsx": "save its sheet as CSV",
     }.items():
