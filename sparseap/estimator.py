@@ -26,6 +26,7 @@ from sparseap.options import (
     Refine,
     check_choice,
     check_count,
+    check_seed,
 )
 from sparseap.result import Result
 from sparseap.similarity.points import PointGraph, nearest_exemplars
@@ -276,6 +277,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
 
     def _seed(self) -> int:
         if self.random_state is None or isinstance(self.random_state, numbers.Integral):
+            check_seed(self.random_state or 0, "random_state")
             return int(self.random_state or 0)
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 

@@ -216,8 +216,8 @@ def check_number(name: str, value: object, lowest: float = -math.inf, above: boo
         raise InputError(f"`{name}` must be a number{limit}, not {value!r}")
 
 
-def check_seed(seed: object) -> None:
-    check_count("seed", seed, 0, 2**63 - 1)
+def check_seed(seed: object, name: str = "seed") -> None:
+    check_count(name, seed, 0, 2**63 - 1)
 
 
 def _check_fraction(name: str, value: object) -> None:

@@ -1,6 +1,7 @@
 """The scikit-learn estimator, against scikit-learn's own."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -116,3 +117,16 @@ def test_on_workers_it_can_still_be_cloned_and_pickled(client):
     model = clone(AffinityPropagation(preference=-10, client=client)).fit(LINE)
     assert model.client is client
     assert pickle.loads(pickle.dumps(model)).predict(NEW).tolist() == [0, 1]
+
+
+def test_workers_use_its_workdir(client, tmp_path):
+    model = AffinityPropagation(preference=-10, client=client, workdir=tmp_path)
+    assert clone(model).fit(LINE).predict(NEW).tolist() == [0, 1]
+    (tmp_path / "file").touch()
+    with pytest.raises(sparseap.InputError, match=re.escape(str(tmp_path / "file"))):
+        model.set_params(workdir=tmp_path / "file").fit(LINE)
+
+
+def test_a_bad_seed_is_called_by_its_name():
+    with pytest.raises(sparseap.InputError, match="`random_state` must be"):
+        AffinityPropagation(random_state=-1).fit(LINE)

@@ -78,7 +78,7 @@ def test_options_are_listed_in_the_words_of_the_caller():
 
 def test_an_error_in_python_and_in_a_shell(command, tmp_path):
     (tmp_path / "edges.csv").write_text("a,b,-1\nb,a,-1\n")
-    with pytest.raises(sparseap.InputError, match="give `n_clusters`$"):
+    with pytest.raises(sparseap.InputError, match=r"give `n_clusters`$"):
         sparseap.cluster("edges.csv", init="random")
     assert command("cluster", "edges.csv", "--init", "random").err.endswith("give --clusters\n")
 

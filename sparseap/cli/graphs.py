@@ -156,6 +156,7 @@ def sentences(**options: Any) -> None:
 @shared.symmetric
 @_neighbors
 @shared.columns("ORIGIN,DESTINATION[,TIME]")
+@shared.input_format
 @shared.text
 @_running
 def routes(**options: Any) -> None:

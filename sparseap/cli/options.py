@@ -79,11 +79,12 @@ features = together(
     click.option("--id-column", metavar="COLUMN"),
 )
 duplicates = choice("--duplicates", Duplicates)
+input_format = choice("--input-format", InputFormat)
 symmetric = click.option("--symmetric", is_flag=True)
 edge_format = together(
     duplicates,
     columns("SOURCE,TARGET[,WEIGHT]"),
-    choice("--input-format", InputFormat),
+    input_format,
     text,
 )
 reading = together(symmetric, choice("--weights", Weights, DEFAULT_WEIGHTS), edge_format)

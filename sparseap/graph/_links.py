@@ -20,6 +20,7 @@ from sparseap.options import (
     MIN_USERS,
     STOPOVER,
     Duplicates,
+    InputFormat,
     ReadOptions,
     TextOptions,
     check_count,
@@ -60,6 +61,7 @@ def routes(
     symmetric: bool = False,
     neighbors: int | None = None,
     columns: str | Sequence[str | int] | None = None,
+    input_format: InputFormat | None = None,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
@@ -101,7 +103,13 @@ def routes(
     check_number("cutoff", cutoff or 0, 0)
     check_count("max_stops", max_stops or 0, 0)
     text = TextOptions(encoding, delimiter, decimal, header, comments)
-    options = _Legs(**vars(text), symmetric=symmetric, weights="distance", columns=columns)
+    options = _Legs(
+        **vars(text),
+        symmetric=symmetric,
+        weights="distance",
+        columns=columns,
+        input_format=input_format,
+    )
     if is_matrix(legs):  # It passes through no reader, whose findings `_quickest` would change.
         options = dataclasses.replace(options, duplicates="max")
     with NewStore(store, neighbors, threads, client, workdir) as new:

@@ -106,6 +106,15 @@ def test_a_wide_table_is_a_matrix_in_python_and_refused_in_a_file(factor, tmp_pa
             sparseap.portfolio(file, cost=4)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "int64", "Float64"])
+def test_a_square_data_frame_is_a_matrix(dtype):
+    utilities = np.random.default_rng(0).integers(1, 20, (4, 4))
+    expected = sparseap.portfolio(utilities, cost=5)
+    found = sparseap.portfolio(pd.DataFrame(utilities, dtype=dtype), cost=5)
+    assert found.selected.tolist() == expected.selected.tolist()
+    assert found.net_utility == expected.net_utility
+
+
 def test_the_bound_is_tight_where_targets_go_unserved():
     covers = np.where(np.random.default_rng(0).random((200, 300)) < 0.02, 1, -np.inf)
     assert sparseap.portfolio(covers, size=8, optional=True, bound=True).gap < 0.1

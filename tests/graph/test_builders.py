@@ -169,6 +169,19 @@ def test_routes_take_the_shortest_time(build, options, expected):
     assert build("routes", LEGS, **options) == {tuple(k): -time for k, time in expected.items()}
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, pd.DataFrame])
+def test_routes_of_a_symmetric_matrix_take_the_quicker_way(build, form):
+    times = form(np.array([[0, 5.0], [3, 0]]))
+    assert build("routes", times, symmetric=True) == {(0, 1): -3, (1, 0): -3}
+
+
+def test_routes_take_the_option_that_their_error_asks_for(build):
+    legs = b"0.5 1.5 1\n1.5 0.5 2\n"
+    with pytest.raises(InputError, match="`input_format`"):
+        build("routes", legs)
+    assert build("routes", legs, input_format="edges") == {("0.5", "1.5"): -1, ("1.5", "0.5"): -2}
+
+
 def test_routes_find_the_time_and_name_a_dead_end(build):
     legs = b"FL_DATE,ORIGIN,DEST,DEP_TIME,AIR_TIME,distance\n2020,a,b,900,60,5\n"
     with pytest.warns(SparseapWarning, match="no leg leaves b;"):
