@@ -17,7 +17,7 @@ lint: $(VENV)/with-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Ahead of the tests, so that no two of their processes race to fill numba's cache.
+# Ahead of the tests, so that their processes do not each compile the same kernels.
 kernels: $(VENV)/with-sparseap
 	$(BIN)/python deploy/precompile.py
 
@@ -34,7 +34,7 @@ benchmark: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.methods
 	$(BIN)/python -m benchmarks.experiments
 
-# Also forgets the compiled kernels.
+# Also removes the compiled kernels, though an edit never calls for that.
 clean:
 	rm -rf build dist
 	find sparseap -name __pycache__ -prune -exec rm -rf {} +

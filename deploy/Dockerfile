@@ -8,10 +8,8 @@ ENV NUMBA_CPU_NAME=$CPU NUMBA_CPU_FEATURES="" NUMBA_CACHE_DIR=/var/cache/sparsea
 
 COPY pyproject.toml README.md LICENSE deploy/precompile.py /src/
 COPY sparseap /src/sparseap
-# numba's cache goes by the sources' times, which an image keeps only to the second.
-# It must be writable to be read at all, whichever user the container runs as.
+# The cache must be writable to be read at all, whichever user the container runs as.
 RUN pip install --no-cache-dir '/src[s3]' \
-    && find /usr/local/lib -path '*/sparseap/kernels/*.py' -exec touch -d 2000-01-01 {} + \
     && python /src/precompile.py \
     && chmod -R a+rwX "$NUMBA_CACHE_DIR" \
     && useradd --uid 1000 --create-home sparseap \

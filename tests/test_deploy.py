@@ -151,13 +151,13 @@ def test_the_image_would_compile_nothing_more(store, tmp_path):
         "NUMBA_CPU_FEATURES": "",
     }
     run(sys.executable, DEPLOY / "precompile.py", **env)
-    compiled = sorted(tmp_path.rglob("*.nbc"))
+    compiled = sorted(tmp_path.rglob("*.kernel"))
     sources = Path(sparseap.__file__).parent.glob("kernels/*.py")
     kernels = sum(file.read_text().count("\n@kernel\n") for file in sources)
-    assert len(list(tmp_path.rglob("*.nbi"))) == kernels
+    assert len({file.name.rsplit(".", 2)[0] for file in compiled}) == kernels
     options = "--checkpoint", tmp_path / "saved", "--blocks", 3, "-o", tmp_path / "out.parquet"
     run("sparseap", "cluster", store / "edges", *options, **env)
-    assert sorted(tmp_path.rglob("*.nbc")) == compiled != []
+    assert sorted(tmp_path.rglob("*.kernel")) == compiled != []
     assert_saved(tmp_path / "out.parquet", sparseap.cluster(store / "edges"))
 
 

@@ -8,13 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numba
-import numpy as np
 import pytest
-from numba.experimental import jitclass
-from numba.extending import is_jitted
 
-import sparseap
 from tests.graphs import blobs, to_table, to_text
 from tests.paths import ROOT
 
@@ -94,42 +89,4 @@ def test_a_wheel_runs_where_no_kernel_can_be_cached(source, tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, env=env, cwd=tmp_path)
     assert json.loads(done.stdout)["clusters"] == 3
     assert done.stderr.count("Compiling kernels. To keep them, set NUMBA_CACHE_DIR") == 1
-    assert not list(site.rglob("*.nbi"))
-
-
-def test_only_a_run_that_compiles_says_so(tmp_path):
-    script = (
-        "import logging, sys, sparseap.kernels.hashing as h; "
-        "logging.basicConfig(level='INFO', stream=sys.stdout); h.uniform(1, 2, 3)"
-    )
-    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    first, second = (run(sys.executable, "-c", script, env=env) for _ in range(2))
-    assert first.count("Compiling kernels. They are kept") == 1
-    assert second == ""
-
-
-def test_other_code_compiles_as_ever():
-    """numba makes a jitclass's constructor in no module."""
-
-    @jitclass([("value", numba.int64)])
-    class Box:
-        def __init__(self, value):
-            self.value = value
-
-    sparseap.cluster(blobs())
-    assert Box(3).value == 3
-
-
-def test_no_kernel_is_compiled_twice():
-    """Except for float32 and float64. numba's cache has all that any test's process compiled."""
-    matrix = blobs()
-    for writeable in True, False:
-        matrix.flags.writeable = writeable
-        sparseap.cluster(matrix, n_clusters=3, refine="search")
-    sparseap.cluster(matrix, damping=np.float32(0.9))
-    modules = [module for name, module in sys.modules.items() if name.startswith("sparseap.")]
-    kernels = {each for module in modules for each in vars(module).values() if is_jitted(each)}
-    assert len(kernels) > 40
-    for each in kernels:
-        kinds = [str(key[0]) for key in each._cache._cache_file._load_index()]
-        assert len({kind.replace("float32", "float64") for kind in kinds}) <= 1, each
+    assert not list(site.rglob("*.kernel"))

@@ -1,5 +1,6 @@
 """The one place that sets numba's options."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -8,6 +9,7 @@ from numba import types
 from numba.core import event
 from numba.extending import is_jitted
 
+from sparseap.kernels.cache import KernelCache
 from sparseap.progress import announce
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,21 +21,25 @@ def kernel(function: Function) -> Function:
     Kernels are serial and release the GIL, so the scheduler has the threads. `fastmath` stays off:
     results must not depend on how the compiler orders a sum.
 
-    numba's cache does not notice edits to a callee in another file. After changing one,
-    run `make clean`.
+    A change to any module in the function's folder has it compiled again, so all that a kernel
+    calls or reads belongs in this folder.
     """
-    try:
-        compiled = numba.njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:  # Neither the install folder nor the user's cache folder is writable.
-        compiled = numba.njit(function, nogil=True, error_model="numpy")
+    compiled: Any = numba.njit(function, nogil=True, error_model="numpy")
     if is_jitted(compiled):
+        with contextlib.suppress(Exception):  # No folder is writable, or numba has changed.
+            compiled._cache = KernelCache(function)
         _widen_integers(compiled)
     return cast(Function, compiled)
 
 
 def _widen_integers(dispatcher: Any) -> None:
-    """Have other kernels pass integers as int64, or each width and constant would compile anew."""
-    resolve = dispatcher.get_call_template
+    """Have other kernels pass integers as int64, or each width and constant would compile anew.
+
+    This only saves time in compiling, so a numba without the method does without it.
+    """
+    resolve = getattr(dispatcher, "get_call_template", None)
+    if resolve is None:
+        return
 
     def widened(kind: Any) -> Any:
         plain = types.unliteral(kind)
