@@ -10,10 +10,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import PurePath
 from typing import IO, Any, NamedTuple
 
-import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from sparseap.errors import InputError
+from sparseap.io.storage import LOCAL_DISK, Storage
 
 PathLike = str | os.PathLike[str]
 
@@ -24,30 +24,34 @@ DRAFT = ".sparseap-"
 class Location(NamedTuple):
     """A file or folder. Its path is absolute, so it means the same to a worker."""
 
-    fs: Any
+    storage: Storage
     path: str
     name: str
     """As the user wrote it, for messages."""
 
     def __truediv__(self, child: str) -> "Location":
-        return Location(self.fs, f"{self.path}/{child}", f"{self.name.rstrip('/')}/{child}")
+        return Location(self.storage, f"{self.path}/{child}", f"{self.name.rstrip('/')}/{child}")
 
     def __str__(self) -> str:
         return self.name
 
     @property
+    def fs(self) -> Any:
+        return self.storage.fs
+
+    @property
     def parent(self) -> "Location":
         return Location(
-            self.fs, self.path.rpartition("/")[0] or "/", os.path.dirname(self.name) or "."
+            self.storage, self.path.rpartition("/")[0] or "/", os.path.dirname(self.name) or "."
         )
 
     @property
     def url(self) -> str:
-        return self.path if self.is_local else str(self.fs.unstrip_protocol(self.path))
+        return self.storage.url_of(self.path)
 
     @property
     def is_local(self) -> bool:
-        return isinstance(self.fs, LocalFileSystem)
+        return self.storage == LOCAL_DISK
 
     @property
     def is_object_store(self) -> bool:
@@ -55,12 +59,17 @@ class Location(NamedTuple):
         return bool(self.fs.async_impl)
 
     def with_suffix(self, suffix: str) -> "Location":
-        return Location(self.fs, self.path + suffix, self.name + suffix)
+        return Location(self.storage, self.path + suffix, self.name + suffix)
 
     def is_within(self, other: "Location") -> bool:
         """Whether this is `other`, or lies inside it."""
-        mine, theirs = (os.path.realpath(x.path) if x.is_local else x.url for x in (self, other))
-        return PurePath(mine).is_relative_to(theirs)
+        return self._resolved.is_relative_to(other._resolved)
+
+    @property
+    def _resolved(self) -> PurePath:
+        """The same for all ways to spell it."""
+        resolve = os.path.realpath if self.is_local else self.fs.unstrip_protocol
+        return PurePath(resolve(self.path))
 
     @property
     def _fresh(self) -> Any:
@@ -123,13 +132,16 @@ def locate(path: PathLike) -> Location:
     name = os.fspath(path)
     if not name:
         raise InputError("a path is empty")
-    try:
-        fs, inside = fsspec.core.url_to_fs(name) if "://" in name else (LocalFileSystem(), name)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"cannot open {name}: {error}") from error
-    if isinstance(fs, LocalFileSystem):
-        inside = os.path.abspath(os.path.expanduser(inside))
-    return Location(fs, inside, name)
+    inside = name
+    if "://" in name:
+        storage = Storage(name)
+        try:
+            inside = storage.path
+        except (ImportError, ValueError) as error:
+            raise InputError(f"cannot open {name}: {error}") from error
+        if not isinstance(storage.fs, LocalFileSystem):
+            return Location(storage, inside, name)
+    return Location(LOCAL_DISK, os.path.abspath(os.path.expanduser(inside)), name)
 
 
 def existing(path: PathLike) -> Location:

@@ -56,7 +56,7 @@ def matches(path: str) -> list[Location]:
     found = [p for p in sorted(location.fs.glob(location.path)) if _visible(p.rpartition("/")[2])]
     if not found:
         raise InputError(f"no file matches {path}")
-    return [Location(location.fs, each, os.path.basename(each)) for each in found]
+    return [location._replace(path=each, name=os.path.basename(each)) for each in found]
 
 
 def as_files(source: Any, work: Location, client: Any = None) -> tuple[list[Location], str]:
