@@ -132,6 +132,6 @@ class Lander:
         each = total_cost(problem, exemplar) // max(1, count(exemplar) - n_fixed)
         self.least = max(self.least, n_fixed + (-(-bound.floor // each) if each else 0))
         if options.refine == "exact":
-            exemplar, optimal = exact.solve(problem, exemplar, bound, options.time_limit)
-            self.least = count(exemplar) if optimal else self.least
+            exemplar, why_not = exact.solve(problem, exemplar, bound, options.time_limit)
+            self.least = count(exemplar) if why_not is None else self.least
         return exemplar

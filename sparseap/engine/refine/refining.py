@@ -26,11 +26,8 @@ def conclude(problem: Problem, exemplar: Bool, options: Options) -> tuple[Bool, 
         return exemplar, None
     bound = prove(problem, exemplar)
     if options.refine == "exact":
-        exemplar, optimal = exact.solve(problem, exemplar, bound, options.time_limit)
-        if optimal:
+        exemplar, why_not = exact.solve(problem, exemplar, bound, options.time_limit)
+        if why_not is None:
             return exemplar, Proof(0.0, optimal=True)
-        warn(
-            "the solver reached its time limit, so the result is the best that it had found "
-            "and may not be the optimum: raise --time-limit"
-        )
+        warn(f"the result is the best that was found, and may not be the optimum: {why_not}")
     return exemplar, Proof(shortfall(problem, exemplar, bound.floor), optimal=False)

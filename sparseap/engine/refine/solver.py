@@ -4,8 +4,6 @@ The bound's prices say how much any edge or candidate would add to the floor. Wh
 it past the best known clustering is left out, and that is most of the program.
 """
 
-import concurrent.futures
-import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +13,7 @@ from sparseap.arrays import Bool, Float64, Int32, count
 from sparseap.engine.problem import Problem, extremes
 from sparseap.engine.refine.bound import Bound
 from sparseap.engine.refine.finishing import total_cost
+from sparseap.engine.refine.highs import Program, solve_program
 from sparseap.errors import InputError
 from sparseap.io.graph import Graph
 from sparseap.kernels.costs import Costs, costs_below
@@ -43,14 +42,14 @@ def check_size(graph: Graph) -> None:
 
 def solve(
     problem: Problem, exemplar: Bool, bound: Bound, seconds: float | None
-) -> tuple[Bool, bool]:
-    """The best clustering found, never worse than `exemplar`, and whether it is the optimum."""
+) -> tuple[Bool, str | None]:
+    """The best clustering found, never worse than `exemplar`, and why it may not be the optimum."""
     blocks = problem.blocks
     fixed = problem.fixed
     n = len(exemplar)
     ceiling = total_cost(problem, exemplar)
     if bound.floor >= ceiling:
-        return exemplar, True
+        return exemplar, None
     slack = (ceiling - bound.last_floor + 2 * n) / problem.resolution * (1 + 1e-9)
     price, surplus = (
         blocks.assemble(each) / problem.resolution for each in (bound.price, bound.surplus)
@@ -74,17 +73,16 @@ def solve(
     if problem.counted:
         constraints.append(within(is_point, count(exemplar), count(exemplar)))
     report(f"Solving for {count(deficit[free] <= slack):,} candidates and {m:,} edges")
-    answer = _interruptibly(
-        problem,
+    program = Program(
         c=_UNIT * np.append(blocks.assemble(problem.costs.field("as_exemplar")), cost),
         integrality=is_point,
         bounds=scipy.optimize.Bounds(0, np.append(deficit <= slack, np.ones(m))),
         constraints=constraints,
-        options={"time_limit": seconds or DEFAULT_TIME_LIMIT, "mip_rel_gap": 0},
     )
+    answer = solve_program(program, seconds or DEFAULT_TIME_LIMIT, blocks.runtime.interrupts.check)
     if answer.x is not None and total_cost(problem, solved := answer.x[:n] > 0.5) < ceiling:
         exemplar = solved
-    return exemplar, answer.success
+    return exemplar, answer.why_not
 
 
 def _edges(rows: Rows, costs: Costs) -> _Edges:
@@ -97,19 +95,3 @@ def _edges(rows: Rows, costs: Costs) -> _Edges:
 
 def _ones(row: Any, column: Any, shape: tuple[int, int]) -> Any:
     return scipy.sparse.csr_array((np.ones(len(row)), (row, column)), shape)
-
-
-def _interruptibly(problem: Problem, **program: Any) -> Any:
-    """HiGHS takes no notice of signals, so it gets a thread that the process need not wait for."""
-    answer = concurrent.futures.Future[Any]()
-
-    def run() -> None:
-        try:
-            answer.set_result(scipy.optimize.milp(**program))
-        except Exception as error:
-            answer.set_exception(error)
-
-    threading.Thread(target=run, name="sparseap-solver", daemon=True).start()
-    while not concurrent.futures.wait([answer], 0.1).done:
-        problem.blocks.runtime.interrupts.check()
-    return answer.result()

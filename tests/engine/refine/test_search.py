@@ -1,5 +1,6 @@
 """Local search, the bound and the exact solver, held to exhaustive search."""
 
+import shutil
 import signal
 import threading
 
@@ -10,8 +11,9 @@ from hypothesis import strategies as st
 
 import sparseap
 from tests import reference
+from tests.engine.refine.test_highs import solvers
 from tests.graphs import KINDS, blobs, from_points, graphs, problems, random_graph
-from tests.processes import assert_same, on_message
+from tests.processes import assert_same, on_message, wait_for
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sparseap.ConvergenceWarning", "ignore:.*(its own cluster|by themselves)"
@@ -126,16 +128,26 @@ def hard_graph():
 def test_the_solver_stops_at_its_time_limit_and_says_so():
     with pytest.warns(sparseap.SparseapWarning) as caught:
         result = sparseap.cluster(hard_graph(), time_limit=0.05, **HARD)
-    assert "raise --time-limit" in str(caught[0].message)
+    assert "raise `time_limit`" in str(caught[0].message)
     reference.assert_valid(result, np.where(np.eye(200), -np.inf, hard_graph()), -8)
     assert result.gap > 0
 
 
-def test_the_solver_can_be_interrupted():
-    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
-    with on_message("Solving", timer.start), pytest.raises(KeyboardInterrupt):
-        sparseap.cluster(hard_graph(), time_limit=3, **HARD)
-    assert "sparseap-solver" in [thread.name for thread in threading.enumerate()]
+def test_a_failure_of_the_solver_is_told_as_one(monkeypatch):
+    monkeypatch.setattr("sys.executable", shutil.which("false"))
+    with pytest.warns(sparseap.SparseapWarning, match="the solver failed .* status 1"):
+        assert sparseap.cluster(hard_graph(), **HARD).gap > 0
+
+
+def test_ctrl_c_ends_the_solver():
+    def interrupt():
+        wait_for(solvers)
+        signal.raise_signal(signal.SIGINT)
+
+    with on_message("Solving", threading.Thread(target=interrupt).start):
+        with pytest.raises(KeyboardInterrupt):
+            sparseap.cluster(hard_graph(), **HARD)
+        assert not solvers()
 
 
 @pytest.mark.parametrize(
