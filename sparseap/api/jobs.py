@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import inspect
 import time
 import uuid
@@ -14,6 +15,7 @@ from sparseap.errors import InputError
 from sparseap.io.documents import DamageError
 from sparseap.io.exemplars import check_init, parse_init
 from sparseap.io.files import DRAFT, PathLike, locate, writable_folder
+from sparseap.io.heartbeat import Heartbeat
 from sparseap.io.output import check_output
 from sparseap.io.preferences import parse_preference
 from sparseap.io.readers.sources import is_stream, matches, paths_of
@@ -23,6 +25,9 @@ from sparseap.options import Options, OutputFormat, ReadOptions
 _LOST_SECONDS = 30
 _START_SECONDS = 20
 _POLL_SECONDS = 0.1
+
+_heartbeat = functools.lru_cache(Heartbeat)
+"""Kept between calls, so that a program which polls a job waits for a beat only once."""
 
 
 def submit(
@@ -95,7 +100,7 @@ def submit(
             elif task_states(client, job_id) and not client.nthreads():
                 break
             time.sleep(_POLL_SECONDS)
-    return status(output)
+    return dataclasses.asdict(files.read())
 
 
 def status(output: PathLike, *, client: Any = None) -> dict[str, Any]:
@@ -132,11 +137,12 @@ def _look(files: JobFiles, client: Any) -> Status:
 
         with connected(client) as client:
             tasks = task_states(client, found.job)
+    may_run = tasks is None or "processing" in tasks
+    silent = may_run and _heartbeat(files).is_silent(_LOST_SECONDS)
     found = files.read()  # It may have ended meanwhile.
-    silent = found.state == "running" and found.silent_seconds > _LOST_SECONDS
-    if found.active and tasks and (silent or "processing" not in tasks):
+    if found.active and tasks and (silent or not may_run):
         return dataclasses.replace(found, state="queued", message="Waiting for a worker")
-    if silent or (found.active and tasks == set()):
+    if found.active and (silent or tasks == set()):
         error = (
             f"no sign of life since {found.updated}: its scheduler or all its workers are gone; "
             "submit it again to resume"
@@ -150,9 +156,8 @@ def _refuse_if_running(files: JobFiles, client: Any) -> None:
         return
     with contextlib.suppress(DamageError):
         running = _look(files, client).active
-        if not running and (earlier := _look(files, None)).state == "running":
-            time.sleep(5 * HEARTBEAT_SECONDS)  # It may be alive on another cluster.
-            running = (later := files.read()).active and later.updated != earlier.updated
+        if not running and files.read().state == "running":  # Perhaps on another cluster.
+            running = not Heartbeat(files).is_silent(5 * HEARTBEAT_SECONDS) and files.read().active
         if running:
             raise InputError(f"a job is writing {files.output} already: wait for it, or cancel it")
 

@@ -34,10 +34,6 @@ class Status:
     def active(self) -> bool:
         return self.state in ("queued", "running")
 
-    @property
-    def silent_seconds(self) -> float:
-        return (datetime.now(UTC) - datetime.fromisoformat(self.updated)).total_seconds()
-
 
 class JobFiles(NamedTuple):
     """A job is known by its output."""
