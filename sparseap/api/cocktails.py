@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from sparseap.api.portfolios import Portfolio, portfolio
 from sparseap.errors import InputError
-from sparseap.io.files import scratch
 from sparseap.io.readers.fasta import read_fasta
 from sparseap.io.readers.sources import as_files, paths_of
+from sparseap.io.scratch import scratch
 from sparseap.options import EPITOPE_LENGTH, TextOptions, check_count
 from sparseap.progress import warn
 

@@ -16,7 +16,7 @@ from sparseap.engine.ingest.numbering import PIECE_EDGES
 from sparseap.engine.memory import import_threads
 from sparseap.errors import InputError
 from sparseap.io.features import Table
-from sparseap.io.files import Location, PathLike, locate, scratch, writable_folder
+from sparseap.io.files import Location, PathLike, locate, writable_folder
 from sparseap.io.graph import Graph
 from sparseap.io.matrix import Matrix, is_square_frame
 from sparseap.io.preferences import Listed, per_point
@@ -25,6 +25,7 @@ from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.readers.formats import open_edge_list
 from sparseap.io.readers.points import read_array, read_points
 from sparseap.io.readers.roles import Choice
+from sparseap.io.scratch import scratch
 from sparseap.io.store import Store
 from sparseap.io.store_writer import new_store
 from sparseap.options import Options, ReadOptions, TextOptions, check_count

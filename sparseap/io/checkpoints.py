@@ -81,7 +81,9 @@ def try_write_part(folder: Location, start: int, points: Any, entries: Any) -> S
 
 def commit(checkpoint: Checkpoint) -> None:
     content = checkpoint._asdict()
+    checkpoint.folder.sync_folder()
     FORMAT.write(content.pop("folder") / _MANIFEST, content)
+    checkpoint.folder.parent.sync_folder()  # Before any older checkpoint goes.
 
 
 def open_checkpoint(folder: Location) -> Checkpoint:

@@ -2,9 +2,9 @@
 
 import contextlib
 import difflib
+import errno
 import os
 import shutil
-import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import PurePath
@@ -111,6 +111,22 @@ class Location(NamedTuple):
         if not self.is_object_store:  # There it would create a mistyped bucket.
             self.fs.makedirs(self.path, exist_ok=True)
 
+    def sync_folder(self) -> None:
+        """Make the names in this folder outlast a power cut. Syncing a file does not."""
+        if not self.is_local:
+            return
+        try:
+            descriptor = os.open(self.path, os.O_RDONLY)
+        except PermissionError:
+            return
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Not every file system can.
+                raise
+        finally:
+            os.close(descriptor)
+
     def check_writable(self) -> None:
         """Raise OSError unless a file can be made in this folder."""
         probe = draft_in(self)
@@ -212,6 +228,8 @@ def whole_file(location: Location, durable: bool = True) -> Iterator[IO[bytes]]:
     except BaseException:
         draft.remove()
         raise
+    if durable:
+        location.parent.sync_folder()
 
 
 def writable_folder(folder: Location, what: str) -> None:
@@ -225,16 +243,3 @@ def writable_folder(folder: Location, what: str) -> None:
 
 def reason(error: Exception) -> str:
     return str(getattr(error, "strerror", None) or error)
-
-
-@contextlib.contextmanager
-def scratch(workdir: PathLike | None) -> Iterator[Location]:
-    """A new folder, removed afterwards, inside `workdir` or the system's temporary folder."""
-    parent = locate(tempfile.gettempdir() if workdir is None else workdir)
-    folder = parent / f"{DRAFT}work-{uuid.uuid4().hex[:12]}"
-    writable_folder(folder, f"the work folder {parent}")
-    try:
-        yield folder
-    finally:
-        with contextlib.suppress(OSError):
-            folder.remove()

@@ -42,7 +42,7 @@ class Storage:
         # The URL and its path end alike. What comes before that is spelt differently in each.
         link = f"{protocol}://{written.rstrip('/')}"
         named = self.path.rstrip("/")
-        ending = os.path.commonprefix([link[::-1], named[::-1]])[::-1]
+        ending = os.path.commonprefix([link[::-1], named[::-1]])[::-1]  # noqa: RUF071
         links[index] = link.removesuffix(ending) + path.removeprefix(named.removesuffix(ending))
         return "::".join(links)
 

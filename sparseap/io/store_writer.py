@@ -102,8 +102,10 @@ def commit(store: Location, parts: Sequence[Manifest], space: Space | None = Non
             if name.startswith(DRAFT):  # Left by a worker that died.
                 (folder / name).remove()
     chunks = [part.chunks[0] for part in parts]
+    store.sync_folder()
     manifest.write_manifest(store, parts[0]._replace(chunks=chunks, space=space))
     (store / manifest.UNFINISHED).remove()
+    store.parent.sync_folder()
 
 
 def _write(file: Location, table: Any) -> Checksum:
@@ -118,5 +120,5 @@ def _write(file: Location, table: Any) -> Checksum:
         write_page_checksum=True,
     )
     data = sink.getvalue()
-    file.write(memoryview(data))
+    file.write(memoryview(data), durable=True)
     return Checksum.of(data)
