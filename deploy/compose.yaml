@@ -25,6 +25,7 @@ services:
       - worker
       - tls://scheduler:8786
       - --nthreads=2
+      - --memory-limit=1.0 # All of the container's. Dask's default is a share, by threads over cores.
       - --no-dashboard
       - --dashboard-address=127.0.0.1:0
     restart: unless-stopped

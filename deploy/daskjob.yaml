@@ -11,8 +11,8 @@ metadata:
 spec:
   job:
     spec:
-      # After a restart, the same command resumes from its checkpoint.
-      restartPolicy: OnFailure
+      # The operator frees the cluster only when this pod ends, which OnFailure would never let it.
+      restartPolicy: Never
       terminationGracePeriodSeconds: 300
       securityContext: &security { runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000 }
       volumes: &volumes
@@ -21,6 +21,23 @@ spec:
       containers:
         - name: job
           image: &image registry.example/sparseap:0.1.0
+          # Up to five tries, each from the latest checkpoint, once the workers are there.
+          # Status 2 is for bad input or too little memory, which no further try would mend.
+          command:
+            - sh
+            - -c
+            - |
+              run() { "$@" & child=$!; wait "$child"; }
+              trap 'kill "$child"; wait "$child"; exit 1' TERM
+              for _ in 1 2 3 4 5; do
+                run python -c "import distributed
+              distributed.Client(timeout=900).wait_for_workers(4, timeout=900)" || exit 1
+                run "$@"
+                status=$?
+                case $status in 0 | 2) break ;; esac
+              done
+              exit "$status"
+            - sh
           args:
             - sparseap
             - cluster
@@ -50,6 +67,7 @@ spec:
                 - $(DASK_SCHEDULER_ADDRESS)
                 - --name=$(DASK_WORKER_NAME)
                 - --nthreads=4
+                - --memory-limit=1.0 # All of the container's.
                 - --no-dashboard
                 - --dashboard-address=127.0.0.1:0
               env: *env
