@@ -1,5 +1,6 @@
 """What is in deploy/: run where that is possible, and else checked against its schema."""
 
+import contextlib
 import importlib.metadata
 import os
 import shutil
@@ -11,8 +12,11 @@ from pathlib import Path
 import jsonschema
 import pytest
 import yaml
+from distributed.system import MEMORY_LIMIT
+from distributed.worker_memory import parse_memory_limit
 
 import sparseap
+from benchmarks.namespaces import bridged, new_hosts
 from tests.paths import ROOT
 from tests.processes import BIN, assert_saved, free_port, latest_checkpoint, started, wait_for
 
@@ -61,30 +65,13 @@ def certificates(tmp_path):
 @pytest.fixture
 def hosts():
     """Four network namespaces on a bridge of their own, by address. None has a way out."""
-    names = {f"192.0.2.{n}": f"sparseap-{os.getpid()}-{n}" for n in range(1, 5)}
-    switch = f"sparseap-{os.getpid()}-switch"
-    if not shutil.which("ip") or run("ip", "netns", "add", switch, check=False).returncode:
-        pytest.skip("making network namespaces needs root and iproute2")
-    try:
-        if run(
-            "ip", "-n", switch, "link", "add", "br0", "up", "type", "bridge", check=False
-        ).returncode:
-            pytest.skip("this kernel has no network bridge")
-        for n, (address, name) in enumerate(names.items()):
-            for step in (
-                f"netns add {name}",
-                f"-n {switch} link add v{n} up master br0 type veth peer name eth0 netns {name}",
-                f"-n {name} address add {address}/24 dev eth0",
-                f"-n {name} link set eth0 up",
-                f"-n {name} link set lo up",
-            ):
-                run("ip", *step.split())
-        yield names
-    finally:
-        for name in *names.values(), switch:
-            for pid in run("ip", "netns", "pids", name, check=False).stdout.split():
-                run("kill", "-9", pid, check=False)
-            run("ip", "netns", "delete", name, check=False)
+    with contextlib.ExitStack() as stack:
+        try:
+            hosts = stack.enter_context(new_hosts(4))
+            stack.enter_context(bridged(hosts))
+        except (FileNotFoundError, subprocess.CalledProcessError):
+            pytest.skip("this needs root, iproute2 and a kernel with network bridges")
+        yield hosts
 
 
 def test_a_tls_cluster_across_hosts(hosts, certificates, store, tmp_path):
@@ -176,6 +163,44 @@ def test_the_compose_file_follows_its_schema():
     assert not any("ports" in service for service in services.values())
     for name in "scheduler", "worker":
         assert_guarded(services[name]["command"])
+
+
+def test_a_compose_worker_takes_all_of_its_containers_memory():
+    command = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]["worker"]["command"]
+    options = dict(word.split("=") for word in command if "=" in word)
+    limit = options.get("--memory-limit", "auto")
+    threads = int(options["--nthreads"])
+    assert parse_memory_limit(limit, threads, total_cores=64, logger=None) == MEMORY_LIMIT
+
+
+def daskjob_command(folder, program):
+    """With stand-ins for sparseap, and for the wait for workers."""
+    job = yaml.safe_load((DEPLOY / "daskjob.yaml").read_text())["spec"]
+    assert job["job"]["spec"]["restartPolicy"] == "Never"
+    [container] = job["job"]["spec"]["containers"]
+    workers = job["cluster"]["spec"]["worker"]["replicas"]
+    script(folder / "python", f'echo "$2" | grep -q "wait_for_workers({workers},"')
+    script(folder / "sparseap", f'cd "{folder}"; echo "$1" >>tries; {program}')
+    return "/usr/bin/env", f"PATH={folder}:{PATH}", *container["command"], *container["args"]
+
+
+@pytest.mark.parametrize(
+    ("program", "tries", "status"),
+    [("exit 2", 1, 2), ("exit 1", 5, 1), ('[ "$(wc -l <tries)" -eq 2 ]', 2, 0)],
+)
+def test_the_daskjob_ends(program, tries, status, tmp_path):
+    assert run(*daskjob_command(tmp_path, program), check=False).returncode == status
+    assert (tmp_path / "tries").read_text().split() == ["cluster"] * tries
+
+
+def test_the_daskjob_lets_its_run_save_a_checkpoint_when_stopped(tmp_path):
+    program = "trap 'touch saved; exit 1' TERM; touch ready; while :; do sleep 0.05; done"
+    with started(*daskjob_command(tmp_path, program)) as process:
+        wait_for((tmp_path / "ready").exists)
+        process.terminate()
+        assert process.wait() == 1
+    assert (tmp_path / "saved").exists()
+    assert (tmp_path / "tries").read_text().split() == ["cluster"]
 
 
 def test_the_daskjob_follows_the_operators_schema():
