@@ -12,9 +12,10 @@ import pyarrow as pa
 from sparseap.api.portfolios import Portfolio, portfolio
 from sparseap.descriptions import document_options
 from sparseap.errors import InputError
-from sparseap.io.files import PathLike, scratch
+from sparseap.io.files import PathLike
 from sparseap.io.readers.fasta import read_fasta
 from sparseap.io.readers.sources import as_files, paths_of
+from sparseap.io.scratch import scratch
 from sparseap.options import (
     DEFAULT_MAX_ITER,
     DEFAULT_SEED,
