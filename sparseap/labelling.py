@@ -42,14 +42,6 @@ class Labelling:
         marked[self.exemplars] = True
         return marked
 
-    def summary(self) -> dict[str, Any]:
-        return {
-            "points": self.points,
-            "clusters": self.clusters,
-            "net_similarity": float(self.similarities[self.similarities < np.inf].sum()),
-            "data_similarity": float(self.similarities[~self.is_exemplar].sum()),
-        }
-
     def to_arrow(self) -> Any:
         """A `pyarrow.Table` with a row for each point."""
         ids = to_arrow(self.ids)

@@ -13,7 +13,10 @@ from sparseap.io.files import PathLike
 from sparseap.labelling import Labelling
 from sparseap.options import check_choice
 from sparseap.reporting import charts
+from sparseap.reporting.census import take_census
 from sparseap.reporting.coordinates import read_plane
+from sparseap.reporting.digest import digest_of
+from sparseap.reporting.source import as_source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +29,8 @@ def history(
 ) -> "Axes":
     """By iteration: the "clusters", the "changes" or the "net_similarity"."""
     check_choice("column", column, list(charts.HISTORY))
-    course = getattr(as_labelling(result), "history", {})
+    run = as_source(result).run
+    course = {} if run is None else run.history
     if not len(course.get("iteration", ())):
         raise InputError("the result has no history: it passed no messages, or was saved as text")
     if column not in course:
@@ -37,15 +41,15 @@ def history(
 
 def sizes(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "Axes":
     """A histogram of the clusters' sizes."""
-    found = as_labelling(result)
-    charts.sizes(ax := _axes(ax), found)
+    census = take_census(as_source(result))
+    charts.sizes(ax := _axes(ax), census.sizes)
     return ax
 
 
 def similarities(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "Axes":
     """A histogram of the members' similarities to their exemplars."""
-    found = as_labelling(result)
-    charts.similarities(ax := _axes(ax), found)
+    digest = digest_of(as_source(result))
+    charts.similarities(ax := _axes(ax), digest.similarities)
     return ax
 
 
@@ -66,9 +70,8 @@ def points(
     **text: Any,
 ) -> "Axes":
     """The points, joined to their exemplars. The arguments are those of `sparseap.report`."""
-    found = as_labelling(result)
-    plane = read_plane(found.ids, coordinates, features, id_column, **text)
-    charts.points(ax := _axes(ax), found, plane)
+    plane = read_plane(as_labelling(result), coordinates, features, id_column, **text)
+    charts.points(ax := _axes(ax), plane)
     return ax
 
 

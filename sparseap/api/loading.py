@@ -12,7 +12,7 @@ from sparseap.errors import InputError
 from sparseap.io.features import from_lists
 from sparseap.io.files import Location, PathLike, existing
 from sparseap.io.output import RESULT, SWEEP
-from sparseap.io.results import read_about, read_result, read_table
+from sparseap.io.results import check_points, read_about, read_result, read_table
 from sparseap.labelling import Labelling
 from sparseap.result import CERTAINTY, Result
 
@@ -39,7 +39,7 @@ def as_labelling(result: Labelling | PathLike, encoding: str | None = None) -> L
     """A whole `Result` where the file has one, and otherwise what its columns say."""
     if isinstance(result, Labelling):
         return result
-    file = _file_of(result, "result", "cluster")
+    file = file_of(result, "result", "cluster")
     if (about := read_about(file)).get("format") == RESULT["format"]:
         return _result(file, about)
     return Labelling(**_membership(*read_result(file, encoding, "similarity")))
@@ -48,7 +48,7 @@ def as_labelling(result: Labelling | PathLike, encoding: str | None = None) -> L
 def as_curve(sweep: Sweep | PathLike, points: int | None = None) -> Curve:
     """It must be of a graph of so many `points`, as far as that is known."""
     if not isinstance(sweep, Sweep):
-        file = _file_of(sweep, "sweep", "sweep")
+        file = file_of(sweep, "sweep", "sweep")
         if (about := read_about(file)).get("format") != SWEEP["format"]:
             return _curve(file)
         sweep = _sweep(file, about["summary"])
@@ -59,12 +59,20 @@ def as_curve(sweep: Sweep | PathLike, points: int | None = None) -> Curve:
     return Curve(sweep.preferences, sweep.clusters, sweep.converged, sweep.plateau)
 
 
-def _file_of(given: object, what: str, maker: str) -> Location:
+def file_of(given: object, what: str, maker: str) -> Location:
     if not isinstance(given, str | os.PathLike):
         raise InputError(
             f"a {what} is what `{maker}` returns, or its file, not {type(given).__name__}"
         )
     return existing(given)
+
+
+def history_of(about: dict[str, Any]) -> dict[str, Array]:
+    """From the metadata of a result."""
+    return {"iteration": np.arange(1, about["summary"]["iterations"] + 1)} | {
+        name: np.array(values, int if name in ("clusters", "changes") else float)
+        for name, values in about["history"].items()
+    }
 
 
 def _curve(file: Location) -> Curve:
@@ -84,20 +92,14 @@ def _membership(table: Any, heads: Array) -> dict[str, Any]:
 def _result(file: Location, about: dict[str, Any]) -> Result:
     table, heads = read_result(file, None, "similarity")
     summary = {"preference": None} | about["summary"]
-    if len(table) != summary["points"]:
-        raise InputError(
-            f"{file} is not a whole result: it has {len(table):,} of {summary['points']:,} points"
-        )
+    check_points(str(file), len(table), summary["points"])
     fields = {field.name for field in dataclasses.fields(Result)}
     found = _membership(table, heads) | {k: v for k, v in summary.items() if k in fields}
     found |= {k: _array(table, v) for k, v in CERTAINTY.items() if v in table.column_names}
     if "features" in table.column_names:
         found["exemplar_features"] = from_lists(table["features"].take(heads))
         found |= {"metric": about["metric"], "feature_names": about["features"]}
-    history = {"iteration": np.arange(1, summary["iterations"] + 1)} | {
-        name: np.array(values, int if name in ("clusters", "changes") else float)
-        for name, values in about["history"].items()
-    }
+    history = history_of(about)
     return Result(**found, options=about["options"], warnings=about["warnings"], history=history)
 
 

@@ -13,7 +13,8 @@ from sparseap.io.readers.sources import paths_of
 from sparseap.labelling import Labelling
 from sparseap.options import TextOptions
 from sparseap.reporting.coordinates import read_plane
-from sparseap.reporting.verdict import Run
+from sparseap.reporting.digest import digest_of
+from sparseap.reporting.source import as_source
 
 
 def report(
@@ -46,14 +47,13 @@ def report(
         raise InputError(f"cannot write the report to {file}: end it in .html")
     check_place(file, [locate(x) for each in (result, sweep, coordinates) for x in paths_of(each)])
     if coordinates is None and (features is not None or id_column is not None):
-        raise InputError("features and id_column apply to the points: give --coordinates")
+        raise InputError("`features` and `id_column` apply to the points: give `coordinates`")
 
-    found = as_labelling(result, options.encoding)
-    curve = None if sweep is None else as_curve(sweep, found.points)
-    plane = (
-        None
-        if coordinates is None
-        else read_plane(found.ids, coordinates, features, id_column, **text)
-    )
     title = "Clustering report" if isinstance(result, Labelling) else os.path.basename(result)
-    file.write(page(title, found, Run.of(found), curve, plane).encode(), durable=True)
+    plane = None
+    if coordinates is not None:
+        result = as_labelling(result, options.encoding)  # Matching the ids takes all of them.
+        plane = read_plane(result, coordinates, features, id_column, **text)
+    digest = digest_of(as_source(result, options.encoding))
+    curve = None if sweep is None else as_curve(sweep, digest.census.points)
+    file.write(page(title, digest, curve, plane).encode(), durable=True)

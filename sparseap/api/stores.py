@@ -4,7 +4,6 @@ from typing import Any, Literal
 
 from dask.system import CPU_COUNT
 
-from sparseap.api.loading import as_labelling
 from sparseap.api.workspace import Workspace
 from sparseap.engine.ingest import building
 from sparseap.engine.memory import run_needs
@@ -16,6 +15,8 @@ from sparseap.io.preferences import Quantile, Stored, parse_preference
 from sparseap.io.results import read_about
 from sparseap.io.store import Store
 from sparseap.options import DEFAULT_NEIGHBORS, ReadOptions, check_count, check_seed
+from sparseap.reporting.census import take_census
+from sparseap.reporting.source import as_source
 from sparseap.similarity.neighbors import DEFAULT_POINTS, Neighbors
 from sparseap.similarity.planted import PAPER_PROBES, Chromosome, Genes
 
@@ -96,7 +97,7 @@ def info(path: PathLike) -> dict[str, Any]:
         return {**kind, **about["summary"], **notes}
     if not is_store(location):
         try:
-            return as_labelling(path).summary()
+            return take_census(as_source(path)).run.summary
         except InputError as error:
             raise InputError(f"{error}. Nor is it a store; `sparseap import` makes one") from error
     store = Store(location)

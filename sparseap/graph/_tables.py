@@ -205,7 +205,8 @@ def exons(
     with NewStore(store, None, threads, client, workdir) as new:
         file = new.enter_context(new.scratch()) / "levels"
         if is_array(probes):
-            whole = TablePart({}, *new.read_points(probes, options, choice)[1:])
+            table = new.read_points(probes, options, choice)
+            whole = TablePart({}, table.features, table.names, table.read_as)
             spool, ids, read_as = spool_probes([whole], "the array", choice, file)
         else:
             with new.files(probes) as (files, name):

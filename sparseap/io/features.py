@@ -17,6 +17,7 @@ class Table(NamedTuple):
     names: list[str]
     """Of the features; empty if they have none."""
     read_as: str
+    has_id_column: bool = False
 
 
 def from_array(points: Any, name: str, first: int = 0) -> Table:

@@ -1,37 +1,36 @@
 """Reading back results and sweeps. docs/formats.md describes the formats."""
 
 import json
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparseap.arrays import Int64
+from sparseap.arrays import Bool, Float64, Int64
 from sparseap.errors import InputError
 from sparseap.io.features import Table, from_lists
 from sparseap.io.files import Location
-from sparseap.io.ids import TEXT, integers_if_exact
-from sparseap.io.output import FORMATS, unguarded
-from sparseap.io.readers.columns import key
+from sparseap.io.output import FORMATS
 from sparseap.io.readers.parquet import is_parquet, open_parquet
-from sparseap.io.text.fields import not_a_number, number
-from sparseap.io.text.lines import heeded
-from sparseap.io.text.sample import take_sample
-from sparseap.options import Metric, TextOptions
+from sparseap.io.saved_table import ParquetTable, TextTable, open_table
+from sparseap.options import Metric
 
 _MEMBERSHIP = "id", "exemplar", "cluster"
-_TYPES = {
-    "cluster": pa.int64(),
-    "similarity": pa.float64(),
-    "preference": pa.float64(),
-    "clusters": pa.int64(),
-    "converged": pa.bool_(),
-    "plateau": pa.int64(),
-}
-"""Of the columns that are no ids."""
+
+
+class ResultPart(NamedTuple):
+    """Some consecutive points of a result: at least one."""
+
+    ids: Any
+    """An Arrow array."""
+    labels: Int64
+    similarities: Float64
+    is_exemplar: Bool
+
+    @property
+    def member_similarities(self) -> Float64:
+        return self.similarities[~self.is_exemplar]
 
 
 class Model(NamedTuple):
@@ -64,25 +63,8 @@ def read_about(file: Location) -> dict[str, Any]:
 
 def read_table(file: Location, what: str, needed: Sequence[str], encoding: str | None) -> Any:
     """Of text, only the `needed` columns."""
-    if file.is_folder():
-        raise InputError(f"{file} is a folder, not a {what}: the option -o writes one")
-    lacking = InputError(f"{file} is not a {what}: it needs the columns {', '.join(needed)}")
-    if not is_parquet(file):
-        return _read_text(file, needed, encoding, lacking)
-    read_about(file)
-    with open_parquet(file) as parquet:
-        if any(parquet.schema_arrow.names.count(name) != 1 for name in needed):
-            raise lacking
-        table = parquet.read()
-    for name in needed:
-        if table[name].null_count:
-            raise InputError(f"{file} is not a whole {what}: the column {name} has empty cells")
-        try:
-            column = table[name].cast(_TYPES.get(name) or _id_type(table["id"].type))
-        except pa.ArrowException as error:
-            raise InputError(f"{file}: the column {name} cannot be read: {error}") from error
-        table = table.set_column(table.column_names.index(name), name, column)
-    return table
+    read_about(file)  # It refuses a newer version.
+    return open_table(file, what, needed, encoding).whole()
 
 
 def read_result(file: Location, encoding: str | None, *more: str) -> tuple[Any, Int64]:
@@ -93,12 +75,33 @@ def read_result(file: Location, encoding: str | None, *more: str) -> tuple[Any, 
     heads = heads[np.argsort(labels[heads])]
     numbered = np.array_equal(labels[heads], np.arange(len(heads)))
     if not (len(heads) and numbered and 0 <= labels.min() <= labels.max() < len(heads)):
-        raise InputError(f"{file} is not a whole result: the row of an exemplar is missing")
+        raise missing_exemplar(str(file))
     return table, heads
 
 
+def open_result(file: Location, encoding: str | None) -> ParquetTable | TextTable:
+    return open_table(file, "result", [*_MEMBERSHIP, "similarity"], encoding)
+
+
+def result_parts(table: ParquetTable | TextTable) -> Iterator[ResultPart]:
+    """Whether they make a whole result is for the caller to check."""
+    for rows in table.batches():
+        is_exemplar = pc.equal(rows["id"], rows["exemplar"]).to_numpy(zero_copy_only=False)
+        labels = rows["cluster"].to_numpy()
+        yield ResultPart(rows["id"], labels, rows["similarity"].to_numpy(), is_exemplar)
+
+
+def missing_exemplar(name: str) -> InputError:
+    return InputError(f"{name} is not a whole result: the row of an exemplar is missing")
+
+
+def check_points(name: str, found: int, expected: int) -> None:
+    if found != expected:
+        raise InputError(f"{name} is not a whole result: it has {found:,} of {expected:,} points")
+
+
 def read_model(file: Location, encoding: str | None) -> Model:
-    (table, heads) = read_result(file, encoding)
+    table, heads = read_result(file, encoding)
     about = read_about(file)
     ids = table["id"].combine_chunks()
     model = Model(ids, ids.take(heads))
@@ -108,60 +111,3 @@ def read_model(file: Location, encoding: str | None) -> Model:
     return model._replace(
         centres=Table(model.exemplars, features, about["features"], ""), metric=about["metric"]
     )
-
-
-def _id_type(kind: Any) -> Any:
-    return kind if pa.types.is_integer(kind) else TEXT
-
-
-def _read_text(
-    file: Location, needed: Sequence[str], encoding: str | None, lacking: InputError
-) -> Any:
-    sample = take_sample(file, TextOptions(encoding, comments=False))
-    headers = (i for i, row in sample.rows.items() if set(needed) <= set(map(key, row)))
-    if (header := next(headers, None)) is None:
-        raise lacking
-    places = {name: [*map(key, sample.rows[header])].index(name) for name in needed}
-    floats = [c for name, c in places.items() if _TYPES.get(name) == pa.float64()]
-    layout = sample.layout(header, sample.rows[header], floats)
-    width = max(places.values()) + 1
-    parsers = [(c, _parser(name, layout.decimal)) for name, c in places.items()]
-
-    def parse(fields: list[str]) -> list[Any] | None:
-        if fields[0].startswith("# ") and not any(fields[1:]):
-            return None
-        layout.check_width(fields, width)
-        return [parser(fields[c]) for c, parser in parsers]
-
-    schema = pa.schema((name, _TYPES.get(name, TEXT)) for name in needed)
-    parts = []
-    for stretch in heeded(layout.text.stretches(layout.skip)):
-        if rows := [row for _, row in layout.rows(stretch, parse) if row]:
-            parts.append(pa.record_batch(list(zip(*rows, strict=True)), schema))
-    table = pa.Table.from_batches(parts, schema)
-    if "id" not in needed:
-        return table
-    ids = integers_if_exact(pa.concat_arrays([table[c].combine_chunks() for c in (0, 1)]))
-    return pa.table([ids[: len(table)], ids[len(table) :], *table.columns[2:]], list(needed))
-
-
-def _parser(name: str, decimal: str) -> Callable[[str], object]:
-    def real(field: str) -> float:
-        if (value := number(field, decimal)) is None:
-            raise not_a_number(f"the {name}", field)
-        if np.isnan(value):
-            raise ValueError(f"the {name} is NaN")
-        return value
-
-    def whole(field: str) -> int:
-        if not (digits := re.fullmatch(r"([0-9]{1,10})([.,]0+)?", field)):
-            raise ValueError(f"the column {name} has {field[:40]!r}, not a whole number")
-        return int(digits[1])
-
-    def truth(field: str) -> bool:
-        if field.lower() not in ("true", "false"):
-            raise ValueError(f"{name} is {field[:40]!r}, not true or false")
-        return field.lower() == "true"
-
-    parsers = {pa.float64(): real, pa.int64(): whole, pa.bool_(): truth}
-    return parsers.get(_TYPES.get(name), unguarded)

@@ -5,8 +5,9 @@ import numpy as np
 from sparseap.api.sweep_result import Curve
 from sparseap.arrays import Array
 from sparseap.errors import SparseapError
-from sparseap.labelling import Labelling
 from sparseap.reporting.coordinates import Plane
+from sparseap.reporting.similarities import BINS, Histogram
+from sparseap.reporting.sizes import ClusterSizes
 
 try:
     import matplotlib
@@ -17,11 +18,11 @@ except ImportError as error:
         "reports and plots need matplotlib: pip install matplotlib, or sparseap's extra `report`"
     ) from error
 
-INK, ACCENT = "#2563a8", "#c2570c"
+INK = "#2563a8"
+ACCENT = "#c2570c"
 HISTORY = {"clusters": "clusters", "changes": "points changing", "net_similarity": "net similarity"}
 MOST_POINTS = 300_000
 """Of more, a sample is drawn."""
-_BINS = 40
 
 
 def history(ax: Axes, course: dict[str, Array], column: str) -> None:
@@ -53,38 +54,31 @@ def history(ax: Axes, course: dict[str, Array], column: str) -> None:
     ax.set_ylim(-0.02 * min(max(values.max(), 1), 5), 1.1 * max(values.max(), 1))
 
 
-def sizes(ax: Axes, result: Labelling) -> None:
-    values = result.sizes
-    low = values.min()
-    high = values.max()
+def sizes(ax: Axes, sizes: ClusterSizes) -> None:
+    low = sizes.values[0]
+    high = sizes.values[-1]
     _dress(ax, "points in the cluster", "clusters")
-    if high > 30 * np.median(values):
-        edges = np.unique(np.geomspace(low, high + 1, _BINS).round())
+    if high > 30 * sizes.median:
+        edges = np.unique(np.geomspace(low, high + 1, BINS).round())
         ax.set_xscale("log")
         ax.xaxis.set(major_formatter=_PLAIN, minor_formatter=NullFormatter())
     else:
-        step = (high - low) // _BINS + 1
+        step = (high - low) // BINS + 1
         edges = np.arange(low, high + step + 1, step) - 0.5
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         ax.set_xlim(0, edges[-1] + step)
-    _bars(ax, values, edges)
+    _bars(ax, np.histogram(sizes.values, edges, weights=sizes.counts)[0], edges)
 
 
-def similarities(ax: Axes, result: Labelling) -> None:
-    values = result.similarities[~result.is_exemplar]
-    if not len(values):
+def similarities(ax: Axes, histogram: Histogram | None) -> None:
+    if histogram is None:
         _dress(ax, "similarity to the exemplar", "members")
         ax.text(0.5, 0.5, "every point is an exemplar", ha="center", transform=ax.transAxes)
         return
-    # A few strays must not squeeze all the rest into one bar.
-    low, high = np.quantile(values, [0.01, 1.0])
-    strays = values.min() < low - (high - low) and low < high
-    low = low if strays else values.min()
-    note = " (the lowest 1% are in the first bar)" * int(strays)
+    note = " (the lowest 1% are in the first bar)" * histogram.has_strays
     _dress(ax, f"similarity{note or ' to the exemplar'}", "members")
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    margin = 0 if high - low > 1e-9 * abs(high) else max(abs(high) / 10, 0.5)
-    _bars(ax, np.maximum(values, low), np.linspace(low - margin, high + margin, _BINS + 1))
+    _bars(ax, histogram.counts, histogram.edges)
 
 
 def sweep(ax: Axes, curve: Curve, clusters: int | None) -> None:
@@ -115,7 +109,8 @@ def sweep(ax: Axes, curve: Curve, clusters: int | None) -> None:
         ax.legend(frameon=False, fontsize="small", loc="upper left")
 
 
-def points(ax: Axes, result: Labelling, plane: Plane) -> None:
+def points(ax: Axes, plane: Plane) -> None:
+    result = plane.result
     places = plane.places
     rng = np.random.default_rng(0)
     shown = np.flatnonzero(~np.isnan(places[:, 0]))
@@ -146,8 +141,7 @@ def proportion(plane: Plane) -> float:
     return float(height / width) if width else 1.0
 
 
-def _bars(ax: Axes, values: Array, edges: Array) -> None:
-    counts = np.histogram(values, edges)[0]
+def _bars(ax: Axes, counts: Array, edges: Array) -> None:
     ax.bar(edges[:-1], counts, np.diff(edges), align="edge", color=INK, edgecolor="white", lw=0.4)
     if counts.max() > 200 * np.median(counts[counts > 0]):
         ax.set_yscale("symlog", linthresh=1, linscale=0.5)

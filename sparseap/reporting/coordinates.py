@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparseap.api.workspace import Workspace, is_array
-from sparseap.arrays import Array, Float64, count
+from sparseap.api.workspace import Workspace
+from sparseap.arrays import Float64, count
 from sparseap.errors import InputError
 from sparseap.io.features import Table
 from sparseap.io.ids import positions, to_arrow
 from sparseap.io.readers.roles import Choice, is_place
 from sparseap.io.readers.sources import store_at
 from sparseap.io.store import Store
+from sparseap.labelling import Labelling
 from sparseap.options import TextOptions
 from sparseap.progress import warn
 
@@ -21,6 +22,7 @@ _SAMPLE = 2000
 
 
 class Plane(NamedTuple):
+    result: Labelling
     places: Float64
     """(points, 2), and NaN for a point that has none."""
     axes: Sequence[str]
@@ -28,48 +30,50 @@ class Plane(NamedTuple):
 
 
 def read_plane(
-    ids: Array,
+    result: Labelling,
     source: Any,
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
     **text: Any,
 ) -> Plane:
     """Rows are matched by id; those that are only numbered, in order."""
+    ids = result.ids
     if location := store_at(source):
         if (space := (store := Store(location)).space) is None or space.metric is None:
             raise InputError(f"{location} has no coordinates: it was not made by `graph points`")
         if features is not None or id_column is not None:
-            raise InputError(f"features and id_column apply to a table, and {location} is a store")
+            raise InputError(
+                f"`features` and `id_column` apply to a table, and {location} is a store"
+            )
         names = ["latitude", "longitude"] if space.metric == "haversine" else space.features
-        table = Table(
-            to_arrow(store.ids()), store.features(np.ones(store.n_points, bool)), names, ""
-        )
+        places = store.features(np.ones(store.n_points, bool))
+        table = Table(to_arrow(store.ids()), places, names, "", has_id_column=True)
     else:
         with Workspace(None, None, None) as workspace:
             choice = Choice(features, id_column, geographic=True)
             table = workspace.read_points(source, TextOptions(**text), choice)
-    if is_array(source) or "ids from 0" in table.read_as:
+    if not table.has_id_column:
         if len(table.features) != len(ids):
             raise InputError(
                 f"the coordinates have {len(table.features):,} rows and no ids, but the result "
-                f"has {len(ids):,} points; if a column holds ids, name it with --id-column"
+                f"has {len(ids):,} points; if a column holds ids, name it with `id_column`"
             )
-        return _flat(table)
+        return _flat(result, table)
     row = positions(to_arrow(ids), table.ids)
     if (
         _are_row_numbers(to_arrow(ids))
         and _are_row_numbers(table.ids)
         and len(table.ids) == len(ids)
     ):
-        return _flat(table)
+        return _flat(result, table)
     if row.max() < 0:
         raise InputError(
             f"the coordinates have none of the result's ids, such as {ids[0]}, but ids such as "
-            f"{table.ids[0]}: name the right column with --id-column"
+            f"{table.ids[0]}: name the right column with `id_column`"
         )
     if row.min() < 0:
         warn(f"points without coordinates: {count(row < 0):,}, such as {ids[row.argmin()]}")
-    plane = _flat(table)
+    plane = _flat(result, table)
     return plane._replace(places=np.where(row[:, None] < 0, np.nan, plane.places[row]))
 
 
@@ -81,16 +85,20 @@ def _are_row_numbers(ids: Any) -> bool:
     )
 
 
-def _flat(table: Table) -> Plane:
+def _flat(result: Labelling, table: Table) -> Plane:
     features = table.features
     names = table.names
     if is_place(names):
-        return Plane(features[:, ::-1].astype(float), names[::-1], is_map=True)
+        return Plane(result, features[:, ::-1].astype(float), names[::-1], is_map=True)
     if features.shape[1] == 1:
-        raise InputError("drawing the points takes two coordinates or more: see --features")
+        raise InputError("drawing the points takes two coordinates or more: see `features`")
     if features.shape[1] == 2:
-        return Plane(features.astype(float), names or ["the first column", "the second column"])
+        return Plane(
+            result, features.astype(float), names or ["the first column", "the second column"]
+        )
     sample = features[:: -(-len(features) // _SAMPLE)]
     directions = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)[2][:2]
     axes = [f"principal component {n} of {features.shape[1]:,} features" for n in (1, 2)]
-    return Plane((features @ np.resize(directions, (2, features.shape[1])).T).astype(float), axes)
+    return Plane(
+        result, (features @ np.resize(directions, (2, features.shape[1])).T).astype(float), axes
+    )

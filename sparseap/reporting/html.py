@@ -7,8 +7,10 @@ import jinja2
 from markupsafe import Markup, escape
 
 from sparseap.labelling import Labelling
-from sparseap.reporting.listing import STRAYS, largest
-from sparseap.reporting.verdict import Run, judge
+from sparseap.reporting.digest import digest_of
+from sparseap.reporting.listing import STRAYS
+from sparseap.reporting.source import Run, as_source
+from sparseap.reporting.verdict import judge
 from sparseap.wording import printable, spelled
 
 _FIGURES = [
@@ -41,9 +43,9 @@ def render(template: str, run: Run, **more: Any) -> str:
 
 
 def for_notebook(result: Labelling) -> str:
-    run = Run.of(result)
-    rows = largest(result, _NOTEBOOK_ROWS, in_full=False)
-    return render("notebook.html", run, verdict=judge(run), rows=rows)
+    digest = digest_of(as_source(result), _NOTEBOOK_ROWS)
+    run = digest.census.run
+    return render("notebook.html", run, verdict=judge(run), rows=digest.rows)
 
 
 def _number(value: float, digits: int = 4) -> str:

@@ -3,13 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from sparseap.labelling import Labelling
+from sparseap.arrays import Int64
+from sparseap.io.ids import TEXT
+from sparseap.io.results import ResultPart
 
 STRAYS = 3
 _LONGEST_ID = 160
-_ALL_POINTS, _ALL_SIGNS = 5000, 150_000
-"""Up to here every member is listed."""
+_ALL_POINTS = 5000
+_ALL_SIGNS = 150_000
+"""Up to so many points, and so many signs in their ids, every member is listed."""
 
 
 class Row(NamedTuple):
@@ -22,26 +26,55 @@ class Row(NamedTuple):
     """Ids and similarities, the least typical first: all of them, or `STRAYS`."""
 
 
-def largest(result: Labelling, limit: int, in_full: bool) -> list[Row]:
-    sizes = result.sizes
-    similarity = result.similarities
-    chosen = np.argsort(-sizes, kind="stable")[:limit]
-    members = np.flatnonzero(np.isin(result.labels, chosen) & ~result.is_exemplar)
-    members = members[np.argsort(result.labels[members], kind="stable")]
-    starts = np.searchsorted(result.labels[members], chosen)
-    in_full = in_full and result.points <= _ALL_POINTS
-    in_full = in_full and sum(len(shown(each)) for each in result.ids) <= _ALL_SIGNS
+class Listing:
+    """Gathers the rows part by part, for the clusters whose `sizes` are given, in their order."""
 
-    def row(cluster: int, start: int) -> Row:
-        mine = members[start : start + sizes[cluster] - 1]
-        worst = mine[np.argsort(similarity[mine], kind="stable")[: None if in_full else STRAYS]]
-        mean = float(similarity[mine].mean()) if len(mine) else None
-        listed = [(shown(result.ids[i]), float(similarity[i])) for i in worst]
-        return Row(
-            cluster, int(sizes[cluster]), shown(result.ids[result.exemplars[cluster]]), mean, listed
-        )
+    def __init__(self, sizes: dict[int, int], points: int) -> None:
+        self._sizes = sizes
+        self._clusters = np.array(sorted(sizes))
+        self._exemplars: dict[int, str] = {}
+        self._sums = np.zeros(len(sizes))
+        self._signs = 0
+        self._in_full = points <= _ALL_POINTS
+        # The members to list so far, by cluster and then the least typical first.
+        self._labels = np.zeros(0, np.int64)
+        self._similarities = np.zeros(0)
+        self._ids = pa.array([], TEXT)
 
-    return list(map(row, chosen.tolist(), starts.tolist()))
+    def add(self, part: ResultPart) -> None:
+        if self._in_full:
+            self._signs += sum(len(shown(each)) for each in part.ids.to_pylist())
+            self._in_full = self._signs <= _ALL_SIGNS
+        places = np.searchsorted(self._clusters, part.labels)
+        is_listed = self._clusters.take(places, mode="clip") == part.labels
+        for point in np.flatnonzero(is_listed & part.is_exemplar):
+            self._exemplars[int(part.labels[point])] = shown(part.ids[point].as_py())
+        members = np.flatnonzero(is_listed & ~part.is_exemplar)
+        self._sums += np.bincount(places[members], part.similarities[members], len(self._sums))
+        self._keep_least_typical(part, members)
+
+    def rows(self) -> list[Row]:
+        sums = dict(zip(self._clusters.tolist(), self._sums.tolist(), strict=True))
+        rows = []
+        for cluster, size in self._sizes.items():
+            mine = np.flatnonzero(self._labels == cluster)
+            members = [(shown(self._ids[i].as_py()), float(self._similarities[i])) for i in mine]
+            mean = sums[cluster] / (size - 1) if size > 1 else None
+            rows.append(Row(cluster, size, self._exemplars[cluster], mean, members))
+        return rows
+
+    def _keep_least_typical(self, part: ResultPart, members: Int64) -> None:
+        """The sort is stable, so of equals the earlier point stays."""
+        labels = np.append(self._labels, part.labels[members])
+        similarities = np.append(self._similarities, part.similarities[members])
+        ids = pa.concat_arrays([self._ids, part.ids.take(members).cast(TEXT)])
+        order = np.lexsort((similarities, labels))
+        if not self._in_full:
+            ranks = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
+            order = order[ranks < STRAYS]
+        self._labels = labels[order]
+        self._similarities = similarities[order]
+        self._ids = ids.take(order)
 
 
 def shown(name: object) -> str:

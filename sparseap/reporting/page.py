@@ -13,18 +13,16 @@ import numpy as np
 from sparseap import __version__
 from sparseap.api.sweep_result import Curve
 from sparseap.arrays import count
-from sparseap.labelling import Labelling
 from sparseap.reporting import charts
 from sparseap.reporting.coordinates import Plane
+from sparseap.reporting.digest import Digest
 from sparseap.reporting.html import render
-from sparseap.reporting.listing import largest
-from sparseap.reporting.verdict import Run, judge
+from sparseap.reporting.verdict import judge
 
 # After `charts`, which explains it if matplotlib is missing.
 from matplotlib import style  # isort: skip
 from matplotlib.figure import Figure  # isort: skip
 
-_ROWS = 500
 _STYLE = "default", {"svg.fonttype": "none", "svg.hashsalt": "sparseap", "font.size": 10.5}
 """Whatever the user's own settings. Text stays text, and the same result gives the same page."""
 _HISTORY = {
@@ -40,11 +38,12 @@ class _Chart(NamedTuple):
     source: str
 
 
-def page(title: str, result: Labelling, run: Run, curve: Curve | None, plane: Plane | None) -> str:
+def page(title: str, digest: Digest, curve: Curve | None, plane: Plane | None) -> str:
+    run = digest.census.run
     script = importlib.resources.files(__package__).joinpath("report.js").read_text()
     with style.context(list(_STYLE)):
-        drawn = list(_charts(result, run, curve))
-        picture = plane and _picture(result, plane)
+        drawn = list(_charts(digest, curve))
+        picture = plane and _picture(plane)
     return render(
         "report.html",
         run,
@@ -52,27 +51,30 @@ def page(title: str, result: Labelling, run: Run, curve: Curve | None, plane: Pl
         verdict=judge(run, None if curve is None else _plateaus(curve)),
         charts=drawn,
         picture=picture,
-        rows=largest(result, _ROWS, in_full=True),
+        rows=digest.rows,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         version=__version__,
     )
 
 
-def _charts(result: Labelling, run: Run, curve: Curve | None) -> Iterator[_Chart]:
+def _charts(digest: Digest, curve: Curve | None) -> Iterator[_Chart]:
+    census = digest.census
+    run = census.run
     for column, words in _HISTORY.items():
         if np.isfinite(run.history.get(column, [])).any():
             yield _Chart(*words, _svg(charts.history, run.history, column))
-    sizes = result.sizes
-    caption = f"The median is {np.median(sizes):,.10g}, and the largest has {sizes.max():,}."
-    if alone := count(sizes == 1):
-        caption += f" Points that stand alone: {alone:,}."
-    yield _Chart("Cluster sizes", caption, _svg(charts.sizes, result))
+    sizes = census.sizes
+    caption = f"The median is {sizes.median:,.10g}, and the largest has {sizes.values[-1]:,}."
+    if sizes.singletons:
+        caption += f" Points that stand alone: {sizes.singletons:,}."
+    yield _Chart("Cluster sizes", caption, _svg(charts.sizes, sizes))
     caption = "Members on the left are served badly, and may be outliers."
-    yield _Chart("Similarity to the exemplar", caption, _svg(charts.similarities, result))
+    histogram = _svg(charts.similarities, digest.similarities)
+    yield _Chart("Similarity to the exemplar", caption, histogram)
     if curve is not None:
         caption = "A plateau, where the count holds, suggests a structure in the data."
-        yield _Chart("Clusters by preference", caption, _svg(charts.sweep, curve, result.clusters))
+        yield _Chart("Clusters by preference", caption, _svg(charts.sweep, curve, census.clusters))
 
 
 def _plateaus(curve: Curve) -> list[int]:
@@ -96,18 +98,18 @@ def _page_font(declaration: re.Match[str]) -> str:
     return f"font-size: {size[0]}" if size else "font-family: inherit"
 
 
-def _picture(result: Labelling, plane: Plane) -> _Chart:
+def _picture(plane: Plane) -> _Chart:
     """As WebP, which stays near a megabyte even for noise."""
     figure = Figure((10, np.clip(10 * charts.proportion(plane), 3, 6.5)))
     data = io.BytesIO()
-    charts.points(ax := figure.add_axes((0, 0, 1, 1)), result, plane)
+    charts.points(ax := figure.add_axes((0, 0, 1, 1)), plane)
     ax.set_axis_off()
     ax.margins(0.02)
     figure.savefig(data, format="webp", dpi=160, pil_kwargs={"quality": 85})
     placed = count(~np.isnan(plane.places[:, 0]))
     caption = f"Exemplars are black. Across: {plane.axes[0][:80]}. Up: {plane.axes[1][:80]}."
-    if (drawn := min(placed, charts.MOST_POINTS)) < result.points:
-        caption += f" It shows {drawn:,} of the {result.points:,} points."
+    if (drawn := min(placed, charts.MOST_POINTS)) < plane.result.points:
+        caption += f" It shows {drawn:,} of the {plane.result.points:,} points."
     return _Chart(
         "", caption, f"data:image/webp;base64,{base64.b64encode(data.getvalue()).decode()}"
     )

@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Array
 from sparseap.engine.stopping import DAMPINGS, window
-from sparseap.labelling import Labelling
+from sparseap.reporting.source import Run
 from sparseap.wording import percent
 
 _CLOSE = 1e-3
@@ -14,21 +13,7 @@ _CLOSE = 1e-3
 _FEW = 0.01
 
 
-class Run(NamedTuple):
-    """What is known of it. A result in text has only a summary, and little of that."""
-
-    summary: dict[str, Any]
-    options: dict[str, Any]
-    history: dict[str, Array]
-    warnings: list[str]
-
-    @classmethod
-    def of(cls, result: Labelling) -> "Run":
-        known: dict[str, Any] = {"options": {}, "history": {}, "warnings": []}
-        return cls(result.summary(), *(getattr(result, k, v) for k, v in known.items()))
-
-
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     mood: str
     """good, doubtful or neutral"""
     headline: str
@@ -36,7 +21,7 @@ class Verdict(NamedTuple):
     steps: list[str]
 
 
-def judge(run: Run, plateaus: list[int] | None = None) -> Verdict:
+def judge(run: Run, plateaus: list[int] | None = None) -> Assessment:
     """`plateaus` has the number of clusters on each of a sweep's."""
     summary = run.summary
     options = run.options
@@ -44,7 +29,9 @@ def judge(run: Run, plateaus: list[int] | None = None) -> Verdict:
     if "converged" not in summary:
         step = "Save the next result as `.parquet`, which also keeps how the run went."
         findings = [size, "This file does not say whether the run converged."]
-        return Verdict("neutral", "Clusters only", findings, [step, *_by_sweep(summary, plateaus)])
+        return Assessment(
+            "neutral", "Clusters only", findings, [step, *_by_sweep(summary, plateaus)]
+        )
 
     after = f"after {counted(summary['iterations'], 'iteration')}"
     findings = [size]
@@ -76,7 +63,7 @@ def judge(run: Run, plateaus: list[int] | None = None) -> Verdict:
         steps.append("`--refine search` often finds a higher net similarity.")
     if has_members and "upper_bound" not in summary:
         steps.append("`--bound` proves how far from the best possible the result can be.")
-    return Verdict(mood, headline, findings, steps)
+    return Assessment(mood, headline, findings, steps)
 
 
 def counted(number: int, noun: str) -> str:

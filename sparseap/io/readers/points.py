@@ -54,7 +54,8 @@ def read_numbers(file: Location, text: TextOptions, choice: Choice) -> Iterable[
     if first_bytes(file, len(NPY_MAGIC)) == NPY_MAGIC:
         text.refuse_text_options(f"{file}, which is not text")
         with open_bytes(file) as stream:
-            return [TablePart({}, *read_array(Npy(file, stream).whole(), file.name, choice)[1:])]
+            table = read_array(Npy(file, stream).whole(), file.name, choice)
+        return [TablePart({}, table.features, table.names, table.read_as)]
     return _read_text(take_sample(file, text), choice)
 
 
@@ -79,11 +80,13 @@ def read_points(
     if not features.size:
         raise InputError(f"{name} has no points")
     ids = usable_ids([part.labels.get("ids") for part in parts], name, choice)
+    has_id_column = "ids" in first.labels
     if ids is None:
-        return Table(pa.array(np.arange(len(features))), features, first.names, first.read_as)
+        numbers = pa.array(np.arange(len(features)))
+        return Table(numbers, features, first.names, first.read_as, has_id_column)
     order = id_order(ids)
     ids = ids.take(order) if is_parquet(files[0]) else integers_if_exact(ids.take(order))
-    return Table(ids, features[order], first.names, first.read_as)
+    return Table(ids, features[order], first.names, first.read_as, has_id_column)
 
 
 def usable_ids(parts: list[Any], name: str, choice: Choice) -> Any | None:
