@@ -147,11 +147,12 @@ def open_table(
     """`what` names the kind of output in errors."""
     if file.is_folder():
         raise InputError(f"{file} is a folder, not a {what}, which is a single file")
-    table = (
-        _open_parquet(file, what, needed)
-        if is_parquet(file)
-        else _open_text(file, needed, encoding)
-    )
+    table: ParquetTable | TextTable | None
+    if is_parquet(file):
+        table = _open_parquet(file, what, needed)
+    else:
+        # Tabs are tried first: they would be taken for blanks if most lines end in an empty cell.
+        table = _open_text(file, needed, encoding, "\t") or _open_text(file, needed, encoding)
     if table is None:
         raise InputError(f"{file} is not a {what}: it needs the columns {', '.join(needed)}")
     return table
@@ -164,8 +165,10 @@ def _open_parquet(file: Location, what: str, needed: Sequence[str]) -> ParquetTa
     return ParquetTable(file, what, needed)
 
 
-def _open_text(file: Location, needed: Sequence[str], encoding: str | None) -> TextTable | None:
-    sample = take_sample(file, TextOptions(encoding, comments=False))
+def _open_text(
+    file: Location, needed: Sequence[str], encoding: str | None, delimiter: str | None = None
+) -> TextTable | None:
+    sample = take_sample(file, TextOptions(encoding, delimiter, comments=False))
     headers = (i for i, row in sample.rows.items() if set(needed) <= set(map(key, row)))
     if (header := next(headers, None)) is None:
         return None

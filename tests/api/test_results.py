@@ -69,6 +69,13 @@ def test_info_tells_options_and_warnings(command):
     assert sparseap.info(SAMPLES / "portfolio-1.parquet")["format"] == "sparseap-portfolio"
 
 
+def test_a_tsv_whose_last_column_is_empty_is_read(tmp_path):
+    """Exemplars have no margin."""
+    with pytest.warns(sparseap.SparseapWarning, match="each point is its own cluster"):
+        sparseap.cluster(blobs(9), preference=5).save(tmp_path / "out.tsv")
+    assert sparseap.info(tmp_path / "out.tsv")["clusters"] == 9
+
+
 def test_what_is_no_whole_result_is_refused(tmp_path):
     result, file = sparseap.cluster(blobs()), tmp_path / "out.parquet"
     result.save(file)
