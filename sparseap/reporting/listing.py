@@ -34,6 +34,8 @@ class Listing:
         self._clusters = np.array(sorted(sizes))
         self._exemplars: dict[int, str] = {}
         self._sums = np.zeros(len(sizes))
+        # A member above its cluster's ceiling cannot be listed, and need not be sorted.
+        self._ceilings = np.full(len(sizes), np.inf)
         self._signs = 0
         self._in_full = points <= _ALL_POINTS
         # The members to list so far, by cluster and then the least typical first.
@@ -50,8 +52,9 @@ class Listing:
         for point in np.flatnonzero(is_listed & part.is_exemplar):
             self._exemplars[int(part.labels[point])] = shown(part.ids[point].as_py())
         members = np.flatnonzero(is_listed & ~part.is_exemplar)
-        self._sums += np.bincount(places[members], part.similarities[members], len(self._sums))
-        self._keep_least_typical(part, members)
+        similarities = part.similarities[members]
+        self._sums += np.bincount(places[members], similarities, len(self._sums))
+        self._keep_least_typical(part, members[similarities <= self._ceilings[places[members]]])
 
     def rows(self) -> list[Row]:
         sums = dict(zip(self._clusters.tolist(), self._sums.tolist(), strict=True))
@@ -71,6 +74,8 @@ class Listing:
         order = np.lexsort((similarities, labels))
         if not self._in_full:
             ranks = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
+            last = order[ranks == STRAYS - 1]
+            self._ceilings[np.searchsorted(self._clusters, labels[last])] = similarities[last]
             order = order[ranks < STRAYS]
         self._labels = labels[order]
         self._similarities = similarities[order]
