@@ -14,7 +14,10 @@ from sparseap.io.files import PathLike
 from sparseap.labelling import Labelling
 from sparseap.options import TextOptions, check_choice
 from sparseap.reporting import charts
+from sparseap.reporting.census import take_census
 from sparseap.reporting.coordinates import read_plane
+from sparseap.reporting.digest import digest_of
+from sparseap.reporting.source import as_source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +51,8 @@ def history(
     >>> ax = sparseap.plot.history(result, "changes")
     """
     check_choice("column", column, list(charts.HISTORY))
-    course = getattr(as_labelling(result), "history", {})
+    run = as_source(result).run
+    course = {} if run is None else run.history
     if not len(course.get("iteration", ())):
         raise InputError("the result has no history: it passed no messages, or was saved as text")
     if column not in course:
@@ -77,8 +81,8 @@ def sizes(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "Axes":
     >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
     >>> ax = sparseap.plot.sizes(result)
     """
-    found = as_labelling(result)
-    charts.sizes(ax := _axes(ax), found)
+    census = take_census(as_source(result))
+    charts.sizes(ax := _axes(ax), census.sizes)
     return ax
 
 
@@ -104,8 +108,8 @@ def similarities(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "
     >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
     >>> ax = sparseap.plot.similarities(result)
     """
-    found = as_labelling(result)
-    charts.similarities(ax := _axes(ax), found)
+    digest = digest_of(as_source(result))
+    charts.similarities(ax := _axes(ax), digest.similarities)
     return ax
 
 
@@ -172,10 +176,9 @@ def points(
     >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
     >>> ax = sparseap.plot.points(result, [[0, 0], [1, 0], [3, 2]])
     """
-    found = as_labelling(result)
     text = TextOptions(encoding, delimiter, decimal, header, comments)
-    plane = read_plane(found.ids, coordinates, features, id_column, **vars(text))
-    charts.points(ax := _axes(ax), found, plane)
+    plane = read_plane(as_labelling(result), coordinates, features, id_column, **vars(text))
+    charts.points(ax := _axes(ax), plane)
     return ax
 
 

@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 from dask.system import CPU_COUNT
 
-from sparseap.api.loading import as_labelling
 from sparseap.api.workspace import Workspace
 from sparseap.descriptions import document_options
 from sparseap.engine.ingest import building
@@ -28,6 +27,8 @@ from sparseap.options import (
     check_count,
     check_seed,
 )
+from sparseap.reporting.census import take_census
+from sparseap.reporting.source import as_source
 from sparseap.similarity.neighbors import DEFAULT_POINTS, Neighbors
 from sparseap.similarity.planted import PAPER_PROBES, Chromosome, Genes
 
@@ -153,7 +154,7 @@ def info(path: PathLike) -> dict[str, Any]:
         return {**kind, **about["summary"], **notes}
     if not is_store(location):
         try:
-            return as_labelling(path).summary()
+            return take_census(as_source(path)).run.summary
         except InputError as error:
             remedy = "`sparseap.import_graph()` makes one"
             raise InputError(f"{error}. Nor is it a store; {remedy}") from error
