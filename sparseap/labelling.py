@@ -25,10 +25,12 @@ class Labelling:
 
     @property
     def points(self) -> int:
+        """The number of points."""
         return len(self.labels)
 
     @property
     def clusters(self) -> int:
+        """The number of clusters."""
         return len(self.exemplars)
 
     @property
@@ -38,6 +40,7 @@ class Labelling:
 
     @property
     def is_exemplar(self) -> Bool:
+        """Whether each point is an exemplar."""
         marked = np.zeros(self.points, bool)
         marked[self.exemplars] = True
         return marked
@@ -49,5 +52,18 @@ class Labelling:
         return pa.table(list(columns), ["id", "exemplar", "cluster", "similarity"])
 
     def to_pandas(self) -> Any:
-        """The same as a `pandas.DataFrame`."""
+        """Make a data frame with a row for each point.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `to_arrow`.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+        >>> result.to_pandas()["cluster"].tolist()
+        [0, 0, 1]
+        """
         return self.to_arrow().to_pandas()

@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+from pathlib import Path
 
 import pytest
 
@@ -100,3 +101,14 @@ def test_the_status_of_a_job_is_shown_to_each_in_their_words(command):
     shown = json.loads(command("status", "out.csv", "--json").out)
     assert shown["error"] == "say which counts with --duplicates"
     assert shown["warnings"] == ["use --symmetric"]
+
+
+def test_a_report_advises_in_the_words_of_its_caller(command):
+    sparseap.cluster([[0, -1], [-2, 0]], preference=-5).save("out.parquet")
+    sparseap.report("out.parquet", "python.html")
+    assert command("report", "out.parquet", "-o", "shell.html").status == 0
+    for page, advice, option in (
+        ("python.html", "bound=True", "preference=-5"),
+        ("shell.html", "--bound", "--preference -5"),
+    ):
+        assert {advice, option} <= set(re.findall("<code>(.*?)</code>", Path(page).read_text()))

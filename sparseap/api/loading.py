@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparseap.api.sweep_result import Curve, Sweep
+from sparseap.api.sweep_result import Sweep, SweepCurve
 from sparseap.arrays import Array
 from sparseap.errors import InputError
 from sparseap.io.features import from_lists
@@ -20,8 +20,28 @@ from sparseap.result import CERTAINTY, Result
 def load(path: PathLike) -> Result | Sweep:
     """Read a result, or a sweep, that was saved as Parquet.
 
-    Raises:
-        InputError: For any other file. CSV and TSV keep only the columns.
+    Parameters
+    ----------
+    path : str or path
+        The file or URL that `Result.save`, `Sweep.save`, a job or the command line wrote.
+
+    Returns
+    -------
+    Result or Sweep
+        What was saved, with all its attributes.
+
+    Raises
+    ------
+    InputError
+        For any other file. CSV and TSV keep only the columns.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+    >>> result.save("clusters.parquet")
+    >>> sparseap.load("clusters.parquet").labels
+    array([0, 0, 1])
     """
     file = existing(path)
     about = read_about(file)
@@ -45,7 +65,7 @@ def as_labelling(result: Labelling | PathLike, encoding: str | None = None) -> L
     return Labelling(**_membership(*read_result(file, encoding, "similarity")))
 
 
-def as_curve(sweep: Sweep | PathLike, points: int | None = None) -> Curve:
+def as_curve(sweep: Sweep | PathLike, points: int | None = None) -> SweepCurve:
     """It must be of a graph of so many `points`, as far as that is known."""
     if not isinstance(sweep, Sweep):
         file = file_of(sweep, "sweep", "sweep")
@@ -56,13 +76,13 @@ def as_curve(sweep: Sweep | PathLike, points: int | None = None) -> Curve:
         raise InputError(
             f"the sweep is of another graph: it has {sweep.points:,} points, not {points:,}"
         )
-    return Curve(sweep.preferences, sweep.clusters, sweep.converged, sweep.plateau)
+    return SweepCurve(sweep.preferences, sweep.clusters, sweep.converged, sweep.plateau)
 
 
 def file_of(given: object, what: str, maker: str) -> Location:
     if not isinstance(given, str | os.PathLike):
         raise InputError(
-            f"a {what} is what `{maker}` returns, or its file, not {type(given).__name__}"
+            f"a {what} is what sparseap.{maker} returns, or its file, not {type(given).__name__}"
         )
     return existing(given)
 
@@ -75,13 +95,13 @@ def history_of(about: dict[str, Any]) -> dict[str, Array]:
     }
 
 
-def _curve(file: Location) -> Curve:
-    names = "preference", *Curve._fields[1:]
+def _curve(file: Location) -> SweepCurve:
+    names = "preference", *SweepCurve._fields[1:]
     table = read_table(file, "sweep", names, None)
     if not len(table):
         raise InputError(f"{file} has no rows")
     rows = np.unique(table["preference"].to_numpy(), return_index=True)[1][::-1]
-    return Curve(*(_array(table, name)[rows] for name in names))
+    return SweepCurve(*(_array(table, name)[rows] for name in names))
 
 
 def _membership(table: Any, heads: Array) -> dict[str, Any]:

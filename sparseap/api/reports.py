@@ -6,6 +6,7 @@ from typing import Any
 
 from sparseap.api.loading import as_curve, as_labelling
 from sparseap.api.sweep_result import Sweep
+from sparseap.descriptions import document_options
 from sparseap.errors import InputError
 from sparseap.io.files import PathLike, locate
 from sparseap.io.output import check_place
@@ -17,6 +18,7 @@ from sparseap.reporting.digest import digest_of
 from sparseap.reporting.source import as_source
 
 
+@document_options("report")
 def report(
     result: Labelling | PathLike,
     output: PathLike,
@@ -25,24 +27,37 @@ def report(
     coordinates: Any = None,
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
-    **text: Any,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    comments: bool | None = None,
 ) -> None:
-    """Write one HTML page, which needs no network, with a verdict, charts and the largest clusters.
+    """Write a page that shows how a run went, and what to try next.
 
-    Args:
-        result: A result, or the file that it was saved to. Only Parquet keeps how the run went.
-        output: A file that ends in .html.
-        sweep: One of the same graph, or its file.
-        coordinates: To draw the points: a table or an array as for `graph.points`, or a store
-            that was made from one. Of more than two features, two principal components are drawn.
-        features: The columns of that table to draw. By default latitude and longitude, or all.
-        id_column: Its column of ids. Without one, its rows follow the order of the result.
-        **text: The options of `cluster` that say how that table was saved.
+    It is one HTML file, which needs no network. It has a verdict, charts and the largest clusters.
+
+    Parameters
+    ----------
+    result : Result, str or path
+        A result, or the file that it was saved to. Only Parquet keeps how the run went.
+    output : str or path
+        A file or URL that ends in .html.
+
+    See Also
+    --------
+    sparseap.plot : The same charts, one at a time.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+    >>> sparseap.report(result, "report.html")
     """
     from sparseap.reporting.page import page  # It needs matplotlib.
 
     file = locate(output)
-    options = TextOptions(**text)
+    text = TextOptions(encoding, delimiter, decimal, header, comments)
     if not file.path.lower().endswith((".html", ".htm")):
         raise InputError(f"cannot write the report to {file}: end it in .html")
     check_place(file, [locate(x) for each in (result, sweep, coordinates) for x in paths_of(each)])
@@ -52,8 +67,8 @@ def report(
     title = "Clustering report" if isinstance(result, Labelling) else os.path.basename(result)
     plane = None
     if coordinates is not None:
-        result = as_labelling(result, options.encoding)  # Matching the ids takes all of them.
-        plane = read_plane(result, coordinates, features, id_column, **text)
-    digest = digest_of(as_source(result, options.encoding))
+        result = as_labelling(result, text.encoding)  # Matching the ids takes all of them.
+        plane = read_plane(result, coordinates, features, id_column, **vars(text))
+    digest = digest_of(as_source(result, text.encoding))
     curve = None if sweep is None else as_curve(sweep, digest.census.points)
     file.write(page(title, digest, curve, plane).encode(), durable=True)

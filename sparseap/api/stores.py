@@ -143,9 +143,29 @@ def generate(
 
 
 def info(path: PathLike) -> dict[str, Any]:
-    """Describe a store, after checking that all its files are there at their full size.
+    """Describe a store, or a file that sparseap wrote.
 
-    Or give the summary of a result or another output, with its `options` if it has any.
+    A store is first checked: all its files must be there at their full size.
+
+    Parameters
+    ----------
+    path : str or path
+        The folder or URL of a store, or the file of a result or another output.
+
+    Returns
+    -------
+    dict
+        For a store: its ``points`` and ``edges``, the types of its ids and similarities, whether it
+        has preferences, its ``disk_bytes``, and the ``memory_bytes`` that a run needs. For an
+        output: its summary, with any ``options`` and ``warnings`` of the run.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> _ = sparseap.import_graph([[0, -1], [-2, 0]], "graph.store")
+    >>> about = sparseap.info("graph.store")
+    >>> about["points"], about["edges"]
+    (2, 2)
     """
     location = existing(path)
     if about := read_about(location):

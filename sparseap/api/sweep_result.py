@@ -14,7 +14,7 @@ from sparseap.io.output import SWEEP, write_table
 _LEVEL, _SPAN = 0.02, 1.25
 
 
-class Curve(NamedTuple):
+class SweepCurve(NamedTuple):
     """What a chart needs of a sweep, which a CSV file holds too."""
 
     preferences: Float64

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparseap.api.sweep_result import Curve
+from sparseap.api.sweep_result import SweepCurve
 from sparseap.arrays import Array
 from sparseap.errors import SparseapError
 from sparseap.reporting.coordinates import Plane
@@ -81,7 +81,7 @@ def similarities(ax: Axes, histogram: Histogram | None) -> None:
     _bars(ax, histogram.counts, histogram.edges)
 
 
-def sweep(ax: Axes, curve: Curve, clusters: int | None) -> None:
+def sweep(ax: Axes, curve: SweepCurve, clusters: int | None) -> None:
     """Preferences are placed by the log of their distance below the top, as a sweep takes them."""
     preferences = curve.preferences
     counts = curve.clusters

@@ -40,7 +40,9 @@ def read_plane(
     ids = result.ids
     if location := store_at(source):
         if (space := (store := Store(location)).space) is None or space.metric is None:
-            raise InputError(f"{location} has no coordinates: it was not made by `graph points`")
+            raise InputError(
+                f"{location} has no coordinates: it was not made by `sparseap.graph.points()`"
+            )
         if features is not None or id_column is not None:
             raise InputError(
                 f"`features` and `id_column` apply to a table, and {location} is a store"

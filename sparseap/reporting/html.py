@@ -11,7 +11,7 @@ from sparseap.reporting.digest import digest_of
 from sparseap.reporting.listing import STRAYS
 from sparseap.reporting.source import Run, as_source
 from sparseap.reporting.verdict import judge
-from sparseap.wording import printable, spelled
+from sparseap.wording import for_caller, printable, spelled
 
 _FIGURES = [
     "points",
@@ -57,4 +57,5 @@ def _number(value: float, digits: int = 4) -> str:
 
 
 def _coded(sentence: str) -> Markup:
-    return Markup(re.sub("`(.*?)`", r"<code>\1</code>", str(escape(sentence))))
+    escaped = str(escape(for_caller(sentence)))
+    return Markup(re.sub("`(.*?)`", r"<code>\1</code>", escaped))

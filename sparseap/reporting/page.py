@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparseap import __version__
-from sparseap.api.sweep_result import Curve
+from sparseap.api.sweep_result import SweepCurve
 from sparseap.arrays import count
 from sparseap.reporting import charts
 from sparseap.reporting.coordinates import Plane
@@ -38,7 +38,7 @@ class _Chart(NamedTuple):
     source: str
 
 
-def page(title: str, digest: Digest, curve: Curve | None, plane: Plane | None) -> str:
+def page(title: str, digest: Digest, curve: SweepCurve | None, plane: Plane | None) -> str:
     run = digest.census.run
     script = importlib.resources.files(__package__).joinpath("report.js").read_text()
     with style.context(list(_STYLE)):
@@ -58,7 +58,7 @@ def page(title: str, digest: Digest, curve: Curve | None, plane: Plane | None) -
     )
 
 
-def _charts(digest: Digest, curve: Curve | None) -> Iterator[_Chart]:
+def _charts(digest: Digest, curve: SweepCurve | None) -> Iterator[_Chart]:
     census = digest.census
     run = census.run
     for column, words in _HISTORY.items():
@@ -77,7 +77,7 @@ def _charts(digest: Digest, curve: Curve | None) -> Iterator[_Chart]:
         yield _Chart("Clusters by preference", caption, _svg(charts.sweep, curve, census.clusters))
 
 
-def _plateaus(curve: Curve) -> list[int]:
+def _plateaus(curve: SweepCurve) -> list[int]:
     numbers = sorted(set(curve.plateau) - {0})
     return [int(np.median(curve.clusters[curve.plateau == number])) for number in numbers]
 

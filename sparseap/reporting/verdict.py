@@ -60,9 +60,9 @@ def judge(run: Run, plateaus: list[int] | None = None) -> Assessment:
     gap = summary.get("gap")
     has_members = summary["clusters"] < summary["points"]
     if has_members and options["refine"] in ("none", "medoids") and (gap is None or gap > _CLOSE):
-        steps.append("`--refine search` often finds a higher net similarity.")
+        steps.append('`refine="search"` often finds a higher net similarity.')
     if has_members and "upper_bound" not in summary:
-        steps.append("`--bound` proves how far from the best possible the result can be.")
+        steps.append("`bound=True` proves how far from the best possible the result can be.")
     return Assessment(mood, headline, findings, steps)
 
 
@@ -73,7 +73,7 @@ def counted(number: int, noun: str) -> str:
 def _other_counts(summary: dict[str, Any]) -> str:
     if "preference" not in summary:
         return (
-            "For more or fewer clusters give `--clusters`, which keeps the points' own preferences."
+            "For more or fewer clusters give `n_clusters`, which keeps the points' own preferences."
         )
     ways = {
         "raise it for more": summary["clusters"] < summary["points"],
@@ -81,8 +81,8 @@ def _other_counts(summary: dict[str, Any]) -> str:
     }
     open_ways = ", or ".join(way for way, is_open in ways.items() if is_open)
     return (
-        f"`--preference` sets the number of clusters: {open_ways}. `sparseap sweep` shows the "
-        "range, and `--clusters` asks for an exact number."
+        f"`preference` sets the number of clusters: {open_ways}. `sparseap.sweep()` shows "
+        "the range, and `n_clusters` asks for an exact number."
     )
 
 
@@ -103,22 +103,22 @@ def _diagnose(run: Run) -> tuple[str, str]:
     changes = run.history["changes"]
     damping = run.summary["damping"]
     needed = window(run.options["convergence_iter"], damping)
-    longer = f"Let it go on, with `--max-iter {max(2 * len(changes), 10 * needed)}`."
+    longer = f"Let it go on, with `max_iter={max(2 * len(changes), 10 * needed)}`."
     if len(changes) < 2 * needed:
         return f"It was cut short: the exemplars must hold for {needed:,} iterations.", longer
     if not run.history["clusters"][-1]:
-        return "No exemplar had emerged.", "Raise `--preference`, or ask for some `--clusters`."
+        return "No exemplar had emerged.", "Raise `preference`, or ask for some `n_clusters`."
     recent = int(changes[-needed:].sum())
     earlier = changes[-2 * needed : -needed].sum()
     moved = f"{counted(recent, 'change')} in the last {counted(needed, 'iteration')}"
     if 0 < recent <= _FEW * run.summary["points"] and (run.options["tol"] or 0) < _FEW:
-        step = f"A few may flip for ever: `--tol {_FEW}` accepts that, and stops sooner."
+        step = f"A few may flip for ever: `tol={_FEW}` accepts that, and stops sooner."
         return f"Only a few exemplars were still flipping, with {moved}.", step
     if 2 * recent <= earlier or recent < 10:
         return f"The exemplars were still settling, with {moved}.", longer
-    step = "More iterations are unlikely to help: a higher `--tol` accepts some flipping."
+    step = "More iterations are unlikely to help: a higher `tol` accepts some flipping."
     if damping < DAMPINGS[-1]:
-        step = f"Calm them with `--damping {max(DAMPINGS[0], (1 + damping) / 2):.6g}`."
+        step = f"Calm them with `damping={max(DAMPINGS[0], (1 + damping) / 2):.6g}`."
     return f"The exemplars were swinging to and fro, with {moved}.", step
 
 
@@ -133,5 +133,5 @@ def _by_sweep(summary: dict[str, Any], plateaus: list[int] | None) -> list[str]:
         return ["Keep this number of clusters: it lies on a plateau of the sweep."]
     return [
         "The sweep shows no plateau at this number of clusters, though it may step over a short "
-        f"one. The nearest has {clusters:,}: to compare, try `--clusters {clusters}`."
+        f"one. The nearest has {clusters:,}: to compare, try `n_clusters={clusters}`."
     ]

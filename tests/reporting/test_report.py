@@ -91,9 +91,9 @@ def test_the_table_has_the_least_typical_members(words):
 @pytest.mark.parametrize(
     ("graph", "options", "expected"),
     [
-        (blobs(), {}, ["Converged after", "`--refine search`", "`--bound`"]),
-        (blobs(), {"max_iter": 20}, ["Not converged after 20", "`--max-iter 1000`"]),
-        (blobs(), {"damping": 0.1, "preference": -1e4}, ["swinging", "`--damping 0.9`"]),
+        (blobs(), {}, ["Converged after", '`refine="search"`', "`bound=True`"]),
+        (blobs(), {"max_iter": 20}, ["Not converged after 20", "`max_iter=1000`"]),
+        (blobs(), {"damping": 0.1, "preference": -1e4}, ["swinging", "`damping=0.9`"]),
         (blobs(), {"bound": True, "refine": "exact"}, ["proven to be the optimum"]),
         (blobs(), {"bound": True, "n_clusters": 9}, ["proven to be within"]),
         (blobs(), {"preference": 1}, ["with 1 warning", "above every similarity"]),
