@@ -91,7 +91,7 @@ def test_the_table_has_the_least_typical_members(words):
 @pytest.mark.parametrize(
     ("graph", "options", "expected"),
     [
-        (blobs(), {}, ["Converged after", '`refine="search"`', "`bound=True`"]),
+        (blobs(), {}, ["Converged after", "`refine=&#34;search&#34;`", "`bound=True`"]),
         (blobs(), {"max_iter": 20}, ["Not converged after 20", "`max_iter=1000`"]),
         (blobs(), {"damping": 0.1, "preference": -1e4}, ["swinging", "`damping=0.9`"]),
         (blobs(), {"bound": True, "refine": "exact"}, ["proven to be the optimum"]),
