@@ -24,12 +24,16 @@ def kernel(function: Function) -> Function:
     A change to any module in the function's folder has it compiled again, so all that a kernel
     calls or reads belongs in this folder.
     """
-    compiled: Any = numba.njit(function, nogil=True, error_model="numpy")
+    compiled = numba.njit(function, nogil=True, error_model="numpy")
     if is_jitted(compiled):
-        with contextlib.suppress(Exception):  # No folder is writable, or numba has changed.
-            compiled._cache = KernelCache(function)
+        _keep_on_disk(compiled)
         _widen_integers(compiled)
     return cast(Function, compiled)
+
+
+def _keep_on_disk(dispatcher: Any) -> None:
+    with contextlib.suppress(Exception):  # No folder is writable, or numba has changed.
+        dispatcher._cache = KernelCache(dispatcher.py_func)
 
 
 def _widen_integers(dispatcher: Any) -> None:

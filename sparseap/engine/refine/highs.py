@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import scipy  # `scipy.optimize` is slow to load, and does so on first use.
 
-from sparseap.arrays import Bool, Float64
+from sparseap.arrays import Bool, Float64, Floats
 
 TIME_LIMIT = "the solver reached its time limit; raise `time_limit`"
 
@@ -29,7 +29,7 @@ _POLL_SECONDS = 0.1
 class Program(NamedTuple):
     """A mixed-integer program, in the terms of `scipy.optimize.milp`."""
 
-    c: Float64
+    c: Floats
     integrality: Bool
     bounds: Any
     constraints: list[Any]
@@ -117,8 +117,11 @@ def _serve() -> None:
         os.read(sys.stdin.fileno(), 1)
         os._exit(0)
 
+    try:
+        program, seconds = pickle.load(sys.stdin.buffer)
+    except (EOFError, pickle.UnpicklingError):  # The caller has gone already.
+        return
+    threading.Thread(target=leave_with_the_caller, daemon=True).start()
     with os.fdopen(os.dup(sys.stdout.fileno()), "wb") as answers:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # HiGHS prints unasked.
-        program, seconds = pickle.load(sys.stdin.buffer)
-        threading.Thread(target=leave_with_the_caller, daemon=True).start()
         pickle.dump(_solve(program, seconds), answers)

@@ -37,6 +37,13 @@ def solvers(parent=None):
     return found
 
 
+def solver_at_work(parent=None):
+    """Waits until it has loaded HiGHS, which it does on getting its program."""
+    [solver] = wait_for(lambda: solvers(parent))
+    wait_for(lambda: any("_highspy" in each.path for each in solver.memory_maps()))
+    return solver
+
+
 def carry_on():
     pass
 
@@ -90,8 +97,7 @@ def test_the_solver_is_stopped_in_a_workers_thread(client):
 def test_the_solver_does_not_outlive_a_killed_caller():
     script = f"from {__name__} import *; solve_program(market_split(), 200, carry_on)"
     with started(sys.executable, "-c", script, cwd=ROOT) as caller:
-        [solver] = wait_for(lambda: solvers(caller.pid))
-        wait_for(lambda: any("_highspy" in each.path for each in solver.memory_maps()))
+        solver = solver_at_work(caller.pid)
         caller.kill()
         wait_for(lambda: has_ended(solver))
 

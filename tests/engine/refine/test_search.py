@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import sparseap
 from tests import reference
-from tests.engine.refine.test_highs import solvers
+from tests.engine.refine.test_highs import solver_at_work, solvers
 from tests.graphs import KINDS, blobs, from_points, graphs, problems, random_graph
-from tests.processes import assert_same, on_message, wait_for
+from tests.processes import assert_same, on_message
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::sparseap.ConvergenceWarning", "ignore:.*(its own cluster|by themselves)"
@@ -141,7 +141,7 @@ def test_a_failure_of_the_solver_is_told_as_one(monkeypatch):
 
 def test_ctrl_c_ends_the_solver():
     def interrupt():
-        wait_for(solvers)
+        solver_at_work()
         signal.raise_signal(signal.SIGINT)
 
     with on_message("Solving", threading.Thread(target=interrupt).start):
