@@ -50,7 +50,7 @@ def store(tmp_path_factory):
 @pytest.fixture
 def small_pieces(monkeypatch):
     """Makes a graph of a few thousand edges take the many parts and chunks of a large one."""
-    monkeypatch.setattr("sparseap.engine.ingest.numbering.PIECE_EDGES", 300)
+    monkeypatch.setattr("sparseap.io.pieces.PIECE_EDGES", 300)
     monkeypatch.setattr("sparseap.io.readers.edge_list.PART_EDGES", 200)
     monkeypatch.setattr("sparseap.io.text.lines.STRETCH_BYTES", 2000)
     monkeypatch.setattr("sparseap.partition.boundaries.CHUNK_WORK", 500)

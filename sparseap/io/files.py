@@ -14,6 +14,7 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from sparseap.errors import InputError
+from sparseap.io.read_ahead import GrowingReadAhead
 
 PathLike = str | os.PathLike[str]
 
@@ -83,6 +84,8 @@ class Location(NamedTuple):
         return [path.rstrip("/").rpartition("/")[2] for path in paths]
 
     def open(self, mode: str = "rb", **options: Any) -> IO[Any]:
+        if mode == "rb" and self.is_object_store:
+            options.setdefault("cache_type", GrowingReadAhead.name)
         file: IO[Any] = self.fs.open(self.path, mode, **options)
         return file
 

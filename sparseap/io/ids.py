@@ -2,6 +2,7 @@
 
 import re
 from decimal import Decimal
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ import pyarrow.compute as pc
 
 from sparseap.arrays import Array, Floats, Int32, Int64
 from sparseap.io.edges import Edges
-from sparseap.kernels.hashing import hash_spans, number_keys, spread
+from sparseap.kernels.hashing import hash_spans, number_keys
+from sparseap.kernels.splitting import splitters_below
 
 TEXT = pa.large_string()
 MAX_ID = 10_000
@@ -18,6 +20,23 @@ MAX_ID = 10_000
 FLOATED = re.compile(r"[+-]?[0-9]{1,15}\.0+|[+-]?[0-9]\.[0-9]+e\+[0-9]{2}")
 """An integer id that pandas, NumPy or MATLAB wrote as a float."""
 _INTEGER = "[+-]?[0-9]+"
+_GLANCE = 16
+"""The first few ids usually show what they are not."""
+
+
+class Form(IntEnum):
+    """How ids are written, which decides their order. The first that fits them all holds."""
+
+    INT64 = 1
+    UINT64 = 2
+    INTEGER = 3
+    """Text that reads as integers, but is too long for 64 bits or is written like `007`."""
+    FLOAT = 4
+    TEXT = 5
+
+    @property
+    def arrow_type(self) -> Any:
+        return {Form.INT64: pa.int64(), Form.UINT64: pa.uint64()}.get(self, TEXT)
 
 
 class Batch(NamedTuple):
@@ -45,7 +64,7 @@ def distinct(ids: Any) -> tuple[Any, Int32]:
     Strings in no order are numbered several times faster by their hashes than by Arrow.
     """
     if ids.type == TEXT:
-        codes, firsts = number_keys(_hashes(ids))
+        codes, firsts = number_keys(hash_spans(*_spans(ids)))
         if (found := ids.take(firsts)).take(codes).equals(ids):
             return found, codes
     coded = ids.dictionary_encode()
@@ -80,38 +99,53 @@ def concatenate(batches: list[Batch]) -> Batch:
     return Batch(ids, Edges.concatenate(shifted), caveat)
 
 
-def buckets_of(ids: Any, n_buckets: int) -> Int32:
-    """The same for the same id, in any process."""
-    return spread(_hashes(ids), n_buckets)
-
-
-def _hashes(ids: Any) -> Int64:
-    """An integer is its own. Kernels take writable arrays, hence the copies."""
+def forms_of(ids: Any) -> set[Form]:
+    """Every form that all these ids have. Integers may be written as text again."""
+    if ids.type == pa.uint64():
+        return {Form.UINT64, Form.INTEGER, Form.TEXT}
     if pa.types.is_integer(ids.type):
-        return np.array(ids.to_numpy(), np.int64)
-    _, bounds, text = ids.buffers()
-    offsets = np.frombuffer(bounds, np.int64)[ids.offset : ids.offset + len(ids) + 1]
-    return hash_spans(np.frombuffer(text, np.uint8).copy(), offsets.copy())
-
-
-def id_order(ids: Any) -> Int64:
-    """The order of distinct ids: by value if all read as integers, else by code point."""
-    keys = {"id": ids}
+        unsigned = {Form.UINT64} if pc.min(ids).as_py() >= 0 else set()
+        return {Form.INT64, Form.INTEGER, Form.TEXT} | unsigned
     if _all_match(ids, _INTEGER):
+        return {Form.INTEGER, Form.TEXT}
+    return {Form.FLOAT, Form.TEXT} if _all_match(ids, FLOATED.pattern) else {Form.TEXT}
+
+
+def id_order(ids: Any, form: Form | None = None) -> Int64:
+    """The order of distinct ids: by value if all read as integers, else by code point.
+
+    If these are only some of the ids, give the `form` of them all.
+    """
+    if pa.types.is_integer(ids.type):
+        return np.argsort(ids.to_numpy())
+    form = form or min(forms_of(ids))
+    keys = {"id": ids}
+    if form == Form.INTEGER:
         try:
             keys = {"number": ids.cast(pa.int64()), "id": ids}
         except pa.ArrowInvalid:
             texts = ids.to_pylist()
             return np.array(sorted(range(len(ids)), key=lambda i: (Decimal(texts[i]), texts[i])))
-    elif _all_match(ids, FLOATED.pattern):
+    elif form == Form.FLOAT:
         keys = {"number": ids.cast(pa.float64()), "id": ids}
     order: Array = pc.sort_indices(pa.table(keys), [(key, "ascending") for key in keys]).to_numpy()
     return order.astype(np.int64)
 
 
+def ranges_of(ids: Any, splitters: Any, form: Form) -> Int32:
+    """Which of the ranges between `splitters` each id falls in. Both rise in id order."""
+    if form in (Form.INTEGER, Form.TEXT):
+        text, offsets = _spans(pa.concat_arrays([splitters, ids]))
+        return splitters_below(text, offsets, len(splitters), form == Form.INTEGER)
+    if form == Form.FLOAT:
+        ids = ids.cast(pa.float64())
+        splitters = splitters.cast(pa.float64())
+    return np.asarray(np.searchsorted(splitters.to_numpy(), ids.to_numpy()), np.int32)
+
+
 def integers_if_exact(ids: Any) -> Any:
     """Ids from text, as 64-bit integers if those are written the same way. `007` is not."""
-    for kind in (pa.int64(), pa.uint64()) if _all_match(ids, _INTEGER) else ():
+    for kind in (pa.int64(), pa.uint64()) if _all_match(ids[:_GLANCE], _INTEGER) else ():
         try:
             numbers = ids.cast(kind)
         except pa.ArrowInvalid:
@@ -122,5 +156,14 @@ def integers_if_exact(ids: Any) -> Any:
 
 
 def _all_match(ids: Any, pattern: str) -> bool:
-    is_text = not pa.types.is_integer(ids.type)
-    return is_text and bool(pc.all(pc.match_substring_regex(ids, f"^(?:{pattern})$")).as_py())
+    return not pa.types.is_integer(ids.type) and all(
+        pc.all(pc.match_substring_regex(some, f"^(?:{pattern})$")).as_py()
+        for some in (ids[:_GLANCE], ids)
+    )
+
+
+def _spans(ids: Any) -> tuple[Array, Int64]:
+    """The bytes of strings, and where each begins. Kernels take writable arrays: hence copies."""
+    _, bounds, text = ids.buffers()
+    offsets = np.frombuffer(bounds, np.int64)[ids.offset : ids.offset + len(ids) + 1]
+    return np.frombuffer(text, np.uint8).copy(), offsets.copy()

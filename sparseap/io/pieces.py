@@ -12,6 +12,9 @@ import pyarrow as pa
 from sparseap.arrays import Array, Int64
 from sparseap.io.files import Location
 
+PIECE_EDGES = 1 << 21
+"""A task of an import holds about so many edges, or ids."""
+
 
 class Binned(NamedTuple):
     """A table in a file, cut into bins of which any one can be read without the rest."""
@@ -27,6 +30,15 @@ class Binned(NamedTuple):
         if start == stop:
             return pa.RecordBatch.from_pylist([], self.schema)
         return pa.ipc.read_record_batch(self.file.read(start, stop), self.schema)
+
+    def only(self, index: int) -> "Binned":
+        """The table of one bin."""
+        return self._replace(offsets=self.offsets[index : index + 2])
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return int(self.offsets[-1] - self.offsets[0])
 
     def arrays(self, index: int = 0) -> list[Array]:
         return [column.to_numpy() for column in self.read(index).columns]

@@ -46,8 +46,8 @@ def hash_spans(data: Array, offsets: Int64) -> Int64:
 
 
 @kernel
-def spread(keys: Int64, n_buckets: int) -> Int32:
-    """A bucket for each key. Those of one bucket spread evenly over another number of buckets."""
+def _spread(keys: Int64, n_buckets: int) -> Int32:
+    """A bucket for each key."""
     buckets = np.empty(len(keys), np.int32)
     for i in range(len(keys)):
         buckets[i] = mix(keys[i], 0, n_buckets) * n_buckets >> 32
@@ -58,7 +58,7 @@ def spread(keys: Int64, n_buckets: int) -> Int32:
 def number_keys(keys: Int64) -> tuple[Int32, Int32]:
     """Number the distinct keys. Returns each key's number, and where each number first stands."""
     table = np.full(len(keys) * 3 // 2 + 1, -1, np.int32)
-    numbers = spread(keys, len(table))
+    numbers = _spread(keys, len(table))
     firsts = np.empty_like(table)
     known = keys.copy()
     n = 0

@@ -39,9 +39,7 @@ def own_cost(as_exemplar: float, resolution: float) -> int:
 
 @kernel
 def own_costs(as_exemplar: Float64, resolution: float) -> Int64:
-    return np.array(
-        [own_cost(each, resolution) for each in as_exemplar], np.int64
-    )
+    return np.array([own_cost(each, resolution) for each in as_exemplar], np.int64)
 
 
 @kernel

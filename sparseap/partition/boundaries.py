@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sparseap.arrays import Int64
+from sparseap.arrays import Int32, Int64
 
 _POINT_WORK = 8
 """A point costs about as much time and memory as this many edges."""
@@ -30,6 +30,26 @@ def count_blocks(points: int, edges: int, threads: int) -> int:
 
 def count_chunks(points: int, edges: int) -> int:
     return math.ceil(work(points, edges) / CHUNK_WORK)
+
+
+def cut_chunks(degree: Int32) -> Int64:
+    """The boundaries of a store's chunks: what `balance` gives with a mark at every point.
+
+    It goes through the points a window at a time, so it holds nothing more for each of them.
+    """
+    n = len(degree)
+    edges = int(degree.sum(dtype=np.int64))
+    shares = np.linspace(0, work(n, edges), min(count_chunks(n, edges), n) + 1)
+    cuts = []
+    done = 0
+    for start in range(0, n, CHUNK_WORK):
+        window = degree[start : start + CHUNK_WORK].astype(np.int64)
+        work_before = done + np.append(0, np.cumsum(window + _POINT_WORK))
+        marks = start + np.arange(len(work_before))
+        within = (shares >= done) & (shares <= work_before[-1])
+        cuts.append(np.interp(shares[within], work_before, marks))
+        done = work_before[-1]
+    return np.unique(np.rint(np.concatenate(cuts)).astype(np.int64))
 
 
 def evenly(points: int, parts: int) -> list[int]:

@@ -22,12 +22,12 @@ def build(
     space: Space | None = None,
 ) -> None:
     """Fill and commit the new `store`, with a task for each run of points."""
-    chunks = [
-        runtime.task(_write, store, index, make_chunk, int(start), int(stop))
+    tasks = [
+        (store, index, make_chunk, int(start), int(stop))
         for index, (start, stop) in enumerate(itertools.pairwise(boundaries))
     ]
     with threadpool_limits(1):  # The tasks are the threads.
-        commit(store, runtime.gather(chunks), space)
+        commit(store, runtime.run_tasks(_write, tasks), space)
 
 
 def save(runtime: Runtime, graph: Graph, store: Location, preference: Float64) -> None:

@@ -1,169 +1,151 @@
-"""The first half of an import: from an edge list to pieces whose points have numbers.
+"""Giving each id its rank, by a sample sort.
 
-1. Scan: parse the input into pieces, and sort the ids of each into buckets by a hash.
-2. Merge: find the distinct ids of each bucket, and count their edges.
-3. Number: sort the distinct ids. This task alone holds them all.
+1. A sample of the ids cuts their order into ranges, each of which fits in a task.
+2. Each piece sends its ids to their ranges.
+3. Each range sorts its distinct ids, and answers the pieces with the place and degree of each.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from sparseap.arrays import Int32, Int64
-from sparseap.engine.memory import check_import
+from sparseap.engine.ingest.scanning import Piece
+from sparseap.engine.ingest.shuffle import Inbox, Shuffle, narrow
+from sparseap.engine.ingest.tasks import Call, run_step
 from sparseap.errors import InputError
 from sparseap.io import pieces
-from sparseap.io.edges import Edges, present
 from sparseap.io.files import Location
 from sparseap.io.graph import MAX_POINTS
-from sparseap.io.ids import buckets_of, concatenate, distinct, id_order, integers_if_exact
+from sparseap.io.ids import Form, distinct, id_order, ranges_of
+from sparseap.io.pieces import PIECE_EDGES as PIECE_EDGES
 from sparseap.io.pieces import Binned
-from sparseap.io.readers.edge_list import EdgeList, Part
+from sparseap.io.readers.edge_list import EdgeList
 from sparseap.kernels.sorting import group_order
 from sparseap.partition.order import inverse
-from sparseap.progress import warn
-from sparseap.runtime.base import Lazy, Runtime
-
-T = TypeVar("T")
-
-PIECE_EDGES = 1 << 21
-
-
-class _Piece(NamedTuple):
-    edges: Binned
-    """Sources and targets are rows of `ids`."""
-    ids: Binned
-    """With the number of edges from each, by bucket."""
-    caveat: str | None
-
-
-class _Bucket(NamedTuple):
-    ids: Any
-    degree: Int64
-    codes: Binned
-    """For each piece, where its ids of this bucket stand in `ids`."""
+from sparseap.runtime.base import Runtime
 
 
 class Numbering(NamedTuple):
-    ids: Any
-    degree: Int64
-    """Both in id order."""
-    pieces: list[Binned]
-    codes: list[Binned]
-    ranks: list[Int32]
-    """For each bucket, the position in id order that each code stands for."""
+    """The points in id order, a range at a time."""
 
-    def edges(self, piece: int) -> Edges:
-        """With ranks as sources and targets."""
-        buckets = zip(self.codes, self.ranks, strict=True)
-        rank = np.concatenate([ranks.take(codes.arrays(piece)[0]) for codes, ranks in buckets])
-        sources, targets, values = self.pieces[piece].arrays()
-        return Edges(rank.take(sources), rank.take(targets), values)
+    starts: Int64
+    """(ranges + 1,) the first rank of each range."""
+    ids: list[Binned]
+    degrees: list[Binned]
+
+    @property
+    def n_points(self) -> int:
+        return int(self.starts[-1])
+
+    def ranks(self, index: int) -> slice:
+        """Those of one range."""
+        return slice(self.starts[index], self.starts[index + 1])
+
+    def id_of(self, rank: int) -> Any:
+        index = int(np.searchsorted(self.starts, rank, side="right")) - 1
+        return self.ids[index].read()["id"][rank - self.starts[index]]
+
+
+class Answers(NamedTuple):
+    """What the ranges tell one piece of its ids."""
+
+    ranges: Binned
+    """The range of each id."""
+    inbox: Inbox
+    """By range, and within a range in the order of the piece."""
+
+    @property
+    def files(self) -> list[Location]:
+        return [self.ranges.file, *self.inbox.files]
+
+    def read(self, starts: Int64) -> tuple[Int32, Int32]:
+        """The rank and the degree of each id. `starts` has the first rank of each range."""
+        ranges = self.ranges.arrays()[0].astype(np.int32)
+        row = inverse(group_order(ranges, len(starts) - 1)[1].astype(np.int32))
+        place, degree = self.inbox.arrays()
+        return place.take(row) + starts.astype(np.int32).take(ranges), degree.take(row)
+
+
+class _Ranges(NamedTuple):
+    """How the ids are cut and sorted."""
+
+    form: Form
+    splitters: Any
+    id_type: Any
+    """In the store."""
 
 
 def number_points(
-    runtime: Runtime, source: EdgeList, work: Location
-) -> tuple[Lazy[Numbering], int]:
-    """Also returns the number of pieces."""
-    if source.declared:
-        check_import(runtime.hosts, 1, 0, len(source.declared))
-    task = runtime.task
-    mirror = source.options.symmetric
-    parts = source.all_parts()
-    size = sum(part.size for part in parts)
-    piece_edges = (1 + mirror) * min(size, PIECE_EDGES)
-    n_buckets = max(1, math.ceil(size / PIECE_EDGES))
-    check_import(runtime.hosts, n_buckets, piece_edges)
+    runtime: Runtime, source: EdgeList, scanned: list[Piece], work: Location
+) -> tuple[Numbering, list[Answers]]:
+    """Also returns the answers for each piece."""
+    ranges = _cut_ranges(scanned, source.typed)
+    n_ranges = len(ranges.splitters) + 1
+    asking = Shuffle.plan(work / "ids", len(scanned), n_ranges)
+    calls = [
+        Call((index, piece.ids, len(scanned), ranges, asking), [piece.ids.file])
+        for index, piece in enumerate(scanned)
+    ]
+    asked, questions = zip(*run_step(runtime, _send_ids, calls), strict=True)
 
-    runs = enumerate(_runs(parts, lambda part: part.size))
-    scans = (task(_scan, run, work / str(index), mirror, n_buckets) for index, run in runs)
-    scanned = task(_flatten, *scans)
-    [(n_pieces, caveat)] = runtime.gather([task(_outline, scanned)])
-    if caveat:
-        warn(caveat)
-    if not n_pieces:
-        raise InputError(f"{source.name} has no edges")
-
-    buckets = [task(_merge, scanned, b, work / f"{b}.codes") for b in range(n_buckets)]
-    n_points, id_bytes = np.sum(runtime.gather([task(_measure, b) for b in buckets]), axis=0)
-    if n_points > MAX_POINTS:
+    answering = Shuffle.plan(work / "ranks", n_ranges, len(scanned))
+    calls = [
+        Call((index, inbox, ranges, work / f"range-{index}", answering), inbox.files)
+        for index, inbox in enumerate(asking.deliver(runtime, questions))
+    ]
+    sizes, ids, degrees, replies = zip(*run_step(runtime, _sort_ids, calls), strict=True)
+    numbering = Numbering(np.cumsum([0, *sizes]), list(ids), list(degrees))
+    if (n_points := numbering.n_points) > MAX_POINTS:
         raise InputError(f"{source.name} has {n_points:,} points; the limit is {MAX_POINTS:,}")
-    check_import(runtime.hosts, n_pieces, piece_edges, int(n_points), int(id_bytes))
-    return task(_number, source.typed, source.names, scanned, *buckets), n_pieces
+    if source.names is not None:
+        numbering = _renamed(numbering, source.names)
+    return numbering, list(map(Answers, asked, answering.deliver(runtime, replies)))
 
 
-def _runs(items: Iterable[T], size: Callable[[T], int]) -> Iterator[list[T]]:
-    """Consecutive items, gathered until they are worth a piece."""
-    run = []
-    total = 0
-    for item in items:
-        run.append(item)
-        total += size(item)
-        if 2 * total >= PIECE_EDGES:
-            yield run
-            run = []
-            total = 0
-    if run:
-        yield run
+def _cut_ranges(scanned: list[Piece], typed: bool) -> _Ranges:
+    form = min(set.intersection(*(piece.forms for piece in scanned)))
+    sample = pa.concat_arrays([piece.id_sample.cast(form.arrow_type) for piece in scanned])
+    n_ranges = math.ceil(sum(piece.n_ids for piece in scanned) / pieces.PIECE_EDGES)
+    picks = id_order(sample, form)[np.arange(1, n_ranges) * len(sample) // n_ranges]
+    return _Ranges(form, sample.take(picks), scanned[0].id_type if typed else form.arrow_type)
 
 
-def _scan(parts: list[Part], stem: Location, mirror: bool, n_buckets: int) -> list[_Piece]:
-    batches = (batch for part in parts for batch in part.read() if len(batch.ids))
-    made = []
-    for index, run in enumerate(
-        _runs(batches, lambda batch: len(batch.edges.values) or len(batch.ids))
-    ):
-        ids, edges, caveat = concatenate(run)
-        starts, order = group_order(buckets_of(ids, n_buckets), n_buckets)
-        row = inverse(order.astype(np.int32))
-        edges = present(
-            Edges(row.take(edges.sources), row.take(edges.targets), edges.values), mirror
-        )
-        degree = np.bincount(edges.sources, minlength=len(ids)).astype(np.int32)
-        named = {"id": ids.take(order), "degree": degree}
-        made.append(
-            _Piece(
-                pieces.save(stem.with_suffix(f"-{index}.edges"), edges._asdict()),
-                pieces.save(stem.with_suffix(f"-{index}.ids"), named, starts),
-                caveat,
-            )
-        )
-    return made
-
-
-def _flatten(*scans: list[_Piece]) -> list[_Piece]:
-    return [piece for scan in scans for piece in scan]
-
-
-def _outline(scanned: list[_Piece]) -> tuple[int, str | None]:
-    return len(scanned), next((piece.caveat for piece in scanned if piece.caveat), None)
-
-
-def _merge(scanned: list[_Piece], bucket: int, file: Location) -> _Bucket:
-    shares = [piece.ids.read(bucket) for piece in scanned]
-    table = pa.concat_batches(shares)
-    ids, codes = distinct(table["id"])
-    degree = np.bincount(codes, table["degree"].to_numpy()).astype(np.int64)
-    saved = pieces.save(file, {"code": codes}, np.cumsum([0, *map(len, shares)]))
-    return _Bucket(ids, degree, saved)
-
-
-def _measure(bucket: _Bucket) -> tuple[int, int]:
-    return len(bucket.ids), bucket.ids.nbytes
-
-
-def _number(typed: bool, names: Any, scanned: list[_Piece], *buckets: _Bucket) -> Numbering:
-    ids = pa.concat_arrays([bucket.ids for bucket in buckets])
-    order = id_order(ids)
-    ids = ids.take(order) if names is None else names
-    ends = np.cumsum([len(bucket.ids) for bucket in buckets])
-    return Numbering(
-        ids if typed else integers_if_exact(ids),
-        np.concatenate([bucket.degree for bucket in buckets])[order],
-        [piece.edges for piece in scanned],
-        [bucket.codes for bucket in buckets],
-        np.split(inverse(order.astype(np.int32)), ends[:-1]),
+def _send_ids(
+    piece: int, file: Binned, n_pieces: int, ranges: _Ranges, asking: Shuffle
+) -> tuple[Binned, Binned]:
+    table = file.read()
+    ids = table["id"].cast(ranges.form.arrow_type)
+    bins = ranges_of(ids, ranges.splitters, ranges.form)
+    sender = narrow(np.full(len(ids), piece), n_pieces)
+    return (
+        pieces.save(file.file.with_suffix(".ranges"), {"range": narrow(bins, asking.n_bins)}),
+        asking.send(piece, {"id": ids, "degree": table["degree"], "piece": sender}, bins),
     )
+
+
+def _sort_ids(
+    index: int, inbox: Inbox, ranges: _Ranges, stem: Location, answering: Shuffle
+) -> tuple[int, Binned, Binned, Binned]:
+    table = inbox.read()
+    ids, codes = distinct(table["id"])
+    order = id_order(ids, ranges.form)
+    place = inverse(order.astype(np.int32)).take(codes)
+    degree = np.bincount(place, table["degree"].to_numpy()).astype(np.int32)
+    askers = table["piece"].to_numpy().astype(np.int32)
+    return (
+        len(ids),
+        pieces.save(stem.with_suffix(".ids"), {"id": ids.take(order).cast(ranges.id_type)}),
+        pieces.save(stem.with_suffix(".degrees"), {"degree": degree}),
+        answering.send(index, {"place": place, "degree": degree.take(place)}, askers),
+    )
+
+
+def _renamed(numbering: Numbering, names: Any) -> Numbering:
+    ids = [
+        pieces.save(numbers.file, {"id": names[numbering.ranks(index)]})
+        for index, numbers in enumerate(numbering.ids)
+    ]
+    return numbering._replace(ids=ids)

@@ -1,10 +1,11 @@
 """Edge lists in Parquet."""
 
 import contextlib
+import os
 import string
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -23,7 +24,11 @@ from sparseap.options import ReadOptions, Weights
 
 IN_MEMORY = "the table"
 """The name of a table that was written to Parquet only to be read."""
-_MAGIC, _ENDINGS = b"PAR1", (".parquet", ".parq", ".pq")
+_MAGIC = b"PAR1"
+_ENDINGS = (".parquet", ".parq", ".pq")
+_LOCAL_BUFFER = 1 << 20
+_REMOTE_BUFFER = 1 << 23
+"""For each column. With a buffer, even a row group of the whole file is read page by page."""
 
 
 @dataclass(frozen=True)
@@ -102,14 +107,29 @@ def title(file: Location) -> str:
 def open_parquet(file: Location) -> Iterator[Any]:
     with file.open() as stream:
         try:
-            # With a buffer, even a row group of the whole file is read page by page.
             yield pq.ParquetFile(
-                stream, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+                stream,
+                metadata=None if file.is_local else _footer(stream),
+                buffer_size=_LOCAL_BUFFER if file.is_local else _REMOTE_BUFFER,
+                pre_buffer=False,
+                page_checksum_verification=True,
             )
         except MemoryError:
             raise
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"{file} is damaged, or is not Parquet: {error}") from error
+
+
+def _footer(stream: IO[bytes]) -> Any:
+    """Just the footer. Arrow would download the last 64 kB, which of a small file is all."""
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(max(0, size - 8))
+    ending = stream.read()
+    length = int.from_bytes(ending[:4], "little")
+    if not ending.endswith(_MAGIC) or length + 8 > size:
+        return None  # Arrow will say what is wrong.
+    stream.seek(size - 8 - length)
+    return pq.read_metadata(pa.BufferReader(stream.read(length) + ending))
 
 
 def _check_types(file: Location, schema: Any, columns: list[str]) -> set[Any]:
@@ -127,13 +147,13 @@ def _check_types(file: Location, schema: Any, columns: list[str]) -> set[Any]:
         if not (whole or "string" in str(kind).split("_") or "binary" in str(kind).split("_")):
             raise InputError(
                 f"{file}: ids must be integers or strings, but the column {name!r} holds {kind}; "
-                "if it is the wrong column use --columns, and for points `sparseap graph points`"
+                "if it is the wrong column use `columns`, and for points `sparseap graph points`"
             )
     numeric = pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_boolean
     if not any(test(weight_type) for test in numeric):
         raise InputError(
             f"{file}: similarities must be numbers, but the column {columns[2]!r} holds "
-            f"{weight_type}; if it is the wrong column, use --columns"
+            f"{weight_type}; if it is the wrong column, use `columns`"
         )
     return set(id_types)
 
