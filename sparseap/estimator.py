@@ -357,7 +357,6 @@ def _as_matrix(point_graph: PointGraph) -> Any:
     n = point_graph.n_points
     runs = np.split(np.arange(n, dtype=np.int32), point_graph.boundaries()[1:-1])
     with Workspace(None, None, None) as workspace, threadpool_limits(1):
-        run = workspace.runtime
-        parts = run.gather([run.task(point_graph.rows, ranks) for ranks in runs])
+        parts = workspace.runtime.run_tasks(point_graph.rows, [(ranks,) for ranks in runs])
     blocks = [scipy.sparse.csr_array(rows[::-1], (len(rows.indptr) - 1, n)) for rows in parts]
     return scipy.sparse.vstack(blocks, format="csr")

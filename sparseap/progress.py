@@ -6,6 +6,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from typing import NamedTuple
 
 from sparseap.errors import SparseapWarning
 
@@ -15,7 +16,19 @@ listener: ContextVar[Callable[..., None]] = ContextVar("listener", default=lambd
 """Hears the run in this thread alone, where the log mixes all the runs of a process."""
 
 
+class News(NamedTuple):
+    message: str
+    category: type[Warning] | None
+    """Of a warning. Progress has none."""
+
+
+_recorded: ContextVar[list[News] | None] = ContextVar("recorded", default=None)
+
+
 def report(message: str, **figures: int) -> None:
+    if (news := _recorded.get()) is not None:
+        news.append(News(message, None))
+        return
     logger.info(message)
     listener.get()(message=message, **figures)
 
@@ -27,6 +40,9 @@ def announce(message: str) -> None:
 
 
 def warn(message: str, category: type[Warning] = SparseapWarning, stacklevel: int = 1) -> None:
+    if (news := _recorded.get()) is not None:
+        news.append(News(message, category))
+        return
     warnings.warn(message, category, stacklevel + 1)
     listener.get()(warning=message)
 
@@ -47,3 +63,22 @@ def noting_warnings() -> Iterator[list[str]]:
         yield noted
     finally:
         listener.reset(token)
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[list[News]]:
+    """On a worker: hold back this thread's progress and warnings, for the driver to `replay`."""
+    news: list[News] = []
+    token = _recorded.set(news)
+    try:
+        yield news
+    finally:
+        _recorded.reset(token)
+
+
+def replay(news: list[News]) -> None:
+    for message, category in news:
+        if category:
+            warn(message, category)
+        else:
+            report(message)

@@ -11,7 +11,7 @@ from sparseap.descriptions import document_options
 from sparseap.engine.refine.bound import gap
 from sparseap.io.features import to_lists
 from sparseap.io.files import PathLike, locate
-from sparseap.io.output import RESULT, write_table
+from sparseap.io.output import RESULT, write_pages
 from sparseap.labelling import Labelling
 from sparseap.options import Metric, OutputFormat
 
@@ -144,13 +144,7 @@ class Result(Labelling):
         >>> result.summary()["net_similarity"]
         -11.0
         """
-        summary = {name: getattr(self, name) for name in _SUMMARY}
-        if self.preference is None or math.isinf(self.preference):
-            del summary["preference"]
-        if self.upper_bound is not None:
-            summary |= {"upper_bound": self.upper_bound, "gap": self.gap}
-        notes = {name: getattr(self, name) for name in ("resumed_from", "read_as")}
-        return summary | {name: note for name, note in notes.items() if note is not None}
+        return summary_of(self._figures())
 
     def to_arrow(self) -> Any:
         """Make a table with a row for each point.
@@ -191,19 +185,16 @@ class Result(Labelling):
         >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
         >>> result.save("clusters.csv")
         """
-        history = {
-            name: [value if math.isfinite(value) else None for value in values.tolist()]
-            for name, values in self.history.items()
-            if name != "iteration"
-        }
-        about: dict[str, Any] = {"summary": self.summary()}
-        about |= {"options": self.options, "warnings": self.warnings}
         table = self.to_arrow()
         if self.exemplar_features is not None:
             features = to_lists(self.exemplar_features, self.is_exemplar)
             table = table.append_column("features", features)
-            about |= {"metric": self.metric, "features": self.feature_names}
-        write_table(locate(path), table, RESULT, about | {"history": history}, output_format)
+        table = table.append_column("position", pa.array(self.exemplars[self.labels]))
+        about = metadata_of(self._figures())
+        write_pages(locate(path), lambda: [table], RESULT, about, output_format)
+
+    def _figures(self) -> dict[str, Any]:
+        return vars(self) | {"points": self.points, "clusters": self.clusters}
 
     def __repr__(self) -> str:
         return (
@@ -215,3 +206,28 @@ class Result(Labelling):
         from sparseap.reporting.html import for_notebook  # No run should wait for its imports.
 
         return for_notebook(self)
+
+
+def summary_of(figures: dict[str, Any]) -> dict[str, Any]:
+    """`figures` has the attributes of a result. Those with a value for each point may be absent."""
+    summary = {name: figures[name] for name in _SUMMARY}
+    if figures["preference"] is None or math.isinf(figures["preference"]):
+        del summary["preference"]
+    if (upper_bound := figures["upper_bound"]) is not None:
+        summary |= {"upper_bound": upper_bound, "gap": gap(figures["net_similarity"], upper_bound)}
+    notes = {name: figures[name] for name in ("resumed_from", "read_as")}
+    return summary | {name: note for name, note in notes.items() if note is not None}
+
+
+def metadata_of(figures: dict[str, Any]) -> dict[str, Any]:
+    """What a Parquet file keeps beside the table."""
+    about = {"summary": summary_of(figures)}
+    about |= {"options": figures["options"], "warnings": figures["warnings"]}
+    if figures["metric"]:
+        about |= {"metric": figures["metric"], "features": figures["feature_names"]}
+    history = {
+        name: [value if math.isfinite(value) else None for value in values.tolist()]
+        for name, values in figures["history"].items()
+        if name != "iteration"
+    }
+    return about | {"history": history}

@@ -14,7 +14,7 @@ from sparseap.api.sweeps import sweep
 from sparseap.api.workspace import Workspace
 from sparseap.arrays import Float64, Int64
 from sparseap.descriptions import document_options
-from sparseap.engine.labels import Clustering
+from sparseap.engine.labels import Labels
 from sparseap.engine.preference import sweep as engine
 from sparseap.errors import InputError
 from sparseap.io.readers.roles import Choice
@@ -105,15 +105,19 @@ def _score(
         measure = functools.partial(_log_likelihood, features[kept], features[~kept])
         with Workspace(threads, None, None) as workspace:
             graph = workspace.open(similarity[np.ix_(kept, kept)], ReadOptions())
-            curve = engine.run(workspace.runtime, graph, 0.0, whole.preferences, measure, options)
+            checkpoints = workspace.checkpoints(None, options)
+            curve = engine.run(
+                workspace.runtime, graph, 0.0, whole.preferences, measure, options, checkpoints
+            )
         total += [step.measured for step in curve.steps]
     if not np.isfinite(total).any():
         raise InputError("no preference tried leaves two different points in a cluster")
     return dataclasses.replace(whole, log_likelihood=total)
 
 
-def _log_likelihood(fitted: Float64, held_out: Float64, clustering: Clustering) -> float:
-    _, labels, sizes = np.unique(clustering.exemplar, return_inverse=True, return_counts=True)
+def _log_likelihood(fitted: Float64, held_out: Float64, found: Labels) -> float:
+    exemplar = found.assemble().exemplar
+    _, labels, sizes = np.unique(exemplar, return_inverse=True, return_counts=True)
     means = np.add.reduceat(fitted[np.argsort(labels)], np.cumsum(sizes) - sizes) / sizes[:, None]
     variance = np.mean((fitted - means[labels]) ** 2)
     if variance == 0:

@@ -1,6 +1,7 @@
 """The task that drives a job from inside the cluster."""
 
 import contextlib
+import dataclasses
 import threading
 import time
 from collections.abc import Iterator
@@ -9,11 +10,12 @@ from typing import Any, NamedTuple
 from distributed import fire_and_forget, get_worker, secede
 from distributed.core import Status as WorkerStatus
 
-from sparseap.api.clustering import cluster
+from sparseap.api.request import ClusterRequest
+from sparseap.api.running import to_file
 from sparseap.errors import SparseapError, explain
 from sparseap.io.files import Location, writable_folder
 from sparseap.io.status import HEARTBEAT_SECONDS, JobFiles, Status
-from sparseap.options import OutputFormat
+from sparseap.options import OutputFormat, Resources
 from sparseap.progress import listener
 from sparseap.runtime.cluster.cluster import Cluster
 from sparseap.runtime.cluster.connection import connected
@@ -26,10 +28,9 @@ _MOST_STALLS = 10
 class Job(NamedTuple):
     id: str
     files: JobFiles
-    graph: list[str]
+    request: ClusterRequest
     workdir: Location
     """The job's alone, so that it can clear what a driver that died has left."""
-    options: dict[str, Any]
     output_format: OutputFormat | None
     starts: int = 0
     iteration: int | None = None
@@ -58,7 +59,7 @@ def task_states(client: Any, prefix: str) -> set[str]:
 def _drive(job: Job) -> None:
     if not job.files.holder().startswith(job.id) or job.files.read().state == "cancelled":
         return
-    secede()  # The worker's thread is needed for the blocks.
+    secede()  # The worker's threads are needed for the run's own tasks.
     worker = get_worker()
     pulse = _Pulse(job.files)
     # Under this name, a client shows the worker's certificate.
@@ -94,17 +95,14 @@ def _cluster(job: Job, client: Any, address: str, pulse: "_Pulse") -> dict[str, 
     job.workdir.remove()
     writable_folder(job.workdir, f"the work folder {job.workdir}")
     try:
-        scheduler = Cluster(client, address, pulse.interrupts)
-        scheduler.proven = job.iteration is not None
-        result = cluster(job.graph, client=scheduler, workdir=job.workdir.url, **job.options)
+        runtime = Cluster(client, job.workdir, address, pulse.interrupts)
+        runtime.has_fitted = job.iteration is not None
+        resources = Resources(client=runtime, workdir=job.workdir.url)
+        request = dataclasses.replace(job.request, resources=resources)
+        return to_file(request, job.files.output, job.output_format, pulse.check_ticket).summary
     finally:
         with contextlib.suppress(OSError):
             job.workdir.remove()
-    if not pulse.holds_ticket():
-        raise StoppedError
-    pulse.hear(message="Writing the output")
-    result.save(job.files.output.url, job.output_format)
-    return result.summary()
 
 
 class _Pulse:
@@ -118,6 +116,11 @@ class _Pulse:
 
     def holds_ticket(self) -> bool:
         return self._files.holder() == self._ticket
+
+    def check_ticket(self) -> None:
+        """Once another driver has taken the job over, this one must write nothing."""
+        if not self.holds_ticket():
+            raise StoppedError
 
     def hear(self, warning: str | None = None, **news: Any) -> None:
         vars(self.status).update(news)

@@ -31,9 +31,12 @@ from sparseap.options import (
     InputFormat,
     Method,
     OutputFormat,
+    ReadOptions,
     Refine,
+    Resources,
     Weights,
 )
+from sparseap.runtime.interrupts import Interrupts
 
 _LOST_SECONDS = 30
 _START_SECONDS = 20
@@ -129,6 +132,7 @@ def submit(
     request = ClusterRequest.from_arguments(locals())
     from sparseap.api.job_driver import Job, launch, task_states
     from sparseap.runtime.cluster.connection import connected  # distributed is slow to import.
+    from sparseap.runtime.cluster.roster import Roster
     from sparseap.runtime.cluster.vetting import check_scheduler
 
     refuse_on_a_cluster(threads, memory_limit)
@@ -140,7 +144,7 @@ def submit(
     work = locate(workdir) if workdir else None
 
     with connected(client) as client:
-        check_scheduler(client)
+        check_scheduler(Roster(client, Interrupts()))
         # Without workers there are none to check yet. The job checks them when it starts.
         with Workspace(None, client if client.nthreads() else None, None) as space:
             for source in sources[:1]:
@@ -151,17 +155,19 @@ def submit(
 
         job_id = f"sparseap-job-{uuid.uuid4().hex[:12]}"
         _claim(files, job_id)
-        options = vars(request.options) | {"preference": request.preference, "init": request.init}
-        if sources:
-            options |= vars(request.reading)
-        else:
+        if not sources:
             sources = [files.folder / "input"]
             import_graph(graph, sources[0].url, **vars(request.reading))
-        options["checkpoint"] = (checkpoints or files.folder / "checkpoint").url
+            request = dataclasses.replace(request, reading=ReadOptions())
         work = (work or files.folder) / f"{DRAFT}{job_id}"
         files.write(Status(job_id))
-        urls = [source.url for source in sources]
-        future = launch(client, Job(job_id, files, urls, work, options, output_format))
+        request = dataclasses.replace(
+            request,
+            graph=[source.url for source in sources],
+            resources=Resources(),
+            checkpoint=(checkpoints or files.folder / "checkpoint").url,
+        )
+        future = launch(client, Job(job_id, files, request, work, output_format))
 
         deadline = time.monotonic() + _START_SECONDS
         while files.read().state == "queued" and time.monotonic() < deadline:

@@ -14,6 +14,7 @@ from sparseap.api.workspace import Workspace, is_array
 from sparseap.arrays import Array, Float64, Int64, count
 from sparseap.descriptions import document_options
 from sparseap.engine import driver
+from sparseap.engine.labels import Labels
 from sparseap.engine.problem import PointError
 from sparseap.engine.refine.bound import gap
 from sparseap.errors import InputError
@@ -242,16 +243,16 @@ def portfolio(
         costs = _costs(given, choices, size)
         preference = np.append(np.inf, np.full(graph.n_points - 1, -np.inf))
         preference[choices.points] = 0 - costs
-        run = workspace.runtime
+        problem = graph, preference, Init.MESSAGES, options, checkpoints
         try:
-            outcome = driver.run(run, graph, preference, Init.MESSAGES, options, checkpoints, False)
+            outcome = driver.run(workspace.runtime, *problem, Labels.assemble, advise=False)
         except PointError as error:
             target = targets.ids[targets.points == error.point][0]
             raise InputError(
                 f"target {target} has no option to serve it: see `optional=True`"
             ) from None
 
-    clustering = outcome.clustering
+    clustering = outcome.delivered
     chosen = clustering.is_exemplar[choices.points]
     _explain(count(chosen), size, outcome.fewest - 1)
     place = np.full(graph.n_points, -1)
@@ -263,7 +264,7 @@ def portfolio(
         utilities=clustering.similarity[targets.points],
         options=len(chosen),
         cost=float(costs[chosen].sum()),
-        net_utility=clustering.net_similarity,
+        net_utility=outcome.totals.net_similarity,
         upper_bound=outcome.upper_bound,
         seconds=time.perf_counter() - started,
         read_as=workspace.read_as,

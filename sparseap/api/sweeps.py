@@ -9,7 +9,7 @@ from sparseap.api.sweep_result import Sweep
 from sparseap.api.workspace import Workspace
 from sparseap.arrays import Float64
 from sparseap.descriptions import document_options
-from sparseap.engine.labels import Clustering
+from sparseap.engine.labels import Labels
 from sparseap.engine.preference import sweep as engine
 from sparseap.errors import InputError
 from sparseap.io.files import PathLike
@@ -111,7 +111,7 @@ def sweep(
     with Workspace(threads, client, workdir, memory_limit) as workspace:
         checkpoints = workspace.checkpoints(checkpoint, options)
         opened = workspace.open(graph, read)
-        base = preference_for(opened, opened.ids(), given)
+        base = preference_for(opened, given)
         base = 0.0 if base is None else base
         curve = engine.run(workspace.runtime, opened, base, wanted, _sums, options, checkpoints)
     if given is not None and curve.shared:
@@ -148,5 +148,6 @@ def _wanted(preferences: str | Sequence[float] | None, steps: int) -> Float64 | 
     return np.unique(values)[::-1]
 
 
-def _sums(clustering: Clustering) -> tuple[float, float]:
-    return clustering.net_similarity, clustering.data_similarity
+def _sums(labels: Labels) -> tuple[float, float]:
+    totals = labels.totals()
+    return totals.net_similarity, totals.data_similarity

@@ -12,7 +12,6 @@ from sparseap.arrays import Array, Float64, Int64, count
 from sparseap.descriptions import document_options
 from sparseap.engine.methods.affinities import affinities
 from sparseap.engine.methods.merging import merge
-from sparseap.engine.recovery import persevere
 from sparseap.errors import InputError
 from sparseap.io.files import PathLike
 from sparseap.io.ids import positions, to_arrow
@@ -180,7 +179,6 @@ def tree(
     options = ReadOptions.from_arguments(locals())
     with Workspace(threads, client, workdir, memory_limit) as workspace:
         opened = workspace.open(graph, options)
-        run = workspace.runtime
         place = positions(to_arrow(opened.ids()), to_arrow(found.ids))
         if len(place) != found.points or place.min() < 0:
             raise InputError(
@@ -188,6 +186,6 @@ def tree(
                 f"{count(place >= 0):,} of this one's {len(place):,} are among them"
             )
         labels = found.labels[place]
-        offers, links = persevere(run, None, lambda: affinities(run, opened, labels))
+        offers, links = affinities(workspace.runtime, opened, labels)
     linkage, exemplars = merge(labels, np.argsort(place)[found.exemplars], offers, links)
     return Tree(linkage=linkage, exemplars=place[exemplars], labels=found.labels)

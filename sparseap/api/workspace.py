@@ -1,7 +1,7 @@
 """Where a call does its work, and how the user's input gets there."""
 
 import contextlib
-import operator
+import functools
 import pickle
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -29,8 +29,9 @@ from sparseap.io.scratch import scratch
 from sparseap.io.store import Store
 from sparseap.io.store_writer import new_store
 from sparseap.options import Options, ReadOptions, TextOptions, check_count
-from sparseap.runtime.base import Lazy, Runtime
-from sparseap.runtime.threads import Threads
+from sparseap.runtime.base import Once, Runtime
+from sparseap.runtime.host import Host
+from sparseap.runtime.paging import scratch_folder
 
 T = TypeVar("T")
 Adapt = Callable[[EdgeList], EdgeList]
@@ -41,7 +42,7 @@ _VETTED = 20
 
 
 class Workspace(contextlib.ExitStack):
-    """A scheduler and temporary files, both let go of when the `with` block ends."""
+    """A runtime and temporary files, both let go of when the `with` block ends."""
 
     def __init__(
         self,
@@ -59,19 +60,19 @@ class Workspace(contextlib.ExitStack):
         """How the input was read, once it has been imported."""
         self._workdir = workdir
         self._limit = _in_bytes(memory_limit)
-        self._threads = Threads(threads or CPU_COUNT, self._limit)
-        self.runtime: Runtime = self._threads
+        folder = None if workdir is None else locate(workdir)
+        self._local = Host(threads or CPU_COUNT, scratch_folder(folder), self._limit)
+        self.runtime: Runtime = self._local
         with contextlib.ExitStack() as stack:
-            stack.callback(self._threads.close)
+            stack.callback(self._local.close)
             if isinstance(client, Runtime):
                 self.runtime = client
             elif client is not None:
-                from sparseap.runtime.cluster.cluster import (
-                    Cluster,  # distributed is slow to import.
-                )
+                # distributed is slow to import.
+                from sparseap.runtime.cluster.cluster import Cluster
                 from sparseap.runtime.cluster.connection import connected
 
-                self.runtime = Cluster(stack.enter_context(connected(client)))
+                self.runtime = Cluster(stack.enter_context(connected(client)), folder)
             self.push(stack.pop_all())
 
     def __exit__(self, *details: Any) -> bool | None:
@@ -83,29 +84,29 @@ class Workspace(contextlib.ExitStack):
         writable_folder(folder, what)
         self.enter_context(self.runtime.sharing(folder, written=True))
 
-    def checkpoints(self, folder: PathLike | None, options: Options) -> Checkpoints | None:
-        """A cluster needs them even unasked: to survive a loss, and to keep Dask's memory short."""
+    def checkpoints(self, folder: PathLike | None, options: Options) -> Checkpoints:
+        """A cluster needs them even unasked, to survive the loss of a worker."""
+        root = None
         if folder is not None:
             root = locate(folder)
             self.share_folder(root, f"the checkpoint folder {root}")
-            return Checkpoints(root, options, lasting=True)
-        if not self.runtime.shares_memory:
-            return Checkpoints(self.enter_context(self.scratch()), options, lasting=False)
-        if options.checkpoint_every is not None:
-            raise InputError("checkpoint_every needs a checkpoint folder: give --checkpoint")
-        return None
+        elif self.runtime is not self._local:
+            root = self.enter_context(self.scratch())
+        elif options.checkpoint_every is not None:
+            raise InputError("`checkpoint_every` needs a folder to write to: give `checkpoint`")
+        return self.enter_context(Checkpoints(root, options, lasting=folder is not None))
 
     def open(self, source: Any, options: ReadOptions, adapt: Adapt | None = None) -> Graph:
         """A store is read in place, and so is a matrix on threads. The rest is imported first."""
         if location := sources.store_at(source):
             if options != ReadOptions(options.encoding):
                 raise InputError(
-                    f"{location} is a store: symmetric, weights, columns and the other options "
-                    "for reading apply when it is imported"
+                    f"{location} is a store: `symmetric`, `weights`, `columns` and the other "
+                    "options for reading apply when it is imported"
                 )
             self.enter_context(self.runtime.sharing(location))
             return Store(location)
-        if is_matrix(source) and self.runtime is self._threads:
+        if is_matrix(source) and self.runtime is self._local:
             return Matrix(source, options)
         return self.imported(source, options, adapt)
 
@@ -127,7 +128,7 @@ class Workspace(contextlib.ExitStack):
             matrix = Matrix(source, options)
             preferences = per_point(preference, matrix.n_points, matrix.ids)
             with new_store(store):
-                building.save(self._threads, matrix, store, preferences)
+                building.save(self._local, matrix, store, preferences)
             return
         if sources.store_at(source):
             raise InputError(f"{sources.paths_of(source)[0]} is a store already")
@@ -154,27 +155,27 @@ class Workspace(contextlib.ExitStack):
         with self.scratch() as work:
             yield sources.as_files(source, work, self.runtime.client)
 
-    def hand_over(self, value: T) -> Lazy[T]:
+    def hand_over(self, value: T) -> T | Once[T]:
         """For tasks to take as an argument. It reaches workers through a file, however large."""
-        if self.runtime.shares_memory:
-            return self.runtime.task(operator.getitem, [value], 0)
+        if self.runtime is self._local:
+            return value
         file = self.enter_context(self.scratch()) / "value.pickle"
         with file.open("wb") as stream:
             pickle.dump(value, stream)
-        return self.runtime.task(_unpickle, file)
+        return Once(functools.partial(_unpickle, file))
 
     @contextlib.contextmanager
     def new_store(self, store: Location) -> Iterator[None]:
-        """For the scheduler's tasks to fill."""
+        """For the runtime's tasks to fill."""
         with new_store(store), self.runtime.sharing(store, written=True):
             yield
 
     def _importer(self, options: ReadOptions) -> Runtime:
         """A local import takes fewer threads where memory is short."""
-        if self.runtime is not self._threads:
+        if self.runtime is not self._local:
             return self.runtime
-        threads = import_threads(self._threads.hosts[0], (1 + options.symmetric) * PIECE_EDGES)
-        return self.enter_context(contextlib.closing(Threads(threads, self._limit)))
+        threads = import_threads(self._local.hosts[0], (1 + options.symmetric) * PIECE_EDGES)
+        return self.enter_context(contextlib.closing(Host(threads, self._local.pager.folder, self._limit)))
 
     @contextlib.contextmanager
     def scratch(self) -> Iterator[Location]:
@@ -185,7 +186,7 @@ class Workspace(contextlib.ExitStack):
 def refuse_on_a_cluster(threads: object, memory_limit: object) -> None:
     for name, value in ("threads", threads), ("memory_limit", memory_limit):
         if value is not None:
-            raise InputError(f"{name} applies to a local run; a cluster brings its own")
+            raise InputError(f"`{name}` applies to a local run; a cluster brings its own")
 
 
 def _in_bytes(size: int | str | None) -> int | None:
@@ -194,7 +195,7 @@ def _in_bytes(size: int | str | None) -> int | None:
     except (ValueError, TypeError, AttributeError, OverflowError):
         limit = 0
     if limit is not None and limit <= 0:
-        raise InputError(f"memory_limit must be a size such as 4GiB, not {size!r}")
+        raise InputError(f"`memory_limit` must be a size such as 4GiB, not {size!r}")
     return limit
 
 

@@ -1,6 +1,7 @@
 """The commands and their options. Each passes its arguments on to a public function."""
 
 import functools
+import inspect
 from typing import Any
 
 import click
@@ -53,12 +54,23 @@ def cluster(graph: Paths, output: str | None, as_json: bool, quiet: bool, **opti
     form = options.pop("output_format")
     prepare_output(output, graph, options, form)
     with progress(quiet):
-        result = sparseap.cluster(graph, **options)
-        if output is not None:
-            result.save(output, form)
-    show(result.summary(), as_json)
+        overview = _cluster(graph, output, form, options)
+    show(overview.summary, as_json)
     if not as_json:
-        show_exemplars(result)
+        show_exemplars(overview.clusters)
+
+
+def _cluster(graph: Paths, output: str | None, form: str | None, options: dict[str, Any]) -> Any:
+    from sparseap.api import running
+    from sparseap.api.request import ClusterRequest
+    from sparseap.io.files import locate
+
+    arguments = inspect.signature(sparseap.cluster).bind(graph, **options)
+    arguments.apply_defaults()
+    request = ClusterRequest.from_arguments(arguments.arguments)
+    if output is None:
+        return running.overview_of(running.in_memory(request))
+    return running.to_file(request, locate(output), form)
 
 
 @sparseap_group.command(summary=summaries.SWEEP)

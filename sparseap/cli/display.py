@@ -14,7 +14,6 @@ import sparseap
 from sparseap.wording import for_shell, percent, printable, spelled
 
 _SECONDS_BETWEEN_LINES = 10
-_MOST_LISTED = 30
 _SHARED = {
     True: "yes: in each run below, all points have the same preference",
     False: "no: the preferences below are added to the points' own",
@@ -91,12 +90,12 @@ def show(summary: dict[str, Any], as_json: bool) -> None:
         _show_table(runs)
 
 
-def show_exemplars(result: "sparseap.Result") -> None:
-    """If they are few enough to read."""
-    if result.clusters <= _MOST_LISTED:
+def show_exemplars(clusters: list[tuple[int, Any]]) -> None:
+    """Each cluster's size and exemplar."""
+    if clusters:
         click.echo("\n   points  exemplar")
-        for size, name in zip(result.sizes, result.ids[result.exemplars], strict=True):
-            click.echo(f"{size:9,}  {printable(str(name))}")
+    for size, name in clusters:
+        click.echo(f"{size:9,}  {printable(str(name))}")
 
 
 def _in_shell_words(summary: dict[str, Any]) -> dict[str, Any]:

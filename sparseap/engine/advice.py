@@ -2,57 +2,58 @@
 
 import numpy as np
 
-from sparseap.arrays import Float64, Int32, count
-from sparseap.engine.blocks import Blocks
-from sparseap.engine.problem import Problem, extremes
+from sparseap.arrays import Array, Float64, Int32, Int64, count
+from sparseap.engine.labels import Labels
 from sparseap.io.graph import Points
 from sparseap.kernels.rows import Rows
 from sparseap.progress import warn
+from sparseap.runtime.blocks import Blocks, stage
+from sparseap.runtime.per_block import BLOCK, View
 
 _PROBED_POINTS = 48
-_ENOUGH_POINTS, _ENOUGH_CLUSTERS = 20, 10
+_ENOUGH_POINTS = 20
+_ENOUGH_CLUSTERS = 10
 _NEARLY_ALL = 0.9
 _TOO_DEAR = 4
 """An exemplar this much dearer than all that its cluster's edges can tell apart is no choice."""
 
 
 def check_weights(blocks: Blocks) -> None:
-    run = blocks.runtime
-    if run.gather([run.task(_look_like_distances, blocks.rows[0], blocks.points[0], home=0)])[0]:
+    if any(blocks.collect(_look_like_distances, blocks.rows, blocks.points, BLOCK)):
         warn(
             "the similarities look like distances, so the farthest points count as the most "
-            "alike: if so, negate them, as --weights distance does"
+            'alike: if so, negate them, as `weights="distance"` does'
         )
 
 
-def check_preference(problem: Problem, exemplar: Int32, preference: Float64) -> None:
-    """`exemplar` has the position of each point's."""
-    blocks = problem.blocks
-    n = len(exemplar)
+@stage
+def check_preference(labels: Labels) -> None:
+    blocks = labels.blocks
+    n = blocks.graph.n_points
     if not blocks.graph.n_edges:
         return
-    sizes = np.bincount(exemplar, minlength=n)
-    if sizes.all() and problem.fixed.all():
-        highest = blocks.assemble(blocks.runtime.map(_best, blocks.rows)).max()
+    if labels.exemplars.count == labels.problem.fixed.count == n:
         warn(
             "the preference is above every similarity, so each point is its own cluster: "
-            f"the highest similarity is {highest:.6g}"
+            f"the highest similarity is {max(blocks.collect(np.max, blocks.best)):.6g}"
         )
-    elif n >= _ENOUGH_POINTS and (alone := count(sizes == 1)) >= _NEARLY_ALL * n:
+        return
+    columns = labels.choices.field("column"), View(len, blocks.ranks)
+    sizes = blocks.map(np.asarray, blocks.reduce(View(_sum_by_cluster, *columns, None)))
+    alone = sum(blocks.collect(count, View(np.equal, sizes, 1)))
+    others = labels.exemplars.count - alone
+    if n >= _ENOUGH_POINTS and alone >= _NEARLY_ALL * n:
         warn(
             f"{alone:,} of {n:,} points are clusters by themselves: "
-            "lower the --preference, or ask for a number of --clusters"
+            "lower the `preference`, or give `n_clusters`"
         )
-    elif count(sizes > 1) >= _ENOUGH_CLUSTERS and 2 * blocks.graph.n_edges < n * (n - 1):
-        best = blocks.assemble(blocks.runtime.map(_best, blocks.rows))
-        told = np.bincount(exemplar, blocks.assemble(blocks.runtime.map(_spans, blocks.rows)), n)
-        which = (sizes > 1) & np.isfinite(preference) & np.isfinite(best)
-        as_exemplar = best[which] - preference[which]
-        told = told[which]
-        if 2 * count((told > 0) & (as_exemplar / _TOO_DEAR > told)) > count(sizes > 1):
+    elif others >= _ENOUGH_CLUSTERS and 2 * blocks.graph.n_edges < n * (n - 1):
+        spans = View(_spans, blocks.best, blocks.worst)
+        told = blocks.reduce(View(_sum_by_cluster, *columns, spans))
+        if 2 * sum(blocks.collect(_too_dear, sizes, told, blocks.best, labels.preference)) > others:
             warn(
                 "the graph is too sparse for this preference: most clusters end where their "
-                "edges do. Raise the --preference, or use more --neighbors or --far links"
+                "edges do. Raise the `preference`, or use more `neighbors` or `far` links"
             )
 
 
@@ -68,13 +69,15 @@ def check_count(found: int, clusters: int, least: int) -> None:
     warn(f"{why}. The result is the smallest found, with {found:,}; more edges allow fewer")
 
 
-def _look_like_distances(rows: Rows, points: Points) -> bool:
+def _look_like_distances(rows: Rows, points: Points, block: int) -> bool:
     """In a triangle of distances, or of their squares, no side is above four times the next.
 
     Similarities break that where two points are alike and the third is not. The opposite pattern,
     one small value and two large, is evidence for distances; so is a diagonal of zeros. One
     above zero is evidence against.
     """
+    if block:  # The first points are enough.
+        return False
     n = min(_PROBED_POINTS, len(points.rank))
     stop = rows.indptr[n]
     sources = np.repeat(np.arange(n), np.diff(rows.indptr[: n + 1]))
@@ -91,11 +94,17 @@ def _look_like_distances(rows: Rows, points: Points) -> bool:
     return bool(np.mean(low < middle / 2) > (0 if hollow else 0.2) and (hollow or len(low) >= 60))
 
 
-def _best(rows: Rows) -> Float64:
-    return extremes(rows)[0]
+def _sum_by_cluster(column: Int32, n_columns: int, values: Float64 | None) -> Array:
+    return np.bincount(column, values, n_columns)
 
 
-def _spans(rows: Rows) -> Float64:
-    best, worst = extremes(rows)
+def _spans(best: Float64, worst: Float64) -> Float64:
     with np.errstate(over="ignore", invalid="ignore"):
         return np.where(best > -np.inf, best - worst, 0)
+
+
+def _too_dear(sizes: Int64, told: Float64, best: Float64, preference: Float64) -> int:
+    """`told` has, for each exemplar, how much its members' edges can tell apart."""
+    which = (sizes > 1) & np.isfinite(preference) & np.isfinite(best)
+    as_exemplar = best[which] - preference[which]
+    return count((told[which] > 0) & (as_exemplar / _TOO_DEAR > told[which]))

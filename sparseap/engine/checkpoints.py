@@ -1,141 +1,222 @@
-"""When to write a checkpoint, and which one a run may resume from."""
+"""When to write a checkpoint, and which one to resume from.
 
+Each long loop of a run has a `Series` of checkpoints in a folder of its own: the messages at each
+preference, each search and each bound.
+"""
+
+import contextlib
 import dataclasses
+import hashlib
 import time
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol, Self, TypeVar
 
-from sparseap.arrays import Float64
-from sparseap.engine.messages import Verdict
 from sparseap.engine.problem import Problem
-from sparseap.engine.stopping import Course, Tally
+from sparseap.engine.stopping import History
 from sparseap.errors import InputError
 from sparseap.io import checkpoints
 from sparseap.io.checkpoints import Checkpoint, SavedPart
 from sparseap.io.documents import DamageError
 from sparseap.io.files import Location, reason
-from sparseap.kernels.costs import Costs
 from sparseap.kernels.hashing import hash_rows, hash_values
-from sparseap.kernels.rows import Rows
 from sparseap.options import Options
 from sparseap.progress import report, warn
-from sparseap.runtime.base import PerBlock
+from sparseap.runtime.blocks import Blocks
+from sparseap.runtime.interrupts import StoppedError
+from sparseap.runtime.per_block import Marks
+
+Progress = TypeVar("Progress")
+Progress_contra = TypeVar("Progress_contra", contravariant=True)
 
 _SHARE = 0.07
-"""Of the time spent iterating, at most this goes to checkpoints."""
-_FIRST_GUESS = 0.01, 1e-7
-"""Seconds per checkpoint and per slot of a thread, until one has been timed."""
+"""Of the time spent iterating, at most this goes to checkpoints, unless workers are being lost."""
+_GUESSED_SECONDS = 0.01
+_GUESSED_SECONDS_PER_VALUE = 1e-7
+"""What a checkpoint takes, until one has been timed."""
 _DECISIVE = ("damping", "convergence_iter", "tol", "seed", "method", "temperature", "no_singletons")
 """The options that steer the iterations. The others may change when a run resumes."""
 _MOST_DAMAGED = 5
+_REMEDY = "remove it, or choose another `checkpoint`"
 
 
-class Passing(Protocol):
-    """The messages of a run, by any rule. `Messages` documents the methods."""
+class Resumable(Protocol[Progress_contra]):
+    """What hosts hold of a loop. The driver's part is its progress: a dataclass, fit for JSON,
+    that counts in `iteration`.
+    """
 
-    slots_per_thread: int
+    blocks: Blocks
+    size: int
+    """About how many values a checkpoint has."""
 
     def reset(self) -> None: ...
-    def save(self, folder: Location, heads: bool) -> list[SavedPart | OSError]: ...
-    def restore(self, checkpoint: Checkpoint, dampings: list[float]) -> None: ...
-    def rehearse(self) -> None: ...
-    def advance(self, iterations: range, damping: float, since: int) -> Tally: ...
-    def verdict(self, since: int) -> PerBlock[Verdict]: ...
+    def save(self, folder: Location, progress: Progress_contra) -> list[SavedPart | OSError]: ...
+    def restore(self, checkpoint: Checkpoint, progress: Progress_contra) -> None: ...
+
+
+@dataclasses.dataclass
+class Pace:
+    """In seconds, for the whole run."""
+
+    cost: float = 0
+    """Of the next checkpoint."""
+    saving: float = 0
+    working: float = 0
+    unsaved: float = 0
+
+    def is_due(self, losses: int) -> bool:
+        """Where workers are lost, the best interval is known from how often (Young 1974)."""
+        if losses and self.unsaved**2 >= 2 * self.cost * self.working / losses:
+            return True
+        return self.saving + self.cost <= _SHARE * self.working
 
 
 class Checkpoints:
-    """The checkpoints of one run. They are `lasting` if the user asked for them."""
+    """Those of one run, in `root` if there is one. They are `lasting` if the user asked for them.
 
-    def __init__(self, root: Location, options: Options, lasting: bool) -> None:
+    As a context, it tells a user who interrupts the run how to go on.
+    """
+
+    def __init__(self, root: Location | None, options: Options, lasting: bool = False) -> None:
+        self.options = options
         self.lasting = lasting
-        self.resumed_from: int | None = None
-        """Where an earlier run left off."""
-        self.iteration = 0
-        """Of the latest one."""
-        self.root = self._top = root
-        self._options = options
-        self._run: dict[str, Any] = {name: getattr(options, name) for name in _DECISIVE}
-        self._latest: Location | None = None
-        self._damaged: set[str] = set()
-        self._visited: set[str] = set()
-        self._cost = self._spent = self._iterated = 0.0
-        self._find()  # Other options are refused before any work is done.
+        self.pace = Pace()
+        self.latest: str | None = None
+        """How far the latest checkpoint has got, in words."""
+        self._root = root
+        self._folder = ""
+        self._graph: str | None = None
+        self._series: dict[str, Series] = {}
+        self._of_messages: list[Series] = []
+        self._messages_in("").find()  # Other options are refused before any work is done.
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, KeyboardInterrupt) and self.lasting and self.latest:
+            error.add_note(f"run it again to resume from {self.latest}")
+
+    @property
+    def resumed_from(self) -> int | None:
+        """The iteration at which an earlier run had left the messages."""
+        found = [each.resumed_from for each in self._of_messages if each.resumed_from is not None]
+        return found[-1] if found else None
 
     def enter(self, name: str) -> None:
         """Where messages are passed several times, each time has a folder of its own."""
-        self.root = self._top / name
-        self.iteration = 0
-        self.root.make_folder()
+        self._folder = name
 
-    def identify(self, problem: Problem) -> None:
-        """Take the fingerprints of the graph and its preferences, while the rows are loaded."""
+    def of_messages(self, problem: Problem) -> "Series":
+        series = self._messages_in(self._folder)
+        if self.lasting:
+            series.run |= self._fingerprints(problem)
+        self._of_messages.append(series)
+        return series
+
+    def of_refinement(self, kind: str, problem: Problem, start: Marks, *details: object) -> "Series":
+        """The folder is named after all that the outcome depends on, so none can be mistaken."""
+        if self._root is None:
+            return Series(self, None, f"{kind} step")
+        inputs = self._fingerprints(problem), problem.seed, problem.counted, problem.scale, details
+        digest = hashlib.sha256(repr(inputs).encode())
+        digest.update(start.bits.data)
+        name = f"{kind}-{digest.hexdigest()[:16]}"
+        return self._series.setdefault(name, Series(self, self._root / name, f"{kind} step"))
+
+    def _messages_in(self, name: str) -> "Series":
+        if name not in self._series:
+            folder = self._root / name if self._root and name else self._root
+            series = self._series[name] = Series(self, folder, "iteration", self._check_length)
+            series.run = {option: getattr(self.options, option) for option in _DECISIVE}
+        return self._series[name]
+
+    def _check_length(self, checkpoint: Checkpoint) -> None:
+        if (iteration := History(**checkpoint.progress).iteration) > self.options.max_iter:
+            raise InputError(
+                f"the checkpoint {checkpoint.folder.parent} is at iteration {iteration}, "
+                f"beyond `max_iter` ({self.options.max_iter}): {_REMEDY}"
+            )
+
+    def _fingerprints(self, problem: Problem) -> dict[str, Any]:
+        """That of the graph takes a pass over the edges, and matters only to a later run."""
         blocks = problem.blocks
-        graph = problem.blocks.graph
-        hashes = blocks.runtime.collect(
-            _fingerprints, blocks.rows, problem.costs, problem.preference, blocks.starts
-        )
-        edges, preferences = map(sum, zip(*hashes, strict=True))
-        self._run["graph"] = f"{graph.n_points} points, {graph.n_edges} edges, hash {edges:x}"
-        self._run["preference"] = f"hash {preferences:x}"
+        graph = blocks.graph
+        if self.lasting and not self._graph:
+            edges = sum(blocks.collect(hash_rows, blocks.rows, blocks.ranks, blocks.starts))
+            self._graph = f"{graph.n_points} points, {graph.n_edges} edges, hash {edges:x}"
+        preferences = sum(blocks.collect(hash_values, problem.preference, blocks.ranks))
+        return {"graph": self._graph, "preference": f"hash {preferences:x}"}
 
-    def restore(self, messages: Passing) -> Course:
-        """Set `messages` to the latest whole checkpoint, or to the beginning."""
-        fresh = self.root.path not in self._visited
-        while checkpoint := self._find():
-            course = Course(**checkpoint.course)
-            try:
-                messages.restore(checkpoint, course.dampings)
-            except DamageError as error:
-                self._pass_over(checkpoint.folder, error)
-                continue
-            if fresh:
-                self.resumed_from = course.iteration
-            break
-        else:
-            course = Course()
-            messages.reset()
-        if fresh:
-            messages.rehearse()
-            self._cost = _FIRST_GUESS[0] + _FIRST_GUESS[1] * messages.slots_per_thread
-        self._latest = checkpoint.folder if checkpoint else None
-        self.iteration = course.iteration
-        self._visited.add(self.root.path)
-        return course
 
-    def is_due(self, iteration: int, seconds: float) -> bool:
-        """Called after each batch of iterations, with the time that it took."""
-        self._iterated += seconds
-        if every := self._options.checkpoint_every:
-            return iteration % every == 0
-        return self._spent + self._cost <= _SHARE * self._iterated
+class Series:
+    """The checkpoints of one loop. With no `folder` it writes none."""
 
-    def save(self, messages: Passing, course: Course, reload: bool) -> Course:
-        """A failure is only a warning: the run goes on, and the last checkpoint stays.
+    def __init__(
+        self,
+        owner: Checkpoints,
+        folder: Location | None,
+        unit: str,
+        check: Callable[[Checkpoint], None] = lambda checkpoint: None,
+    ) -> None:
+        self.run: dict[str, Any] = {}
+        """What a checkpoint must have in common with this run."""
+        self.resumed_from: int | None = None
+        self._owner = owner
+        self._folder = folder
+        self._unit = unit
+        self._check = check
+        self._latest: Location | None = None
+        self._saved_at = 0
+        self._damaged: set[str] = set()
+        self._is_fresh = True
+        self._stepped_at = 0.0
+        self._loop: tuple[Resumable[Any], Any] | None = None
 
-        Dask remembers every task behind a result. `reload` replaces the messages by tasks that
-        only read the files, so that it can forget them.
+    @contextlib.contextmanager
+    def resume(self, state: Resumable[Progress], kind: type[Progress]) -> Iterator[Progress]:
+        """Around a loop, which is to update its progress in place. Starts from the latest whole
+        checkpoint, or from the beginning. A request to stop waits for the next `save_if_due`.
         """
-        if course.iteration == self.iteration:
-            return course
-        report(f"Writing a checkpoint of iteration {course.iteration}")
-        started = time.monotonic()
-        checkpoints.prune(self.root, keep=self._latest)
+        progress = self._restore(state, kind)
+        interrupts = state.blocks.runtime.interrupts
+        self._stepped_at = time.monotonic()
+        self._loop = state, progress
         try:
-            folder = checkpoints.new_folder(self.root, course.iteration)
-            parts = list(map(_written, messages.save(folder, heads=not course.settled)))
-            checkpoints.commit(Checkpoint(folder, self._run, dataclasses.asdict(course), parts))
-        except OSError as error:
-            checkpoints.prune(self.root, keep=self._latest)
-            warn(f"cannot write a checkpoint to {self.root}: {reason(error)}")
-        else:
-            self._latest = folder
-            self.iteration = course.iteration
-            course = self.restore(messages) if reload else course
-        self._cost = time.monotonic() - started
-        self._spent += self._cost
-        return course
+            with interrupts.held() if self._owner.lasting else contextlib.nullcontext():
+                yield progress
+                if self._owner.lasting:
+                    self._save(state, progress)
+        finally:
+            self._loop = None
 
-    def _find(self) -> Checkpoint | None:
-        for folder in checkpoints.committed(self.root):
+    def save_if_due(self) -> None:
+        """After each step of the loop. Also saves ahead of anything that would lose the state."""
+        if self._folder is None:
+            return
+        assert self._loop
+        state, progress = self._loop
+        runtime = state.blocks.runtime
+        pace = self._owner.pace
+        seconds = time.monotonic() - self._stepped_at
+        pace.working += seconds
+        pace.unsaved += seconds
+        stopping = runtime.interrupts.pending and self._owner.lasting
+        moving = not stopping and runtime.has_grown()
+        losing = runtime.losses > runtime.losses_at_checkpoint
+        if every := self._owner.options.checkpoint_every:
+            due = progress.iteration // every > self._saved_at // every
+        else:
+            due = pace.is_due(runtime.losses)
+        if due or losing or moving or stopping:
+            self._save(state, progress)
+        if stopping:
+            raise StoppedError("interrupted")
+        if moving and self._saved_at == progress.iteration:
+            runtime.regroup()
+        self._stepped_at = time.monotonic()
+
+    def find(self) -> Checkpoint | None:
+        for folder in checkpoints.committed(self._folder) if self._folder else []:
             if folder.path not in self._damaged:
                 try:
                     return self._checked(checkpoints.open_checkpoint(folder))
@@ -143,25 +224,71 @@ class Checkpoints:
                     self._pass_over(folder, error)
         return None
 
+    def _restore(self, state: Resumable[Any], kind: type[Any]) -> Any:
+        while checkpoint := self.find():
+            progress = kind(**checkpoint.progress)
+            try:
+                state.restore(checkpoint, progress)
+                break
+            except DamageError as error:
+                self._pass_over(checkpoint.folder, error)
+        else:
+            progress = kind()
+            state.reset()
+        self._note_saved(checkpoint.folder if checkpoint else None, progress.iteration)
+        if self._is_fresh:
+            self.resumed_from = progress.iteration if checkpoint else None
+            per_thread = state.size / state.blocks.runtime.threads
+            self._owner.pace.cost = _GUESSED_SECONDS + _GUESSED_SECONDS_PER_VALUE * per_thread
+        if self._folder and (checkpoint or not self._is_fresh):
+            report(f"Going on from {self._unit} {progress.iteration}")
+        self._is_fresh = False
+        return progress
+
+    def _save(self, state: Resumable[Any], progress: Any) -> None:
+        """A failure is only a warning: the run goes on, and the last checkpoint stays."""
+        assert self._folder
+        if progress.iteration == self._saved_at:
+            return
+        report(f"Writing a checkpoint of {self._unit} {progress.iteration}")
+        started = time.monotonic()
+        checkpoints.prune(self._folder, keep=self._latest)
+        try:
+            folder = checkpoints.new_folder(self._folder, progress.iteration)
+            parts = list(map(_written, state.save(folder, progress)))
+            checkpoints.commit(Checkpoint(folder, self.run, dataclasses.asdict(progress), parts))
+        except OSError as error:
+            checkpoints.prune(self._folder, keep=self._latest)
+            warn(f"cannot write a checkpoint to {self._folder}: {reason(error)}")
+        else:
+            self._note_saved(folder, progress.iteration)
+            state.blocks.runtime.losses_at_checkpoint = state.blocks.runtime.losses
+        pace = self._owner.pace
+        pace.cost = time.monotonic() - started
+        pace.saving += pace.cost
+        pace.unsaved = 0
+
+    def _note_saved(self, folder: Location | None, iteration: int) -> None:
+        self._latest = folder
+        self._saved_at = iteration
+        if folder:
+            self._owner.latest = f"{self._unit} {iteration}"
+
     def _pass_over(self, folder: Location, error: DamageError) -> None:
         self._damaged.add(folder.path)
         if len(self._damaged) > _MOST_DAMAGED:
-            raise InputError(f"the storage of {self.root} keeps damaging checkpoints") from error
+            raise InputError(f"the storage of {self._folder} keeps damaging checkpoints") from error
         warn(str(error))
 
     def _checked(self, checkpoint: Checkpoint) -> Checkpoint:
-        remedy = "remove it, or choose another --checkpoint"
-        for name, mine in self._run.items():
+        for name, mine in self.run.items():
             if (theirs := checkpoint.run.get(name, getattr(Options, name, None))) != mine:
+                what = name if name == "graph" else f"`{name}`"
                 raise InputError(
-                    f"the checkpoint {self.root} belongs to a run with another {name} "
-                    f"({_shown(theirs)}, not {_shown(mine)}): {remedy}"
+                    f"the checkpoint {self._folder} belongs to a run with another {what} "
+                    f"({_shown(theirs)}, not {_shown(mine)}): {_REMEDY}"
                 )
-        if (iteration := Course(**checkpoint.course).iteration) > self._options.max_iter:
-            raise InputError(
-                f"the checkpoint {self.root} is at iteration {iteration}, "
-                f"beyond max_iter ({self._options.max_iter}): {remedy}"
-            )
+        self._check(checkpoint)
         return checkpoint
 
 
@@ -169,10 +296,6 @@ def _written(part: SavedPart | OSError) -> SavedPart:
     if isinstance(part, OSError):
         raise part
     return part
-
-
-def _fingerprints(rows: Rows, costs: Costs, preference: Float64, start: int) -> tuple[int, int]:
-    return hash_rows(rows, costs.rank, start), hash_values(preference, costs.rank)
 
 
 def _shown(value: object) -> str:

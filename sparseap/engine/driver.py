@@ -1,33 +1,73 @@
-"""A run from start to end: load, propagate, refine, prove."""
+"""A run from start to end: load, pass messages, decide, finish.
 
-from typing import NamedTuple
+This is the driver's part. It sees counts, and a bit for each point. Whatever touches edges is a
+stage, which the hosts run on their blocks.
+"""
 
-from sparseap.arrays import Bool, Float64, count
+import functools
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
 from sparseap.engine import advice
-from sparseap.engine.blocks import Blocks
-from sparseap.engine.checkpoints import Checkpoints
-from sparseap.engine.labels import Clustering, certainty, label
+from sparseap.engine.checkpoints import Checkpoints, Series
+from sparseap.engine.labels import Labels, Totals, label, update_and_measure
+from sparseap.engine.memory import load_blocks
+from sparseap.engine.messages import MaxSum
 from sparseap.engine.methods import no_singletons
-from sparseap.engine.preference import exactly_k as counting
+from sparseap.engine.methods.sum_product import FullMessages
+from sparseap.engine.preference import exactly_k
 from sparseap.engine.preference.shifts import Shifts
-from sparseap.engine.problem import Problem, pose, resolve
-from sparseap.engine.propagation import Passage, propagate
-from sparseap.engine.recovery import persevere
-from sparseap.engine.refine import refining
-from sparseap.engine.refine import solver as exact
-from sparseap.engine.refine.finishing import as_verdict, cover, total_cost
-from sparseap.engine.stopping import Monitor
+from sparseap.engine.problem import Problem, make_problem, resolve_preference
+from sparseap.engine.propagation import Decisions, Messages, Propagation
+from sparseap.engine.refine import refining, solver
+from sparseap.engine.refine.finishing import cover, settle
+from sparseap.engine.stopping import History, Monitor
 from sparseap.io.exemplars import Init, Start
 from sparseap.io.graph import Graph
 from sparseap.io.preferences import Preference, Quantile
 from sparseap.options import Options
 from sparseap.progress import report
-from sparseap.runtime.base import Runtime
+from sparseap.runtime.base import Runtime, despite_losses
+from sparseap.runtime.per_block import Marks
+
+T = TypeVar("T")
 
 
-class Outcome(NamedTuple):
-    clustering: Clustering
-    certainty: dict[str, Float64]
+def propagate(
+    problem: Problem, options: Options, checkpoints: Checkpoints, probing: bool = False
+) -> Propagation:
+    """Affinity propagation (Frey & Dueck 2007). When `probing`, this is one run of several.
+
+    The result is a valid clustering, whether or not the messages have converged.
+    """
+    series = checkpoints.of_messages(problem)
+    rule = MaxSum if options.is_plain else FullMessages
+    messages = rule(problem, options, probing)
+    monitor = Monitor(options, problem.blocks.graph.n_points, messages.fixed_exemplars, probing)
+    decisions = _iterate(messages, monitor, series)
+    beliefs = messages.beliefs
+    del messages  # They must be gone before the rows come back.
+    report("Finishing")
+    return Propagation(settle(problem, decisions), monitor, beliefs)
+
+
+@despite_losses
+def _iterate(messages: Messages, monitor: Monitor, series: Series) -> Decisions:
+    """Update responsibilities and availabilities until the exemplars stop changing."""
+    update = messages.update
+    if monitor.options.record_similarity:
+        update = functools.partial(update_and_measure, messages)
+    with series.resume(messages, History) as monitor.history:
+        while iterations := monitor.next_batch():
+            counts = update(iterations, monitor.damping, monitor.window_start(iterations[-1]))
+            monitor.record(counts)
+            series.save_if_due()
+    return messages.decide(monitor.window_start(monitor.iteration))
+
+
+class Outcome(NamedTuple, Generic[T]):
+    delivered: T
+    totals: Totals
     monitor: Monitor | None
     """Of the message passing that led to the clustering, if any did."""
     upper_bound: float | None
@@ -35,85 +75,94 @@ class Outcome(NamedTuple):
     """No clustering has fewer clusters."""
 
 
+class _Found(NamedTuple):
+    problem: Problem
+    exemplars: Marks
+    propagation: Propagation | None
+    fewest: int = 0
+
+
 def run(
-    scheduler: Runtime,
+    runtime: Runtime,
     graph: Graph,
     preference: Preference | None,
     start: Start,
     options: Options,
-    checkpoints: Checkpoints | None,
+    checkpoints: Checkpoints,
+    deliver: Callable[[Labels], T],
+    to_file: bool = False,
     advise: bool = True,
-) -> Outcome:
-    """With no `preference`: the one found for the number of clusters, or else the median."""
+) -> Outcome[T]:
+    """With no `preference`: the one found for the number of clusters, or else the median.
+
+    `deliver` takes the labels from the hosts: into this process, or `to_file`.
+    """
     if options.refine == "exact":
-        exact.check_size(graph)
+        solver.check_size(graph)
     if options.no_singletons:
         no_singletons.check_clusters(graph.n_points, options.n_clusters)
+    blocks = load_blocks(runtime, graph, options.blocks, whole_result=not to_file)
+    if advise:
+        advice.check_weights(blocks)
+    default = 0.0 if options.n_clusters else Quantile(0.5)
+    given = resolve_preference(blocks, default if preference is None else preference)
 
-    def attempt() -> Outcome:
-        report(f"Loading {graph.n_edges:,} edges")
-        blocks = Blocks(scheduler, graph, options.blocks)
-        if advise:
-            advice.check_weights(blocks)
-        default = 0.0 if options.n_clusters else Quantile(0.5)
-        preferences = resolve(blocks, default if preference is None else preference)
-        if options.n_clusters is None:
-            problem = pose(blocks, preferences, options.seed)
-            fewest = 0
-            exemplar, passage = _by_preference(problem, start, options, checkpoints)
+    @despite_losses
+    def attempt() -> Outcome[T]:
+        if options.n_clusters:
+            found = _by_count(Shifts(blocks, given), options.n_clusters, start, options, checkpoints)
         else:
-            shifts = Shifts(blocks, preferences)
-            problem, exemplar, passage, fewest = _by_count(shifts, start, options, checkpoints)
-        exemplar, proof = refining.conclude(problem, exemplar, options)
-        shown = problem.preference if preference is None else preferences
-        clustering = label(problem, shown, exemplar)
-        highest = proof.upper_bound(clustering.similarity) if proof and options.bound else None
-        monitor, beliefs = passage or (None, None)
-        if options.no_singletons:
-            clustering = no_singletons.finish(problem, clustering, beliefs, options)
-        if advise and options.n_clusters:
-            advice.check_count(count(exemplar), options.n_clusters, fewest)
-        elif advise:
-            advice.check_preference(problem, clustering.exemplar, clustering.preference)
-        return Outcome(
-            clustering, certainty(problem, clustering, beliefs), monitor, highest, fewest
-        )
+            problem = make_problem(blocks, given, options.seed)
+            found = _by_preference(problem, start, options, checkpoints)
+        problem, exemplars, propagation, fewest = found
+        exemplars, proof = refining.conclude(problem, exemplars, options, checkpoints)
 
-    return persevere(scheduler, checkpoints, attempt)
+        shown = problem.preference if preference is None else given
+        labels = label(problem, shown, exemplars, propagation.beliefs if propagation else None)
+        totals = labels.totals()
+        upper_bound = proof.upper_bound(totals) if proof and options.bound else None
+        if options.no_singletons:
+            labels = no_singletons.finish(labels, options)
+            totals = labels.totals()
+        if advise and options.n_clusters:
+            advice.check_count(exemplars.count, options.n_clusters, fewest)
+        elif advise:
+            advice.check_preference(labels)
+        monitor = propagation.monitor if propagation else None
+        return Outcome(deliver(labels), totals, monitor, upper_bound, fewest)
+
+    return attempt()
 
 
 def _by_preference(
-    problem: Problem, start: Start, options: Options, checkpoints: Checkpoints | None
-) -> tuple[Bool, Passage | None]:
+    problem: Problem, start: Start, options: Options, checkpoints: Checkpoints
+) -> _Found:
     if isinstance(start, Init):
-        verdict, passage = propagate(problem, options, checkpoints)
+        propagation = propagate(problem, options, checkpoints)
+        decisions = propagation.decisions
     else:
-        verdict = cover(problem, start)
-        passage = None
-    return refining.improve(problem, verdict, options), passage
+        propagation = None
+        decisions = cover(problem, problem.blocks.deal(start))
+    return _Found(problem, refining.improve(problem, decisions, options, checkpoints), propagation)
 
 
 def _by_count(
-    shifts: Shifts, start: Start, options: Options, checkpoints: Checkpoints | None
-) -> tuple[Problem, Bool, Passage | None, int]:
-    assert options.n_clusters
-    clusters = options.n_clusters
-    passage = None
-    counting.check_clusters(shifts, clusters)
+    shifts: Shifts, clusters: int, start: Start, options: Options, checkpoints: Checkpoints
+) -> _Found:
+    blocks = shifts.blocks
+    exactly_k.check_clusters(shifts, clusters)
     top, depth = shifts.aim(clusters)
+    propagation = None
+    first = None if isinstance(start, Init) else blocks.marks(blocks.deal(start))
     if start is Init.MESSAGES:
-        depth, start, passage = counting.probe(shifts, top, depth, clusters, options, checkpoints)
-    problem = pose(shifts.blocks, shifts.apply(top - depth), options.seed, counted=True)
 
-    lander = counting.Lander(problem, clusters, options)
-    best = None
-    for restart in range(options.restarts):
-        if options.restarts > 1:
-            report(f"Start {restart + 1:,} of {options.restarts:,}")
-        exemplar = lander.land(lander.draw(restart) if isinstance(start, Init) else start)
-        exemplar = refining.improve(problem, as_verdict(problem, exemplar), options)
-        merit = count(exemplar), total_cost(problem, exemplar)
-        if best is None or merit < best[0]:
-            best = merit, exemplar
-    assert best
-    return problem, best[1], passage, lander.least
+        def try_shift(shift: float, is_first: bool) -> Propagation:
+            shifts.announce(shift, checkpoints, is_first)
+            problem = make_problem(blocks, shifts.apply(shift), options.seed)
+            return propagate(problem, options, checkpoints, probing=True)
+
+        depth, propagation = exactly_k.probe(shifts, top, depth, clusters, try_shift)
+        first = propagation.decisions.exemplars
+    problem = make_problem(blocks, shifts.apply(top - depth), options.seed, counted=True)
+    exemplars, fewest = exactly_k.best_of_starts(problem, clusters, first, options, checkpoints)
+    return _Found(problem, exemplars, propagation, fewest)

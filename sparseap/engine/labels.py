@@ -1,26 +1,45 @@
 """From exemplars to each point's cluster, and how sure that is."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Float64, Floats, Int32
-from sparseap.engine.methods.sum_product import Beliefs
+from sparseap.arrays import Bool, Float64, Int32, Int64
 from sparseap.engine.problem import Problem
-from sparseap.kernels.beliefs import EdgeValues, favourites
-from sparseap.kernels.costs import Costs
+from sparseap.engine.propagation import Beliefs, Messages
+from sparseap.engine.stopping import Counts
+from sparseap.kernels.beliefs import EdgeValues
+from sparseap.kernels.exact_sums import exact_sum, to_float
 from sparseap.kernels.rows import Rows, first_marked, rivals
-from sparseap.partition.order import inverse
-from sparseap.runtime.base import PerBlock
+from sparseap.runtime.blocks import Blocks, stage
+from sparseap.runtime.per_block import Marks, PerBlock, View
+
+
+class Choices(NamedTuple):
+    """For each point of a block."""
+
+    column: Int32
+    """Of its exemplar."""
+    similarity: Float64
+    """To its exemplar, free of noise. An exemplar has its preference here."""
+
+
+class Totals(NamedTuple):
+    net_similarity: float
+    """Without preferences of plus infinity."""
+    data_similarity: float
+    magnitude: float
+    """The sum of the sizes of the terms, which limits the error of any way to add them."""
+    shared_preference: float | None
 
 
 class Clustering(NamedTuple):
-    """For each point, in id order."""
+    """For each point of the graph, in id order and in one process."""
 
     exemplar: Int32
     """The position of its exemplar."""
     similarity: Float64
-    """To its exemplar, free of noise. An exemplar has its preference here."""
     preference: Float64
 
     @property
@@ -28,90 +47,104 @@ class Clustering(NamedTuple):
         marked: Bool = self.exemplar == np.arange(len(self.exemplar))
         return marked
 
-    @property
-    def net_similarity(self) -> float:
-        return float(self.similarity[self.similarity < np.inf].sum())
+
+@dataclass(frozen=True)
+class Labels:
+    """A clustering that stays with the blocks."""
+
+    problem: Problem
+    preference: PerBlock[Float64]
+    exemplars: Marks
+    choices: PerBlock[Choices]
+    beliefs: Beliefs | None
 
     @property
-    def data_similarity(self) -> float:
-        return float(self.similarity[~self.is_exemplar].sum())
+    def blocks(self) -> Blocks:
+        return self.problem.blocks
+
+    @property
+    def exemplar_ranks(self) -> PerBlock[Int32]:
+        """For each point, the position of its exemplar in id order."""
+        return View(np.take, self.blocks.ranks, self.choices.field("column"))
+
+    def totals(self) -> Totals:
+        shares = self.blocks.collect(_totals, self.choices, self.exemplars, self.preference)
+        *sums, lowest, highest = zip(*shares, strict=True)
+        net, data, magnitude = (to_float(sum(each)) for each in sums)
+        return Totals(net, data, magnitude, min(lowest) if min(lowest) == max(highest) else None)
+
+    def certainty(self) -> dict[str, PerBlock[Float64]]:
+        """Columns of the output: sum-product's probabilities, or else the margin."""
+        blocks = self.blocks
+        taken = blocks.rows, blocks.ranks, blocks.marked_columns(self.exemplars), self.exemplar_ranks
+        if not (self.beliefs and self.beliefs.temperature):
+            return {"margin": View(_margins, *taken)}
+        logs, temperature = self.beliefs
+        return {
+            "probability": View(_chances, logs.field("own"), temperature),
+            "confidence": View(_chances, View(_chosen, *taken, logs), temperature),
+        }
+
+    def assemble(self) -> Clustering:
+        columns = self.exemplar_ranks, self.choices.field("similarity"), self.preference
+        return Clustering(*self.blocks.assemble_all(*columns))
 
 
 def label(
-    problem: Problem,
-    preference: PerBlock[Float64],
-    exemplar: Bool,
-    beliefs: PerBlock[Float64] | None = None,
-) -> Clustering:
-    """Each member takes its best exemplar, or the one that it has the most `beliefs` in."""
+    problem: Problem, preference: PerBlock[Float64], exemplars: Marks, beliefs: Beliefs | None = None
+) -> Labels:
+    """Each member takes its best exemplar."""
     blocks = problem.blocks
-    marked = blocks.exchange.spread(blocks.deal(exemplar))
-    state = blocks.rows, problem.costs, preference, marked, beliefs
-    ranks, parts = zip(*blocks.runtime.collect(_label, *state), strict=True)
-    order = inverse(np.concatenate(ranks))
-    return Clustering(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
+    choices = blocks.cached(choose, problem.rows, preference, blocks.marked_columns(exemplars))
+    return Labels(problem, preference, exemplars, choices, beliefs)
 
 
-def relabel(problem: Problem, clustering: Clustering, exemplar: Int32) -> Clustering:
-    """With each point at the `exemplar` that is given for it."""
-    blocks = problem.blocks
-    marked = exemplar == np.arange(len(exemplar))
-    given = blocks.exchange.spread(blocks.deal(marked)), blocks.deal(exemplar)
-    offered = blocks.rows.field("values"), blocks.deal(clustering.preference)
-    found = blocks.runtime.map(_chosen, blocks.rows, problem.costs, *given, *offered)
-    return Clustering(exemplar, blocks.assemble(found), clustering.preference)
-
-
-def net_similarity(problem: Problem, exemplar: PerBlock[Bool]) -> float | None:
-    """Of exemplars that may leave points unserved, which then stand alone. None if there are no
-    exemplars, or such a point may not be one.
-    """
-    blocks = problem.blocks
-    run = problem.blocks.runtime
-    gains = run.map(_gains, blocks.rows, problem.preference, blocks.exchange.spread(exemplar))
-    similarity = blocks.assemble(gains)
-    total = float(similarity[similarity < np.inf].sum())
-    return total if np.isfinite(total) and any(run.collect(np.any, exemplar)) else None
-
-
-def certainty(
-    problem: Problem, clustering: Clustering, beliefs: Beliefs | None
-) -> dict[str, Float64]:
-    """Columns of the output: sum-product's probabilities, or else the margin."""
-    blocks = problem.blocks
-    marked = blocks.exchange.spread(blocks.deal(clustering.is_exemplar))
-    state = blocks.rows, problem.costs, marked, blocks.deal(clustering.exemplar)
-    if not (beliefs and beliefs.temperature):
-        return {"margin": blocks.assemble(blocks.runtime.map(_margins, *state))}
-    chosen = blocks.runtime.map(_chosen, *state, *map(beliefs.logs.field, EdgeValues._fields))
-    logs = {"probability": beliefs.logs.field("own"), "confidence": chosen}
-    with np.errstate(over="ignore"):
-        return {k: np.exp(blocks.assemble(v) / beliefs.temperature) for k, v in logs.items()}
-
-
-def _label(
-    rows: Rows, costs: Costs, preference: Float64, exemplar: Bool, beliefs: Float64 | None
-) -> tuple[Int32, Clustering]:
-    rank = costs.rank[: len(preference)]
-    member = ~exemplar[: len(preference)]
-    edge = first_marked(rows, exemplar) if beliefs is None else favourites(rows, beliefs, exemplar)
-    chosen = rank.copy()
-    similarity = preference.copy()
-    chosen[member] = costs.rank[rows.columns[edge[member]]]
-    similarity[member] = rows.values[edge[member]]
-    return rank, Clustering(chosen, similarity, preference)
-
-
-def _gains(rows: Rows, preference: Float64, exemplar: Bool) -> Float64:
+def choose(rows: Rows, preference: Float64, exemplar: Bool) -> Choices:
+    """A point with no edge to an exemplar stands alone."""
     edge = first_marked(rows, exemplar)
-    gains = preference.copy()
-    served = (edge < rows.indptr[1:]) & ~exemplar[: len(edge)]
-    gains[served] = rows.values[edge[served]]
-    return gains
+    edge[exemplar[: len(edge)] | (edge == rows.indptr[1:])] = -1
+    return along_edges(rows, preference, edge)
 
 
-def _margins(rows: Rows, costs: Costs, marked: Bool, exemplar: Int32) -> Float64:
-    taken, rival = rivals(rows, costs.rank, marked, exemplar)
+def along_edges(rows: Rows, preference: Float64, edge: Int64) -> Choices:
+    """Each point takes the `edge` given for it, or is its own exemplar where that is -1."""
+    member = edge >= 0
+    choices = Choices(np.arange(len(edge), dtype=np.int32), preference.copy())
+    choices.column[member] = rows.columns[edge[member]]
+    choices.similarity[member] = rows.values[edge[member]]
+    return choices
+
+
+@stage
+def update_and_measure(messages: Messages, iterations: range, damping: float, since: int) -> Counts:
+    """As `Messages.update`, with the net similarity that each iteration's exemplars would give."""
+    problem = messages.problem
+    steps = []
+    similarities = []
+    for iteration in iterations:
+        steps.append(messages.update(range(iteration, iteration + 1), damping, since))
+        exemplars = messages.decide(iteration).exemplars
+        total = label(problem, problem.preference, exemplars).totals().net_similarity
+        similarities.append(total if exemplars.count and np.isfinite(total) else None)
+    return steps[-1]._replace(
+        exemplars=np.concatenate([step.exemplars for step in steps]),
+        changes=np.concatenate([step.changes for step in steps]),
+        net_similarities=similarities,
+    )
+
+
+def _totals(
+    choices: Choices, is_exemplar: Bool, preference: Float64
+) -> tuple[int, int, int, float, float]:
+    finite = choices.similarity[choices.similarity < np.inf]
+    net = exact_sum(finite)
+    data = exact_sum(choices.similarity[~is_exemplar])
+    magnitude = exact_sum(np.abs(finite))
+    return net, data, magnitude, float(preference.min()), float(preference.max())
+
+
+def _margins(rows: Rows, rank: Int32, marked: Bool, exemplar: Int32) -> Float64:
+    taken, rival = rivals(rows, rank, marked, exemplar)
     margins = np.where(taken < 0, np.nan, np.inf)
     contested = rival >= 0
     with np.errstate(over="ignore"):
@@ -121,10 +154,13 @@ def _margins(rows: Rows, costs: Costs, marked: Bool, exemplar: Int32) -> Float64
     return margins
 
 
-def _chosen(
-    rows: Rows, costs: Costs, marked: Bool, exemplar: Int32, edges: Floats, own: Float64
-) -> Float64:
-    taken = rivals(rows, costs.rank, marked, exemplar)[0]
-    found = own.copy()
-    found[taken >= 0] = edges[taken[taken >= 0]]
+def _chosen(rows: Rows, rank: Int32, marked: Bool, exemplar: Int32, logs: EdgeValues) -> Float64:
+    taken = rivals(rows, rank, marked, exemplar)[0]
+    found = logs.own.copy()
+    found[taken >= 0] = logs.edges[taken[taken >= 0]]
     return found
+
+
+def _chances(logs: Float64, temperature: float) -> Float64:
+    with np.errstate(over="ignore"):
+        return np.exp(logs / temperature)

@@ -1,221 +1,176 @@
-"""Message passing as tasks: a row pass and a column reduction per block and iteration."""
+"""Max-sum messages, updated in place. `kernels/messages.py` has the equations."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from sparseap.arrays import Bool, Float32, Int64
-from sparseap.engine.memory import Sizes, check_run, fits_with_rows, keeps_rows
+from sparseap.engine.memory import require_slots
 from sparseap.engine.problem import Problem
-from sparseap.engine.stopping import ADAPTATIONS, Tally
+from sparseap.engine.propagation import UNDECIDED, Beliefs, Decisions
+from sparseap.engine.stopping import ADAPTATIONS, Counts, FixedExemplars, History
 from sparseap.io.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.io.files import Location
-from sparseap.kernels import buffers, snapshot
+from sparseap.kernels import snapshot
+from sparseap.kernels.barrier import Barrier, wait
 from sparseap.kernels.costs import Costs
+from sparseap.kernels.iterations import count_phases, run_phases
 from sparseap.kernels.lanes import Lanes, count_slots, lay_out
 from sparseap.kernels.messages import (
     ColumnState,
     RowState,
-    column_pass,
     count_unsettled,
     initial_columns,
     initial_rows,
-    row_pass,
-    successor,
 )
-from sparseap.kernels.rows import Rows
-from sparseap.runtime.base import PerBlock
-
-UNDECIDED = 1e-3
-"""Evidence this close to zero, in units of the graph's scale, has only noise for a sign."""
-
-
-class Verdict(NamedTuple):
-    """What message passing has to say about each point."""
-
-    exemplar: Bool
-    undecided: Bool
+from sparseap.kernels.rows import Rows, reaches
+from sparseap.options import Options
+from sparseap.runtime.blocks import Blocks, stage
+from sparseap.runtime.host import together
+from sparseap.runtime.per_block import BLOCK, State
+from sparseap.runtime.shared_columns import SharedColumns
 
 
-class _Columns(NamedTuple):
-    state: ColumnState
-    log: tuple[tuple[int, int], ...]
-    """Exemplars and changes, for each iteration that the driver has not seen."""
+class BlockMessages(NamedTuple):
+    rows: RowState
+    columns: ColumnState
 
 
-class Messages:
-    """The responsibilities and availabilities of a run, held by the workers."""
+class MaxSum:
+    """See `Messages`. Rows are laid out in lanes, which take their place where memory matters."""
 
-    rows: PerBlock[RowState]
-    columns: PerBlock[_Columns]
+    beliefs: Beliefs | None = None
 
-    def __init__(self, problem: Problem, probing: bool = False, with_rows: bool = False) -> None:
-        """Lay the rows out, if they fit. `reset` or `restore` comes next.
+    def __init__(self, problem: Problem, options: Options, probing: bool) -> None:
+        self.problem = problem
+        self.blocks = blocks = problem.blocks
+        inputs = problem.rows, problem.costs, blocks.marked_columns(problem.fixed)
+        slots, are_served = np.transpose(blocks.collect(_measure, *inputs))
+        self.size = int(slots.sum())
+        self.fixed_exemplars = FixedExemplars(problem.fixed.count, bool(are_served.all()))
+        keeps_rows = require_slots(blocks, slots, options.record_similarity, rows_wanted=probing)
+        self.lanes = blocks.cached(_lay_out, *inputs, None if keeps_rows else blocks, BLOCK)
+        self.state = State[BlockMessages]()
+        self._shared = State[SharedColumns]()
 
-        When `probing`, more runs are to follow, so the rows stay loaded if there is room.
-        `with_rows`, they stay in any case.
-        """
-        self._blocks = blocks = problem.blocks
-        self._run = blocks.runtime
-        self._exchange = blocks.exchange
-        self._costs = problem.costs
-        fixed = self._exchange.spread(self._costs.field("fixed"))
-        sizes = Sizes(*np.transpose(self._run.collect(_measure, blocks.rows, self._costs, fixed)))
-        check_run(self._run.hosts, blocks.graph, sizes, with_rows)
-        self._run.proven = True
-        self.slots_per_thread = int(sizes.slots.sum()) // min(self._run.threads, len(sizes.slots))
-        self.lanes = self._run.map(lay_out, blocks.rows, self._costs, fixed)
-        spared = probing and fits_with_rows(self._run.hosts, blocks.graph, sizes)
-        if not (with_rows or spared or keeps_rows(blocks.graph, sizes.slots.sum())):
-            blocks.unload()
-        self._run.collect(len, self.lanes)
-
+    @stage
     def reset(self) -> None:
-        self.rows = self._run.map(_initial_rows, self.lanes, self._costs)
-        self.columns = self._run.map(_initial_columns, self._costs)
+        self._connect()
+        self.state.set(self.blocks.map(_initial, self.lanes, self.problem.costs))
 
-    def save(self, folder: Location, heads: bool) -> list[SavedPart | OSError]:
-        """Without `heads` it is small, and serves for a verdict but not for more iterations."""
-        state = self.lanes, self.rows, self.columns, heads
-        return self._run.collect(_save, folder, self._blocks.starts, *state)
+    @stage
+    def update(self, iterations: range, damping: float, since: int) -> Counts:
+        host = self.blocks.host
+        costs = self.problem.costs
+        shared = self._shared[host.blocks[0]]
+        logs = State({b: np.empty((len(iterations), 2), np.int64) for b in host.blocks})
 
-    def restore(self, checkpoint: Checkpoint, dampings: list[float]) -> None:
-        run = self._run
-        span = (self._blocks.starts, self._blocks.stops)
-        points = run.map(checkpoint.read_points, *span, snapshot.Snapshot)
-        common = self._exchange.spread(points.field("common"))
-        self.rows = run.map(_restore_rows, checkpoint, *span, self.lanes, points, common, dampings)
-        self.columns = run.map(_restore_columns, points)
-        del points, common
-        run.collect(len, self.rows)
+        # Threads leave the kernel after each phase only if they have something else to do.
+        threads = min(host.own_threads, len(host.blocks))
+        n_phases = count_phases(len(iterations))
+        stride = 1 if shared.has_peers or threads < len(host.blocks) else n_phases
 
-    def rehearse(self) -> None:
-        """Compile the checkpoints' kernels now, lest that be taken for the cost of a checkpoint."""
-        self._run.collect(_rehearse, self.lanes)
+        def work(thread: int, barrier: Barrier) -> None:
+            for first, stop in itertools.pairwise(range(0, n_phases + 1, stride)):
+                if first and not _meet(shared, first, thread, barrier):
+                    return
+                for b in host.blocks[thread::threads]:
+                    block = self.lanes[b], costs[b], *self.state[b], shared.links[b], logs[b]
+                    run_phases(*block, damping, iterations.start, first, stop, barrier)
+                    host.pager.page_out()
 
-    def advance(self, iterations: range, damping: float, since: int) -> Tally:
-        """Run `iterations` in one submission, and count the points that changed after `since`."""
-        run = self._run
-        if len(self.lanes) == 1:
-            both = run.map(
-                _iterate, self.lanes, self._costs, self.rows, self.columns, damping, iterations
-            )
-            self.rows = both.field("rows")
-            self.columns = both.field("columns")
-            del both
+        together(work, threads)
+        return Counts.of_blocks(self.blocks.collect(_count, self.state, logs, since))
+
+    @stage
+    def decide(self, since: int) -> Decisions:
+        blocks = self.blocks
+        exemplars = blocks.marks(blocks.map(_is_exemplar, self.state, self.problem.costs))
+        undecided = blocks.marks(blocks.map(_is_undecided, self.state, since))
+        return Decisions(exemplars, undecided)
+
+    def save(self, folder: Location, progress: History) -> list[SavedPart | OSError]:
+        """Messages that have settled need no more iterations, so their heads are left out."""
+        blocks = self.blocks
+        with_heads = not progress.settled
+        return blocks.collect(_save, folder, blocks.starts, self.lanes, self.state, with_heads)
+
+    @stage
+    def restore(self, checkpoint: Checkpoint, progress: History) -> None:
+        blocks = self.blocks
+        self._connect()
+        span = blocks.starts, blocks.stops
+        points = blocks.map(checkpoint.read_points, *span, snapshot.Snapshot)
+        common = blocks.spread(points.field("common"))
+        saved = checkpoint, *span, points, common, progress.dampings
+        self.state.set(blocks.map(_restore, self.lanes, *saved))
+
+    def _connect(self) -> None:
+        shared = SharedColumns(self.blocks.exchange)
+        self._shared.set(State(dict.fromkeys(self.blocks.host.blocks, shared)))
+
+
+def _meet(shared: SharedColumns, phase: int, thread: int, barrier: Barrier) -> bool:
+    """Ahead of a phase, wait for all threads, and for the other hosts. False ends the batch."""
+    if not shared.has_peers:
+        return wait(barrier)
+    if wait(barrier) and thread == 0:
+        if phase % 2:
+            shared.send_values()
         else:
-            for iteration in iterations:
-                self._add_iteration(damping, iteration, iterations.start)
-        state = self.columns.field("state")
-        log = self.columns.field("log")
-        return Tally.of_blocks(run.collect(tally, self.rows, state, log, since))
-
-    def _add_iteration(self, damping: float, iteration: int, first: int) -> None:
-        run = self._run
-        exchange = self._exchange
-        costs = self._costs
-        columns = self.columns
-        total = exchange.spread(columns.field("state.total"))
-        rows = self.rows = run.map(_rows, self.lanes, costs, self.rows, columns, total, damping)
-        support = exchange.reduce(rows.field("support"), np.add)
-        self.columns = run.map(_columns, costs, rows, columns, support, damping, iteration, first)
-
-    def verdict(self, since: int) -> PerBlock[Verdict]:
-        """Points that changed after iteration `since` count as undecided."""
-        return self._run.map(_verdict, self._costs, self.rows, self.columns, since)
+            shared.send_sums()
+    return wait(barrier)
 
 
-def tally(rows: RowState, columns: ColumnState, log: ArrayLike, since: int) -> Tally:
-    """Of one block."""
-    exemplars, changes = np.asarray(log).T
-    unsettled = count_unsettled(columns, rows.self_responsibility, since, ADAPTATIONS, -UNDECIDED)
-    return Tally(exemplars, changes, *unsettled)
+def _measure(rows: Rows, costs: Costs, fixed: Bool) -> tuple[int, bool]:
+    """The slots, and whether fixed exemplars could serve all of these points."""
+    return count_slots(rows, costs, fixed), bool(fixed.any() and reaches(rows, fixed).all())
 
 
-def _measure(rows: Rows, costs: Costs, fixed: Bool) -> tuple[int, int, int, int]:
-    return len(costs.as_exemplar), len(fixed), len(rows.values), count_slots(rows, costs, fixed)
+def _lay_out(rows: Rows, costs: Costs, fixed: Bool, unload: Blocks | None, block: int) -> Lanes:
+    if unload:
+        unload.unload(block)
+    return lay_out(rows, costs, fixed)
+
+
+def _initial(lanes: Lanes, costs: Costs) -> BlockMessages:
+    n_points = len(costs.fixed)
+    return BlockMessages(initial_rows(lanes, n_points, len(costs.rank)), initial_columns(n_points))
+
+
+def _count(state: BlockMessages, log: Int64, since: int) -> Counts:
+    own = state.rows.self_responsibility
+    changing, fading = count_unsettled(state.columns, own, since, ADAPTATIONS, -UNDECIDED)
+    return Counts(log[:, 0], log[:, 1], changing, fading)
+
+
+def _is_exemplar(state: BlockMessages, costs: Costs) -> Bool:
+    return state.columns.exemplar | costs.fixed
+
+
+def _is_undecided(state: BlockMessages, since: int) -> Bool:
+    evidence = state.columns.self_availability + state.rows.self_responsibility
+    undecided: Bool = (np.abs(evidence) < UNDECIDED) | (state.columns.changed_at > since)
+    return undecided
 
 
 def _save(
-    folder: Location, start: int, lanes: Lanes, rows: RowState, columns: _Columns, heads: bool
+    folder: Location, start: int, lanes: Lanes, state: BlockMessages, with_heads: bool
 ) -> SavedPart | OSError:
-    if not heads:
-        rows = rows._replace(depth=np.zeros_like(rows.depth))
-    return try_write_part(folder, start, *snapshot.take(lanes, rows, columns.state))
+    rows = state.rows if with_heads else state.rows._replace(depth=np.zeros_like(state.rows.depth))
+    return try_write_part(folder, start, *snapshot.take(lanes, rows, state.columns))
 
 
-def _restore_rows(
+def _restore(
+    lanes: Lanes,
     checkpoint: Checkpoint,
     start: int,
     stop: int,
-    lanes: Lanes,
     points: snapshot.Snapshot,
     common: Float32,
     dampings: list[float],
-) -> RowState:
+) -> BlockMessages:
     entries = checkpoint.read_entries(start, stop, snapshot.Entries)
-    return snapshot.restore_rows(lanes, points, entries, common, dampings)
-
-
-def _restore_columns(points: snapshot.Snapshot) -> _Columns:
-    return _Columns(snapshot.restore_columns(points), ())
-
-
-def _rehearse(lanes: Lanes) -> None:
-    empty = lanes._replace(
-        starts=lanes.starts[:1], similarity=lanes.similarity[:0], row=lanes.row[:0]
-    )
-    rows = initial_rows(empty, 0, 0)
-    snapshot.restore_rows(empty, *snapshot.take(empty, rows, initial_columns(0)), rows.common, [0])
-
-
-def _initial_rows(lanes: Lanes, costs: Costs) -> RowState:
-    return initial_rows(lanes, len(costs.as_exemplar), len(costs.rank))
-
-
-def _initial_columns(costs: Costs) -> _Columns:
-    return _Columns(initial_columns(len(costs.as_exemplar)), ())
-
-
-def _rows(
-    lanes: Lanes, costs: Costs, old: RowState, columns: _Columns, total: Float32, damping: float
-) -> RowState:
-    rows = successor(old)
-    row_pass(lanes, old, rows, columns.state.self_availability, total, damping, costs.resolution)
-    return rows
-
-
-def _columns(
-    costs: Costs,
-    rows: RowState,
-    old: _Columns,
-    support: Int64,
-    damping: float,
-    iteration: int,
-    first: int,
-) -> _Columns:
-    state = ColumnState._make(map(buffers.copy, old.state))
-    counts = column_pass(state, rows.self_responsibility, support, costs, damping, iteration)
-    return _Columns(state, (*old.log[: iteration - first], counts))
-
-
-class _Both(NamedTuple):
-    rows: RowState
-    columns: _Columns
-
-
-def _iterate(
-    lanes: Lanes, costs: Costs, rows: RowState, columns: _Columns, damping: float, batch: range
-) -> _Both:
-    """A graph of one block has nothing to exchange, so its iterations share a task."""
-    for iteration in batch:
-        rows = _rows(lanes, costs, rows, columns, columns.state.total, damping)
-        columns = _columns(costs, rows, columns, rows.support, damping, iteration, batch.start)
-    return _Both(rows, columns)
-
-
-def _verdict(costs: Costs, rows: RowState, columns: _Columns, since: int) -> Verdict:
-    state = columns.state
-    tied = np.abs(state.self_availability + rows.self_responsibility) < UNDECIDED
-    return Verdict(state.exemplar | costs.fixed, tied | (state.changed_at > since))
+    rows = snapshot.restore_rows(lanes, points, entries, common, dampings)
+    return BlockMessages(rows, snapshot.restore_columns(points))

@@ -1,27 +1,28 @@
 """From a graph and a preference to the costs that the kernels work with."""
 
-import functools
+import dataclasses
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32
-from sparseap.engine.blocks import Blocks
 from sparseap.engine.preference.quantile import quantile
 from sparseap.errors import InputError
-from sparseap.io.graph import Points
 from sparseap.io.preferences import Preference, Quantile, Stored
 from sparseap.kernels.costs import LINEAR_LIMIT, Costs, costs_below
-from sparseap.kernels.rows import Rows, first_marked
+from sparseap.kernels.rows import Rows, first_marked, reaches, shortened
 from sparseap.progress import report
-from sparseap.runtime.base import PerBlock
+from sparseap.runtime.blocks import Blocks, stage
+from sparseap.runtime.per_block import Marks, PerBlock, View
 
 _PENALTY = 3
 """A barred point's cost as an exemplar, in units of the dearest cost: more than opening another for
 it and taking its worst edge there."""
 _ORPHAN_PENALTY = 4096
 """The same where the clusters are counted: more than a drop costs, unless it leaves an orphan."""
+_WORTH_CUTTING = 1 / 8
+"""Rows are copied if no more than this share of their edges is left."""
 
 
 class PointError(InputError):
@@ -37,6 +38,11 @@ class Problem:
     blocks: Blocks
     preference: PerBlock[Float64]
     costs: PerBlock[Costs]
+    fixed: Marks
+    """Points that are exemplars in every clustering worth having."""
+    rows: PerBlock[Rows]
+    """As those of the blocks, but a row may end at its first fixed exemplar: it never takes a
+    worse one. So most passes leave the rest alone, which may be on disk."""
     counted: bool
     """Whether the number of clusters is given, so that no point may open one just for itself."""
     scale: float
@@ -44,156 +50,132 @@ class Problem:
     penalty: float
     seed: int
 
-    @functools.cached_property
-    def fixed(self) -> Bool:
-        """In id order, as is all that the driver holds about the points."""
-        return self.blocks.assemble(self.costs.field("fixed"))
 
-    @functools.cached_property
-    def barred(self) -> Bool:
-        return self.blocks.assemble(self.costs.field("barred"))
-
-    def is_self_sufficient(self) -> bool:
-        """Whether the fixed exemplars alone can serve every point."""
-        blocks = self.blocks
-        fixed = blocks.exchange.spread(self.costs.field("fixed"))
-        return all(blocks.runtime.collect(_served, blocks.rows, fixed))
-
-
-def pose(
+def make_problem(
     blocks: Blocks, preference: PerBlock[Float64], seed: int, counted: bool = False
 ) -> Problem:
-    run = blocks.runtime
-    rows = blocks.rows
-    n = blocks.graph.n_points
-    scale = typical_cost(blocks, preference, counted)
-    penalty = max(run.collect(_dearest, rows, preference, scale, counted))
-    penalty *= min(_ORPHAN_PENALTY, 4 * n) if counted else _PENALTY
-    resolution = _resolution(penalty, n)
-    ranks = blocks.exchange.spread(blocks.points.field("rank"))
-    costs = run.map(_costs, rows, preference, ranks, counted, scale, penalty, resolution, seed)
-    return Problem(blocks, preference, costs, counted, scale, resolution, penalty, seed)
+    scale, penalty, fixed = _measure(blocks, preference, counted)
+    resolution = _resolution(penalty, blocks.graph.n_points)
+    units = scale, penalty, resolution, seed
+    costs = blocks.cached(_costs, blocks.best, preference, blocks.ranks, counted, *units)
+    rows = _CutRows(blocks, fixed) if fixed.count else blocks.rows
+    return Problem(
+        blocks, preference, costs, fixed, rows, counted, scale, resolution, penalty, seed
+    )
 
 
 def covering(problem: Problem) -> Problem:
     """The same graph, but every edge is free and every exemplar costs 1: the fewest win."""
-    blocks = problem.blocks
-    resolution = _resolution(_PENALTY, blocks.graph.n_points)
-    costs = blocks.runtime.map(_covering_costs, problem.costs, resolution)
-    return Problem(
-        blocks, problem.preference, costs, False, np.inf, resolution, _PENALTY, problem.seed
+    resolution = _resolution(_PENALTY, problem.blocks.graph.n_points)
+    costs = problem.blocks.cached(_covering_costs, problem.costs, resolution)
+    return dataclasses.replace(
+        problem, costs=costs, counted=False, scale=np.inf, resolution=resolution, penalty=_PENALTY
     )
 
 
-def resolve(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
+def resolve_preference(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
     """The preference of every point."""
-    preferences = _resolve(blocks, preference)
-    _check_reachable(blocks, preferences)
-    return preferences
+    values = _preferences(blocks, preference)
+    missing, stranded = _find_culprits(blocks, values)
+    if isinstance(preference, Stored):
+        _refuse(blocks, *missing, f"has no {preference.value} entry to serve as its preference")
+    complaint = "has a preference of -inf, and no edge to a point that can be an exemplar"
+    _refuse(blocks, *stranded, complaint)
+    return values
 
 
-def extremes(rows: Rows) -> tuple[Float64, Float64]:
-    """Each row's best and worst similarity; minus infinity where it has none."""
-    best, worst = np.full((2, len(rows.indptr) - 1), -np.inf)
-    filled = np.diff(rows.indptr) > 0
-    best[filled] = rows.values[rows.indptr[:-1][filled]]
-    worst[filled] = rows.values[rows.indptr[1:][filled] - 1]
-    return best, worst
-
-
+@stage
 def typical_cost(blocks: Blocks, preference: PerBlock[Float64], counted: bool) -> float:
-    """The median of what the points have at stake.
+    """The median of what it costs a point to be an exemplar.
 
     Unlike the spread of the similarities, that is not swayed by fillers such as -1e9 or by distant
     clusters, and it is the size of a typical message.
     """
-    run = blocks.runtime
-    as_exemplars = run.map(_exemplar_costs, blocks.rows, preference)
-    sizes = run.map(_positive, run.map(np.abs, as_exemplars) if counted else as_exemplars)
-    count = sum(run.collect(len, sizes))
-    scale = quantile(run, sizes, count, 0.5) if count else 1.0
+    costs = View(_exemplar_costs, blocks.best, preference)
+    sizes = blocks.map(_positive, View(np.abs, costs) if counted else costs)
+    count = sum(blocks.collect(len, sizes))
+    scale = quantile(blocks, sizes, count, 0.5) if count else 1.0
     # Only costs above zero can be compressed.
-    return max(scale, -min(run.collect(_least, as_exemplars)) / LINEAR_LIMIT) if counted else scale
+    return max(scale, -min(blocks.collect(_least, costs)) / LINEAR_LIMIT) if counted else scale
+
+
+class _CutRows(PerBlock[Rows]):
+    def __init__(self, blocks: Blocks, fixed: Marks) -> None:
+        self._whole = blocks.rows
+        self._cut = blocks.cached(_cut, blocks.rows, blocks.marked_columns(fixed))
+
+    def __getitem__(self, block: int) -> Rows:
+        return self._cut[block] or self._whole[block]
+
+
+def _cut(rows: Rows, fixed: Bool) -> Rows | None:
+    ends = np.minimum(first_marked(rows, fixed) + 1, rows.indptr[1:])
+    left = (ends - rows.indptr[:-1]).sum()
+    return shortened(rows, ends) if left <= _WORTH_CUTTING * len(rows.columns) else None
+
+
+@stage
+def _measure(
+    blocks: Blocks, preference: PerBlock[Float64], counted: bool
+) -> tuple[float, float, Marks]:
+    """The scale, the penalty and the fixed exemplars."""
+    scale = typical_cost(blocks, preference, counted)
+    dearest = max(blocks.collect(_dearest, blocks.best, blocks.worst, preference, scale, counted))
+    factor = min(_ORPHAN_PENALTY, 4 * blocks.graph.n_points) if counted else _PENALTY
+    return scale, factor * dearest, blocks.marks(View(_fixed, preference, blocks.best, counted))
 
 
 def _resolution(penalty: float, n_points: int) -> float:
     return math.ldexp(1, math.floor(62 - math.log2(2 * penalty * n_points)))
 
 
-def _resolve(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
-    run = blocks.runtime
+def _preferences(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
     graph = blocks.graph
     if isinstance(preference, Stored):
-        values = run.map(_stored, blocks.points, preference.value)
-        _refuse(
-            blocks,
-            run.collect(_missing, blocks.points, values),
-            f"has no {preference.value} entry to serve as its preference",
-        )
-        return values
+        return blocks.points.field(preference.value)
     if isinstance(preference, np.ndarray):
-        return blocks.deal(preference)
+        return blocks.cached(np.asarray, blocks.deal(preference))
     if isinstance(preference, Quantile) and graph.space and graph.space.quantiles:
         preference = graph.space.quantile(preference.q)
     if isinstance(preference, Quantile):
         if not graph.n_edges:
             raise InputError("the graph has no edges to take a preference from: give a number")
         report("Finding the preference")
-        preference = quantile(run, blocks.rows.field("values"), graph.n_edges, preference.q)
-    return run.map(_shared, blocks.points, preference)
+        preference = quantile(blocks, blocks.rows.field("values"), graph.n_edges, preference.q)
+    return View(np.full_like, blocks.points.field("preference"), preference)
 
 
-def _check_reachable(blocks: Blocks, preferences: PerBlock[Float64]) -> None:
-    run = blocks.runtime
-    allowed = blocks.exchange.spread(run.map(np.greater, preferences, -np.inf))
-    _refuse(
-        blocks,
-        run.collect(_stranded, blocks.rows, blocks.points, allowed),
-        "has a preference of -inf, and no edge to a point that can be an exemplar",
-    )
+@stage
+def _find_culprits(blocks: Blocks, preference: PerBlock[Float64]) -> list[tuple[int, int]]:
+    """How many points have no preference, and the first of them; then those with no choice."""
+
+    def summarise(marked: PerBlock[Bool]) -> tuple[int, int]:
+        found = blocks.collect(_count_and_first, blocks.points.field("rank"), marked)
+        return sum(count for count, _ in found), min(first for _, first in found)
+
+    missing = summarise(View(np.isnan, preference))
+    if not any(blocks.collect(np.any, View(np.isneginf, preference))):
+        return [missing, (0, 0)]
+    allowed = blocks.spread(View(np.greater, preference, -np.inf))
+    return [missing, summarise(View(np.logical_not, View(reaches, blocks.rows, allowed)))]
 
 
-def _refuse(blocks: Blocks, ranks: list[Int32], complaint: str) -> None:
-    culprits = np.concatenate(ranks)
-    if len(culprits):
-        others = f" (as do {len(culprits) - 1:,} more)" if len(culprits) > 1 else ""
-        first = int(culprits.min())
+def _count_and_first(rank: Int32, marked: Bool) -> tuple[int, int]:
+    ranks = rank[marked]
+    return len(ranks), int(ranks.min(initial=np.iinfo(np.int32).max))
+
+
+def _refuse(blocks: Blocks, count: int, first: int, complaint: str) -> None:
+    if count:
+        others = f" (as do {count - 1:,} more)" if count > 1 else ""
         raise PointError(f"point {blocks.graph.ids()[first]} {complaint}{others}", first)
 
 
-def _shared(points: Points, preference: float) -> Float64:
-    return np.full(len(points.rank), preference, np.float64)
-
-
-def _stored(points: Points, name: str) -> Float64:
-    values: Float64 = getattr(points, name)
-    return values
-
-
-def _missing(points: Points, values: Float64) -> Int32:
-    return points.rank[np.isnan(values)]
-
-
-def _stranded(rows: Rows, points: Points, allowed: Bool) -> Int32:
-    return points.rank[~_reaches(rows, allowed)]
-
-
-def _served(rows: Rows, fixed: Bool) -> bool:
-    return bool(fixed.any() and _reaches(rows, fixed).all())
-
-
-def _reaches(rows: Rows, marked: Bool) -> Bool:
-    """Whether each point is marked, or has an edge to one that is."""
-    ends = rows.indptr[1:]
-    reached: Bool = marked[: len(ends)] | (first_marked(rows, marked) < ends)
-    return reached
-
-
-def _exemplar_costs(rows: Rows, preference: Float64) -> Float64:
+def _exemplar_costs(best: Float64, preference: Float64) -> Float64:
     """Those that are finite."""
     with np.errstate(over="ignore", invalid="ignore"):
-        as_exemplars = extremes(rows)[0] - preference
-    return as_exemplars[np.isfinite(as_exemplars)]
+        costs = best - preference
+    return costs[np.isfinite(costs)]
 
 
 def _positive(values: Float64) -> Float64:
@@ -211,9 +193,10 @@ def _fixed(preference: Float64, best: Float64, counted: bool) -> Bool:
     return (preference == np.inf) | (best == -np.inf) if counted else preference > best
 
 
-def _dearest(rows: Rows, preference: Float64, scale: float, counted: bool) -> float:
+def _dearest(
+    best: Float64, worst: Float64, preference: Float64, scale: float, counted: bool
+) -> float:
     """The largest cost that a point might have to pay, and at least 1."""
-    best, worst = extremes(rows)
     free = ~_fixed(preference, best, counted)
     barred = preference == -np.inf
     resorts = (preference, free & ~barred), (worst, free & (barred | counted))
@@ -222,7 +205,7 @@ def _dearest(rows: Rows, preference: Float64, scale: float, counted: bool) -> fl
 
 
 def _costs(
-    rows: Rows,
+    best: Float64,
     preference: Float64,
     rank: Int32,
     counted: bool,
@@ -231,14 +214,13 @@ def _costs(
     resolution: float,
     seed: int,
 ) -> Costs:
-    best, _ = extremes(rows)
     fixed = _fixed(preference, best, counted)
     barred = preference == -np.inf
-    as_exemplar = np.where(
-        fixed, 0.0, np.where(barred, penalty, costs_below(preference, best, scale))
-    )
-    orphan = np.full(len(as_exemplar), penalty) if counted else as_exemplar
-    return Costs(as_exemplar, orphan, fixed, barred, rank, scale, resolution, seed)
+    as_exemplar = costs_below(preference, best, scale)
+    as_exemplar[barred] = penalty
+    as_exemplar[fixed] = 0
+    as_orphan = np.full(len(as_exemplar), penalty) if counted else as_exemplar
+    return Costs(as_exemplar, as_orphan, fixed, barred, rank, scale, resolution, seed)
 
 
 def _covering_costs(costs: Costs, resolution: float) -> Costs:

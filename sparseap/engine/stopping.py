@@ -4,7 +4,7 @@ Decisions are taken every tenth iteration, from counts alone. So they come out t
 machine, with any number of blocks.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ _RESTLESS = 3
 """Oscillation: the points that change do so this often per window, on average."""
 
 
-class Tally(NamedTuple):
+class Counts(NamedTuple):
     """What the driver learns from a batch of iterations. Fixed exemplars are not counted."""
 
     exemplars: Int64
@@ -39,14 +39,27 @@ class Tally(NamedTuple):
     """Points that changed within the window."""
     fading: int
     """Exemplars whose evidence, at the rate it is falling, would be gone within a window."""
+    net_similarities: Sequence[float | None] = ()
 
     @classmethod
-    def of_blocks(cls, tallies: Iterable["Tally"]) -> "Tally":
-        return cls._make(map(sum, zip(*tallies, strict=True)))
+    def of_blocks(cls, shares: Sequence["Counts"]) -> "Counts":
+        return cls(
+            exemplars=np.sum([share.exemplars for share in shares], axis=0),
+            changes=np.sum([share.changes for share in shares], axis=0),
+            changing=sum(share.changing for share in shares),
+            fading=sum(share.fading for share in shares),
+        )
+
+
+class FixedExemplars(NamedTuple):
+    """Those that take no part in message passing."""
+
+    number: int = 0
+    serve_all: bool = False
 
 
 @dataclass
-class Course:
+class History:
     """All that the driver has seen and decided. The lists have an entry per iteration."""
 
     exemplars: list[int] = field(default_factory=list)
@@ -73,7 +86,7 @@ def window(convergence_iter: int | None, damping: float) -> int:
 
 def no_history() -> dict[str, Array]:
     """Of a run that passed no messages."""
-    return Monitor(Options(), 0, 0, False, Course()).history()
+    return Monitor(Options(), 0, FixedExemplars()).table()
 
 
 @dataclass
@@ -82,20 +95,19 @@ class Monitor:
 
     options: Options
     n_points: int
-    n_fixed: int
-    self_sufficient: bool
-    course: Course
+    fixed: FixedExemplars
     probing: bool = False
     """One of several runs, whose troubles may have no bearing on the result."""
+    history: History = field(default_factory=History)
 
     @property
     def iteration(self) -> int:
-        return self.course.iteration
+        return self.history.iteration
 
     @property
     def damping(self) -> float:
         given = self.options.damping
-        return DAMPINGS[len(self.course.raised_at)] if given is None else float(given)
+        return DAMPINGS[len(self.history.raised_at)] if given is None else float(given)
 
     @property
     def window(self) -> int:
@@ -103,14 +115,11 @@ class Monitor:
 
     @property
     def converged(self) -> bool:
-        return self.course.settled or (self.iteration == self.options.max_iter and self._stable())
+        return self.history.settled or (self.iteration == self.options.max_iter and self._stable())
 
     def next_batch(self) -> range:
         """The iterations up to the next decision or checkpoint; none once the run is over."""
-        steps = (
-            1 if self.options.record_similarity else BATCH,
-            self.options.checkpoint_every or BATCH,
-        )
+        steps = BATCH, self.options.checkpoint_every or BATCH
         last = min(self.options.max_iter, *((self.iteration // n + 1) * n for n in steps))
         return range(self.iteration + 1, 0 if self.converged else last + 1)
 
@@ -118,90 +127,83 @@ class Monitor:
         """The last iteration before the window that ends with `iteration`."""
         return max(0, iteration - self.window)
 
-    def step(self, advance: Callable[[range, float, int], Tally]) -> None:
-        """Have the next batch of iterations run, and take note of what came of them."""
-        batch = self.next_batch()
-        self.record(advance(batch, self.damping, self.window_start(batch[-1])))
-
-    def record(self, tally: Tally) -> None:
-        course = self.course
-        course.exemplars += tally.exemplars.tolist()
-        course.changes += tally.changes.tolist()
-        course.dampings += [self.damping] * len(tally.changes)
-        course.changing = tally.changing
-        course.fading = tally.fading
-        clusters = course.exemplars[-1] + self.n_fixed
+    def record(self, counts: Counts) -> None:
+        history = self.history
+        if counts.net_similarities:  # The run may have been resumed from one that recorded none.
+            unrecorded = [None] * (self.iteration - len(history.net_similarities))
+            history.net_similarities += [*unrecorded, *counts.net_similarities]
+        history.exemplars += counts.exemplars.tolist()
+        history.changes += counts.changes.tolist()
+        history.dampings += [self.damping] * len(counts.changes)
+        history.changing = counts.changing
+        history.fading = counts.fading
+        clusters = history.exemplars[-1] + self.fixed.number
         report(
             f"Iteration {self.iteration}: {clusters:,} clusters, "
-            f"{tally.changing:,} points changing",
+            f"{counts.changing:,} points changing",
             iteration=self.iteration,
             clusters=clusters,
-            changing=tally.changing,
+            changing=counts.changing,
         )
         if self.iteration % BATCH:
             return
-        course.settled = self._stable()
+        history.settled = self._stable()
         if self.options.damping is None and self.damping < DAMPINGS[-1] and self._oscillates():
-            course.raised_at.append(self.iteration)
+            history.raised_at.append(self.iteration)
             (report if self.probing else warn)(
                 f"the exemplars oscillate: damping raised to {self.damping} "
                 f"after iteration {self.iteration}"
             )
 
-    def note_similarity(self, value: float | None) -> None:
-        """Of the latest iteration. The run may have been resumed from one that recorded none."""
-        known = self.course.net_similarities
-        known += [*[None] * (self.iteration - 1 - len(known)), value]
-
     def complaint(self) -> str:
         """Why a run that is over did not converge, and what to try."""
-        if not self.course.exemplars[-1] and not self.self_sufficient:
+        if not self.history.exemplars[-1] and not self.fixed.serve_all:
             why = "no exemplar had emerged"
-            remedy = "a higher preference or --max-iter"
-        elif self.course.changing > self._tolerance():
-            why = f"{self.course.changing:,} of {self.n_points:,} points were still changing"
-            remedy = "a higher --max-iter, --damping or --tol"
+            remedy = "a higher `preference` or `max_iter`"
+        elif self.history.changing > self._tolerance():
+            why = f"{self.history.changing:,} of {self.n_points:,} points were still changing"
+            remedy = "a higher `max_iter`, `damping` or `tol`"
         else:
             why = "the messages had not yet settled"
-            remedy = "a higher --max-iter"
+            remedy = "a higher `max_iter`"
         return (
             f"not converged after {self.iteration} iterations: {why}. "
             f"The clustering is valid all the same; {remedy} may improve it"
         )
 
-    def history(self) -> dict[str, Array]:
-        history = {
+    def table(self) -> dict[str, Array]:
+        table = {
             "iteration": np.arange(1, self.iteration + 1),
-            "clusters": np.array(self.course.exemplars, int) + self.n_fixed,
-            "changes": np.array(self.course.changes, int),
-            "damping": np.array(self.course.dampings),
+            "clusters": np.array(self.history.exemplars, int) + self.fixed.number,
+            "changes": np.array(self.history.changes, int),
+            "damping": np.array(self.history.dampings),
         }
         if self.options.record_similarity:
-            known = self.course.net_similarities
+            known = self.history.net_similarities
             padded = known + [None] * (self.iteration - len(known))
-            history["net_similarity"] = np.array(padded, float)
-        return history
+            table["net_similarity"] = np.array(padded, float)
+        return table
 
     def _stable(self) -> bool:
-        course = self.course
-        emerged = self.self_sufficient or all(course.exemplars[-self.window :])
+        history = self.history
+        emerged = self.fixed.serve_all or all(history.exemplars[-self.window :])
         # After a wide swing every candidate may be an exemplar for longer than a window.
-        swinging = 2 * course.fading > course.exemplars[-1]
-        quiet = self.iteration >= self.window and course.changing <= self._tolerance()
+        swinging = 2 * history.fading > history.exemplars[-1]
+        quiet = self.iteration >= self.window and history.changing <= self._tolerance()
         return quiet and emerged and not swinging
 
     def _tolerance(self) -> float:
         if self.options.tol is not None:
             return self.options.tol * self.n_points
-        return min(_POINT_SHARE * self.n_points, _EXEMPLAR_SHARE * self.course.exemplars[-1])
+        return min(_POINT_SHARE * self.n_points, _EXEMPLAR_SHARE * self.history.exemplars[-1])
 
     def _oscillates(self) -> bool:
         """Whether too many points keep changing, and hardly less than in the window before."""
-        course = self.course
+        history = self.history
         window = self.window
-        if self.iteration - max(course.raised_at, default=0) < 2 * window:
+        if self.iteration - max(history.raised_at, default=0) < 2 * window:
             return False
-        recent = sum(course.changes[-window:])
-        earlier = sum(course.changes[-2 * window : -window])
-        restless = recent >= _RESTLESS * course.changing and 2 * recent > earlier
-        return restless and course.changing > self._tolerance()
+        recent = sum(history.changes[-window:])
+        earlier = sum(history.changes[-2 * window : -window])
+        restless = recent >= _RESTLESS * history.changing and 2 * recent > earlier
+        return restless and history.changing > self._tolerance()

@@ -19,19 +19,20 @@ _NAME = re.compile(r"iteration-(\d{9,})-[0-9a-f]{8}")
 
 
 class SavedPart(NamedTuple):
-    """Two files with the state of the points from `start` to `stop`."""
+    """The files with the state of the points from `start` to `stop`."""
 
     start: int
     stop: int
     points: Checksum
-    entries: Checksum
+    entries: Checksum | None
+    """Only messages have values for edges."""
 
 
 class Checkpoint(NamedTuple):
     folder: Location
     run: dict[str, Any]
     """The graph and the options that it belongs to."""
-    course: dict[str, Any]
+    progress: dict[str, Any]
     """What the driver had seen and decided."""
     parts: list[SavedPart]
 
@@ -64,23 +65,29 @@ def new_folder(root: Location, iteration: int) -> Location:
     return folder
 
 
-def try_write_part(folder: Location, start: int, points: Any, entries: Any) -> SavedPart | OSError:
+def try_write_part(
+    folder: Location, start: int, points: Any, entries: Any = None
+) -> SavedPart | OSError:
     """An error is returned, so that no block is still writing when the driver clears up."""
-    records = pa.StructArray.from_arrays(entries[1:], entries._fields[1:])
-    lists = pa.LargeListArray.from_arrays(entries.indptr, records)
     try:
-        return SavedPart(
+        part = SavedPart(
             start,
-            start + len(lists),
+            start + len(points[0]),
             _write(_file(folder, "points", start), pa.table(points._asdict())),
-            _write(_file(folder, "entries", start), pa.table({"entries": lists})),
+            None,
         )
+        if entries is None:
+            return part
+        records = pa.StructArray.from_arrays(entries[1:], entries._fields[1:])
+        table = pa.table({"entries": pa.LargeListArray.from_arrays(entries.indptr, records)})
+        return part._replace(entries=_write(_file(folder, "entries", start), table))
     except OSError as error:
         return error
 
 
 def commit(checkpoint: Checkpoint) -> None:
     content = checkpoint._asdict()
+    content["course"] = content.pop("progress")
     checkpoint.folder.sync_folder()
     FORMAT.write(content.pop("folder") / _MANIFEST, content)
     checkpoint.folder.parent.sync_folder()  # Before any older checkpoint goes.
@@ -89,7 +96,7 @@ def commit(checkpoint: Checkpoint) -> None:
 def open_checkpoint(folder: Location) -> Checkpoint:
     content = FORMAT.read(folder / _MANIFEST)
     parts = [
-        SavedPart(p["start"], p["stop"], Checksum(**p["points"]), Checksum(**p["entries"]))
+        SavedPart(p["start"], p["stop"], Checksum(**p["points"]), p["entries"] and Checksum(**p["entries"]))
         for p in content["parts"]
     ]
     return Checkpoint(folder, content["run"], content["course"], parts)

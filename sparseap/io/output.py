@@ -1,8 +1,9 @@
 """Writing what a run found: as a table, or in the formats of Frey's program and of MCL."""
 
+import contextlib
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import IO, Any, get_args
 
 import numpy as np
@@ -66,21 +67,33 @@ def check_place(file: Location, inputs: Sequence[Location]) -> None:
         raise InputError(f"cannot write {file}: {reason(error)}") from error
 
 
-def write_table(
-    file: Location, table: Any, kind: dict[str, Any], about: dict[str, Any], form: str | None = None
+def write_table(file: Location, table: Any, kind: dict[str, Any], about: dict[str, Any]) -> None:
+    write_pages(file, lambda: [table], kind, about)
+
+
+def write_pages(
+    file: Location,
+    pages: Callable[[], Iterable[Any]],
+    kind: dict[str, Any],
+    about: dict[str, Any],
+    form: str | None = None,
 ) -> None:
-    """Only Parquet keeps `about`, and a column of features."""
+    """A table in parts, which may be read twice. Only MCL's format needs them all at once.
+
+    Only Parquet keeps `about`, and a column of features. A result also has a column with the
+    `position` of each point's exemplar, which is what Frey's format holds.
+    """
     form = check_output(file, (), form, table=kind is not RESULT)
     with whole_file(file) as stream:
         if form == "parquet":
-            table = table.replace_schema_metadata({"sparseap": json.dumps(kind | about)})
-            pq.write_table(table, stream, write_page_checksum=True)
+            _write_parquet(stream, pages(), {"sparseap": json.dumps(kind | about)})
         elif form == "idx":
-            _write_lines(stream, pc.add(pc.index_in(table["exemplar"], table["id"]), 1))
+            for page in pages():
+                _write_lines(stream, pc.add(page["position"], 1))
         elif form == "mcl":
-            _write_lines(stream, _clusters(table))
+            _write_lines(stream, _clusters(pa.concat_tables(pages())))
         else:
-            _write_delimited(stream, table, _DELIMITERS[form])
+            _write_delimited(stream, pages, _DELIMITERS[form])
 
 
 def unguarded(field: str) -> str:
@@ -88,15 +101,35 @@ def unguarded(field: str) -> str:
     return field[1:] if field.startswith("'") and re.match(_FORMULA, field) else field
 
 
-def _write_delimited(stream: IO[bytes], table: Any, delimiter: str) -> None:
-    columns = {name: table[name] for name in table.column_names if name != "features"}
-    texts = {name: _guarded(column) for name, column in columns.items() if column.type == TEXT}
+def _write_parquet(stream: IO[bytes], pages: Iterable[Any], metadata: dict[str, str]) -> None:
+    with contextlib.ExitStack() as stack:
+        writer = None
+        for page in pages:
+            table = _without(page, "position").replace_schema_metadata(metadata)
+            if writer is None:
+                writer = pq.ParquetWriter(stream, table.schema, write_page_checksum=True)
+                stack.enter_context(writer)
+            writer.write_table(table)
+
+
+def _write_delimited(stream: IO[bytes], pages: Callable[[], Iterable[Any]], delimiter: str) -> None:
     # pyarrow quotes either every string or none.
-    quoted = any(_has(column, r'[,;"\t\r\n]') for column in texts.values())
-    options = pyarrow.csv.WriteOptions(
-        delimiter=delimiter, quoting_style="needed" if quoted else "none", quoting_header="none"
-    )
-    pyarrow.csv.write_csv(pa.table(columns | texts), stream, options)
+    texts = (column for page in pages() for column in page.columns if column.type == TEXT)
+    quoted = any(_has(column, r'[,;"\t\r\n]') for column in texts)
+    for number, page in enumerate(pages()):
+        table = _without(page, "position", "features")
+        columns = [_guarded(column) if column.type == TEXT else column for column in table.columns]
+        options = pyarrow.csv.WriteOptions(
+            include_header=number == 0,
+            delimiter=delimiter,
+            quoting_style="needed" if quoted else "none",
+            quoting_header="none",
+        )
+        pyarrow.csv.write_csv(pa.table(columns, table.column_names), stream, options)
+
+
+def _without(table: Any, *names: str) -> Any:
+    return table.select([name for name in table.column_names if name not in names])
 
 
 def _guarded(ids: Any) -> Any:

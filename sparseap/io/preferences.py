@@ -139,12 +139,12 @@ def parse_values(given: Any, encoding: str | None, words: Words) -> float | List
 
 
 def preference_for(
-    graph: Graph, ids: Array, given: float | Quantile | Stored | Listed | None
+    graph: Graph, given: float | Quantile | Stored | Listed | None
 ) -> Preference | None:
     """The one given, else the graph's own, if it has any."""
     if given is None:
         return Stored.OWN if graph.has_preference else None
-    return per_point(given, graph.n_points, lambda: ids) if isinstance(given, Listed) else given
+    return per_point(given, graph.n_points, graph.ids) if isinstance(given, Listed) else given
 
 
 def per_point(

@@ -11,6 +11,7 @@ from sparseap.io.documents import Checksum
 from sparseap.io.features import from_lists
 from sparseap.io.files import Location
 from sparseap.io.graph import Points
+from sparseap.io.ids import TEXT
 from sparseap.io.manifest import FORMAT, read_manifest
 from sparseap.kernels.rows import Rows
 from sparseap.partition.order import inverse
@@ -42,6 +43,20 @@ class Store:
         table = pa.concat_tables(self._table("points", c, ["id", "rank"]) for c in chunks)
         ids: Array = table["id"].to_numpy()[inverse(table["rank"].to_numpy())]
         return ids
+
+    def ids_at(self, positions: Int64) -> Any:
+        """As an Arrow array. The `positions` must rise."""
+        ids = self.column_at("id", positions).combine_chunks()
+        return ids if pa.types.is_integer(ids.type) else ids.cast(TEXT)
+
+    def column_at(self, name: str, positions: Int64) -> Any:
+        """Of the points files. Only the chunks with some of the rising `positions` are read."""
+        cuts = np.searchsorted(positions, self._starts)
+        parts = []
+        for chunk in np.flatnonzero(np.diff(cuts)).tolist():
+            within = positions[cuts[chunk] : cuts[chunk + 1]] - self._starts[chunk]
+            parts += self._table("points", chunk, [name])[name].take(within).chunks
+        return pa.chunked_array(parts)
 
     def features(self, wanted: Bool) -> Floats:
         """Of the points that are marked, both in id order. The store must be made from points."""

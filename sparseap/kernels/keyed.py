@@ -17,13 +17,8 @@ class Keyed(NamedTuple):
     peak: Int64
     """The maximum over them."""
 
-    def within(self, columns: slice) -> "Keyed":
-        """Of entries sorted by column, those in a run of columns, which is renumbered from 0."""
-        start, stop = np.searchsorted(
-            self.column, np.array([columns.start, columns.stop], np.int32)
-        )
-        part = Keyed._make(array[start:stop] for array in self)
-        return part._replace(column=part.column - np.int32(columns.start))
+    def part(self, start: int, stop: int) -> "Keyed":
+        return Keyed._make(array[start:stop] for array in self)
 
 
 @kernel

@@ -8,9 +8,9 @@ so it is folded instead: it gets a slice to itself and fills all 16 lanes, best 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from sparseap.arrays import Bool, Float32, Int32, Int64
-from sparseap.kernels import buffers
+from sparseap.arrays import Array, Bool, Float32, Int32, Int64
 from sparseap.kernels.costs import Costs, cost
 from sparseap.kernels.hashing import uniform
 from sparseap.kernels.jit import kernel
@@ -24,6 +24,8 @@ NOISE = 2e-5
 """Ties are broken by adding up to this much, about 170 float32 steps of a typical message."""
 
 FOLDED_LENGTH = 512
+
+_CACHE_LINE = 64
 
 
 class Lanes(NamedTuple):
@@ -51,6 +53,13 @@ class _Slices(NamedTuple):
     row: Int32
 
 
+def aligned_empty(size: int, dtype: DTypeLike) -> Array:
+    """It starts on a cache line, so that no vector straddles two."""
+    n_bytes = size * np.dtype(dtype).itemsize
+    raw = np.empty(n_bytes + _CACHE_LINE, np.uint8)
+    return raw[-raw.ctypes.data % _CACHE_LINE :][:n_bytes].view(dtype)
+
+
 def count_slots(rows: Rows, costs: Costs, fixed: Bool) -> int:
     """How many edges `lay_out` would keep, padding included."""
     return int(_plan(rows, costs, fixed).starts[-1])
@@ -62,8 +71,8 @@ def lay_out(rows: Rows, costs: Costs, fixed: Bool) -> Lanes:
     lanes = Lanes(
         starts,
         n_folded,
-        similarity=buffers.lasting(starts[-1], np.float32),
-        columns=buffers.lasting(starts[-1], np.int32),
+        similarity=aligned_empty(starts[-1], np.float32),
+        columns=aligned_empty(starts[-1], np.int32),
         row=row,
         preference=np.empty(len(row), np.float32),
         fallback=np.empty(len(row), np.float32),

@@ -26,10 +26,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float32, Int32, Int64
-from sparseap.kernels import buffers
 from sparseap.kernels.costs import Costs
 from sparseap.kernels.jit import kernel
-from sparseap.kernels.lanes import NEVER, NOISE, Lanes
+from sparseap.kernels.lanes import NEVER, NOISE, Lanes, aligned_empty
 from sparseap.kernels.simd import (
     WIDTH,
     Vector,
@@ -70,8 +69,6 @@ class RowState(NamedTuple):
     """(columns,) A"""
     self_responsibility: Float32
     """(points,)"""
-    support: Int64
-    """(columns,) this block's share of P, in fixed point."""
     weight: Float32
     """(1,) c"""
     damping: Float32
@@ -93,12 +90,11 @@ class ColumnState(NamedTuple):
 def initial_rows(lanes: Lanes, n_points: int, n_columns: int) -> RowState:
     return RowState(
         depth=np.zeros(len(lanes.starts) - 1, np.int32),
-        availability=buffers.lasting(len(lanes.similarity), np.float32),
-        lead=buffers.lasting(len(lanes.similarity), np.float32),
+        availability=aligned_empty(len(lanes.similarity), np.float32),
+        lead=aligned_empty(len(lanes.similarity), np.float32),
         best=np.zeros(len(lanes.row), np.float32),
         common=np.zeros(n_columns, np.float32),
         self_responsibility=np.zeros(n_points, np.float32),
-        support=np.zeros(n_columns, np.int64),
         weight=np.zeros(1, np.float32),
         damping=np.zeros(1, np.float32),
     )
@@ -113,13 +109,6 @@ def initial_columns(n_points: int) -> ColumnState:
     )
 
 
-def successor(rows: RowState) -> RowState:
-    """A state for a row pass to fill, if `rows` must stay as they are."""
-    head = {name: buffers.empty_like(rows.lead) for name in ("availability", "lead")}
-    rest = {name: buffers.copy(old) for name, old in rows._asdict().items() if name not in head}
-    return RowState(**head, **rest)
-
-
 @kernel
 def damped_weight(weight: np.float32, keep: np.float32) -> np.float32:
     return keep * weight + (np.float32(1) - keep)
@@ -128,21 +117,21 @@ def damped_weight(weight: np.float32, keep: np.float32) -> np.float32:
 @kernel
 def row_pass(
     lanes: Lanes,
-    old: RowState,
     rows: RowState,
     self_availability: Float32,
     total: Float32,
+    support: Int64,
     damping: float,
-    resolution: float,
+    costs: Costs,
 ) -> None:
     """Apply the last iteration's availabilities, then update the responsibilities.
 
-    `rows` is `old` itself or its `successor`. `total` covers all columns, halo included.
+    `total` has T for all columns, halo included. `support` gets these rows' share of P, in fixed
+    point.
     """
     starts, n_folded, similarity, columns, row, preference, fallback = lanes
-    depth, availability, leads, best, common, self_responsibility, support, _, _ = rows
-    old_availability = old.availability
-    old_leads = old.lead
+    depth, availability, leads, best, common, self_responsibility, _, _ = rows
+    resolution = np.float32(costs.resolution)
     old_c = rows.weight[0]
     old_keep = rows.damping[0]
     keep = np.float32(damping)
@@ -171,13 +160,12 @@ def row_pass(
             prefetch(similarity, e + ahead)
             prefetch(columns, e + ahead)
             s = load(similarity, e)
-            lead = load(old_leads, e)
+            lead = load(leads, e)
             r = old_c * s - old_y + lead
             update = minimum(gather(total, columns, e) - maximum(r, 0.0), 0.0)
-            a = old_keep * load(old_availability, e) + old_take * update
+            a = old_keep * load(availability, e) + old_take * update
             a = where_less(a, -_TINY, a, 0.0)
             store(availability, e, a)
-            store(leads, e, lead)
             top1, top2 = _include(top1, top2, s + a)
 
         # Grow the head while the tail could matter. As a <= 0, an edge needs s > y2 to be in the
@@ -207,8 +195,8 @@ def row_pass(
         scatter(self_responsibility, row, slot, where_less(maximum(r, 0.0 - r), _TINY, 0.0, r))
         margin = take * (y1 - y2)
         for e in range(start, end, WIDTH):
-            prefetch(old_availability, e + ahead)
-            prefetch(old_leads, e + ahead)
+            prefetch(availability, e + ahead)
+            prefetch(leads, e + ahead)
             s = load(similarity, e)
             a = load(availability, e)
             lead = keep * load(leads, e) + where_less(s + a, y1, 0.0, margin)
@@ -216,7 +204,7 @@ def row_pass(
             store(leads, e, lead)
             r = c * s - y + lead
             if any_greater(r, 0.0):
-                accumulate(support, columns, e, maximum(r, 0.0) * np.float32(resolution))
+                accumulate(support, columns, e, maximum(r, 0.0) * resolution)
 
 
 @kernel

@@ -23,8 +23,6 @@ class Prices(NamedTuple):
     """All in fixed point."""
 
     price: Int64
-    weight: Int64
-    """How far the price may move in one step, shared out over the row's offers."""
     n_offers: Int32
     """The edges that cost no more than the price, and the point itself."""
     sums: Int64
@@ -32,14 +30,16 @@ class Prices(NamedTuple):
 
 
 @kernel
-def reprice(rows: Rows, costs: Costs, old: Prices, opening: Float64) -> Prices:
+def reprice(
+    rows: Rows, costs: Costs, old_price: Int64, weight: Int64, old_offers: Int32, opening: Float64
+) -> Prices:
+    """`weight` is how far a price may move in one step, shared out over the row's offers."""
     indptr, columns, values = rows
     as_exemplar = costs.as_exemplar
     as_orphan = costs.as_orphan
     fixed = costs.fixed
     scale = costs.scale
     resolution = costs.resolution
-    old_price, weight, old_offers, _ = old
     price = np.zeros_like(old_price)
     n_offers = np.ones_like(old_offers)
     sums = np.zeros((len(opening), 2), np.int64)
@@ -69,4 +69,4 @@ def reprice(rows: Rows, costs: Costs, old: Prices, opening: Float64) -> Prices:
             sums[columns[e], 0] += offer
             sums[columns[e], 1] += weight[i]
             n_offers[i] += 1
-    return Prices(price, weight, n_offers, sums)
+    return Prices(price, n_offers, sums)

@@ -21,6 +21,24 @@ class Rows(NamedTuple):
     values: Floats
 
 
+def extremes(rows: Rows) -> tuple[Floats, Floats]:
+    """Each row's best and worst similarity; minus infinity where it has none."""
+    filled = np.diff(rows.indptr) > 0
+    best = np.full(len(filled), -np.inf, rows.values.dtype)
+    worst = best.copy()
+    best[filled] = rows.values[rows.indptr[:-1][filled]]
+    worst[filled] = rows.values[rows.indptr[1:][filled] - 1]
+    return best, worst
+
+
+def shortened(rows: Rows, ends: Int64) -> Rows:
+    """A copy, with each row cut off ahead of the edge that `ends` has for it."""
+    lengths = ends - rows.indptr[:-1]
+    indptr = np.append(0, np.cumsum(lengths))
+    edges = np.repeat(rows.indptr[:-1] - indptr[:-1], lengths) + np.arange(indptr[-1])
+    return Rows(indptr, rows.columns[edges], rows.values[edges])
+
+
 @kernel
 def first_marked(rows: Rows, marked: Bool) -> Int64:
     """Each row's best edge to a marked column, or the end of the row if it has none."""
@@ -32,6 +50,13 @@ def first_marked(rows: Rows, marked: Bool) -> Int64:
             e += 1
         found[i] = e
     return found
+
+
+def reaches(rows: Rows, marked: Bool) -> Bool:
+    """Whether each point is marked, or has an edge to one that is."""
+    ends = rows.indptr[1:]
+    reached: Bool = marked[: len(ends)] | (first_marked(rows, marked) < ends)
+    return reached
 
 
 @kernel

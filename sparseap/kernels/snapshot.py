@@ -76,7 +76,7 @@ def restore_columns(snapshot: Snapshot) -> ColumnState:
 def _select(lanes: Lanes, rows: RowState, listed: Bool, n_points: int) -> Int64:
     """Mark the head's edges that could not go back to the tail. Returns 0, and each row's count."""
     starts, _, similarity, columns, row, _, _ = lanes
-    depth, availability, lead, best, common, _, _, weight, _ = rows
+    depth, availability, lead, best, common, _, weight, _ = rows
     counts = np.zeros(n_points + 1, np.int64)
     for index in range(len(depth)):
         for e in range(starts[index], starts[index] + depth[index] * WIDTH):
@@ -124,7 +124,7 @@ def _depths(lanes: Lanes, entries: Entries) -> Int32:
 @kernel
 def _copy_in(lanes: Lanes, rows: RowState, entries: Entries) -> None:
     starts, n_folded, _, columns, row, _, _ = lanes
-    depth, to_availability, to_lead, _, common, _, _, _, _ = rows
+    depth, to_availability, to_lead, _, common, _, _, _ = rows
     indptr, place, availability, lead = entries
     for index in range(len(depth)):
         start = starts[index]

@@ -1,146 +1,115 @@
-"""The one way in which blocks talk to each other.
+"""How blocks talk to each other: through their halos, with one message for each pair of hosts.
 
-`reduce` takes what each block's row pass found for its columns to the blocks that own them, and
-`reduce_keyed` does so for values that belong to a column and a key.
-`spread` takes a value per point from its owner to every block that refers to it. All send only
-the columns that cross a boundary, and all finish inside the task that takes their value.
+A host's *border* is the union of its blocks' halos. However many of its blocks refer to a point,
+the value of that point crosses the network once.
 """
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from sparseap.arrays import Array, Int32, Int64
-from sparseap.kernels import buffers
-from sparseap.kernels.keyed import Keyed, merge
-from sparseap.partition.halo import Halo
-from sparseap.runtime.base import Lazy, PerBlock, Runtime, inline
+from sparseap.runtime.host import Host
+from sparseap.runtime.per_block import PerBlock, State, View
 
-T = TypeVar("T")
 Reducer = Callable[[Array, Array], Array]
 
 
-class _Links(NamedTuple):
-    halo: Halo
-    requests: dict[int, Int32]
-    """For each block that refers to points of this one, which points."""
+class Loan(NamedTuple):
+    """The points of one block that are on one host's border."""
+
+    points: Int32
+    span: slice
+    """Where they lie in the messages between the two hosts."""
 
 
 class Exchange:
-    def __init__(self, scheduler: Runtime, halos: PerBlock[Halo]) -> None:
-        self._scheduler = scheduler
-        self._owners = scheduler.collect(Halo.owners, halos)
-        self._users: list[list[int]] = [[] for _ in halos]
-        for user, owners in enumerate(self._owners):
-            for owner in owners:
-                self._users[owner].append(user)
-        requests = [
-            scheduler.send(Halo.request, halos[user], home=user, to=owners)
-            for user, owners in enumerate(self._owners)
-        ]
-        self._links = [
-            scheduler.task(
-                _link, halos[owner], users, *(requests[u][owner] for u in users), home=owner
-            )
-            for owner, users in enumerate(self._users)
-        ]
+    """All hosts make theirs together, and then call the same methods in the same order."""
+
+    def __init__(self, host: Host, boundaries: Int64, halos: PerBlock[Int32]) -> None:
+        self.host = host
+        self.boundaries = boundaries
+        positions = np.sort(np.concatenate([halos[block] for block in host.blocks]))
+        self.border = positions[np.diff(positions, prepend=-1) != 0]
+        self.places = host.map(_places_in, self.border, halos)
+        """Of each block's halo, on the border."""
+
+        everyone = range(len(host.hosts))
+        owners = np.array(host.seating)[self.block_of(self.border)]
+        wanted = {other: np.flatnonzero(owners == other) for other in everyone}
+        self.borrowed = {other: places for other, places in wanted.items() if len(places)}
+        """The places on the border that each host owns, this one included."""
+
+        requests = host.swap({other: self.border[wanted[other]] for other in everyone}, everyone)
+        self.borrowers = {other: len(asked) for other, asked in requests.items() if len(asked)}
+        """The hosts that refer to points of this one, and to how many."""
+        self.loans = State({block: self._loans_of(block, requests) for block in host.blocks})
+
+    def block_of(self, positions: Int32) -> Int64:
+        return np.searchsorted(self.boundaries[1:], positions, side="right")
 
     def spread(self, values: PerBlock[Array]) -> PerBlock[Array]:
         """From a value for each of a block's points to one for each of its columns."""
-        lent = self._send(_lend, values, self._users)
-        return PerBlock(
-            inline(_join, values[user], *(lent[owner][user] for owner in owners))
-            for user, owners in enumerate(self._owners)
-        )
+        values = self.host.map(np.asarray, values)
+        model = values[self.host.blocks[0]]
+        outgoing = {other: _like(model, size) for other, size in self.borrowers.items()}
+        self.host.map(_lend, values, self.loans, outgoing)
+        border = _like(model, len(self.border))
+        for other, arrived in self.host.swap(outgoing, self.borrowed).items():
+            border[self.borrowed[other]] = arrived
+        return View(_with_halo, values, self.host.pager.keep(border), self.places)
 
-    def reduce(self, values: PerBlock[Array], reducer: Reducer) -> PerBlock[Array]:
+    def reduce(self, values: PerBlock[Array], reducer: Reducer, neutral: float) -> PerBlock[Array]:
         """From a value for each of a block's columns to their combination for each point.
 
         `reducer` must not care about order, as with a sum of integers or a maximum.
         """
-        return self._to_owners(_share, values, functools.partial(_combine, reducer))
+        values = self.host.map(np.asarray, values)
+        border = _like(values[self.host.blocks[0]], len(self.border))
+        border.fill(neutral)
+        for block in self.host.blocks:
+            places = self.places[block]
+            shares = values[block][len(values[block]) - len(places) :]
+            border[places] = reducer(border.take(places, axis=0), shares)
+        outgoing = {other: border.take(places, axis=0) for other, places in self.borrowed.items()}
+        arrived = self.host.swap(outgoing, self.borrowers)
+        return View(_combined, reducer, values, self.places, self.loans, arrived)
 
-    def total(self, values: PerBlock[Array], reducer: Reducer) -> PerBlock[Array]:
-        """`reduce`, then `spread`."""
-        return self.spread(self._scheduler.map(np.asarray, self.reduce(values, reducer)))
-
-    def reduce_keyed(self, values: PerBlock[Keyed], n_keys: int) -> PerBlock[Keyed]:
-        """The same for each pair of a column and a key. Both ends are sorted by column."""
-        return self._to_owners(_share_keyed, values, functools.partial(_combine_keyed, n_keys))
-
-    def wire(self) -> tuple[Int64, list[tuple[Int64, Int64]]]:
-        """For blocks that share memory, and put their columns one after another in an array.
-
-        Returns where each block starts there and, for each, the places of its points that other
-        blocks refer to, beside the places of those blocks' copies.
-        """
-        links = self._scheduler.gather(self._links)
-        starts = np.cumsum([0, *(each.halo.starts[-1] for each in links)])
-        wires = []
-        for owner, (_, requests) in enumerate(links):
-            copies = (starts[user] + np.r_[links[user].halo.columns_of(owner)] for user in requests)
-            none = np.empty(0, np.int64)
-            originals = starts[owner] + np.concatenate([none, *requests.values()])
-            wires.append((originals, np.concatenate([none, *copies])))
-        return starts, wires
-
-    def _to_owners(
-        self, part: Callable[[_Links, T, int], T], values: PerBlock[T], combine: Callable[..., T]
-    ) -> PerBlock[T]:
-        shares = self._send(part, values, self._owners)
-        return PerBlock(
-            inline(combine, self._links[owner], values[owner], *(shares[u][owner] for u in users))
-            for owner, users in enumerate(self._users)
-        )
-
-    def _send(
-        self, part: Callable[[_Links, T, int], T], values: PerBlock[T], to: list[list[int]]
-    ) -> list[dict[int, Lazy[T]]]:
-        return [
-            self._scheduler.send(part, self._links[block], values[block], home=block, to=receivers)
-            for block, receivers in enumerate(to)
-        ]
+    def _loans_of(self, block: int, requests: dict[int, Int32]) -> dict[int, Loan]:
+        ends = self.boundaries[block : block + 2].astype(np.int32)
+        loans = {}
+        for other, positions in requests.items():
+            start, stop = np.searchsorted(positions, ends)
+            if start < stop:
+                loans[other] = Loan(positions[start:stop] - ends[0], slice(start, stop))
+        return loans
 
 
-def _link(halo: Halo, users: list[int], *requests: Int32) -> _Links:
-    return _Links(halo, dict(zip(users, requests, strict=True)))
+def _places_in(border: Int32, halo: Int32) -> Int32:
+    return np.searchsorted(border, halo).astype(np.int32)
 
 
-def _lend(links: _Links, values: Array, user: int) -> Array:
-    return values.take(links.requests[user], axis=0)
+def _like(model: Array, length: int) -> Array:
+    return np.empty((length, *model.shape[1:]), model.dtype)
 
 
-def _join(own: Array, *halo: Array) -> Array:
-    return buffers.concatenate([own, *halo]) if halo else own
+def _lend(values: Array, loans: dict[int, Loan], outgoing: dict[int, Array]) -> None:
+    for other, loan in loans.items():
+        outgoing[other][loan.span] = values.take(loan.points, axis=0)
 
 
-def _share(links: _Links, values: Array, owner: int) -> Array:
-    return values[links.halo.columns_of(owner)]
+def _with_halo(own: Array, border: Array, places: Int32) -> Array:
+    return np.concatenate([own, border.take(places, axis=0)]) if len(places) else own
 
 
-def _combine(reducer: Reducer, links: _Links, own: Array, *shares: Array) -> Array:
-    if not shares:
-        return own[: links.halo.n_own]
-    combined = buffers.copy(own[: links.halo.n_own])
-    for points, share in zip(links.requests.values(), shares, strict=True):
-        combined[points] = reducer(combined.take(points, axis=0), share)
-    return combined
-
-
-def _share_keyed(links: _Links, values: Keyed, owner: int) -> Keyed:
-    return values.within(links.halo.columns_of(owner))
-
-
-def _combine_keyed(n_keys: int, links: _Links, own: Keyed, *shares: Keyed) -> Keyed:
-    own = own.within(slice(0, links.halo.n_own))
-    arrived = [
-        share._replace(column=points[share.column])
-        for points, share in zip(links.requests.values(), shares, strict=True)
-        if len(share.column)
-    ]
-    if not arrived:
+def _combined(
+    reducer: Reducer, values: Array, halo: Int32, loans: dict[int, Loan], arrived: dict[int, Array]
+) -> Array:
+    own = values[: len(values) - len(halo)]
+    if not loans:
         return own
-    joined = Keyed._make(map(np.concatenate, zip(own, *arrived, strict=True)))
-    return merge(joined, links.halo.n_own, n_keys)
+    own = own.copy()
+    for other, (points, span) in loans.items():
+        own[points] = reducer(own.take(points, axis=0), arrived[other][span])
+    return own

@@ -11,14 +11,14 @@ from sparseap.io.graph import Graph, Space
 from sparseap.io.manifest import Manifest
 from sparseap.io.store_writer import Chunk, commit, write_chunk
 from sparseap.partition.boundaries import balance, count_chunks
-from sparseap.runtime.base import Lazy, Runtime
+from sparseap.runtime.base import Once, Runtime
 
 
 def build(
     runtime: Runtime,
     store: Location,
     boundaries: Sequence[int],
-    make_chunk: Callable[[int, int], Chunk] | Lazy[Callable[[int, int], Chunk]],
+    make_chunk: Callable[[int, int], Chunk] | Once[Callable[[int, int], Chunk]],
     space: Space | None = None,
 ) -> None:
     """Fill and commit the new `store`, with a task for each run of points."""

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from sparseap.arrays import Float64, Int32, Int64
-from sparseap.engine.blocks import Blocks
+from sparseap.engine.memory import load_blocks
 from sparseap.io.graph import Graph
 from sparseap.kernels.rows import Rows
 from sparseap.partition.boundaries import count_chunks
@@ -25,23 +25,19 @@ class Offers(NamedTuple):
     itself, which is taken to be 0, or the highest of the graph if that is more."""
 
 
-def affinities(scheduler: Runtime, graph: Graph, labels: Int64) -> tuple[Offers, Any]:
+def affinities(runtime: Runtime, graph: Graph, labels: Int64) -> tuple[Offers, Any]:
     """The offers, and a sparse matrix of the edges between each two clusters, either way round."""
     # Sums of floats depend on how they are cut, so the blocks do not follow the machine.
-    blocks = Blocks(scheduler, graph, count_chunks(graph.n_points, graph.n_edges))
+    blocks = load_blocks(runtime, graph, count_chunks(graph.n_points, graph.n_edges), False)
     sizes = np.bincount(labels)
-    own = max(scheduler.collect(_highest, blocks.rows))
-    columns = map(blocks.exchange.spread, (blocks.deal(labels), blocks.points.field("rank")))
-    offers, links = zip(*scheduler.collect(_survey, blocks.rows, *columns, own), strict=True)
+    own = max(0.0, *blocks.collect(np.max, blocks.best))
+    columns = blocks.deal_columns(labels), blocks.ranks
+    offers, links = zip(*blocks.collect(_survey, blocks.rows, *columns, own), strict=True)
     sums = _joined(offers, (len(sizes), graph.n_points)).tocoo()
     whole = sums.data.real == sizes[sums.row]
     cluster, candidate = (each[whole].astype(np.int64) for each in sums.coords)
     edges = _joined(links, (len(sizes), len(sizes)))
     return Offers(cluster, candidate, sums.data.imag[whole]), (edges + edges.T).tocsr()
-
-
-def _highest(rows: Rows) -> float:
-    return float(rows.values.max(initial=0))
 
 
 def _survey(rows: Rows, label: Int64, rank: Int32, own: float) -> tuple[Any, Any]:

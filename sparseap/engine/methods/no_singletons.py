@@ -1,25 +1,31 @@
-"""Finishing with no singletons. A member may then have a better exemplar than its own."""
+"""Finishing with no singletons. A member may then have a better exemplar than its own.
+
+As in local search, every host has the whole clustering, and makes the same moves.
+"""
+
+import dataclasses
 
 import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, count
-from sparseap.engine.blocks import Blocks
-from sparseap.engine.labels import Clustering, label, relabel
-from sparseap.engine.methods.sum_product import Beliefs
-from sparseap.engine.problem import Problem, pose
+from sparseap.engine.checkpoints import Checkpoints
+from sparseap.engine.labels import Choices, Clustering, Labels, along_edges, label
+from sparseap.engine.problem import Problem, make_problem
 from sparseap.engine.refine.finishing import cover
 from sparseap.engine.refine.search import search
 from sparseap.errors import InputError
 from sparseap.kernels import no_singletons
-from sparseap.kernels.costs import Costs
+from sparseap.kernels.beliefs import favourites
 from sparseap.kernels.moves import tally_within
 from sparseap.kernels.no_singletons import Proposals
-from sparseap.kernels.rows import Rows
+from sparseap.kernels.rows import Rows, rivals
 from sparseap.options import Options
 from sparseap.progress import report, warn
+from sparseap.runtime.blocks import Blocks, stage
+from sparseap.runtime.per_block import Marks, State, View
 
 _ROUNDS = 100
-"""Of moves that only gain. Those that give company go on until there are none."""
+"""Of moves that only gain. Those that end a point's being alone go on until there are none."""
 
 
 def check_clusters(n_points: int, clusters: int | None) -> None:
@@ -27,32 +33,71 @@ def check_clusters(n_points: int, clusters: int | None) -> None:
         raise InputError(f"{n_points:,} points make no {clusters:,} clusters without singletons")
 
 
-def finish(
-    problem: Problem, ordinary: Clustering, beliefs: Beliefs | None, options: Options
-) -> Clustering:
-    """The best of the `ordinary` clustering and the messages' own, once both are mended.
-
-    Local search knows nothing of company, so what it makes of that is mended again, and counts
-    only if it is better.
-    """
+def finish(ordinary: Labels, options: Options) -> Labels:
     report("Giving every exemplar a member")
+    choices = State[Choices]()
+    exemplars = _finish(ordinary, options, choices)
+    return dataclasses.replace(ordinary, exemplars=exemplars, choices=choices)
+
+
+@stage
+def _finish(ordinary: Labels, options: Options, choices: State[Choices]) -> Marks:
+    """The better of the `ordinary` clustering and the messages' own, once both are mended.
+
+    Local search allows singletons, so what it makes of that is mended again, and counts only if it
+    is better.
+    """
+    problem = ordinary.problem
     blocks = problem.blocks
-    keep_count = problem.counted
-    preference = blocks.deal(ordinary.preference)
     # Where clusters are counted, no point is an exemplar just for its high preference.
-    counted = problem if keep_count else pose(blocks, problem.preference, problem.seed, True)
+    counted = problem
+    if not problem.counted:
+        counted = make_problem(blocks, problem.preference, problem.seed, counted=True)
     starts = [ordinary]
-    if beliefs:
-        believed = blocks.assemble(beliefs.logs.field("own")) >= np.log(0.5) * beliefs.temperature
-        exemplar = blocks.assemble(cover(counted, believed).field("exemplar"))
-        if not keep_count or count(exemplar) == count(ordinary.is_exemplar):
-            starts.append(label(counted, preference, exemplar, beliefs.logs.field("edges")))
+    if believed := _believed(ordinary, counted):
+        starts.append(believed)
     best = max((_polish(problem, counted, each, options) for each in starts), key=_merit)
     if options.searches:
-        searched = label(counted, preference, search(counted, best.is_exemplar, options.shakes))
-        best = max(best, _polish(problem, counted, searched, options), key=_merit)
-    _report_lonely(blocks, problem, best)
-    return best
+        start = blocks.marks(blocks.deal(best.is_exemplar))
+        searched = search(counted, start, options.shakes, Checkpoints(None, options))
+        polished = _polish(problem, counted, label(counted, ordinary.preference, searched), options)
+        best = max(best, polished, key=_merit)
+    _report_lonely(blocks, best)
+    choices.set(_choices(blocks, best))
+    return blocks.marks(blocks.deal(best.is_exemplar))
+
+
+def _believed(ordinary: Labels, counted: Problem) -> Labels | None:
+    """The likely exemplars, with each member at the one that it has the most belief in."""
+    if not ordinary.beliefs:
+        return None
+    blocks = counted.blocks
+    logs, temperature = ordinary.beliefs
+    likely = View(np.greater_equal, logs.field("own"), np.log(0.5) * temperature)
+    exemplars = cover(counted, likely).exemplars
+    if ordinary.problem.counted and exemplars.count != ordinary.exemplars.count:
+        return None
+    marked = blocks.marked_columns(exemplars)
+    choices = blocks.map(_favourites, blocks.rows, ordinary.preference, marked, logs.field("edges"))
+    return dataclasses.replace(ordinary, exemplars=exemplars, choices=choices)
+
+
+def _favourites(rows: Rows, preference: Float64, exemplar: Bool, beliefs: Float64) -> Choices:
+    edge = favourites(rows, beliefs, exemplar)
+    return along_edges(rows, preference, np.where(exemplar[: len(edge)], -1, edge))
+
+
+def _choices(blocks: Blocks, clustering: Clustering) -> State[Choices]:
+    """By the clustering's exemplars alone, whatever its similarities."""
+    marked = blocks.deal_columns(clustering.is_exemplar)
+    given = blocks.deal(clustering.exemplar), blocks.deal(clustering.preference)
+    return blocks.map(_given_choices, blocks.rows, blocks.ranks, marked, *given)
+
+
+def _given_choices(
+    rows: Rows, rank: Int32, marked: Bool, exemplar: Int32, preference: Float64
+) -> Choices:
+    return along_edges(rows, preference, rivals(rows, rank, marked, exemplar)[0])
 
 
 def _lonely(clustering: Clustering) -> Bool:
@@ -61,15 +106,19 @@ def _lonely(clustering: Clustering) -> Bool:
 
 
 def _merit(clustering: Clustering) -> tuple[int, float]:
-    return -count(_lonely(clustering)), clustering.net_similarity
+    similarity = clustering.similarity
+    return -count(_lonely(clustering)), float(similarity[similarity < np.inf].sum())
 
 
-def _polish(problem: Problem, counted: Problem, start: Clustering, options: Options) -> Clustering:
-    now = _mend(problem, start)
+def _polish(problem: Problem, counted: Problem, start: Labels, options: Options) -> Clustering:
+    blocks = problem.blocks
+    now = _mend(problem, start.assemble())
     for _ in range(_ROUNDS * (options.refine != "none")):
         if np.array_equal(exemplar := _medoids(counted, now), now.exemplar):
             break
-        now = _mend(problem, relabel(problem, now, exemplar))
+        moved = now._replace(exemplar=exemplar)
+        similarity = blocks.assemble(_choices(blocks, moved).field("similarity"))
+        now = _mend(problem, moved._replace(similarity=similarity))
     return now
 
 
@@ -77,14 +126,11 @@ def _medoids(counted: Problem, clustering: Clustering) -> Int32:
     """For each point, the member that would serve its cluster best."""
     blocks = counted.blocks
     exemplar = clustering.exemplar
-    name = blocks.deal(np.where(counted.fixed[exemplar], np.int32(-1), exemplar))
-    shares = blocks.runtime.map(
-        tally_within, blocks.rows, counted.costs, blocks.exchange.spread(name)
-    )
-    cost, served = blocks.assemble(blocks.exchange.reduce(shares, np.add)).T
-    better = np.flatnonzero(
-        (cost < cost[exemplar]) & (served == served[exemplar]) & ~counted.barred
-    )
+    fixed, barred = blocks.assemble_all(counted.fixed, counted.costs.field("barred"))
+    name = blocks.deal_columns(np.where(fixed[exemplar], np.int32(-1), exemplar))
+    shares = View(tally_within, blocks.rows, counted.costs, name)
+    cost, served = blocks.assemble(blocks.reduce(shares)).T
+    better = np.flatnonzero((cost < cost[exemplar]) & (served == served[exemplar]) & ~barred)
     better = better[np.argsort(cost[better], kind="stable")]
     clusters, firsts = np.unique(exemplar[better], return_index=True)
     successor = np.arange(len(exemplar), dtype=np.int32)
@@ -94,17 +140,14 @@ def _medoids(counted: Problem, clustering: Clustering) -> Int32:
 
 def _mend(problem: Problem, start: Clustering) -> Clustering:
     blocks = problem.blocks
-    rank = problem.costs.field("rank")
-    run = blocks.runtime
-    exchange = blocks.exchange
+    edges = blocks.rows, blocks.ranks
     rounds = 0
     now = start._replace(exemplar=start.exemplar.copy(), similarity=start.similarity.copy())
     while rounds < _ROUNDS:
-        spread = exchange.spread(blocks.deal(now.exemplar))
-        shares = run.map(no_singletons.to_members, blocks.rows, rank, spread)
-        back = blocks.assemble(exchange.reduce(shares, np.maximum))
-        table = exchange.spread(blocks.deal(_table(now, back)))
-        found = run.collect(no_singletons.propose, blocks.rows, rank, table, problem.counted)
+        shares = View(no_singletons.to_members, *edges, blocks.deal_columns(now.exemplar))
+        back = blocks.assemble(blocks.reduce(shares, np.maximum, -np.inf))
+        table = blocks.deal_columns(_table(now, back))
+        found = blocks.collect(no_singletons.propose, *edges, table, problem.counted)
         moves = Proposals._make(map(np.concatenate, zip(*found, strict=True)))
         if not len(moves.point):
             break
@@ -129,17 +172,13 @@ def _table(clustering: Clustering, back: Float64) -> Float64:
     return np.column_stack([exemplar, paid, leaving, hosting, size == 1, ~leads & (size > 2)])
 
 
-def _report_lonely(blocks: Blocks, problem: Problem, clustering: Clustering) -> None:
+def _report_lonely(blocks: Blocks, clustering: Clustering) -> None:
     if not (lonely := _lonely(clustering)).any():
         return
-    shares = blocks.runtime.map(_reached, blocks.rows, problem.costs)
-    linked = blocks.assemble(blocks.exchange.reduce(shares, np.logical_or))
-    reasons = {"they have no edge": ~linked, "no company was found for them": linked}
+    shares = View(no_singletons.reached, blocks.rows, View(len, blocks.ranks))
+    linked = blocks.assemble(blocks.reduce(shares, np.logical_or))
+    reasons = {"they have no edge": ~linked, "no partner was found for them": linked}
     for reason, which in reasons.items():
         if len(points := np.flatnonzero(lonely & which)):
             names = [*map(str, blocks.graph.ids()[points[:5]]), *["..."] * (len(points) > 5)]
             warn(f"points that stay alone because {reason}: {len(points):,} ({', '.join(names)})")
-
-
-def _reached(rows: Rows, costs: Costs) -> Bool:
-    return no_singletons.reached(rows, len(costs.rank))

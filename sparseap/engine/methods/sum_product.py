@@ -1,4 +1,4 @@
-"""Message passing by the rules of `kernels/beliefs.py`, as tasks."""
+"""Message passing by the rules of `kernels/beliefs.py`, under which every edge matters."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import expit
 
 from sparseap.arrays import Bool, Float64, Int32, Int64
-from sparseap.engine.memory import Sizes, check_run
-from sparseap.engine.messages import UNDECIDED, Verdict
+from sparseap.engine.memory import require_slots
 from sparseap.engine.problem import Problem, typical_cost
-from sparseap.engine.stopping import ADAPTATIONS, Tally
+from sparseap.engine.propagation import UNDECIDED, Beliefs, Decisions
+from sparseap.engine.stopping import ADAPTATIONS, Counts, FixedExemplars, History
 from sparseap.io.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.io.files import Location
 from sparseap.kernels import beliefs
@@ -17,7 +17,8 @@ from sparseap.kernels.beliefs import ColumnSums, EdgeValues, Rule
 from sparseap.kernels.costs import Costs
 from sparseap.kernels.rows import Rows
 from sparseap.options import Options
-from sparseap.runtime.base import PerBlock
+from sparseap.runtime.blocks import stage
+from sparseap.runtime.per_block import State, View
 
 _DRIFT = 0.01
 """A point changes when its probability moves this far within a window."""
@@ -30,13 +31,6 @@ _SLOTS_PER_EDGE = 2.5
 """Two messages in float64, and the three numbers that a row pass adds, as slots of max-sum."""
 
 
-class Beliefs(NamedTuple):
-    """What the messages say of each choice, after the last iteration."""
-
-    logs: PerBlock[EdgeValues]
-    temperature: float
-
-
 class _Watch(NamedTuple):
     probability: Float64
     """That the point is an exemplar, as of its last change or the start of the window."""
@@ -45,14 +39,15 @@ class _Watch(NamedTuple):
     changed_at: Int32
 
 
-class _State(NamedTuple):
+class _FullState(NamedTuple):
     r: EdgeValues
     a: EdgeValues
     watch: _Watch
     trend: Float64
     """The last step of the evidence for each point as an exemplar."""
-    log: tuple[tuple[int, int], ...]
-    """Exemplars and changes, for each iteration that the driver has not seen."""
+    exemplars: int = 0
+    changes: int = 0
+    """Both of the last iteration. The first is a sum of probabilities."""
 
 
 class _Responses(NamedTuple):
@@ -78,84 +73,79 @@ class _SavedEdges(NamedTuple):
 
 
 class FullMessages:
-    """As `Messages`, for the rules under which every edge matters."""
+    """See `Messages`."""
 
-    _state: PerBlock[_State]
+    fixed_exemplars = FixedExemplars()
 
-    def __init__(self, problem: Problem, options: Options) -> None:
-        self._blocks = blocks = problem.blocks
-        self._run = blocks.runtime
-        self._exchange = blocks.exchange
-        self._costs = problem.costs
-        points, columns, edges = np.transpose(self._run.collect(_measure, blocks.rows, self._costs))
+    def __init__(self, problem: Problem, options: Options, probing: bool) -> None:
+        self.problem = problem
+        self.blocks = blocks = problem.blocks
+        edges = np.array(blocks.collect(len, blocks.rows.field("values")))
         slots = (_SLOTS_PER_EDGE * edges).astype(np.int64)
-        check_run(self._run.hosts, blocks.graph, Sizes(points, columns, edges, slots), True)
-        self._run.proven = True
-        self.slots_per_thread = int(slots.sum()) // min(self._run.threads, len(slots))
+        require_slots(blocks, slots, rows_needed=True, rows_wanted=True)
+        self.size = int(slots.sum())
         scale = max(typical_cost(blocks, problem.preference, True), options.heat)
         temperature = options.heat and max(options.heat / scale, _COLDEST)
         self._rule = Rule(temperature, options.no_singletons, scale, options.seed)
-        self._given = blocks.rows, problem.preference, self._costs.field("rank"), self._rule
+        self._given = blocks.rows, problem.preference, blocks.ranks, self._rule
+        self._state = State[_FullState]()
+        self._logs = State[EdgeValues]()
+        self.beliefs: Beliefs | None = Beliefs(self._logs, temperature)
 
+    @stage
     def reset(self) -> None:
-        self._state = self._run.map(_initial, self._blocks.rows)
+        self._state.set(self.blocks.map(_initial, self.blocks.rows))
 
-    def save(self, folder: Location, heads: bool) -> list[SavedPart | OSError]:
-        blocks = self._blocks
-        return self._run.collect(_save, folder, blocks.starts, blocks.rows, self._state)
-
-    def restore(self, checkpoint: Checkpoint, dampings: list[float]) -> None:
-        self._state = self._run.map(_restore, checkpoint, self._blocks.starts, self._blocks.stops)
-        self._run.collect(len, self._state)
-
-    def rehearse(self) -> None:
-        """These checkpoints need no kernel."""
-
-    def advance(self, iterations: range, damping: float, since: int) -> Tally:
+    @stage
+    def update(self, iterations: range, damping: float, since: int) -> Counts:
+        blocks = self.blocks
+        logs = State[list[tuple[int, int]]]({block: [] for block in blocks.host.blocks})
         for iteration in iterations:
-            self._add_iteration(damping, iteration, iterations.start)
-        reports = self._run.collect(_report, self._state, self._rule, damping, since)
-        tally = Tally.of_blocks(reports)
-        return tally._replace(exemplars=(tally.exemplars + _ONE // 2) // _ONE)
+            self._iterate(damping, iteration)
+            for block in blocks.host.blocks:
+                logs[block].append((self._state[block].exemplars, self._state[block].changes))
+        counts = Counts.of_blocks(blocks.collect(_count, self._state, logs, damping, since))
+        return counts._replace(exemplars=(counts.exemplars + _ONE // 2) // _ONE)
 
-    def verdict(self, since: int) -> PerBlock[Verdict]:
-        return self._run.map(_verdict, self._costs, self._state, self._rule, since)
+    @stage
+    def decide(self, since: int) -> Decisions:
+        blocks = self.blocks
+        self._logs.set(blocks.map(beliefs.believe, *self._given, self._state.field("a")))
+        exemplars = blocks.marks(View(_is_exemplar, self._state, self.problem.costs))
+        undecided = blocks.marks(View(_is_undecided, self._state, self._rule, since))
+        return Decisions(exemplars, undecided)
 
-    def beliefs(self) -> Beliefs:
-        logs = self._run.map(beliefs.believe, *self._given, self._state.field("a"))
-        return Beliefs(logs, self._rule.temperature)
+    def save(self, folder: Location, progress: History) -> list[SavedPart | OSError]:
+        blocks = self.blocks
+        return blocks.collect(_save, folder, blocks.starts, blocks.rows, self._state)
 
-    def _add_iteration(self, damping: float, iteration: int, first: int) -> None:
-        run = self._run
-        exchange = self._exchange
+    @stage
+    def restore(self, checkpoint: Checkpoint, progress: History) -> None:
+        blocks = self.blocks
+        self._state.set(blocks.map(_restore, checkpoint, blocks.starts, blocks.stops))
+
+    def _iterate(self, damping: float, iteration: int) -> None:
+        blocks = self.blocks
         rule = self._rule
-        rows = self._blocks.rows
-        found = run.map(_respond, *self._given, self._state, damping)
-        sums = [exchange.spread(found.field("r.own"))]
-        sums.append(exchange.total(found.field("support"), np.add))
+        found = blocks.map(_respond, *self._given, self._state, damping)
+        sums = [blocks.spread(found.field("r.own")), blocks.total(found.field("support"))]
         if rule.no_singletons:
-            sums.append(exchange.total(found.field("top"), _top_two))
+            sums.append(blocks.total(found.field("top"), _top_two, -np.inf))
         if rule.no_singletons and rule.temperature:
-            sums.append(exchange.total(run.map(_followers, rows, found, sums[2], rule), np.add))
-        self._state = run.map(
-            _offer, rows, rule, self._state, found, damping, iteration, first, *sums
-        )
+            sums.append(blocks.total(View(_followers, blocks.rows, found, sums[2], rule)))
+        given = blocks.rows, rule, self._state, found, damping, iteration
+        self._state.set(blocks.map(_offer, *given, *sums))
 
 
-def _measure(rows: Rows, costs: Costs) -> tuple[int, int, int]:
-    return len(costs.as_exemplar), len(costs.rank), len(rows.values)
-
-
-def _initial(rows: Rows) -> _State:
+def _initial(rows: Rows) -> _FullState:
     n = len(rows.indptr) - 1
     zeros = EdgeValues(np.zeros(len(rows.values)), np.zeros(n))
-    return _State(
-        zeros, zeros, _Watch(zeros.own, np.zeros(n, bool), np.zeros(n, np.int32)), zeros.own, ()
-    )
+    watch = _Watch(zeros.own, np.zeros(n, bool), np.zeros(n, np.int32))
+    return _FullState(zeros, zeros, watch, zeros.own)
 
 
 def _respond(
-    rows: Rows, preference: Float64, rank: Int32, rule: Rule, state: _State, damping: float
+    rows: Rows, preference: Float64, rank: Int32, rule: Rule, state: _FullState, damping: float
 ) -> _Responses:
     r, shares, support = beliefs.respond(rows, preference, rank, rule, state.r, state.a, damping)
     if not rule.no_singletons:
@@ -175,16 +165,15 @@ def _followers(rows: Rows, found: _Responses, top: Float64, rule: Rule) -> Int64
 def _offer(
     rows: Rows,
     rule: Rule,
-    old: _State,
+    old: _FullState,
     found: _Responses,
     damping: float,
     iteration: int,
-    first: int,
     own: Float64,
     support: Int64,
     top: Float64 | None = None,
     rest: Int64 | None = None,
-) -> _State:
+) -> _FullState:
     top = found.top if top is None else top
     sums = ColumnSums(own, support, top, np.zeros(top.shape, np.int64) if rest is None else rest)
     a = beliefs.offer(rows.columns, found.shares, found.eagerness, sums, rule, old.a, damping)
@@ -198,9 +187,9 @@ def _offer(
         old.watch.rising ^ turned,
         np.where(changed, np.int32(iteration), old.watch.changed_at),
     )
-    entry = int((probability * _ONE).astype(np.int64).sum()), int(turned.sum())
+    exemplars = int((probability * _ONE).astype(np.int64).sum())
     trend = evidence - (old.r.own + old.a.own)
-    return _State(found.r, a, watch, trend, (*old.log[: iteration - first], entry))
+    return _FullState(found.r, a, watch, trend, exemplars, int(turned.sum()))
 
 
 def _probability(evidence: Float64, rule: Rule) -> Float64:
@@ -210,36 +199,37 @@ def _probability(evidence: Float64, rule: Rule) -> Float64:
         return expit(evidence / rule.temperature)
 
 
-def _report(state: _State, rule: Rule, damping: float, since: int) -> Tally:
+def _count(state: _FullState, log: list[tuple[int, int]], damping: float, since: int) -> Counts:
     evidence = state.r.own + state.a.own
     ahead = evidence + ADAPTATIONS / (1 - damping) * state.trend
     fading = np.count_nonzero((evidence > 0) & (ahead < -UNDECIDED))
     changing = np.count_nonzero(state.watch.changed_at > since)
-    exemplars, changes = np.transpose(state.log)
-    return Tally(exemplars, changes, int(changing), int(fading))
+    exemplars, changes = np.transpose(log)
+    return Counts(exemplars, changes, int(changing), int(fading))
 
 
-def _verdict(costs: Costs, state: _State, rule: Rule, since: int) -> Verdict:
-    evidence = state.r.own + state.a.own
-    doubtful: Bool = np.abs(evidence) < max(UNDECIDED, _SURE * rule.temperature)
-    exemplar = (evidence > 0) & ~costs.barred | costs.fixed
-    return Verdict(exemplar, doubtful | (state.watch.changed_at > since))
+def _is_exemplar(state: _FullState, costs: Costs) -> Bool:
+    return (state.r.own + state.a.own > 0) & ~costs.barred | costs.fixed
 
 
-def _save(folder: Location, start: int, rows: Rows, state: _State) -> SavedPart | OSError:
+def _is_undecided(state: _FullState, rule: Rule, since: int) -> Bool:
+    doubtful: Bool = np.abs(state.r.own + state.a.own) < max(UNDECIDED, _SURE * rule.temperature)
+    return doubtful | (state.watch.changed_at > since)
+
+
+def _save(folder: Location, start: int, rows: Rows, state: _FullState) -> SavedPart | OSError:
     r, a, watch = state[:3]
     points = _SavedPoints(r.own, a.own, *watch)
     edges = _SavedEdges(rows.indptr, r.edges, a.edges)
     return try_write_part(folder, start, points, edges)
 
 
-def _restore(checkpoint: Checkpoint, start: int, stop: int) -> _State:
+def _restore(checkpoint: Checkpoint, start: int, stop: int) -> _FullState:
     points = checkpoint.read_points(start, stop, _SavedPoints)
     edges = checkpoint.read_entries(start, stop, _SavedEdges)
-    return _State(
+    return _FullState(
         EdgeValues(edges.responsibility, points.self_responsibility),
         EdgeValues(edges.availability, points.self_availability),
         _Watch(points.probability, points.rising, points.changed_at),
         np.zeros(stop - start),
-        (),
     )

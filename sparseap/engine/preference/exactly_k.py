@@ -1,16 +1,15 @@
 """Exactly K clusters: find a preference that gives about that many, then add or drop."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
-from sparseap.arrays import Bool, count
 from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.preference.shifts import FARTHEST, Shifts
-from sparseap.engine.problem import Problem, covering, pose
-from sparseap.engine.propagation import Passage, propagate
-from sparseap.engine.refine import solver as exact
+from sparseap.engine.problem import Problem, covering
+from sparseap.engine.propagation import Decisions, Propagation
+from sparseap.engine.refine import refining, solver
 from sparseap.engine.refine.bound import prove
 from sparseap.engine.refine.descent import Descent
 from sparseap.engine.refine.finishing import cover, total_cost
@@ -18,20 +17,18 @@ from sparseap.engine.refine.search import search
 from sparseap.errors import InputError
 from sparseap.options import Options
 from sparseap.progress import report
+from sparseap.runtime.blocks import stage
+from sparseap.runtime.per_block import Marks
 
 _MOST_PROBES = 6
 _CLOSE = 0.02
 """A count within this share of the one asked for is left to adds and drops."""
-_SLOPE, _FLAT, _STRIDE = 0.5, 0.05, math.log(30)
-"""Of the log count against the log depth: at a first guess, and too flat to follow; and the
-longest step of the log depth."""
-
-
-class Probe(NamedTuple):
-    depth: float
-    """Of the shift, below the top."""
-    exemplar: Bool
-    passage: Passage
+_SLOPE = 0.5
+"""Of the log count against the log depth, at a first guess."""
+_FLAT = 0.05
+"""A slope that is too flat to follow."""
+_STRIDE = math.log(30)
+"""The longest step of the log depth."""
 
 
 def check_clusters(shifts: Shifts, clusters: int) -> None:
@@ -47,31 +44,53 @@ def probe(
     top: float,
     depth: float,
     clusters: int,
-    options: Options,
-    checkpoints: Checkpoints | None,
-) -> Probe:
-    """The run that comes closest. The count falls about as a power of the depth."""
-    blocks = shifts.blocks
+    try_shift: Callable[[float, bool], Propagation],
+) -> tuple[float, Propagation]:
+    """The run that comes closest, and its depth. The count falls about as a power of the depth."""
     best = None
     misses = list[tuple[float, float]]()
     for number in range(1, _MOST_PROBES + 1):
-        shifts.announce(top - depth, checkpoints, first=not misses)
-        problem = pose(blocks, shifts.apply(top - depth), options.seed)
-        verdict, passage = propagate(problem, options, checkpoints, probing=True)
-        exemplar = blocks.assemble(verdict.field("exemplar"))
-        converged = passage.monitor.converged
-        miss = math.log(count(exemplar) / clusters)
+        propagation = try_shift(top - depth, not misses)
+        converged = propagation.monitor.converged
+        miss = math.log(propagation.decisions.exemplars.count / clusters)
         if all(abs(miss) < abs(other) for _, other in misses):
-            best = Probe(depth, exemplar, passage)
-        del passage  # Only the best run's beliefs are held.
+            best = depth, propagation
+        del propagation  # Only the best run's beliefs are held.
         misses.append((math.log(depth), miss))
-        if abs(miss) <= _CLOSE or number == _MOST_PROBES or not len(shifts.thresholds):
+        if abs(miss) <= _CLOSE or number == _MOST_PROBES or not shifts.n_free:
             break
         if (step := _step(misses, converged)) is None:
             break
         depth = min(depth * math.exp(step), FARTHEST)
     assert best
     return best
+
+
+def best_of_starts(
+    problem: Problem, clusters: int, start: Marks | None, options: Options, checkpoints: Checkpoints
+) -> tuple[Marks, int]:
+    """From `start`, or from random ones: the best exemplars, and how few there could be.
+
+    If no start can be brought down to so many `clusters`, the best are the fewest.
+    """
+    best = None
+    fewest = 0
+    for restart in range(options.restarts):
+        if options.restarts > 1:
+            report(f"Start {restart + 1:,} of {options.restarts:,}")
+        exemplars = start or _draw(problem, clusters, restart)
+        exemplars = _resize(problem, cover(problem, exemplars).exemplars, clusters)
+        if exemplars.count > clusters:
+            exemplars, floor = _fewest(covering(problem), exemplars, clusters, options, checkpoints)
+            exemplars = _resize(problem, exemplars, clusters)
+            fewest = max(fewest, floor)
+        decisions = Decisions(exemplars, exemplars.cleared())
+        exemplars = refining.improve(problem, decisions, options, checkpoints)
+        merit = exemplars.count, total_cost(problem, exemplars)
+        if best is None or merit < best[0]:
+            best = merit, exemplars
+    assert best
+    return best[1], fewest
 
 
 def _step(misses: list[tuple[float, float]], converged: bool) -> float | None:
@@ -88,50 +107,37 @@ def _step(misses: list[tuple[float, float]], converged: bool) -> float | None:
     return float(np.clip(miss / (slope if slope > _FLAT else _SLOPE / 2), -_STRIDE, _STRIDE))
 
 
-class Lander:
-    """Brings any set of exemplars to a valid clustering of the right size, if it can find one."""
+@stage
+def _draw(problem: Problem, clusters: int, restart: int) -> Marks:
+    blocks = problem.blocks
+    exemplar, barred = blocks.assemble_all(problem.fixed, problem.costs.field("barred"))
+    free = np.flatnonzero(~exemplar & ~barred)
+    size = max(0, clusters - problem.fixed.count)
+    exemplar[np.random.default_rng([problem.seed, restart]).choice(free, size, False)] = True
+    return blocks.marks(blocks.deal(exemplar))
 
-    def __init__(self, problem: Problem, clusters: int, options: Options) -> None:
-        self._problem = problem
-        self._clusters = clusters
-        self._options = options
-        self.least = 0
-        """No clustering has fewer exemplars."""
 
-    def draw(self, restart: int) -> Bool:
-        problem = self._problem
-        exemplar = self._problem.fixed.copy()
-        free = np.flatnonzero(~exemplar & ~problem.barred)
-        size = max(0, self._clusters - count(exemplar))
-        exemplar[np.random.default_rng([problem.seed, restart]).choice(free, size, False)] = True
-        return exemplar
+@stage
+def _resize(problem: Problem, exemplars: Marks, clusters: int) -> Marks:
+    blocks = problem.blocks
+    descent = Descent(problem, blocks.assemble(exemplars))
+    descent.resize(clusters)
+    return blocks.marks(blocks.deal(descent.exemplar))
 
-    def land(self, exemplar: Bool) -> Bool:
-        """If it cannot, the smallest clustering that it found."""
-        problem = self._problem
-        covered = cover(problem, exemplar).field("exemplar")
-        exemplar = self._add_or_drop(problem.blocks.assemble(covered))
-        if count(exemplar) > self._clusters:
-            exemplar = self._add_or_drop(self._fewest(exemplar))
-        return exemplar
 
-    def _add_or_drop(self, exemplar: Bool) -> Bool:
-        descent = Descent(self._problem, exemplar)
-        descent.land(self._clusters)
-        return descent.exemplar
-
-    def _fewest(self, exemplar: Bool) -> Bool:
-        report("Looking for the fewest clusters that the edges allow")
-        problem = covering(self._problem)
-        options = self._options
-        exemplar = search(problem, exemplar, None)
-        if count(exemplar) <= self._clusters:
-            return exemplar
-        bound = prove(problem, exemplar)
-        n_fixed = count(problem.fixed)
-        each = total_cost(problem, exemplar) // max(1, count(exemplar) - n_fixed)
-        self.least = max(self.least, n_fixed + (-(-bound.floor // each) if each else 0))
-        if options.refine == "exact":
-            exemplar, why_not = exact.solve(problem, exemplar, bound, options.time_limit)
-            self.least = count(exemplar) if why_not is None else self.least
-        return exemplar
+def _fewest(
+    problem: Problem, start: Marks, clusters: int, options: Options, checkpoints: Checkpoints
+) -> tuple[Marks, int]:
+    """For a covering problem: few exemplars and, if they are still too many, a floor."""
+    report("Looking for the fewest clusters that the edges allow")
+    exemplars = search(problem, start, None, checkpoints)
+    if exemplars.count <= clusters:
+        return exemplars, 0
+    bound = prove(problem, exemplars, checkpoints)
+    n_fixed = problem.fixed.count
+    each = total_cost(problem, exemplars) // max(1, exemplars.count - n_fixed)
+    floor = n_fixed + (-(-bound.floor // each) if each else 0)
+    if options.refine == "exact":
+        exemplars, why_not = solver.solve(problem, exemplars, bound, options.time_limit)
+        floor = exemplars.count if why_not is None else floor
+    return exemplars, floor

@@ -5,15 +5,14 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from sparseap.arrays import Float64, count
+from sparseap.arrays import Float64
 from sparseap.engine import advice
-from sparseap.engine.blocks import Blocks
 from sparseap.engine.checkpoints import Checkpoints
-from sparseap.engine.labels import Clustering, label
+from sparseap.engine.driver import propagate
+from sparseap.engine.labels import Labels, label
+from sparseap.engine.memory import load_blocks
 from sparseap.engine.preference.shifts import Shifts
-from sparseap.engine.problem import pose, resolve
-from sparseap.engine.propagation import propagate
-from sparseap.engine.recovery import persevere
+from sparseap.engine.problem import make_problem, resolve_preference
 from sparseap.engine.refine import refining
 from sparseap.io.graph import Graph
 from sparseap.io.preferences import Preference
@@ -30,7 +29,7 @@ class Step(NamedTuple, Generic[T]):
     measured: T
 
 
-class Curve(NamedTuple, Generic[T]):
+class Steps(NamedTuple, Generic[T]):
     steps: list[Step[T]]
     """From the highest shift down."""
     lowest: float
@@ -39,38 +38,34 @@ class Curve(NamedTuple, Generic[T]):
 
 
 def run(
-    scheduler: Runtime,
+    runtime: Runtime,
     graph: Graph,
     preference: Preference,
     wanted: Float64 | int,
-    measure: Callable[[Clustering], T],
+    measure: Callable[[Labels], T],
     options: Options,
-    checkpoints: Checkpoints | None = None,
-) -> Curve[T]:
+    checkpoints: Checkpoints,
+) -> Steps[T]:
     """`wanted` has the shifts, falling, or says at most how many to choose.
 
     Chosen ones end where lower ones would tell nothing new.
     """
+    blocks = load_blocks(runtime, graph, options.blocks, whole_result=False)
+    advice.check_weights(blocks)
+    shifts = Shifts(blocks, resolve_preference(blocks, preference))
+    lowest, highest = shifts.range()
+    grid = _grid(shifts, lowest, highest, wanted) if isinstance(wanted, int) else wanted
     steps: list[Step[T]] = []
-
-    def attempt() -> Curve[T]:
-        blocks = Blocks(scheduler, graph, options.blocks)
-        advice.check_weights(blocks)
-        shifts = Shifts(blocks, resolve(blocks, preference))
-        lowest, highest = shifts.range()
-        grid = _grid(shifts, lowest, highest, wanted) if isinstance(wanted, int) else wanted
-        for shift in grid[len(steps) :].tolist():
-            shifts.announce(shift, checkpoints, first=not steps)
-            problem = pose(blocks, shifts.apply(shift), options.seed)
-            verdict, (monitor, _) = propagate(problem, options, checkpoints, probing=True)
-            exemplar = refining.improve(problem, verdict, options)
-            measured = measure(label(problem, problem.preference, exemplar))
-            steps.append(Step(shift, count(exemplar), monitor.converged, measured))
-            if isinstance(wanted, int) and _is_spent(steps):
-                break
-        return Curve(steps, lowest, highest, shifts.shared)
-
-    return persevere(scheduler, checkpoints, attempt)
+    for shift in grid.tolist():
+        shifts.announce(shift, checkpoints, is_first=not steps)
+        problem = make_problem(blocks, shifts.apply(shift), options.seed)
+        decisions, monitor, _ = propagate(problem, options, checkpoints, probing=True)
+        exemplars = refining.improve(problem, decisions, options, checkpoints)
+        measured = measure(label(problem, problem.preference, exemplars))
+        steps.append(Step(shift, exemplars.count, monitor.converged, measured))
+        if isinstance(wanted, int) and _is_spent(steps):
+            break
+    return Steps(steps, lowest, highest, shifts.shared)
 
 
 def spaced(top: float, least: float, most: float, size: int) -> Float64:

@@ -1,24 +1,35 @@
 """A cost that no clustering can go below. `kernels/prices.py` has the method."""
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Float64, Int64, count
-from sparseap.engine.problem import Problem, extremes
-from sparseap.engine.refine.finishing import Standing, standing, total_cost
-from sparseap.engine.refine.medoids import similarities
+from sparseap.arrays import Bool, Float64, Int32, Int64
+from sparseap.engine.checkpoints import Checkpoints, Series
+from sparseap.engine.labels import Totals, choose
+from sparseap.engine.problem import Problem
+from sparseap.engine.refine.finishing import Gains, find_gains, total_cost
+from sparseap.io.checkpoints import Checkpoint, SavedPart, try_write_part
+from sparseap.io.files import Location
 from sparseap.kernels.costs import Costs
+from sparseap.kernels.exact_sums import exact_sum, to_float
 from sparseap.kernels.moves import TIE
 from sparseap.kernels.prices import Prices, reprice
 from sparseap.kernels.rows import Rows
 from sparseap.progress import report
-from sparseap.runtime.base import PerBlock
+from sparseap.runtime.base import despite_losses
+from sparseap.runtime.blocks import stage
+from sparseap.runtime.per_block import Marks, PerBlock, State
 
 _ROUNDING = 1e-13
 """More than the relative error of NumPy's pairwise sum of 2^31 rounded numbers."""
 
-_MOST_STEPS, _SPAN, _STALL, _CLOSED = 1000, 50, 0.05, 1e-4
+_MOST_STEPS = 1000
+_BATCH = 10
+_SPAN = 50
+_STALL = 0.05
+_CLOSED = 1e-4
 """The steps end once a span of them closes less than `_STALL` of the gap, or the gap is less than
 `_CLOSED` of the cost."""
 _WEIGHT = 0.3
@@ -42,117 +53,178 @@ class Proof(NamedTuple):
     optimal: bool
     """Whether the solver has shown that none is higher at all."""
 
-    def upper_bound(self, similarity: Float64) -> float:
-        finite = similarity[similarity < np.inf]
-        margin = 0 if self.optimal else self.shortfall + _ROUNDING * np.abs(finite).sum()
-        return float(finite.sum() + margin)
+    def upper_bound(self, totals: Totals) -> float:
+        margin = 0 if self.optimal else self.shortfall + _ROUNDING * totals.magnitude
+        return totals.net_similarity + margin
 
 
-class _Columns(NamedTuple):
+@dataclass
+class _BoundProgress:
+    floors: list[int] = field(default_factory=list)
+    """After each step, the highest so far."""
+    last_floor: int = 0
+    bonus: int = 0
+    """If the clusters are counted, the price of that constraint. It is added to every surplus."""
+
+    @property
+    def iteration(self) -> int:
+        return len(self.floors)
+
+    def is_over(self, ceiling: int) -> bool:
+        floors = self.floors
+        if len(floors) <= _SPAN or len(floors) % _BATCH:
+            return bool(floors) and floors[-1] >= ceiling
+        gap = ceiling - floors[-1]
+        stalled = floors[-1] - floors[-1 - _SPAN] <= _STALL * gap
+        return stalled or gap <= _CLOSED * abs(ceiling) or len(floors) >= _MOST_STEPS
+
+
+class _Dual(NamedTuple):
+    """For each point. See `reprice` for the first three."""
+
+    price: Int64
+    weight: Int64
+    n_offers: Int32
     opening: Float64
     surplus: Int64
+
+
+class _Ascent:
+    """`start` is where the prices start. It also sets the count, if there is one."""
+
+    def __init__(self, problem: Problem, start: Marks) -> None:
+        self.problem = problem
+        self.blocks = problem.blocks
+        self.size = len(_Dual._fields) * problem.blocks.graph.n_points
+        self.ceiling = total_cost(problem, start)
+        self.dual = State[_Dual]()
+        self._start = start
+        self._clusters = start.count - problem.fixed.count
+
+    @stage
+    def reset(self) -> None:
+        problem = self.problem
+        blocks = self.blocks
+        least = round(problem.resolution * max(1, self._clusters) / blocks.graph.n_points / 20)
+        gains = find_gains(problem, blocks.rows, blocks.marked_columns(self._start))
+        self.dual.set(blocks.map(_first_dual, blocks.rows, problem.costs, gains, least))
+
+    def save(self, folder: Location, progress: _BoundProgress) -> list[SavedPart | OSError]:
+        return self.blocks.collect(try_write_part, folder, self.blocks.starts, self.dual)
+
+    @stage
+    def restore(self, checkpoint: Checkpoint, progress: _BoundProgress) -> None:
+        blocks = self.blocks
+        self.dual.set(blocks.map(checkpoint.read_points, blocks.starts, blocks.stops, _Dual))
+
+    @stage
+    def take_steps(self, earlier: _BoundProgress) -> _BoundProgress:
+        problem = self.problem
+        blocks = self.blocks
+        clusters = self._clusters
+        weights = sum(blocks.collect(np.sum, self.dual.field("weight")))
+        weight = int(weights // blocks.graph.n_points) if problem.counted else 0
+        most_bonus = int(problem.penalty * problem.resolution)
+        now = _BoundProgress([*earlier.floors], earlier.last_floor, earlier.bonus)
+        for _ in range(_BATCH):
+            value, opened = self._step(now.bonus, weight, is_first=not now.floors)
+            now.last_floor = value + now.bonus * clusters
+            now.floors.append(max([now.last_floor, *now.floors[-1:]]))
+            now.bonus += weight * ((clusters << 24) - opened) // (max(1, clusters) << 24)
+            now.bonus = max(-most_bonus, min(now.bonus, most_bonus))
+            if now.is_over(self.ceiling):
+                break
+        return now
+
+    def _step(self, bonus: int, weight: int, is_first: bool) -> tuple[int, int]:
+        """Returns the floor without the bonus, and the sum of the openings in steps of 2^-24."""
+        blocks = self.blocks
+        costs = self.problem.costs
+        opening = blocks.spread(self.dual.field("opening"))
+        prices = blocks.map(_reprice, blocks.rows, costs, self.dual, opening)
+        sums = blocks.reduce(prices.field("sums"))
+        self.dual.set(blocks.map(_reopen, costs, self.dual, prices, sums, bonus, weight, is_first))
+        values, openings = zip(*blocks.collect(_totals, costs, self.dual), strict=True)
+        return sum(values), sum(openings)
 
 
 def gap(value: float, upper_bound: float | None) -> float | None:
     return None if upper_bound is None or not value else (upper_bound - value) / abs(value)
 
 
-def prove(problem: Problem, exemplar: Bool) -> Bound:
-    """`exemplar`, in id order, is where the prices start. It also sets the count, if there is one.
-
-    That constraint has a price too, the bonus, which is added to every surplus.
-    """
-    blocks = problem.blocks
-    costs = problem.costs
-    ceiling = total_cost(problem, exemplar)
-    run = blocks.runtime
-    exchange = blocks.exchange
-    clusters = count(exemplar & ~problem.fixed)
-    least = round(problem.resolution * max(1, clusters) / len(exemplar) / 20)
-    survey, _ = standing(problem, dealt := blocks.deal(exemplar))
-    prices = run.map(_first_prices, blocks.rows, costs, survey, least)
-    columns = run.map(_first_columns, dealt)
-    weight = sum(run.collect(np.sum, prices.field("weight"))) // len(exemplar) * problem.counted
-    del survey
-
-    bonus = 0
-    floors = list[int]()
-    while len(floors) < _MOST_STEPS and not _stalled(floors, ceiling):
-        opening = exchange.spread(columns.field("opening"))
-        prices = run.map(reprice, blocks.rows, costs, prices, opening)
-        sums = exchange.reduce(prices.field("sums"), np.add)
-        columns = run.map(_columns, costs, columns, sums, bonus, weight, not floors)
-        totals = run.collect(_totals, costs, prices.field("price"), columns)
-        value, opened = map(sum, zip(*totals, strict=True))
-        last = value + bonus * clusters
-        floors.append(max([last, *floors[-1:]]))
-        bonus += int(weight) * ((clusters << 24) - opened) // (max(1, clusters) << 24)
-        bonus = int(np.clip(bonus, -(limit := int(problem.penalty * problem.resolution)), limit))
-        if len(floors) % 10 == 0:
-            report(f"Proving a bound: step {len(floors)}")
-    return Bound(floors[-1], last, prices.field("price"), columns.field("surplus"))
+def prove(problem: Problem, exemplars: Marks, checkpoints: Checkpoints) -> Bound:
+    series = checkpoints.of_refinement("bound", problem, exemplars)
+    return _ascend(_Ascent(problem, exemplars), series)
 
 
-def shortfall(problem: Problem, exemplar: Bool, floor: int) -> float:
-    """How far the net similarity of `exemplar` can be from the optimum, given a floor.
+@despite_losses
+def _ascend(ascent: _Ascent, series: Series) -> Bound:
+    with series.resume(ascent, _BoundProgress) as progress:
+        while not progress.is_over(ascent.ceiling):
+            vars(progress).update(vars(ascent.take_steps(progress)))
+            report(f"Proving a bound: step {progress.iteration}")
+            series.save_if_due()
+    dual = ascent.dual
+    return Bound(progress.floors[-1], progress.last_floor, dual.field("price"), dual.field("surplus"))
+
+
+def shortfall(problem: Problem, exemplars: Marks, floor: int) -> float:
+    """How far the net similarity of `exemplars` can be from the optimum, given a floor.
 
     The clustering's own cost is taken afresh, as large costs are compressed. Every rounding is
     allowed for: two steps and the tie for each point, and the error of a floating-point sum.
     """
     blocks = problem.blocks
-    n = len(exemplar)
-    marked = blocks.exchange.spread(blocks.deal(exemplar))
-    state = blocks.rows, problem.costs, problem.preference, marked
-    losses = blocks.assemble(blocks.runtime.map(_losses, *state))
+    n = blocks.graph.n_points
+    state = problem.rows, problem.costs, problem.preference, blocks.marked_columns(exemplars)
+    shares = zip(*blocks.collect(_losses, *state, blocks.best), strict=True)
+    losses, magnitude = (to_float(sum(each)) for each in shares)
     least = problem.scale * ((floor - 2 * n) / problem.resolution - n * TIE)
-    return float(losses.sum() - least + _ROUNDING * (np.abs(losses).sum() + abs(least)))
+    return losses - least + _ROUNDING * (magnitude + abs(least))
 
 
-def _losses(rows: Rows, costs: Costs, preference: Float64, exemplar: Bool) -> Float64:
-    """How far each point's similarity lies below its best edge."""
-    similarity = similarities(rows, preference, exemplar)[1]
-    losses = np.zeros(len(preference))
-    return np.subtract(extremes(rows)[0], similarity, out=losses, where=~costs.fixed)
+def _losses(
+    rows: Rows, costs: Costs, preference: Float64, exemplar: Bool, best: Float64
+) -> tuple[int, int]:
+    """How far the points' similarities lie below their best edges: the sum, and that of sizes."""
+    losses = best[~costs.fixed] - choose(rows, preference, exemplar).similarity[~costs.fixed]
+    return exact_sum(losses), exact_sum(np.abs(losses))
 
 
-def _stalled(floors: list[int], ceiling: int) -> bool:
-    if len(floors) <= _SPAN or len(floors) % 10:
-        return bool(floors) and floors[-1] >= ceiling
-    gap = ceiling - floors[-1]
-    return floors[-1] - floors[-1 - _SPAN] <= _STALL * gap or gap <= _CLOSED * abs(ceiling)
-
-
-def _first_prices(rows: Rows, costs: Costs, survey: Standing, least: int) -> Prices:
-    """Between the costs of a row's first and second exemplar, unless those are far off."""
+def _first_dual(rows: Rows, costs: Costs, gains: Gains, least: int) -> _Dual:
+    """Prices start between the costs of a row's first and second exemplar, unless those are far."""
     as_exemplar = np.where(costs.barred, 1, np.maximum(costs.as_exemplar, 1))
-    two_best = survey.two_best
+    two_best = gains.two_best
     reach = (as_exemplar * costs.resolution).astype(np.int64)
-    member = ~survey.exemplar[: len(reach)]
-    first = np.where(member, two_best.first_cost, np.minimum(two_best.first_cost, reach))
+    exemplar = gains.exemplar[: len(reach)]
+    first = np.where(exemplar, np.minimum(two_best.first_cost, reach), two_best.first_cost)
     second = np.minimum(two_best.second_cost, first + reach)
-    weight = (_WEIGHT * second).astype(np.int64) + least + 1
-    offers = np.diff(rows.indptr).astype(np.int32) + 1
-    return Prices((first + second) // 2, weight, offers, np.zeros((0, 2), np.int64))
+    return _Dual(
+        price=(first + second) // 2,
+        weight=(_WEIGHT * second).astype(np.int64) + least + 1,
+        n_offers=np.diff(rows.indptr).astype(np.int32) + 1,
+        opening=exemplar.astype(np.float64),
+        surplus=np.zeros(len(reach), np.int64),
+    )
 
 
-def _first_columns(exemplar: Bool) -> _Columns:
-    return _Columns(exemplar.astype(np.float64), np.zeros(len(exemplar), np.int64))
+def _reprice(rows: Rows, costs: Costs, dual: _Dual, opening: Float64) -> Prices:
+    return reprice(rows, costs, dual.price, dual.weight, dual.n_offers, opening)
 
 
-def _columns(
-    costs: Costs, old: _Columns, sums: Int64, bonus: int, weight: int, first: bool
-) -> _Columns:
+def _reopen(
+    costs: Costs, old: _Dual, prices: Prices, sums: Int64, bonus: int, weight: int, is_first: bool
+) -> _Dual:
     surplus = sums[:, 0] + np.where(costs.fixed, 0, bonus)
-    foreseen = surplus if first else 2.0 * surplus - old.surplus
+    foreseen = surplus if is_first else 2.0 * surplus - old.surplus
     opening = np.clip(old.opening + foreseen / (sums[:, 1] + weight + 1), 0, 1)
     opening[costs.fixed] = 1
     opening[costs.barred] = 0
-    return _Columns(opening, surplus)
+    return _Dual(prices.price, old.weight, prices.n_offers, opening, surplus)
 
 
-def _totals(costs: Costs, price: Int64, columns: _Columns) -> tuple[int, int]:
-    """The block's share of the floor, and of the openings in steps of 2^-24."""
-    surplus = np.where(costs.barred, 0, np.maximum(columns.surplus, 0))
+def _totals(costs: Costs, dual: _Dual) -> tuple[int, int]:
+    surplus = np.where(costs.barred, 0, np.maximum(dual.surplus, 0))
     paid_out = (int(np.sum(surplus >> 32)) << 32) + int(np.sum(surplus & 0xFFFFFFFF))  # Past 2^63.
-    opened = (columns.opening[~costs.fixed] * 2**24).astype(np.int64)
-    return int(price.sum()) - paid_out, int(opened.sum())
+    opened = (dual.opening[~costs.fixed] * 2**24).astype(np.int64)
+    return int(dual.price.sum()) - paid_out, int(opened.sum())

@@ -11,21 +11,23 @@ import numpy as np
 from sparseap.arrays import Bool, Int64, count
 from sparseap.engine.problem import Problem
 from sparseap.engine.refine.parts import Parts, profitable, split, sums
-from sparseap.engine.refine.survey import Floors, Survey
+from sparseap.engine.refine.proposals import Floors, Survey
 from sparseap.kernels.swaps import Moves, pick
 
 
 class Descent:
-    """`exemplar` is in id order, and must leave no orphan."""
+    """Within a stage. `exemplar` is in id order, and must leave no orphan."""
 
     def __init__(self, problem: Problem, exemplar: Bool) -> None:
         self.exemplar = exemplar
         self.locked = np.zeros_like(exemplar)
         """Exemplars that are not to be dropped."""
         self._problem = problem
-        self._resting = np.zeros_like(exemplar)
-        self._broken = np.zeros(0, np.int64)
-        """The marks of moves that broke their promise, with no other move to blame."""
+        self._fixed = problem.blocks.assemble(problem.fixed)
+        self.resting = np.zeros_like(exemplar)
+        """Clusters that sit the next round out."""
+        self.broken = np.zeros(0, np.int64)
+        """The hashes of moves that broke their promise, with no other move to blame."""
         self._orphaning = -round(problem.penalty * problem.resolution / 2)
         """A move that gains no more than this leaves an orphan."""
 
@@ -48,7 +50,7 @@ class Descent:
                 return True
         return False
 
-    def land(self, clusters: int, rounds: int = sys.maxsize) -> None:
+    def resize(self, clusters: int, rounds: int = sys.maxsize) -> None:
         """Add or drop, where it costs least, until there are `clusters` or no move is left."""
         for _ in range(rounds):
             if not (gap := clusters - count(self.exemplar)):
@@ -65,17 +67,17 @@ class Descent:
 
     def _pick(self, moves: Moves) -> Moves:
         growth = _growth(moves)
-        marks = _marks(moves)
-        usable = ~np.isin(marks, self._broken)
+        hashes = _hashes(moves)
+        usable = ~np.isin(hashes, self.broken)
         usable &= ~(self.locked[moves.dropped] & (moves.dropped >= 0)).any(axis=1)
         # A fixed exemplar may serve most of the graph, so its cluster takes any number of moves.
-        moves = moves._replace(home=np.where(self._problem.fixed[moves.home], -1, moves.home))
-        keys = [marks, -moves.gain]
+        moves = moves._replace(home=np.where(self._fixed[moves.home], -1, moves.home))
+        keys = [hashes, -moves.gain]
         if self._problem.counted:
             usable &= growth >= -1
             keys.append(growth % 3)  # Swaps, then adds, then drops.
         order = np.lexsort(keys)
-        return _take(moves, pick(moves, order[usable[order]], self._resting))
+        return _take(moves, pick(moves, order[usable[order]], self.resting))
 
     def _try(self, moves: Moves) -> Parts:
         trial = self.exemplar.copy()
@@ -95,13 +97,13 @@ class Descent:
         place[order] = np.arange(len(order)) - np.searchsorted(part[order], part[order])
         lesser = _take(moves, failed[part] & (2 * place >= in_part))
         for points in lesser.added, lesser.dropped, lesser.home[lesser.added >= 0]:
-            self._resting[points[points >= 0]] = True
-        self._broken = np.append(self._broken, _marks(moves)[failed[part] & (in_part == 1)])
+            self.resting[points[points >= 0]] = True
+        self.broken = np.append(self.broken, _hashes(moves)[failed[part] & (in_part == 1)])
 
     def _wake(self) -> bool:
         """Returns whether any cluster was resting."""
-        resting = self._resting
-        self._resting = np.zeros_like(self._resting)
+        resting = self.resting
+        self.resting = np.zeros_like(self.resting)
         return bool(resting.any())
 
 
@@ -118,6 +120,6 @@ def _anchors(moves: Moves) -> Int64:
     return np.where(moves.added >= 0, moves.added, moves.dropped[:, 0]).astype(np.int64)
 
 
-def _marks(moves: Moves) -> Int64:
+def _hashes(moves: Moves) -> Int64:
     """A hash that stays the same for as long as a move and its promise do."""
     return (8 * _anchors(moves) + _growth(moves)) * 0x1E3779B97F4A7C15 + moves.gain

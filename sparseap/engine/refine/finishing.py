@@ -5,20 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Int64
-from sparseap.engine.messages import Verdict
 from sparseap.engine.problem import Problem
+from sparseap.engine.propagation import Decisions
 from sparseap.kernels.costs import Costs
 from sparseap.kernels.moves import TwoBest, bids, find_two_best, tally, veto
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.swaps import choices
-from sparseap.runtime.base import PerBlock
+from sparseap.runtime.blocks import stage
+from sparseap.runtime.per_block import Marks, PerBlock, State, View
 
 _PRECISION = 6
 """Bits of a gain that decide which move goes first. With all of them, a long chain of ever so
 slightly better moves would take one round each."""
 
 
-class Standing(NamedTuple):
+class Gains(NamedTuple):
     """How a block's rows are served, and what they would gain by each add or drop."""
 
     exemplar: Bool
@@ -26,81 +27,84 @@ class Standing(NamedTuple):
     sums: Int64
 
 
-def standing(
-    problem: Problem, exemplar: PerBlock[Bool]
-) -> tuple[PerBlock[Standing], PerBlock[Int64]]:
-    """Also returns the sums of all blocks, for each point."""
+@stage
+def settle(problem: Problem, decisions: Decisions) -> Decisions:
+    """From what the messages decided to a valid clustering."""
+    exemplar, undecided = add_and_drop(problem, *decisions, prune=True)
+    return Decisions(problem.blocks.marks(exemplar), problem.blocks.marks(undecided))
+
+
+@stage
+def cover(problem: Problem, exemplar: PerBlock[Bool]) -> Decisions:
+    """Those exemplars, as far as they may be, and as many more as it takes to serve every point."""
     blocks = problem.blocks
-    exchange = problem.blocks.exchange
-    survey = blocks.runtime.map(_survey, blocks.rows, problem.costs, exchange.spread(exemplar))
-    return survey, exchange.reduce(survey.field("sums"), np.add)
+    exemplar = blocks.map(_allowed, problem.costs, exemplar)
+    exemplar, undecided = add_and_drop(problem, exemplar, View(np.zeros_like, exemplar), False)
+    return Decisions(blocks.marks(exemplar), blocks.marks(undecided))
 
 
-def settle(problem: Problem, verdict: PerBlock[Verdict], prune: bool = True) -> PerBlock[Verdict]:
+def add_and_drop(
+    problem: Problem, exemplar: PerBlock[Bool], undecided: PerBlock[Bool], prune: bool
+) -> tuple[PerBlock[Bool], PerBlock[Bool]]:
     """Add and drop undecided points until none gains, and cover every point.
 
     Each round makes every move that is the best one for all the rows it affects. Net similarity
     never falls, and on a tie there end up fewer clusters. To `prune` is also to drop every exemplar
     that earns back under half its cost: those are left over from a swing of the messages.
     """
-    run = problem.blocks.runtime
-    exchange = problem.blocks.exchange
-    rows = problem.blocks.rows
+    blocks = problem.blocks
     costs = problem.costs
     while True:
-        survey, sums = standing(problem, verdict.field("exemplar"))
-        bid = run.map(_bid, costs, verdict, survey, sums, prune)
-        if not any(run.collect(np.count_nonzero, bid)):
-            return verdict
-        vetoes = run.map(_veto, rows, costs, survey, exchange.spread(bid))
-        verdict = run.map(_move, verdict, bid, exchange.reduce(vetoes, np.logical_or))
+        gains = find_gains(problem, problem.rows, blocks.spread(exemplar))
+        bid = blocks.map(_bid, costs, undecided, gains, blocks.reduce(gains.field("sums")), prune)
+        if not any(blocks.collect(np.any, bid)):
+            return exemplar, undecided
+        vetoes = View(_veto, problem.rows, costs, gains, blocks.spread(bid))
+        moved = blocks.map(_moved, bid, blocks.reduce(vetoes, np.logical_or))
+        del gains, bid, vetoes
+        exemplar = blocks.map(np.logical_xor, exemplar, moved)
+        # A point that has moved stays undecided, so a later round may take the move back.
+        undecided = blocks.map(np.logical_or, undecided, moved)
 
 
-def cover(problem: Problem, exemplar: Bool) -> PerBlock[Verdict]:
-    """The driver's exemplars, and as many more as it takes to serve every point."""
-    return settle(problem, as_verdict(problem, exemplar), prune=False)
+def find_gains(problem: Problem, rows: PerBlock[Rows], exemplar: PerBlock[Bool]) -> State[Gains]:
+    """`exemplar` has a mark for each column."""
+    return problem.blocks.map(_gains, rows, problem.costs, exemplar)
 
 
-def as_verdict(problem: Problem, exemplar: Bool) -> PerBlock[Verdict]:
-    """From the driver's exemplars, in id order, with no point undecided."""
+def total_cost(problem: Problem, exemplars: Marks) -> int:
+    """In fixed point."""
     blocks = problem.blocks
-    return blocks.runtime.map(_decided, problem.costs, blocks.deal(exemplar))
+    marked = blocks.marked_columns(exemplars)
+    return sum(blocks.collect(_total_cost, problem.rows, problem.costs, marked))
 
 
-def total_cost(problem: Problem, exemplar: Bool) -> int:
-    """Of the driver's exemplars, in fixed point."""
-    blocks = problem.blocks
-    marked = blocks.exchange.spread(blocks.deal(exemplar))
-    return sum(blocks.runtime.collect(_total_cost, blocks.rows, problem.costs, marked))
-
-
-def _decided(costs: Costs, exemplar: Bool) -> Verdict:
-    return Verdict((exemplar | costs.fixed) & ~costs.barred, np.zeros_like(exemplar))
+def _allowed(costs: Costs, exemplar: Bool) -> Bool:
+    return (exemplar | costs.fixed) & ~costs.barred
 
 
 def _total_cost(rows: Rows, costs: Costs, exemplar: Bool) -> int:
     return int(choices(rows, costs, exemplar, np.flatnonzero(~costs.fixed))[1].sum())
 
 
-def _survey(rows: Rows, costs: Costs, exemplar: Bool) -> Standing:
+def _gains(rows: Rows, costs: Costs, exemplar: Bool) -> Gains:
     two_best = find_two_best(rows, costs, exemplar)
-    return Standing(exemplar, two_best, tally(rows, costs, exemplar, two_best))
+    return Gains(exemplar, two_best, tally(rows, costs, exemplar, two_best))
 
 
-def _bid(costs: Costs, verdict: Verdict, survey: Standing, sums: Int64, prune: bool) -> Int64:
+def _bid(costs: Costs, undecided: Bool, gains: Gains, sums: Int64, prune: bool) -> Int64:
+    exemplar = gains.exemplar[: len(sums)]
     gain = sums[:, 0].copy()
     covers = sums[:, 1] > 0
-    orphan = ~verdict.exemplar & (survey.two_best.first < 0)
-    idle = verdict.exemplar & (gain > costs.as_exemplar * costs.resolution / 2) & prune
-    wanted = orphan | ((gain > 0) & (verdict.undecided | covers | idle))
+    orphan = ~exemplar & (gains.two_best.first < 0)
+    idle = exemplar & (gain > costs.as_exemplar * costs.resolution / 2) & prune
+    wanted = orphan | ((gain > 0) & (undecided | covers | idle))
     return bids(gain, wanted & ~costs.fixed & ~costs.barred, costs.rank, costs.seed, _PRECISION)
 
 
-def _veto(rows: Rows, costs: Costs, survey: Standing, bid: Int64) -> Bool:
-    return veto(rows, costs, survey.exemplar, survey.two_best, bid)
+def _veto(rows: Rows, costs: Costs, gains: Gains, bid: Int64) -> Bool:
+    return veto(rows, costs, gains.exemplar, gains.two_best, bid)
 
 
-def _move(verdict: Verdict, bid: Int64, vetoed: Bool) -> Verdict:
-    """A point that has moved stays undecided, so a later round may take the move back."""
-    moved = (bid > 0) & ~vetoed
-    return Verdict(verdict.exemplar ^ moved, verdict.undecided | moved)
+def _moved(bid: Int64, vetoed: Bool) -> Bool:
+    return (bid > 0) & ~vetoed

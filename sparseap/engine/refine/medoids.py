@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Float64, Int32, Int64
-from sparseap.engine.messages import Verdict
+from sparseap.arrays import Bool, Int32, Int64
 from sparseap.engine.problem import Problem
-from sparseap.engine.refine.finishing import settle
+from sparseap.engine.propagation import Decisions
+from sparseap.engine.refine.finishing import add_and_drop
 from sparseap.kernels.costs import Costs
 from sparseap.kernels.moves import bids, tally_within
 from sparseap.kernels.rows import Rows, first_marked
-from sparseap.runtime.base import PerBlock
+from sparseap.runtime.blocks import stage
+from sparseap.runtime.per_block import Marks, PerBlock, View
 
 _ROUNDS = 100
 _PRECISION = 24
@@ -30,56 +31,43 @@ class _Ballot(NamedTuple):
     """(columns,) the highest of these for each exemplar."""
 
 
-def similarities(rows: Rows, preference: Float64, exemplar: Bool) -> tuple[Int32, Float64]:
-    """The column of each point's exemplar, and its similarity to that, or its preference."""
-    column, edge = _assign(rows, exemplar)
-    similarity = preference.copy()
-    similarity[~exemplar[: len(column)]] = rows.values[edge]
-    return column, similarity
-
-
-def recentre(problem: Problem, verdict: PerBlock[Verdict]) -> PerBlock[Verdict]:
+@stage
+def recentre(problem: Problem, decisions: Decisions) -> Marks:
     """k-medoids: move the exemplars and assign the points again, until nothing changes."""
+    exemplar: PerBlock[Bool] = decisions.exemplars
+    undecided: PerBlock[Bool] = decisions.undecided
     for _ in range(_ROUNDS):
-        moved = _move_medoids(problem, verdict)
-        if moved is None:
+        if (moved := _move_medoids(problem, exemplar)) is None:
             break
-        verdict = moved if problem.counted else settle(problem, moved)
-    return verdict
+        exemplar = moved
+        if not problem.counted:
+            exemplar, undecided = add_and_drop(problem, exemplar, undecided, prune=True)
+    return problem.blocks.marks(exemplar)
 
 
-def _move_medoids(problem: Problem, verdict: PerBlock[Verdict]) -> PerBlock[Verdict] | None:
+def _move_medoids(problem: Problem, exemplar: PerBlock[Bool]) -> PerBlock[Bool] | None:
     """One step in every cluster at once, or None if no exemplar can be bettered.
 
     A member qualifies if all the others have an edge to it. It has an edge to its exemplar itself,
     so its bid can travel as a value for that column.
     """
-    run = problem.blocks.runtime
-    exchange = problem.blocks.exchange
-    rows = problem.blocks.rows
+    blocks = problem.blocks
     costs = problem.costs
-    exemplar = exchange.spread(verdict.field("exemplar"))
-    clusters = run.map(_clusters, rows, costs, exemplar, exchange.spread(costs.field("fixed")))
-    shares = run.map(tally_within, rows, costs, exchange.spread(clusters.field("name")))
-    ballot = run.map(_ballot, costs, clusters, exchange.total(shares, np.add))
-    if not any(run.collect(np.count_nonzero, ballot.field("bid"))):
+    fixed = blocks.marked_columns(problem.fixed)
+    clusters = blocks.map(_clusters, problem.rows, costs, blocks.spread(exemplar), fixed)
+    shares = View(tally_within, blocks.rows, costs, blocks.spread(clusters.field("name")))
+    ballot = blocks.map(_ballot, costs, clusters, blocks.total(shares))
+    if not any(blocks.collect(np.any, ballot.field("bid"))):
         return None
-    winning = exchange.total(ballot.field("highest"), np.maximum)
-    return run.map(_hand_over, verdict, clusters, ballot, winning)
-
-
-def _assign(rows: Rows, exemplar: Bool) -> tuple[Int32, Int64]:
-    """Each point's best exemplar, which it must have, and the edges that lead the members there."""
-    n = len(rows.indptr) - 1
-    column = np.arange(n, dtype=np.int32)
-    member = ~exemplar[:n]
-    edge = first_marked(rows, exemplar)[member]
-    column[member] = rows.columns[edge]
-    return column, edge
+    winning = blocks.total(ballot.field("highest"), np.maximum)
+    return blocks.map(_hand_over, exemplar, clusters, ballot, winning)
 
 
 def _clusters(rows: Rows, costs: Costs, exemplar: Bool, fixed: Bool) -> _Clusters:
-    column, _ = _assign(rows, exemplar)
+    """Each point must have an exemplar."""
+    column = np.arange(len(costs.fixed), dtype=np.int32)
+    member = ~exemplar[: len(column)]
+    column[member] = rows.columns[first_marked(rows, exemplar)[member]]
     return _Clusters(column, np.where(fixed[column], np.int32(-1), costs.rank[column]))
 
 
@@ -94,7 +82,8 @@ def _ballot(costs: Costs, clusters: _Clusters, sums: Int64) -> _Ballot:
     return _Ballot(bid, highest)
 
 
-def _hand_over(verdict: Verdict, clusters: _Clusters, ballot: _Ballot, winning: Int64) -> Verdict:
+def _hand_over(exemplar: Bool, clusters: _Clusters, ballot: _Ballot, winning: Int64) -> Bool:
     elected = (ballot.bid > 0) & (ballot.bid == winning[clusters.column])
     deposed = winning[: len(elected)] > 0
-    return verdict._replace(exemplar=verdict.exemplar & ~deposed | elected)
+    now: Bool = exemplar & ~deposed | elected
+    return now

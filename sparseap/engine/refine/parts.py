@@ -49,8 +49,8 @@ class Parts(NamedTuple):
 def split(problem: Problem, before: Bool, after: Bool) -> Parts:
     """`before` must leave no orphan. One that `after` leaves becomes an exemplar, if it may."""
     blocks = problem.blocks
-    masks = (blocks.exchange.spread(blocks.deal(mask)) for mask in (before, after))
-    found = blocks.runtime.collect(_compare, blocks.rows, problem.costs, *masks, problem.counted)
+    masks = map(blocks.deal_columns, (before, after))
+    found = blocks.collect(_compare, problem.rows, problem.costs, *masks, problem.counted)
     changes = _Changes._make(map(np.concatenate, zip(*found, strict=True)))
 
     covered = after.copy()

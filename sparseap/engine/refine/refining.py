@@ -1,33 +1,37 @@
 """What `refine` and `bound` do to a valid clustering."""
 
-from sparseap.arrays import Bool
-from sparseap.engine.messages import Verdict
+from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.problem import Problem
-from sparseap.engine.refine import solver as exact
+from sparseap.engine.propagation import Decisions
+from sparseap.engine.refine import solver
 from sparseap.engine.refine.bound import Proof, prove, shortfall
 from sparseap.engine.refine.medoids import recentre
 from sparseap.engine.refine.search import search
 from sparseap.options import Options
 from sparseap.progress import warn
-from sparseap.runtime.base import PerBlock
+from sparseap.runtime.per_block import Marks
 
 
-def improve(problem: Problem, verdict: PerBlock[Verdict], options: Options) -> Bool:
-    """The exemplars, in id order. Each way to refine starts from the one before it."""
-    if options.refine != "none":
-        verdict = recentre(problem, verdict)
-    exemplar = problem.blocks.assemble(verdict.field("exemplar"))
-    return search(problem, exemplar, options.shakes) if options.searches else exemplar
+def improve(
+    problem: Problem, decisions: Decisions, options: Options, checkpoints: Checkpoints
+) -> Marks:
+    """The exemplars. Each way to refine starts from the one before it."""
+    if options.refine == "none":
+        return decisions.exemplars
+    exemplars = recentre(problem, decisions)
+    return search(problem, exemplars, options.shakes, checkpoints) if options.searches else exemplars
 
 
-def conclude(problem: Problem, exemplar: Bool, options: Options) -> tuple[Bool, Proof | None]:
+def conclude(
+    problem: Problem, exemplars: Marks, options: Options, checkpoints: Checkpoints
+) -> tuple[Marks, Proof | None]:
     """Solve exactly, and prove how good the result is, as far as `options` ask for either."""
     if not options.bound and options.refine != "exact":
-        return exemplar, None
-    bound = prove(problem, exemplar)
+        return exemplars, None
+    bound = prove(problem, exemplars, checkpoints)
     if options.refine == "exact":
-        exemplar, why_not = exact.solve(problem, exemplar, bound, options.time_limit)
+        exemplars, why_not = solver.solve(problem, exemplars, bound, options.time_limit)
         if why_not is None:
-            return exemplar, Proof(0.0, optimal=True)
+            return exemplars, Proof(0.0, optimal=True)
         warn(f"the result is the best that was found, and may not be the optimum: {why_not}")
-    return exemplar, Proof(shortfall(problem, exemplar, bound.floor), optimal=False)
+    return exemplars, Proof(shortfall(problem, exemplars, bound.floor), optimal=False)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse  # `scipy.optimize` is slow to load, and does so on first use.
 
-from sparseap.arrays import Bool, Float64, Int32, count
-from sparseap.engine.problem import Problem, extremes
+from sparseap.arrays import Float64, Int32, count
+from sparseap.engine.problem import Problem
 from sparseap.engine.refine.bound import Bound
 from sparseap.engine.refine.finishing import total_cost
 from sparseap.engine.refine.highs import Program, solve_program
@@ -20,13 +20,14 @@ from sparseap.kernels.costs import Costs, costs_below
 from sparseap.kernels.rows import Rows
 from sparseap.options import DEFAULT_TIME_LIMIT
 from sparseap.progress import report
+from sparseap.runtime.per_block import Marks
 
 MOST_EDGES = 1_000_000
 _UNIT = 1e4
 """HiGHS has absolute tolerances near 1e-6, so costs are given to it this much larger."""
 
 
-class _Edges(NamedTuple):
+class _Candidates(NamedTuple):
     source: Int32
     target: Int32
     cost: Float64
@@ -35,28 +36,29 @@ class _Edges(NamedTuple):
 def check_size(graph: Graph) -> None:
     if graph.n_edges > MOST_EDGES:
         raise InputError(
-            f"--refine exact takes at most {MOST_EDGES:,} edges, and the graph has "
-            f"{graph.n_edges:,}: use --refine search with --bound"
+            f'`refine="exact"` takes at most {MOST_EDGES:,} edges, and the graph has '
+            f'{graph.n_edges:,}: use `refine="search"` with `bound=True`'
         )
 
 
 def solve(
-    problem: Problem, exemplar: Bool, bound: Bound, seconds: float | None
-) -> tuple[Bool, str | None]:
-    """The best clustering found, never worse than `exemplar`, and why it may not be the optimum."""
+    problem: Problem, exemplars: Marks, bound: Bound, seconds: float | None
+) -> tuple[Marks, str | None]:
+    """The best clustering found, never worse than `exemplars`, and why it may not be the optimum."""
     blocks = problem.blocks
-    fixed = problem.fixed
-    n = len(exemplar)
-    ceiling = total_cost(problem, exemplar)
+    n = blocks.graph.n_points
+    ceiling = total_cost(problem, exemplars)
     if bound.floor >= ceiling:
-        return exemplar, None
+        return exemplars, None
     slack = (ceiling - bound.last_floor + 2 * n) / problem.resolution * (1 + 1e-9)
-    price, surplus = (
-        blocks.assemble(each) / problem.resolution for each in (bound.price, bound.surplus)
+    per_point = map(problem.costs.field, ("as_exemplar", "fixed", "barred"))
+    price, surplus, as_exemplar, fixed, barred = blocks.assemble_all(
+        bound.price, bound.surplus, *per_point
     )
-    deficit = np.where(problem.barred, np.inf, np.maximum(-surplus, 0))
-    found = blocks.runtime.collect(_edges, blocks.rows, problem.costs)
-    edges = _Edges._make(map(np.concatenate, zip(*found, strict=True)))
+    price = price / problem.resolution
+    deficit = np.where(barred, np.inf, np.maximum(-surplus / problem.resolution, 0))
+    found = blocks.collect(_edges, blocks.rows, problem.costs, blocks.best)
+    edges = _Candidates._make(map(np.concatenate, zip(*found, strict=True)))
     excess = np.maximum(edges.cost - price[edges.source], 0) + deficit[edges.target]
     kept = np.flatnonzero(excess <= slack)
     kept = kept[np.lexsort((edges.target[kept], edges.source[kept]))]  # The same for any blocks.
@@ -71,26 +73,28 @@ def solve(
     within = scipy.optimize.LinearConstraint
     constraints = [within(one_cluster, 1, 1), within(has_exemplar, 0, np.inf)]
     if problem.counted:
-        constraints.append(within(is_point, count(exemplar), count(exemplar)))
+        constraints.append(within(is_point, exemplars.count, exemplars.count))
     report(f"Solving for {count(deficit[free] <= slack):,} candidates and {m:,} edges")
     program = Program(
-        c=_UNIT * np.append(blocks.assemble(problem.costs.field("as_exemplar")), cost),
+        c=_UNIT * np.append(as_exemplar, cost),
         integrality=is_point,
         bounds=scipy.optimize.Bounds(0, np.append(deficit <= slack, np.ones(m))),
         constraints=constraints,
     )
     answer = solve_program(program, seconds or DEFAULT_TIME_LIMIT, blocks.runtime.interrupts.check)
-    if answer.x is not None and total_cost(problem, solved := answer.x[:n] > 0.5) < ceiling:
-        exemplar = solved
-    return exemplar, answer.why_not
+    if answer.x is not None:
+        solved = blocks.marks(blocks.deal(answer.x[:n] > 0.5))
+        if total_cost(problem, solved) < ceiling:
+            exemplars = solved
+    return exemplars, answer.why_not
 
 
-def _edges(rows: Rows, costs: Costs) -> _Edges:
+def _edges(rows: Rows, costs: Costs, best: Float64) -> _Candidates:
     """Those that a point might take."""
     row = np.repeat(np.arange(len(costs.as_exemplar)), np.diff(rows.indptr))
-    cost = costs_below(rows.values, extremes(rows)[0][row], costs.scale)
+    cost = costs_below(rows.values, best[row], costs.scale)
     kept = ~costs.fixed[row] & (cost <= costs.as_orphan[row] + 1e-6)
-    return _Edges(costs.rank[row[kept]], costs.rank[rows.columns[kept]], cost[kept])
+    return _Candidates(costs.rank[row[kept]], costs.rank[rows.columns[kept]], cost[kept])
 
 
 def _ones(row: Any, column: Any, shape: tuple[int, int]) -> Any:

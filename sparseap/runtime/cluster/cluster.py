@@ -1,190 +1,220 @@
-"""The scheduler for a Dask cluster.
+"""The driver's side of a run on a Dask cluster.
 
-A block's tasks run on its worker and nowhere else, so no block is ever moved. If that worker is
-lost, Dask would have to replay every block's iterations beside the current ones. Instead the
-driver is told, lets go of everything, and starts again from its last checkpoint. Tasks without a
-home, such as those of an import, are left to Dask to run again.
+A stage is one task for each host. When a worker is lost, its blocks get other hosts, and the stage
+is sent again. What that needs is either computed again, for those blocks alone, or was `State`.
 """
 
-import asyncio
-import concurrent.futures
 import contextlib
-import math
+import functools
 import time
-import weakref
-from collections.abc import Iterator, Sequence
-from typing import Any
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
-import dask.config
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from distributed import KilledWorker
-
-from sparseap.errors import InputError, SparseapError
+from sparseap.errors import SparseapError
 from sparseap.io.files import Location
-from sparseap.progress import report, warn
-from sparseap.runtime.base import Batch, Runtime, WorkerLostError
-from sparseap.runtime.cluster import vetting
-from sparseap.runtime.hosts import PROCESS_BYTES, Host, Limit
+from sparseap.progress import replay, report
+from sparseap.runtime.base import Runtime, WorkerLostError
+from sparseap.runtime.cluster import tasks
+from sparseap.runtime.cluster.dask_internals import start_on
+from sparseap.runtime.cluster.letters import LetterWriter
+from sparseap.runtime.cluster.members import Members
+from sparseap.runtime.cluster.roster import POLL_SECONDS, Roster
+from sparseap.runtime.cluster.vetting import Share
+from sparseap.runtime.cluster.worker_host import Reply, Seating, call_host
+from sparseap.runtime.host import Host
 from sparseap.runtime.interrupts import Interrupts
+from sparseap.runtime.memory import Demand, MemoryShortageError, budget_for, by_host, check_demand
+from sparseap.runtime.seating import seat
 
-FIRST_WORKER_SECONDS = 60
-_POLL_SECONDS = 0.5
+T = TypeVar("T")
+
+_MOST_LOSSES = 10
+"""Of workers, with no checkpoint in between. More than that is no accident."""
 _REPLACEMENT_SECONDS = 5
-"""A nanny restarts a worker within this time, which spares loading the blocks twice."""
+"""A nanny restarts a worker within this time, which spares loading its blocks twice."""
+_RETRY_SECONDS = 5
+_PAYBACK = 10
+"""While workers trickle in, blocks move only after this many times the last loading time."""
+_INLINE_BYTES = 1 << 20
+"""More than this is sent as data, so that no task graph grows large."""
 
 
 class Cluster(Runtime):
     """`driver` is the address of the worker that this runs on, if any."""
 
-    shares_memory = False
-
     def __init__(
-        self, client: Any, driver: str | None = None, interrupts: Interrupts | None = None
+        self,
+        client: Any,
+        workdir: Location | None,
+        driver: str | None = None,
+        interrupts: Interrupts | None = None,
     ) -> None:
         super().__init__()
-        self.interrupts = interrupts or self.interrupts
         self.client = client
+        self.interrupts = interrupts or self.interrupts
+        self.has_fitted = False
+        """Whether the run has fitted before, so that a lack of memory is worth waiting out."""
         self._driver = driver
-        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
-        self._shares: list[vetting.Share] = []
-        self._unfit: set[str] = set()
-        self._on_offer = 0
+        self._run = uuid.uuid4().hex[:12]
+        self._roster = Roster(client, self.interrupts)
+        self._members = Members(self._roster, self.interrupts, self._run, workdir)
+        self._letters = LetterWriter()
+        self._calls = 0
+        self._holders: list[str | None] = []
+        self._is_seated = False
+        self._connect: Callable[[], None] | None = None
+        self._threads_when_seated = 0
+        self._settled_at = 0.0
         self._looked_at = 0.0
-        with self._explained():
-            vetting.check_scheduler(client)
-            if not self._wait_for_workers(FIRST_WORKER_SECONDS):
-                raise InputError(
-                    f"the Dask scheduler has had no workers for {FIRST_WORKER_SECONDS} seconds"
-                )
-            self._insist([])
-            self.hosts = self._survey()
-
-    @contextlib.contextmanager
-    def sharing(self, location: Location, written: bool = False) -> Iterator[None]:
-        share = vetting.Share(location, written)
-        with self._explained():
-            self._insist([share])
-        self._shares.append(share)
         try:
-            yield
-        finally:
-            self._shares.remove(share)
+            self._members.start()
+            self.survey()
+        except BaseException:
+            self.close()
+            raise
 
-    def muster(self) -> None:
-        self.close()
-        super().muster()
-        with self._explained():
-            deadline = time.monotonic() + _REPLACEMENT_SECONDS
-            while len(self._workers()) < len(self.hosts) and time.monotonic() < deadline:
-                self.pause(_POLL_SECONDS)
-            self.hosts = []
-            while not self.hosts:
-                self._wait_for_workers(math.inf)
-                self._admit()
-                self.hosts = self._survey()
-        self._on_offer = self.threads
+    def sharing(
+        self, location: Location, written: bool = False
+    ) -> contextlib.AbstractContextManager[None]:
+        return self._members.sharing(Share(location, written))
 
-    def threads_on_offer(self) -> int:
-        if time.monotonic() - self._looked_at > _POLL_SECONDS:
-            with self._explained():
-                self._admit()
-                self._on_offer = sum(self._workers().values())
-                self._looked_at = time.monotonic()
-        return self._on_offer
+    def run_tasks(self, function: Callable[..., T], arguments: Iterable[Sequence[Any]]) -> list[T]:
+        return tasks.run_tasks(self._roster, self._members.at_least_one, function, arguments)
+
+    def survey(self) -> None:
+        holding = [host for host in self.hosts if host.name in self._holders]
+        found = self._members.measure(holding)
+        self.hosts = [host._replace(drives=host.name == self._driver) for host in found]
+
+    def seat(self, least: Demand, most: Demand, connect: Callable[[], None]) -> None:
+        self._least = least
+        self._most = most
+        self._connect = connect
+        self._holders = [None] * len(most.held)
+        self._is_seated = False
+        self._choose_seats()
+        self.require(least, most)
+        with contextlib.suppress(WorkerLostError):  # The first stage will try again.
+            self._take_seats()
+
+    def require(self, least: Demand, most: Demand) -> None:
+        super().require(least, most)
+        self._least = least
+        self.has_fitted = True
+
+    def run_stage(self, stage: Callable[..., T], *args: Any) -> T:
+        return self.ask_hosts(_first_answers, self, stage, *args)[0]  # type: ignore[no-any-return]
+
+    def ask_hosts(self, question: Callable[..., T], *args: Any) -> list[T]:
+        while True:
+            try:
+                if not self._is_seated:
+                    self.survey()
+                    self._choose_seats()
+                    self._take_seats()
+                return self._send(functools.partial(question, *args))
+            except WorkerLostError as error:
+                self._note_loss(error)
+
+    def has_grown(self) -> bool:
+        if time.monotonic() - self._looked_at < POLL_SECONDS:
+            return False
+        offered = self._threads_on_offer()
+        self._looked_at = time.monotonic()
+        gain = min(offered, len(self.seating)) / min(self._threads_when_seated, len(self.seating))
+        return gain >= 1.5 or (gain > 1 and time.monotonic() > self._settled_at)
+
+    def regroup(self) -> None:
+        report("Moving blocks to the workers that joined")
+        self._is_seated = False
 
     def close(self) -> None:
-        if self._futures and self.client.status == "running":
-            with contextlib.suppress(OSError):
-                self.client.cancel(list(self._futures))
-        self._futures.clear()
+        self._connect = None
+        self._members.close()
 
-    def _submit(self, batch: Batch) -> Sequence[Any]:
-        tasks, _, homes, keys = batch
-        workers = {key: [self.hosts[self.seating[home]].name] for key, home in homes.items()}
-        layer = MaterializedLayer(tasks, annotations={"workers": workers.get})
-        graph = HighLevelGraph({self._run_id: layer}, {self._run_id: set()})
-        with self._explained():
-            futures: Sequence[Any] = self.client.get(graph, keys, sync=False)
-        self._futures.update(futures)
-        return futures
+    def _threads_on_offer(self) -> int:
+        return sum(self._roster.workers[name].threads for name in self._members.present())
 
-    def _fetch(self, results: list[Any]) -> list[Any]:
-        """Waits in short steps, because a task whose worker is gone would wait for ever."""
-        with self._explained():
-            self.interrupts.check()
-            gathering: concurrent.futures.Future[list[Any]] = asyncio.run_coroutine_threadsafe(
-                self.client.gather(results, asynchronous=True), self.client.loop.asyncio_loop
-            )
-            while not concurrent.futures.wait([gathering], _POLL_SECONDS).done:
-                self.interrupts.check()
-                present = self._workers()
-                for host in (self.hosts[index] for index in set(self.seating)):
-                    if host.name not in present:
-                        raise WorkerLostError(f"the worker {host.name} was lost")
-            return gathering.result()
+    def _choose_seats(self) -> None:
+        """Among the `hosts`. Those that get no block are dropped."""
+        while True:
+            seats = seat(self.hosts, self._holders)
+            self.hosts = [self.hosts[index] for index in sorted(set(seats))]
+            self.seating = seat(self.hosts, self._holders)
+            try:
+                check_demand(self.hosts, self.seating, self._least, self._most)
+                return
+            except MemoryShortageError as error:
+                if not self.has_fitted:
+                    raise
+                self._roster.say_waiting_for(f"workers: {error}")
+            self._members.pause(_RETRY_SECONDS)
+            self.survey()
 
-    @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
-        """Dask reports a lost scheduler by whichever error the moment brings."""
+    def _take_seats(self) -> None:
+        assert self._connect
+        started = time.monotonic()
+        self._threads_when_seated = max(self.threads, self._threads_on_offer())
+        self._holders = [self.hosts[index].name for index in self.seating]
+        self._members.hold([host.name for host in self.hosts])
+        budgets = [budget_for(*each, self._most) for each in by_host(self.hosts, self.seating)]
+        self._letters.start_over()
+        self._call("take_seat", Seating(self.hosts, self.seating, budgets))
+        self._send(self._connect)
+        self._settled_at = started + _PAYBACK * (time.monotonic() - started)
+
+    def _send(self, call: Callable[[], T]) -> list[T]:
+        replies = self._call("answer", self._letters.write(call))
+        replay(replies[0].news)
+        return [reply.result for reply in replies]
+
+    def _call(self, method: str, content: Any) -> list[Reply]:
+        """After any failure some hosts may still be waiting for others, so all are seated anew."""
+        self._is_seated = False
+        self.interrupts.check()
+        self._calls += 1
+        names = [host.name for host in self.hosts]
+        calling = start_on(self.client, self._call_all(names, method, self._calls, content))
+        replies = self._roster.wait(calling, lambda: self._roster.insist_on(names))
+        self._is_seated = True
+        return replies
+
+    async def _call_all(
+        self, names: list[str], method: str, number: int, content: Any
+    ) -> list[Reply]:
+        futures = []
         try:
-            yield
-        except SparseapError:
-            raise
-        except KilledWorker as error:
+            if isinstance(content, bytes) and len(content) * len(names) > _INLINE_BYTES:
+                [content] = await self.client.scatter([content], workers=names, hash=False)
+            for index, name in enumerate(names):
+                key = f"sparseap_stage-{self._run}", number, index
+                call = call_host, self._run, method, number, content
+                futures.append(self.client.submit(*call, key=key, workers=[name], priority=1))
+            return await tasks.all_or_first_error(map(self._reply, futures))
+        finally:
+            for future in futures:
+                future.release()
+
+    async def _reply(self, future: Any) -> Reply:
+        reply: Reply = await self.client.gather(future)
+        if reply.error:
+            raise reply.error
+        return reply
+
+    def _note_loss(self, error: WorkerLostError) -> None:
+        self.losses += 1
+        if self.losses - self.losses_at_checkpoint > _MOST_LOSSES:
             raise SparseapError(
-                "workers keep dying on one task, most often for lack of memory: give them more"
+                f"workers keep failing, most often for lack of memory; the last time, {error}"
             ) from error
-        except Exception as error:
-            if not self._scheduler_answers():
-                raise SparseapError(
-                    "the Dask scheduler was lost; a run with a checkpoint resumes on a new one"
-                ) from error
-            if isinstance(error, concurrent.futures.CancelledError):
-                raise SparseapError("the Dask scheduler cancelled the run's tasks") from error
-            raise
+        report(f"Recovering: {error}")
+        deadline = time.monotonic() + _REPLACEMENT_SECONDS
+        self._members.pause(POLL_SECONDS)  # A peer notices a death before the scheduler does.
+        while len(self._members.present()) < len(self.hosts) and time.monotonic() < deadline:
+            self._members.pause(POLL_SECONDS)
 
-    def _scheduler_answers(self) -> bool:
-        with contextlib.suppress(Exception):
-            return self._workers() is not None
-        return False
 
-    def _workers(self) -> dict[str, int]:
-        """The threads of each worker that is not known to be unfit."""
-        if self.client.status != "running":
-            raise ConnectionError
-        return {name: n for name, n in self.client.nthreads().items() if name not in self._unfit}
-
-    def _wait_for_workers(self, seconds: float) -> bool:
-        if self._workers():
-            return True
-        # A waiting task is what makes an adaptive cluster start a worker.
-        lure = self.client.submit(int, pure=False)
-        deadline = time.monotonic() + seconds
-        while not self._workers() and time.monotonic() < deadline:
-            report("Waiting for a worker")
-            self.pause(_POLL_SECONDS)
-        lure.release()
-        return bool(self._workers())
-
-    def _insist(self, shares: list[vetting.Share]) -> None:
-        """Before work starts, an unfit worker is an error."""
-        if faults := vetting.find_faults(self.client, list(self._workers()), shares):
-            raise InputError(vetting.describe_faults(faults))
-
-    def _admit(self) -> None:
-        """Once work has started, it is only left out."""
-        new = list(self._workers().keys() - {host.name for host in self.hosts})
-        if new and (faults := vetting.find_faults(self.client, new, self._shares)):
-            self._unfit |= faults.keys()
-            warn(f"{vetting.describe_faults(faults)}; the run goes on without")
-
-    def _survey(self) -> list[Host]:
-        """A worker stops taking tasks at a share of its limit, so only that much counts."""
-        share = dask.config.get("distributed.worker.memory.pause") or 0.8
-        hosts = []
-        for name, worker in sorted(self.client.scheduler_info(n_workers=-1)["workers"].items()):
-            taken = PROCESS_BYTES + worker["metrics"].get("managed_bytes", 0)
-            limit = Limit("its memory limit", worker["memory_limit"] or math.inf, taken, share)
-            if name not in self._unfit:
-                hosts.append(Host(name, worker["nthreads"], limit, name == self._driver))
-        return hosts
+def _first_answers(host: Host, stage: Callable[..., T], *args: Any) -> T | None:
+    result = stage(*args)
+    return result if host.index == 0 else None

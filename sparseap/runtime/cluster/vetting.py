@@ -1,10 +1,12 @@
 """Whether a cluster's processes have this sparseap, and see the run's files."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 from sparseap.errors import InputError
 from sparseap.io.files import Location, draft_in, reason
+from sparseap.runtime.cluster.dask_internals import start_on
+from sparseap.runtime.cluster.roster import Roster
 
 
 class Share(NamedTuple):
@@ -14,28 +16,48 @@ class Share(NamedTuple):
     written: bool
 
 
-def check_scheduler(client: Any) -> None:
+def check_scheduler(roster: Roster) -> None:
     """The scheduler imports sparseap when it unpacks the tasks."""
     describe = _describer()
-    if (build := client.run_on_scheduler(describe)) != (mine := describe()):
+
+    async def ask() -> Any:
+        return await roster.client.run_on_scheduler(describe)
+
+    build = roster.wait(start_on(roster.client, ask()), lambda: None)
+    if build != (mine := describe()):
         raise InputError(f"the Dask scheduler {_version_fault(build, mine)}")
 
 
-def find_faults(client: Any, workers: list[str], shares: Sequence[Share]) -> dict[str, str]:
-    """What is wrong with each worker that is unfit. One that has just died is not listed."""
-    builds = client.run(_describer(), workers=workers, on_error="ignore")
+def build_faults(roster: Roster, workers: Collection[str]) -> dict[str, str]:
+    """What is wrong with each worker that has another sparseap, or none."""
     mine = _describer()()
-    faults = {name: _version_fault(build, mine) for name, build in builds.items() if build != mine}
-    for share in shares:
-        fit = [name for name in builds if name not in faults]
-        faults |= _access_faults(client, fit, share) if fit else {}
+    builds = roster.ask(workers, _describer())
+    return {name: _version_fault(build, mine) for name, build in builds.items() if build != mine}
+
+
+def access_faults(roster: Roster, workers: Collection[str], share: Share) -> dict[str, str]:
+    """A worker may well have a folder of the same name. It is shared if what it writes arrives."""
+    place, written = share
+    faults = {}
+    for name, answer in roster.ask(workers, _try_access, place, written).items():
+        if isinstance(answer, Location):
+            seen = answer.exists()
+            answer.remove()
+            answer = "" if seen else "what it writes there does not arrive here"
+        if answer:
+            need = "write to" if written else "see"
+            faults[name] = (
+                f"cannot {need} {place} ({answer}): the input, `workdir` and `checkpoint` "
+                "must be on storage that all workers share"
+            )
     return faults
 
 
-def describe_faults(faults: dict[str, str]) -> str:
-    name, fault = min(faults.items())
-    others = f" ({len(faults):,} workers are unfit)" if len(faults) > 1 else ""
-    return f"the worker {name} {fault}{others}"
+def insist(faults: dict[str, str]) -> None:
+    if faults:
+        name, fault = min(faults.items())
+        others = f" ({len(faults):,} workers are unfit)" if len(faults) > 1 else ""
+        raise InputError(f"the worker {name} {fault}{others}")
 
 
 def _describer() -> Callable[[], str | None]:
@@ -60,25 +82,6 @@ def _describer() -> Callable[[], str | None]:
 def _version_fault(build: str | None, mine: str | None) -> str:
     has = f"has sparseap {build}" if build else "cannot import sparseap"
     return f"{has}: install sparseap {mine} there"
-
-
-def _access_faults(client: Any, workers: list[str], share: Share) -> dict[str, str]:
-    """A worker may well have a folder of the same name. It is shared if what it writes arrives."""
-    place, written = share
-    answers = client.run(_try_access, place, written, workers=workers, on_error="return")
-    faults = {}
-    for name, answer in answers.items():
-        if isinstance(answer, Location):
-            seen = answer.exists()
-            answer.remove()
-            answer = "" if seen else "what it writes there does not arrive here"
-        if answer and not isinstance(answer, OSError):  # An OSError is the worker's own death.
-            need = "write to" if written else "see"
-            faults[name] = (
-                f"cannot {need} {place} ({answer}): the input, --workdir and --checkpoint "
-                "must be on storage that all workers share"
-            )
-    return faults
 
 
 def _try_access(place: Location, written: bool) -> Location | str:

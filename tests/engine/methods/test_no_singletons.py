@@ -86,7 +86,7 @@ def test_points_that_stay_alone_are_named(command, tmp_path):
     (tmp_path / "edges").write_text("a b -1\nb a -1\nc c 0\nx y -1\nx z -2\n")
     outcome = command("cluster", "edges", "--no-singletons", "--preference", -3)
     assert "they have no edge: 1 (c)" in outcome.err
-    assert "no company was found for them: 1 (z)" in outcome.err
+    assert "no partner was found for them: 1 (z)" in outcome.err
 
 
 @pytest.mark.parametrize(

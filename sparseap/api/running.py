@@ -1,0 +1,154 @@
+"""Carrying out a request to cluster: into a `Result`, or straight into a file."""
+
+import functools
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import pyarrow.compute as pc
+
+from sparseap.api.request import ClusterRequest
+from sparseap.api.workspace import Workspace
+from sparseap.arrays import Array
+from sparseap.engine import driver
+from sparseap.engine.labels import Labels
+from sparseap.engine.stopping import no_history
+from sparseap.engine.tabulation import Pages, tabulate
+from sparseap.errors import ConvergenceWarning
+from sparseap.io.exemplars import Given, mark
+from sparseap.io.files import Location
+from sparseap.io.graph import Graph
+from sparseap.io.output import RESULT, write_pages
+from sparseap.io.preferences import describe, preference_for
+from sparseap.io.store import Store
+from sparseap.progress import noting_warnings, report, warn
+from sparseap.result import CERTAINTY, Result, metadata_of, summary_of
+
+T = TypeVar("T")
+
+_MOST_LISTED = 30
+
+
+class Overview(NamedTuple):
+    summary: dict[str, Any]
+    clusters: list[tuple[int, Any]]
+    """The size and the exemplar's id of each, if they are few enough to read."""
+
+
+class _Finished(NamedTuple, Generic[T]):
+    graph: Graph
+    delivered: T
+    figures: dict[str, Any]
+    """The fields of a `Result` that are not for each point, apart from the `seconds`."""
+
+
+def in_memory(request: ClusterRequest) -> Result:
+    started = time.perf_counter()
+    with Workspace(**vars(request.resources)) as workspace:
+        graph, arrays, figures = _run(request, workspace, _assemble, to_file=False)
+        exemplar = arrays.pop("exemplar")
+        is_exemplar = exemplar == np.arange(len(exemplar))
+        if isinstance(graph, Store) and figures["metric"]:
+            arrays["exemplar_features"] = graph.features(is_exemplar)
+        arrays["ids"] = graph.ids()
+    arrays["labels"] = (np.cumsum(is_exemplar) - 1)[exemplar]
+    arrays["exemplars"] = np.flatnonzero(is_exemplar)
+    return Result(**arrays, **figures, seconds=time.perf_counter() - started)  # type: ignore[arg-type]
+
+
+def to_file(
+    request: ClusterRequest,
+    output: Location,
+    form: str | None,
+    before_writing: Callable[[], None] = lambda: None,
+) -> Overview:
+    """As `in_memory` and then `Result.save`, but this process holds a page of points at a time."""
+    started = time.perf_counter()
+    with Workspace(**vars(request.resources)) as workspace:
+        folder = workspace.enter_context(workspace.scratch())
+        deliver = functools.partial(_tabulate, folder)
+        graph, (pages, clusters), figures = _run(request, workspace, deliver, to_file=True)
+        workspace.runtime.close()
+        figures |= {"points": graph.n_points, "clusters": clusters}
+        figures["seconds"] = time.perf_counter() - started
+        before_writing()
+        report("Writing the output")
+        write_pages(output, pages.read, RESULT, metadata_of(figures), form)
+        listed = _list_clusters(pages.read(), clusters) if clusters <= _MOST_LISTED else []
+    return Overview(summary_of(figures), listed)
+
+
+def overview_of(result: Result) -> Overview:
+    is_short = result.clusters <= _MOST_LISTED
+    listed = zip(result.sizes, result.ids[result.exemplars], strict=True) if is_short else ()
+    return Overview(result.summary(), list(listed))
+
+
+def _run(
+    request: ClusterRequest, workspace: Workspace, deliver: Callable[[Labels], T], to_file: bool
+) -> _Finished[T]:
+    options = request.options
+    with noting_warnings() as noted:
+        checkpoints = workspace.checkpoints(request.checkpoint, options)
+        graph = workspace.open(request.graph, request.reading)
+        preference = preference_for(graph, request.preference)
+        init = request.init
+        start = mark(init, graph.ids()) if isinstance(init, Given) else init
+        outcome = driver.run(
+            workspace.runtime, graph, preference, start, options, checkpoints, deliver, to_file
+        )
+    monitor = outcome.monitor
+    if monitor and not monitor.converged:
+        warn(monitor.complaint(), ConvergenceWarning, stacklevel=4)
+    history = monitor.table() if monitor else no_history()
+    space = graph.space if graph.space and graph.space.metric else None
+    figures = {
+        "edges": graph.n_edges,
+        "preference": outcome.totals.shared_preference,
+        "net_similarity": outcome.totals.net_similarity,
+        "data_similarity": outcome.totals.data_similarity,
+        "upper_bound": outcome.upper_bound,
+        "iterations": len(history["iteration"]),
+        "converged": monitor.converged if monitor else True,
+        "damping": float(history["damping"][-1]) if monitor else None,
+        "history": history,
+        "metric": space.metric if space else None,
+        "feature_names": space.features if space else None,
+        "options": _recorded(request),
+        "warnings": noted,
+        "resumed_from": checkpoints.resumed_from,
+        "read_as": workspace.read_as,
+    }
+    return _Finished(graph, outcome.delivered, figures)
+
+
+def _assemble(labels: Labels) -> dict[str, Array]:
+    certainty = labels.certainty()
+    columns = {"exemplar": labels.exemplar_ranks, "similarities": labels.choices.field("similarity")}
+    columns |= {field: certainty[name] for field, name in CERTAINTY.items() if name in certainty}
+    return dict(zip(columns, labels.blocks.assemble_all(*columns.values()), strict=True))
+
+
+def _tabulate(folder: Location, labels: Labels) -> tuple[Pages, int]:
+    return tabulate(labels, folder), labels.exemplars.count
+
+
+def _list_clusters(pages: Iterable[Any], clusters: int) -> list[tuple[int, Any]]:
+    sizes = np.zeros(clusters, np.int64)
+    names = []
+    for page in pages:
+        sizes += np.bincount(page["cluster"].to_numpy(), minlength=clusters)
+        names += page["id"].filter(pc.equal(page["id"], page["exemplar"])).to_pylist()
+    return list(zip(sizes.tolist(), names, strict=True))
+
+
+def _recorded(request: ClusterRequest) -> dict[str, Any]:
+    """The options that bear on the clustering. JSON has no number for infinity."""
+    start = request.init.origin if isinstance(request.init, Given) else request.init.value
+    recorded = {"preference": describe(request.preference), "init": start} | vars(request.options)
+    for name in "symmetric", "weights", "duplicates":
+        recorded[name] = getattr(request.reading, name)
+    del recorded["blocks"], recorded["checkpoint_every"]
+    plain = {name: np.asarray(value).item() for name, value in recorded.items()}
+    return {name: str(v) if v in (np.inf, -np.inf) else v for name, v in plain.items()}

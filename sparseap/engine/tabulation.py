@@ -1,0 +1,117 @@
+"""The table of a result, in id order, without all of it ever being in one process.
+
+Each block writes its rows to a scratch file, in pages by rank. Whoever writes the output then
+puts one page together at a time.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from sparseap.arrays import Bool, Float64, Int32, Int64
+from sparseap.engine.labels import Choices, Labels
+from sparseap.io import pieces
+from sparseap.io.features import from_lists, to_lists
+from sparseap.io.files import Location
+from sparseap.io.store import Store
+from sparseap.kernels.sorting import group_order
+from sparseap.runtime.blocks import stage
+from sparseap.runtime.per_block import View
+
+PAGE_POINTS = 1 << 18
+_MOST_PAGES = 1 << 10
+"""Every block may have a share of every page, so beyond this the pages grow instead."""
+
+
+class Pages(NamedTuple):
+    shares: list[pieces.Binned]
+
+    def read(self) -> Iterator[Any]:
+        """Arrow tables with the columns of a result, and the `position` of each exemplar."""
+        for page in range(len(self.shares[0].offsets) - 1):
+            batches = [share.read(page) for share in self.shares]
+            table = pa.Table.from_batches(batches).combine_chunks()
+            yield table.take(np.argsort(table["rank"].to_numpy())).drop_columns("rank")
+
+
+class _Exemplars(NamedTuple):
+    """What a host needs to know of them."""
+
+    ranks: Int32
+    """Of all, rising. A cluster's number is its exemplar's place here."""
+    positions: Int64
+    """In the store, of those that this host's points have chosen, rising."""
+    ids: Any
+
+
+@stage
+def tabulate(labels: Labels, folder: Location) -> Pages:
+    """The graph must be a store."""
+    blocks = labels.blocks
+    store = blocks.graph
+    assert isinstance(store, Store)
+    own_ranks = blocks.points.field("rank")
+    ranks = np.sort(np.concatenate(blocks.collect(np.compress, labels.exemplars, own_ranks)))
+    positions = View(_positions, blocks.starts, blocks.stops, blocks.halos)
+    chosen = blocks.map(_chosen, positions, labels.choices)
+    wanted = np.unique(np.concatenate([chosen[block] for block in blocks.host.blocks]))
+    exemplars = _Exemplars(ranks, wanted, store.ids_at(wanted))
+
+    certainty = labels.certainty()
+    columns = blocks.ranks, positions, labels.choices, labels.exemplars, exemplars
+    table = View(_table, store, *columns, list(certainty), *certainty.values())
+    return Pages(blocks.collect(_save, table, folder, blocks.starts, store.n_points))
+
+
+def _positions(start: int, stop: int, halo: Int32) -> Int64:
+    """In the store, of each column."""
+    return np.append(np.arange(start, stop), halo)
+
+
+def _is_chosen(choices: Choices, n_columns: int) -> Bool:
+    marked = np.zeros(n_columns, bool)
+    marked[choices.column] = True
+    return marked
+
+
+def _chosen(positions: Int64, choices: Choices) -> Int64:
+    return positions[_is_chosen(choices, len(positions))]
+
+
+def _table(
+    store: Store,
+    ranks: Int32,
+    positions: Int64,
+    choices: Choices,
+    is_exemplar: Bool,
+    exemplars: _Exemplars,
+    names: list[str],
+    *certainty: Float64,
+) -> Any:
+    n = len(is_exemplar)
+    chosen = _is_chosen(choices, len(ranks))
+    among_chosen = (np.cumsum(chosen) - 1)[choices.column]
+    place = np.searchsorted(exemplars.positions, positions[chosen])[among_chosen]
+    columns = {
+        "rank": ranks[:n],
+        "id": store.ids_at(positions[:n]),
+        "exemplar": exemplars.ids.take(place),
+        "cluster": np.searchsorted(exemplars.ranks, ranks[chosen])[among_chosen],
+        "similarity": choices.similarity,
+    }
+    for name, values in zip(names, certainty, strict=True):
+        columns[name] = pa.array(values, from_pandas=True)
+    if store.space and store.space.metric:
+        features = from_lists(store.column_at("features", positions[:n]))
+        columns["features"] = to_lists(features[is_exemplar], is_exemplar)
+    return pa.table(columns | {"position": ranks[choices.column]})
+
+
+def _save(table: Any, folder: Location, start: int, n_points: int) -> pieces.Binned:
+    size = max(PAGE_POINTS, n_points // _MOST_PAGES)
+    page = table["rank"].to_numpy() // np.int32(size)
+    starts, order = group_order(page, -(-n_points // size))
+    columns = {name: table[name].take(order).combine_chunks() for name in table.column_names}
+    return pieces.save(folder / f"result-{start:010}.arrow", columns, starts)

@@ -1,0 +1,196 @@
+"""A Dask worker as a host, and the tasks by which the driver reaches it.
+
+None of these tasks holds one of the worker's threads, so runs that share a cluster cannot block
+each other. Calls are numbered: one that is out of turn, as when Dask runs it again, fails at once.
+"""
+
+import asyncio
+import functools
+import math
+import pickle
+import threading
+import time
+import traceback
+from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import dask.config
+import psutil
+from distributed import get_worker, secede
+
+from sparseap.errors import SparseapError
+from sparseap.io.files import Location
+from sparseap.progress import News, recording
+from sparseap.runtime.base import WorkerLostError
+from sparseap.runtime.cluster.dask_internals import Peers, is_wanted
+from sparseap.runtime.cluster.letters import read_letter
+from sparseap.runtime.host import Host
+from sparseap.runtime.limits import disk_at, return_free_memory
+from sparseap.runtime.memory import PROCESS_BYTES, Budget, HostInfo, Limit
+from sparseap.runtime.paging import scratch_folder
+from sparseap.runtime.per_block import Resident
+
+T = TypeVar("T")
+
+_POLL_SECONDS = 0.2
+_KEEPER_SECONDS = 10
+"""A call waits this long for the task that makes its host, which was submitted ahead of it."""
+
+
+class Seating(NamedTuple):
+    hosts: list[HostInfo]
+    seats: list[int]
+    budgets: list[Budget]
+
+
+class Reply(NamedTuple):
+    result: Any
+    error: Exception | None
+    news: list[News]
+
+
+class WorkerHost(Host):
+    def __init__(self, worker: Any, run: str, workdir: Location | None) -> None:
+        super().__init__(worker.state.nthreads, scratch_folder(workdir, worker.local_directory))
+        self.closed = threading.Event()
+        self._worker = worker
+        self._run = run
+        self._residents: dict[int, Resident] = {}
+        self._peers: Peers | None = None
+        self._last_call = -math.inf
+        # With one thread for all stages, each ends before the next begins.
+        self._stages = ThreadPoolExecutor(1, "sparseap-stage")
+
+    def take_seat(self, number: int, seating: Seating) -> Reply:
+        """Abort the stage that may still be running. Blocks that stay here stay loaded."""
+        if number > self._last_call:
+            self.interrupts.pending = True
+        return self._in_turn(functools.partial(self._take_seat, number, seating))
+
+    def answer(self, number: int, letter: bytes) -> Reply:
+        return self._in_turn(functools.partial(self._answer, number, letter))
+
+    def swap(self, outgoing: dict[int, T], senders: Collection[int]) -> dict[int, T]:
+        assert self._peers
+        self.interrupts.check()
+        others = [sender for sender in senders if sender != self.index]
+        messages = {
+            receiver: pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+            for receiver, value in outgoing.items()
+            if receiver != self.index
+        }
+        arrived = self._peers.swap(messages, others, self.interrupts.check)
+        return {s: outgoing[s] if s == self.index else pickle.loads(arrived[s]) for s in senders}
+
+    def close(self) -> None:
+        self.closed.set()
+        self.interrupts.pending = True
+        self._stages.shutdown()
+        super().close()
+        if self._peers:
+            self._peers.close()
+        self._residents.clear()
+        return_free_memory()
+
+    def _in_turn(self, call: Callable[[], Any]) -> Reply:
+        try:
+            return self._stages.submit(_reply_to, call).result()
+        except RuntimeError:  # The executor has shut down.
+            return Reply(None, _lost(self._worker), [])
+
+    def _take_seat(self, number: int, seating: Seating) -> None:
+        if number <= self._last_call:
+            raise _lost(self._worker)
+        self._last_call = number
+        self.interrupts.pending = self.closed.is_set()
+        addresses = [host.name for host in seating.hosts]
+        self.hosts = seating.hosts
+        self.seating = seating.seats
+        self.index = addresses.index(self._worker.address)
+        self.blocks = [block for block, seat in enumerate(self.seating) if seat == self.index]
+        self.pager.budget = seating.budgets[self.index]
+        for resident in self._residents.values():
+            resident.note_seating(set(self.blocks))
+        if self._peers:
+            self._peers.close()
+        self._peers = Peers(self._worker, f"{self._run}-{number}", addresses)
+
+    def _answer(self, number: int, letter: bytes) -> Any:
+        if number != self._last_call + 1:
+            raise _lost(self._worker)
+        self._last_call = number
+        try:
+            return read_letter(letter, self, self._residents)()
+        except Exception as error:
+            if self.closed.is_set():
+                raise _lost(self._worker) from error
+            raise
+
+
+_hosts: dict[tuple[str, str], WorkerHost] = {}
+"""By run and worker, as a process may have several workers."""
+
+
+def keep_host(run: str, workdir: Location | None, key: Any) -> None:
+    """The task that lasts as long as the run.
+
+    Dask does not retire a worker while it has a task. And when the driver lets go of this one, or
+    dies, the worker frees all that it held for the run.
+    """
+    secede()
+    worker = get_worker()
+    host = WorkerHost(worker, run, workdir)
+    _hosts[run, worker.address] = host
+    try:
+        while is_wanted(worker, key) and not host.closed.wait(_POLL_SECONDS):
+            pass
+    finally:
+        if _hosts.get((run, worker.address)) is host:
+            del _hosts[run, worker.address]
+        host.close()
+
+
+def call_host(run: str, method: str, number: int, content: Any) -> Reply:
+    """The task for each call: of `take_seat`, or of `answer`."""
+    secede()
+    worker = get_worker()
+    deadline = time.monotonic() + _KEEPER_SECONDS
+    while not (host := _hosts.get((run, worker.address))):
+        if time.monotonic() > deadline:
+            return Reply(None, _lost(worker), [])
+        time.sleep(0.001)
+    reply: Reply = getattr(host, method)(number, content)
+    return reply
+
+
+async def close_host(run: str, dask_worker: Any) -> None:
+    """Returns once the run has stopped writing files here."""
+    if host := _hosts.get((run, dask_worker.address)):
+        await asyncio.to_thread(host.close)
+
+
+def measure_worker(workdir: Location | None, dask_worker: Any) -> HostInfo:
+    """Dask pauses a worker at a share of its limit, by the size of the whole process."""
+    share = dask.config.get("distributed.worker.memory.pause") or 0.8
+    size = dask_worker.memory_manager.memory_limit or math.inf
+    taken = max(PROCESS_BYTES, psutil.Process().memory_info().rss)
+    limit = Limit("its memory limit", size, taken, share)
+    disk = disk_at(scratch_folder(workdir, dask_worker.local_directory))
+    return HostInfo(dask_worker.address, dask_worker.state.nthreads, limit, disk, drives=False)
+
+
+def _reply_to(call: Callable[[], Any]) -> Reply:
+    """An error goes back as a value, without the frames that would keep blocks alive."""
+    with recording() as news:
+        try:
+            return Reply(call(), None, news)
+        except Exception as error:
+            if not isinstance(error, SparseapError):
+                error.add_note(f"On the worker:\n{traceback.format_exc()}")
+            error.__cause__ = error.__context__ = None
+            return Reply(None, error.with_traceback(None), news)
+
+
+def _lost(worker: Any) -> WorkerLostError:
+    return WorkerLostError(f"the worker {worker.address} has lost its part of the run")
