@@ -14,7 +14,7 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from sparseap.errors import InputError
-from sparseap.io.read_ahead import GrowingReadAhead
+from sparseap.io.read_ahead import READ_OPTIONS
 
 PathLike = str | os.PathLike[str]
 
@@ -85,7 +85,7 @@ class Location(NamedTuple):
 
     def open(self, mode: str = "rb", **options: Any) -> IO[Any]:
         if mode == "rb" and self.is_object_store:
-            options.setdefault("cache_type", GrowingReadAhead.name)
+            options = READ_OPTIONS | options
         file: IO[Any] = self.fs.open(self.path, mode, **options)
         return file
 

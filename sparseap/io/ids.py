@@ -61,8 +61,11 @@ def encode(sources: Any, targets: Any, values: Floats) -> Batch:
 def distinct(ids: Any) -> tuple[Any, Int32]:
     """The distinct ids, and the position of each id among them.
 
-    Strings in no order are numbered several times faster by their hashes than by Arrow.
+    Ids in no order are numbered several times faster by `number_keys` than by Arrow.
     """
+    if pa.types.is_integer(ids.type):
+        codes, firsts = number_keys(ids.to_numpy().astype(np.int64))
+        return ids.take(firsts), codes
     if ids.type == TEXT:
         codes, firsts = number_keys(hash_spans(*_spans(ids)))
         if (found := ids.take(firsts)).take(codes).equals(ids):

@@ -44,3 +44,6 @@ class GrowingReadAhead(BaseCache):  # type: ignore[misc]
 
 
 register_cache(GrowingReadAhead, clobber=True)
+
+READ_OPTIONS = {"cache_type": GrowingReadAhead.name, "block_size": 1 << 14}
+"""For fsspec's `open`. The block size is what `readline` asks for at a time."""

@@ -2,7 +2,7 @@
 
 If each bin read its share of every sender's file, reads would grow with the square of the input.
 So a large shuffle is a radix sort. Senders split their rows by the first digit of the bin's number.
-Each further round gathers the shares that agree so far into tasks as large as a sender, and splits
+Each further round gathers the shares that agree so far into tasks as large as a piece, and splits
 them by the next digit. A task then writes at most `FAN_OUT` shares.
 """
 
@@ -23,6 +23,8 @@ from sparseap.kernels.sorting import group_order
 from sparseap.runtime.base import Runtime
 
 FAN_OUT = 16
+_ROW_BYTES = 16
+"""Of a typical row."""
 _BIN = "bin"
 """A column that the rows carry until the last round."""
 _Prefixed = list[tuple[int, Binned]]
@@ -79,19 +81,18 @@ class Shuffle(NamedTuple):
     def deliver(self, runtime: Runtime, sent: Sequence[Binned]) -> list[Inbox]:
         """An inbox for each bin, from what `send` returned to each sender in turn."""
         schema = pa.schema(field for field in sent[0].schema if field.name != _BIN)
-        enough = max(file.size for file in sent) * 3 / 4
         files = [(0, file) for file in sent]
         for digits in range(self.digits - 1, 0, -1):
-            files = self._replace(digits=digits)._round(runtime, files, enough)
+            files = self._replace(digits=digits)._round(runtime, files)
         shares = self._shares(files)
         return [Inbox(schema, shares[index]) for index in range(self.n_bins)]
 
-    def _round(self, runtime: Runtime, files: _Prefixed, enough: float) -> _Prefixed:
+    def _round(self, runtime: Runtime, files: _Prefixed) -> _Prefixed:
         """Tasks go in the order of the files that they read, so those can be removed early."""
         batches = [
             (prefix, Inbox(run[0].schema, run))
             for prefix, shares in self._shares(files).items()
-            for run in runs(shares, lambda share: share.size, enough)
+            for run in runs(shares, lambda share: share.size, _ROW_BYTES * pieces.PIECE_EDGES)
         ]
         turn = {binned.file: index for index, (_, binned) in enumerate(files)}
         batches.sort(key=lambda batch: turn[batch[1].files[0]])
