@@ -13,8 +13,8 @@ from typing import IO, Any, NamedTuple
 from fsspec.implementations.local import LocalFileSystem
 
 from sparseap.errors import InputError
-from sparseap.io.read_ahead import GrowingReadAhead
 from sparseap.io.storage import LOCAL_DISK, Storage
+from sparseap.io.read_ahead import READ_OPTIONS
 
 PathLike = str | os.PathLike[str]
 
@@ -94,7 +94,7 @@ class Location(NamedTuple):
 
     def open(self, mode: str = "rb", **options: Any) -> IO[Any]:
         if mode == "rb" and self.is_object_store:
-            options.setdefault("cache_type", GrowingReadAhead.name)
+            options = READ_OPTIONS | options
         file: IO[Any] = self.fs.open(self.path, mode, **options)
         return file
 
