@@ -21,6 +21,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
+from sparseap.partition.halo import localize
 
 import sparseap
 from benchmarks import graphs
@@ -29,7 +30,6 @@ from benchmarks.markdown import header, row
 from sparseap.io.files import locate
 from sparseap.io.store import Store
 from sparseap.partition.boundaries import balance
-from sparseap.partition.halo import localize
 
 DEGREE = 5
 PIECE = 1 << 21

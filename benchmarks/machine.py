@@ -14,14 +14,15 @@ from pathlib import Path
 
 import numba
 import numpy as np
+from sparseap.engine.blocks import Blocks
+from sparseap.engine.lockstep import LockstepMessages
+from sparseap.runtime.threads import Threads
 
 from benchmarks import graphs
 from benchmarks.clock import timed
 from benchmarks.markdown import header, row
 from benchmarks.peers import GRAPHS, PUBLIC
 from benchmarks.tools import DAMPING, LONG, SHORT
-from sparseap.engine.blocks import Blocks
-from sparseap.engine.lockstep import LockstepMessages
 from sparseap.engine.problem import pose, resolve
 from sparseap.engine.stopping import BATCH
 from sparseap.io.matrix import Matrix
@@ -29,7 +30,6 @@ from sparseap.io.preferences import Quantile
 from sparseap.kernels.messages import column_pass, row_pass
 from sparseap.kernels.simd import WIDTH
 from sparseap.options import ReadOptions
-from sparseap.runtime.threads import Threads
 
 HEAD_BYTES = 24
 """A slot's similarity and column are read, and its two messages read and written."""

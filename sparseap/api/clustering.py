@@ -18,12 +18,9 @@ from sparseap.options import (
     Duplicates,
     InputFormat,
     Method,
-    Options,
-    ReadOptions,
     Refine,
     Weights,
 )
-from sparseap.progress import noting_warnings, warn
 from sparseap.result import Result
 
 

@@ -125,7 +125,10 @@ def _run(
 
 def _assemble(labels: Labels) -> dict[str, Array]:
     certainty = labels.certainty()
-    columns = {"exemplar": labels.exemplar_ranks, "similarities": labels.choices.field("similarity")}
+    columns = {
+        "exemplar": labels.exemplar_ranks,
+        "similarities": labels.choices.field("similarity"),
+    }
     columns |= {field: certainty[name] for field, name in CERTAINTY.items() if name in certainty}
     return dict(zip(columns, labels.blocks.assemble_all(*columns.values()), strict=True))
 

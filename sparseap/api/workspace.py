@@ -12,8 +12,7 @@ from dask.utils import parse_bytes
 from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.ingest import building
 from sparseap.engine.ingest.importer import import_edges
-from sparseap.engine.ingest.numbering import PIECE_EDGES
-from sparseap.engine.memory import import_threads
+from sparseap.engine.ingest.memory import import_threads
 from sparseap.errors import InputError
 from sparseap.io.features import Table
 from sparseap.io.files import Location, PathLike, locate, writable_folder
@@ -59,6 +58,7 @@ class Workspace(contextlib.ExitStack):
         self.read_as: str | None = None
         """How the input was read, once it has been imported."""
         self._workdir = workdir
+        self._needs_first_order = False
         self._limit = _in_bytes(memory_limit)
         folder = None if workdir is None else locate(workdir)
         self._local = Host(threads or CPU_COUNT, scratch_folder(folder), self._limit)
@@ -94,7 +94,9 @@ class Workspace(contextlib.ExitStack):
             root = self.enter_context(self.scratch())
         elif options.checkpoint_every is not None:
             raise InputError("`checkpoint_every` needs a folder to write to: give `checkpoint`")
-        return self.enter_context(Checkpoints(root, options, lasting=folder is not None))
+        checkpoints = Checkpoints(root, options, lasting=folder is not None)
+        self._needs_first_order = checkpoints.needs_first_order
+        return self.enter_context(checkpoints)
 
     def open(self, source: Any, options: ReadOptions, adapt: Adapt | None = None) -> Graph:
         """A store is read in place, and so is a matrix on threads. The rest is imported first."""
@@ -140,7 +142,9 @@ class Workspace(contextlib.ExitStack):
             for file in {file.parent.path: file for file in files[:_VETTED]}.values():
                 stack.enter_context(self.runtime.sharing(file))
             with self.new_store(store):
-                import_edges(self._importer(edge_list.options), edge_list, store, work, preference)
+                runtime = self._importer(edge_list.options)
+                in_memory = self._needs_first_order
+                import_edges(runtime, edge_list, store, work, preference, order_in_memory=in_memory)
 
     def read_points(self, source: Any, text: TextOptions, choice: Choice) -> Table:
         if is_array(source):
@@ -174,8 +178,10 @@ class Workspace(contextlib.ExitStack):
         """A local import takes fewer threads where memory is short."""
         if self.runtime is not self._local:
             return self.runtime
-        threads = import_threads(self._local.hosts[0], (1 + options.symmetric) * PIECE_EDGES)
-        return self.enter_context(contextlib.closing(Host(threads, self._local.pager.folder, self._limit)))
+        threads = import_threads(self._local.hosts[0], options.symmetric)
+        return self.enter_context(
+            contextlib.closing(Host(threads, self._local.pager.folder, self._limit))
+        )
 
     @contextlib.contextmanager
     def scratch(self) -> Iterator[Location]:

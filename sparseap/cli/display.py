@@ -10,9 +10,9 @@ from typing import Any
 
 import click
 
-import sparseap
 from sparseap.wording import for_shell, percent, printable, spelled
 
+_MOST_LISTED = 30
 _SECONDS_BETWEEN_LINES = 10
 _SHARED = {
     True: "yes: in each run below, all points have the same preference",

@@ -28,6 +28,9 @@ from sparseap.runtime.per_block import Marks
 Progress = TypeVar("Progress")
 Progress_contra = TypeVar("Progress_contra", contravariant=True)
 
+FIRST_OF_SEVERAL = "first-preference"
+"""Where messages are passed several times, the folder for the first."""
+
 _SHARE = 0.07
 """Of the time spent iterating, at most this goes to checkpoints, unless workers are being lost."""
 _GUESSED_SECONDS = 0.01
@@ -87,6 +90,8 @@ class Checkpoints:
         self._graph: str | None = None
         self._series: dict[str, Series] = {}
         self._of_messages: list[Series] = []
+        self.needs_first_order = root is not None and _predates_streamed_order(root)
+        """Whether an import must order the points as it did for the checkpoints that are there."""
         self._messages_in("").find()  # Other options are refused before any work is done.
 
     def __enter__(self) -> Self:
@@ -113,7 +118,9 @@ class Checkpoints:
         self._of_messages.append(series)
         return series
 
-    def of_refinement(self, kind: str, problem: Problem, start: Marks, *details: object) -> "Series":
+    def of_refinement(
+        self, kind: str, problem: Problem, start: Marks, *details: object
+    ) -> "Series":
         """The folder is named after all that the outcome depends on, so none can be mistaken."""
         if self._root is None:
             return Series(self, None, f"{kind} step")
@@ -128,6 +135,8 @@ class Checkpoints:
             folder = self._root / name if self._root and name else self._root
             series = self._series[name] = Series(self, folder, "iteration", self._check_length)
             series.run = {option: getattr(self.options, option) for option in _DECISIVE}
+            if not self.needs_first_order:
+                series.run["order"] = "streamed"
         return self._series[name]
 
     def _check_length(self, checkpoint: Checkpoint) -> None:
@@ -290,6 +299,14 @@ class Series:
                 )
         self._check(checkpoint)
         return checkpoint
+
+
+def _predates_streamed_order(root: Location) -> bool:
+    """Messages are saved in the graph's order, and large edge lists were once ordered otherwise."""
+    for folder in [*checkpoints.committed(root), *checkpoints.committed(root / FIRST_OF_SEVERAL)]:
+        with contextlib.suppress(DamageError):
+            return "order" not in checkpoints.open_checkpoint(folder).run
+    return False
 
 
 def _written(part: SavedPart | OSError) -> SavedPart:

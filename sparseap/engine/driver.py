@@ -110,7 +110,9 @@ def run(
     @despite_losses
     def attempt() -> Outcome[T]:
         if options.n_clusters:
-            found = _by_count(Shifts(blocks, given), options.n_clusters, start, options, checkpoints)
+            found = _by_count(
+                Shifts(blocks, given), options.n_clusters, start, options, checkpoints
+            )
         else:
             problem = make_problem(blocks, given, options.seed)
             found = _by_preference(problem, start, options, checkpoints)

@@ -76,7 +76,12 @@ class Labels:
     def certainty(self) -> dict[str, PerBlock[Float64]]:
         """Columns of the output: sum-product's probabilities, or else the margin."""
         blocks = self.blocks
-        taken = blocks.rows, blocks.ranks, blocks.marked_columns(self.exemplars), self.exemplar_ranks
+        taken = (
+            blocks.rows,
+            blocks.ranks,
+            blocks.marked_columns(self.exemplars),
+            self.exemplar_ranks,
+        )
         if not (self.beliefs and self.beliefs.temperature):
             return {"margin": View(_margins, *taken)}
         logs, temperature = self.beliefs
@@ -91,7 +96,10 @@ class Labels:
 
 
 def label(
-    problem: Problem, preference: PerBlock[Float64], exemplars: Marks, beliefs: Beliefs | None = None
+    problem: Problem,
+    preference: PerBlock[Float64],
+    exemplars: Marks,
+    beliefs: Beliefs | None = None,
 ) -> Labels:
     """Each member takes its best exemplar."""
     blocks = problem.blocks

@@ -96,7 +96,12 @@ def commit(checkpoint: Checkpoint) -> None:
 def open_checkpoint(folder: Location) -> Checkpoint:
     content = FORMAT.read(folder / _MANIFEST)
     parts = [
-        SavedPart(p["start"], p["stop"], Checksum(**p["points"]), p["entries"] and Checksum(**p["entries"]))
+        SavedPart(
+            p["start"],
+            p["stop"],
+            Checksum(**p["points"]),
+            p["entries"] and Checksum(**p["entries"]),
+        )
         for p in content["parts"]
     ]
     return Checkpoint(folder, content["run"], content["course"], parts)

@@ -13,8 +13,8 @@ from typing import IO, Any, NamedTuple
 from fsspec.implementations.local import LocalFileSystem
 
 from sparseap.errors import InputError
-from sparseap.io.storage import LOCAL_DISK, Storage
 from sparseap.io.read_ahead import READ_OPTIONS
+from sparseap.io.storage import LOCAL_DISK, Storage
 
 PathLike = str | os.PathLike[str]
 

@@ -14,6 +14,7 @@ from sparseap.runtime.memory import Demand, HostInfo, check_demand, describe_ove
 
 P = ParamSpec("P")
 T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
 
 
 class WorkerLostError(SparseapError):
@@ -24,10 +25,10 @@ class StateLostError(SparseapError):
     """The hosts have changed, and what earlier stages left with them is gone."""
 
 
-class Once(NamedTuple, Generic[T]):
+class Once(NamedTuple, Generic[T_co]):
     """An argument for `run_tasks` that is computed once, and then shared by the tasks."""
 
-    compute: Callable[[], T]
+    compute: Callable[[], T_co]
 
 
 class Runtime(ABC):

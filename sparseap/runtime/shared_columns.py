@@ -7,7 +7,7 @@ for each point of another host that is on the border. A column of a halo is a *c
 
 import numpy as np
 
-from sparseap.arrays import Int64
+from sparseap.arrays import Array, Int64
 from sparseap.kernels.links import Links, add_copies, fill_copies
 from sparseap.kernels.sorting import group_order
 from sparseap.runtime.exchange import Exchange
@@ -40,14 +40,18 @@ class SharedColumns:
         self._lent = _lent(exchange, starts)
 
         places = np.concatenate([exchange.places[block] for block in host.blocks])
-        copies = np.concatenate([np.arange(starts[b] + points[b], starts[b + 1]) for b in host.blocks])
+        copies = np.concatenate(
+            [np.arange(starts[b] + points[b], starts[b + 1]) for b in host.blocks]
+        )
         cuts, order = group_order(owner.astype(np.int32)[places], mailbox + 1)
         self._sums = host.pager.keep(np.zeros(size, np.int64))
         self._values = host.pager.keep(np.zeros(size, np.float32))
 
         def links_of(group: int, start: int, stop: int) -> Links:
             mine = order[cuts[group] : cuts[group + 1]]
-            links = Links(self._sums, self._values, start, stop, original[places[mine]], copies[mine])
+            links = Links(
+                self._sums, self._values, start, stop, original[places[mine]], copies[mine]
+            )
             return host.pager.keep(links)
 
         self.links = State({b: links_of(b, *map(int, starts[b : b + 2])) for b in host.blocks})
@@ -61,10 +65,10 @@ class SharedColumns:
         """Add what other hosts have summed for this one's points. Zeros, as most are, stay home."""
         self._sums[self._mailbox.start :] = 0
         add_copies(self._mailbox)
-        outgoing = {}
+        outgoing: dict[int, tuple[Array, Array]] = {}
         for other, span in self._borrowed.items():
-            which = np.flatnonzero(self._sums[span] != 0)
-            outgoing[other] = which.astype(np.int32), self._sums[span].take(which)
+            nonzero = np.flatnonzero(self._sums[span] != 0)
+            outgoing[other] = nonzero.astype(np.int32), self._sums[span].take(nonzero)
         for other, (which, sums) in self._host.swap(outgoing, self._lent).items():
             self._sums[self._lent[other].take(which)] += sums
 

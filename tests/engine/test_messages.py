@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-
 from sparseap.engine.blocks import Blocks
 from sparseap.engine.lockstep import LockstepMessages
+from sparseap.runtime.threads import Threads, together
+
 from sparseap.engine.messages import Messages
 from sparseap.engine.problem import pose, resolve
 from sparseap.io.matrix import Matrix
@@ -15,7 +16,6 @@ from sparseap.kernels.hashing import uniform
 from sparseap.kernels.lanes import FOLDED_LENGTH, NEVER, NOISE
 from sparseap.kernels.simd import WIDTH
 from sparseap.options import ReadOptions
-from sparseap.runtime.threads import Threads, together
 from tests import reference
 from tests.graphs import from_points, graphs, random_graph
 

@@ -3,6 +3,7 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sparseap.partition.halo import localize
 
 import sparseap
 from sparseap.io.files import locate
@@ -10,7 +11,6 @@ from sparseap.io.store import Store
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import sort_best_first
 from sparseap.partition.boundaries import balance, work
-from sparseap.partition.halo import localize
 
 
 @pytest.mark.parametrize("hub", [False, True])

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 import pytest
+from sparseap.runtime.hosts import Host, Limit
 
 import sparseap
 from sparseap.runtime import hosts
-from sparseap.runtime.hosts import Host, Limit
 from tests.graphs import blobs, to_table
 from tests.processes import on_message
 

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from sparseap.engine.memory import _COMPILER, _refusal
 from sparseap.io import pieces
 from sparseap.io.readers.edge_list import EdgeList
-from sparseap.runtime.hosts import Host
+from sparseap.runtime.memory import KERNEL_BYTES, HostInfo, refusal
 
 # In bytes.
 _EDGE = 220
@@ -16,19 +15,21 @@ _POINT_IN_MEMORY = 130
 """Per point, by how the points are ordered."""
 
 
-def check_import(hosts: Sequence[Host], source: EdgeList, n_points: int, streamed: bool) -> None:
+def check_import(
+    hosts: Sequence[HostInfo], source: EdgeList, n_points: int, streamed: bool
+) -> None:
     """Any host may get the task that orders the points. `n_points` is 0 until it is known."""
     size = sum(part.size for part in source.all_parts())
     n_pieces = math.ceil(size / pieces.PIECE_EDGES)
     task = _task_bytes(min(size, pieces.PIECE_EDGES), source.options.symmetric)
     points = n_points * (_STREAMED_POINT if streamed else _POINT_IN_MEMORY)
     for host in hosts:
-        need = _COMPILER + min(host.threads, n_pieces) * task + points
+        need = KERNEL_BYTES + min(host.threads, n_pieces) * task + points
         if need > host.limit.room:
-            raise _refusal("the import", host, need, None if n_points else math.inf)
+            raise refusal("the import", host, need, 0 if n_points else math.inf)
 
 
-def import_threads(host: Host, symmetric: bool) -> int:
+def import_threads(host: HostInfo, symmetric: bool) -> int:
     """As many as leave half of the room for the points."""
     affordable = int(host.limit.room / 2 / _task_bytes(pieces.PIECE_EDGES, symmetric))
     return max(1, min(host.threads, affordable))

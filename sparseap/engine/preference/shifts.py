@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int64, count
-from sparseap.engine.checkpoints import Checkpoints
+from sparseap.engine.checkpoints import FIRST_OF_SEVERAL, Checkpoints
 from sparseap.engine.preference.quantile import quantile, value_at
 from sparseap.kernels.rows import column_leads, row_leads
 from sparseap.progress import report
@@ -48,7 +48,7 @@ class Shifts:
     def announce(self, shift: float, checkpoints: Checkpoints, is_first: bool) -> None:
         """Ahead of each run. The first always has the same folder, so another graph is noticed."""
         report(f"Trying {'the preference' if self.shared else 'a shift of'} {shift:.6g}")
-        checkpoints.enter("first-preference" if is_first else f"preference_{shift!r}")
+        checkpoints.enter(FIRST_OF_SEVERAL if is_first else f"preference_{shift!r}")
 
     @stage
     def range(self) -> tuple[float, float]:
@@ -63,7 +63,9 @@ class Shifts:
         step = widest / 2**62 * blocks.graph.n_points or 1.0
         leads = blocks.reduce(View(column_leads, blocks.rows, View(len, blocks.ranks), step))
         lowest = min(blocks.collect(_lowest, blocks.worst, leads, step, self._base, self._free))
-        return max(lowest, -FARTHEST), value_at(blocks, self._thresholds, self.n_free, self.n_free - 1)
+        return max(lowest, -FARTHEST), value_at(
+            blocks, self._thresholds, self.n_free, self.n_free - 1
+        )
 
     @stage
     def aim(self, clusters: int) -> Aim:

@@ -165,7 +165,9 @@ def _ascend(ascent: _Ascent, series: Series) -> Bound:
             report(f"Proving a bound: step {progress.iteration}")
             series.save_if_due()
     dual = ascent.dual
-    return Bound(progress.floors[-1], progress.last_floor, dual.field("price"), dual.field("surplus"))
+    return Bound(
+        progress.floors[-1], progress.last_floor, dual.field("price"), dual.field("surplus")
+    )
 
 
 def shortfall(problem: Problem, exemplars: Marks, floor: int) -> float:

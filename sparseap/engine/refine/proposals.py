@@ -69,7 +69,7 @@ def _reliefs(rows: Rows, costs: Costs, gains: Gains, offers: Int64) -> Keyed:
 def _by_owner(entries: Keyed, halo: Int32, boundaries: Int64, block: int) -> dict[int, Keyed]:
     """Each block's share of the entries, which are sorted by column, in its own numbering."""
     n_own = np.int32(boundaries[block + 1] - boundaries[block])
-    first = np.searchsorted(entries.column, n_own)
+    first = int(np.searchsorted(entries.column, n_own))
     shares = {block: entries.part(0, first)}
     positions = halo[entries.column[first:] - n_own]
     cuts = np.searchsorted(positions, boundaries.astype(np.int32))

@@ -19,7 +19,9 @@ def improve(
     if options.refine == "none":
         return decisions.exemplars
     exemplars = recentre(problem, decisions)
-    return search(problem, exemplars, options.shakes, checkpoints) if options.searches else exemplars
+    return (
+        search(problem, exemplars, options.shakes, checkpoints) if options.searches else exemplars
+    )
 
 
 def conclude(

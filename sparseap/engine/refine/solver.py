@@ -44,7 +44,7 @@ def check_size(graph: Graph) -> None:
 def solve(
     problem: Problem, exemplars: Marks, bound: Bound, seconds: float | None
 ) -> tuple[Marks, str | None]:
-    """The best clustering found, never worse than `exemplars`, and why it may not be the optimum."""
+    """The best that is found, never worse than `exemplars`, and why it may not be the optimum."""
     blocks = problem.blocks
     n = blocks.graph.n_points
     ceiling = total_cost(problem, exemplars)

@@ -9,7 +9,7 @@ import functools
 import time
 import uuid
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from sparseap.errors import SparseapError
 from sparseap.io.files import Location
@@ -104,7 +104,7 @@ class Cluster(Runtime):
         self.has_fitted = True
 
     def run_stage(self, stage: Callable[..., T], *args: Any) -> T:
-        return self.ask_hosts(_first_answers, self, stage, *args)[0]  # type: ignore[no-any-return]
+        return cast(T, self.ask_hosts(_first_answers, self, stage, *args)[0])
 
     def ask_hosts(self, question: Callable[..., T], *args: Any) -> list[T]:
         while True:

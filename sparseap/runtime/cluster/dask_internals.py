@@ -7,8 +7,8 @@ import queue
 from collections.abc import Callable, Collection, Coroutine
 from typing import Any, NamedTuple, TypeVar
 
-from distributed.comm import connect
-from distributed.protocol import to_serialize
+from distributed.comm.core import connect
+from distributed.protocol.serialize import to_serialize
 
 from sparseap.runtime.base import WorkerLostError
 

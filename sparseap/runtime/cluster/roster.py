@@ -83,7 +83,9 @@ class Roster:
                 raise SparseapError("the Dask scheduler cancelled the run's tasks") from error
             raise
 
-    def ask(self, names: Collection[str], question: Callable[..., Any], *args: Any) -> dict[str, Any]:
+    def ask(
+        self, names: Collection[str], question: Callable[..., Any], *args: Any
+    ) -> dict[str, Any]:
         """Call `question` on some workers, outside of any task. A lost one gives no answer."""
 
         async def ask_one(name: str) -> Any:
@@ -112,7 +114,9 @@ class Roster:
                 self._interrupts.check()
                 if time.monotonic() - started > _PATIENCE_SECONDS:
                     self.say_waiting_for("the Dask scheduler, which does not answer")
-        raise SparseapError("the Dask scheduler was lost; a run with a checkpoint resumes on a new one")
+        raise SparseapError(
+            "the Dask scheduler was lost; a run with a checkpoint resumes on a new one"
+        )
 
     def _tell_trouble(self) -> None:
         for name in filter(self.is_alive, self.workers):

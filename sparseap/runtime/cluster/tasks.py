@@ -52,7 +52,7 @@ def _attempt(
 ) -> None:
     client = roster.client
     name = f"{funcname(function).strip('_')}-{uuid.uuid4().hex[:8]}"
-    graph = {}
+    graph: dict[tuple[str, int], Task] = {}
 
     def share(once: Once[Any]) -> TaskRef:
         key = f"shared-{name}", len(graph)
