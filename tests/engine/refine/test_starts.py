@@ -83,7 +83,7 @@ def test_a_file_of_ids(content, tmp_path):
     ("options", "message"),
     [
         ({"init": "random"}, "give `n_clusters`"),
-        ({"init": "randum"}, "not messages, random, or a file that exists"),
+        ({"init": "randum"}, "must be messages, random, or a file that exists"),
         ({"init": []}, "names no exemplar"),
         ({"init": [[1, 2]]}, "flat list"),
         ({"init": [1, 99]}, "lists point 99, which is not in the graph"),
