@@ -141,10 +141,19 @@ def planar(folder, neighbors):
     return edges["source"].to_numpy(), edges["target"].to_numpy()
 
 
+def band(reach, n=100_000):
+    source = np.repeat(np.arange(n), 2 * reach)
+    target = source + np.tile(np.r_[-reach:0, 1 : reach + 1], n)
+    inside = (target >= 0) & (target < n)
+    return source[inside], target[inside]
+
+
 def shuffled_graphs(folder):
     ends = {
         "plane, 30 neighbours": lambda: planar(folder, 30),
         "plane, 5 neighbours": lambda: planar(folder, 5),
+        "line, 30 neighbours": lambda: band(15),
+        "line, 2 neighbours": lambda: band(1),
         "clusters in space": lambda: graphs.shuffled().similarities.tocoo().coords,
         "without locality": without_locality,
         "power law": lambda: graphs.power_law().similarities.tocoo().coords,

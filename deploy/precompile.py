@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 import sparseap
+from sparseap.partition.order import streamed_positions
 
 warnings.simplefilter("ignore", sparseap.SparseapWarning)
 for precision in np.float32, np.float64:
@@ -39,5 +40,9 @@ for precision in np.float32, np.float64:
     source = np.arange(300_000) // 10
     target = np.random.default_rng(0).integers(30_000, size=len(source))
     values = -np.abs(source - target).astype(precision)
-    edges = pa.table({"i": source.astype(str), "k": target.astype(str), "s": values})
+    names = np.char.add("point ", np.arange(30_000).astype(str))
+    edges = pa.table({"i": names[source], "k": names[target], "s": values})
     sparseap.cluster(edges, max_iter=1)
+
+# An import orders points this way only when there are millions.
+streamed_positions(30_000, [np.stack([source, target], dtype=np.int32)])

@@ -3,6 +3,7 @@
 import socket
 
 import fsspec
+import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 
@@ -67,6 +68,36 @@ def test_a_job_lives_in_a_bucket(s3):
         wait_for(lambda: len(s3.ls("bucket/b")) == 3)
     with s3.open(output) as file:
         assert_saved(file, sparseap.cluster(blobs(), **options))
+
+
+@pytest.mark.parametrize("name", ["edges.parquet", "edges.csv"])
+def test_an_input_is_downloaded_about_once(name, s3, monkeypatch, tmp_path):
+    monkeypatch.setattr("sparseap.io.readers.parquet._REMOTE_BUFFER", 1 << 16)
+    monkeypatch.setattr("sparseap.io.text.lines.STRETCH_BYTES", 1 << 22)
+    table = to_table(blobs(400), [f"{n:030}" for n in range(400)])
+    write = pq.write_table if name == "edges.parquet" else pyarrow.csv.write_csv
+    write(table, tmp_path / name)
+    s3.put_file(tmp_path / name, f"bucket/c/{name}")
+
+    downloaded = []
+    call = type(s3)._call_s3
+
+    async def metered(self, method, *arguments, **options):
+        reply = await call(self, method, *arguments, **options)
+        downloaded.append(reply["ContentLength"] if method == "get_object" else 0)
+        return reply
+
+    monkeypatch.setattr(type(s3), "_call_s3", metered)
+    summary = sparseap.import_graph(f"s3://bucket/c/{name}", tmp_path / "store")
+    assert summary["edges"] == 400 * 399
+    assert 0.9 < sum(downloaded) / (tmp_path / name).stat().st_size < 1.3
+
+
+def test_a_damaged_footer_is_an_error(s3, tmp_path):
+    for data in b"PAR1", b"PAR1" + bytes(20) + b"\x09\0\0\0PAR1", b"PAR1\xff\xff\0\0PAR1":
+        s3.pipe("bucket/d/edges.parquet", data)
+        with pytest.raises(sparseap.InputError, match="is damaged, or is not Parquet"):
+            sparseap.import_graph("s3://bucket/d/edges.parquet", tmp_path / "store")
 
 
 def test_a_mistyped_bucket_is_an_error_and_is_not_created(s3):

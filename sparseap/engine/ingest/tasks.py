@@ -70,7 +70,7 @@ def run_step(
             results += itertools.chain(*runtime.run_tasks(_call_each, tasks))
         for file, index in last_use.items():
             if start <= index < stop:
-                file.remove()
+                file.fs.rm_file(file.path)  # `remove` would ask first whether it is a folder.
     return results
 
 
