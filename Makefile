@@ -6,10 +6,10 @@ INSTALL ?= $(BIN)/pip install --quiet --no-compile
 # No bytecode is compiled on installing, and each of the tests' many processes would do it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test lint kernels demo benchmark clean
+.PHONY: test lint kernels docs coverage demo benchmark clean
 
 test: $(VENV)/with-test
-	$(MAKE) --jobs 2 lint kernels
+	$(MAKE) --jobs 2 kernels lint docs
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/with-test
@@ -20,6 +20,15 @@ lint: $(VENV)/with-test
 # Ahead of the tests, so that their processes do not each compile the same kernels.
 kernels: $(VENV)/with-sparseap
 	$(BIN)/python deploy/precompile.py
+
+# Any warning fails the build. It starts afresh, as Sphinx misses a change to a shared description.
+docs: $(VENV)/with-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --builder html docs build/docs
+
+# Of the Python code. .coveragerc has the settings.
+coverage: $(VENV)/with-test kernels
+	mkdir -p build/coverage
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --cov --cov-report term --cov-report html
 
 demo: $(VENV)/with-sparseap
 	rm -rf build/demo
@@ -45,6 +54,11 @@ $(BIN)/pip:
 $(VENV)/with-sparseap: pyproject.toml | $(BIN)/pip
 	$(INSTALL) --editable .
 	touch $@
+
+# The test extra includes the docs extra.
+$(VENV)/with-test: $(VENV)/with-sparseap
+	$(INSTALL) --editable '.[test]'
+	touch $@ $(VENV)/with-docs
 
 $(VENV)/with-%: $(VENV)/with-sparseap
 	$(INSTALL) --editable '.[$*]'

@@ -1,1 +1,1 @@
-"""Speed and memory, measured against peers. docs/benchmarks.md has the figures."""
+"""Speed and memory, measured against peers. docs/explanation/benchmarks.md has the figures."""

@@ -28,7 +28,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def data():
     if "SPARSEAP_DATA" not in os.environ:
-        pytest.skip("SPARSEAP_DATA does not name a folder of public data; see docs/benchmarks.md")
+        pytest.skip("SPARSEAP_DATA does not name a folder of public data; see CONTRIBUTING.md")
     return Path(os.environ["SPARSEAP_DATA"])
 
 

@@ -1,4 +1,4 @@
-"""The memory that a run needs, and blocks of a size to suit. See docs/sizing.md."""
+"""The memory that a run needs, and blocks of a size to suit. See docs/reference/sizing.md."""
 
 import heapq
 from collections.abc import Sequence

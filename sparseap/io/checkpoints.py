@@ -1,4 +1,4 @@
-"""Checkpoints on disk. docs/formats.md describes the format."""
+"""Checkpoints on disk. docs/reference/formats.md describes the format."""
 
 import contextlib
 import re

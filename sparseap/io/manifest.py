@@ -1,4 +1,4 @@
-"""The manifest of a store. docs/formats.md describes the format."""
+"""The manifest of a store. docs/reference/formats.md describes the format."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Reading back results and sweeps. docs/formats.md describes the formats."""
+"""Reading back results and sweeps. docs/reference/formats.md describes the formats."""
 
 import json
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-"""What a job keeps beside its output. docs/formats.md describes it."""
+"""What a job keeps beside its output. docs/reference/formats.md describes it."""
 
 import dataclasses
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""Reading a store. docs/formats.md describes the format."""
+"""Reading a store. docs/reference/formats.md describes the format."""
 
 from typing import Any
 

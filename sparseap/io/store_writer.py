@@ -1,4 +1,4 @@
-"""Writing a store. docs/formats.md describes the format."""
+"""Writing a store. docs/reference/formats.md describes the format."""
 
 import contextlib
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-"""The formats on disk: docs/formats.md."""
+"""The formats on disk: docs/reference/formats.md."""
 
 import json
 import shutil
