@@ -18,7 +18,7 @@ _POINT_IN_MEMORY = 130
 
 def check_import(hosts: Sequence[Host], source: EdgeList, n_points: int, streamed: bool) -> None:
     """Any host may get the task that orders the points. `n_points` is 0 until it is known."""
-    size = sum(part.size for part in source.all_parts())
+    size = sum(part.size for part in source.parts) + len(source.declared)
     n_pieces = math.ceil(size / pieces.PIECE_EDGES)
     task = _task_bytes(min(size, pieces.PIECE_EDGES), source.options.symmetric)
     points = n_points * (_STREAMED_POINT if streamed else _POINT_IN_MEMORY)
