@@ -23,7 +23,8 @@ from tests.processes import wait_for_jobs
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning")
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SCHEDULER = "tls://head:8786"
 
@@ -99,7 +100,7 @@ def made(name):
 
 @pytest.fixture
 def shell(command, request):
-    """Runs a line of the manual."""
+    """Runs a line of the manual, and returns what it printed."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
     def run(line):
@@ -110,9 +111,10 @@ def shell(command, request):
         elif program == "export" or program.startswith("deploy/"):  # test_deploy.py runs these.
             assert program == "export" or (ROOT / program).exists()
         elif program != "sparseap":
-            subprocess.run(line, shell=True, check=True)
+            return subprocess.check_output(line, shell=True, text=True)
         else:
-            sparseap_line(words)
+            return sparseap_line(words)
+        return ""
 
     def sparseap_line(words):
         if words[0] in ("status", "cancel") and not list(Path().glob("*.status.json")):
@@ -123,24 +125,36 @@ def shell(command, request):
                 made(word)
         if SCHEDULER in words:
             words[words.index(SCHEDULER)] = request.getfixturevalue("client").scheduler.address
-        status, _, err = command(*words)
+        status, out, err = command(*words)
         assert status == 0, err
+        return out
 
     yield run
     wait_for_jobs()
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.stem
-)
+def page_id(page):
+    return page.relative_to(ROOT).with_suffix("").as_posix()
+
+
+def steps(page):
+    """Its blocks of code. In the tutorial, text that is no diagram is what the last one printed."""
+    for language, code in BLOCK.findall(page.read_text()):
+        assert language in ("sh", "python", "text")
+        if language != "text" or (page.parent.name == "tutorial" and "─" not in code):
+            yield language, code
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if any(steps(page))], ids=page_id)
 def test_a_page_runs(page, shell, request):
     plt.switch_backend("agg")
     names = {"sparseap": sparseap, "points": PLACES.to_numpy(), "reads": ["0011", "0010", "1100"]}
-    for language, code in BLOCK.findall(page.read_text()):
-        assert language in ("sh", "python")
+    printed = ""
+    for language, code in steps(page):
         if language == "sh":
-            for line in code.splitlines():
-                shell(line)
+            printed = "".join(map(shell, code.splitlines()))
+        elif language == "text":
+            assert set(code.splitlines()) <= set(printed.splitlines())
         else:
             if "client" in code:
                 names["client"] = request.getfixturevalue("client")
@@ -159,13 +173,43 @@ def test_the_example_in_the_help_runs(path, command, shell):
         shell(line)
 
 
-def test_the_reference_is_complete():
-    words = set(re.findall(r"[\w-]+", (ROOT / "docs/reference.md").read_text()))
+def test_the_reference_has_every_command_and_option():
+    words = set(re.findall(r"[\w-]+", (DOCS / "reference/commands.md").read_text()))
     options = {option.opts[-1] for option in sparseap_group.commands["cluster"].params}
-    fields = {field.name for field in dataclasses.fields(sparseap.Result)}
-    members = {name for name in dir(sparseap.Result) if not name.startswith("_")}
-    names = {*sparseap.__all__, *sparseap.plot.__all__, *(n for path in commands() for n in path)}
-    assert options | fields | members | names <= words
+    assert options | {name for path in commands() for name in path} <= words
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(
+        r"\.\. auto\w+:: sparseap\.([\w.]+)", (DOCS / "reference/python.md").read_text()
+    )
+    public = {*sparseap.__all__, "AffinityPropagation"} - {"graph"}
+    public |= {f"graph.{name}" for name in sparseap.graph.__all__}
+    public |= {f"plot.{name}" for name in sparseap.plot.__all__}
+    assert sorted(listed) == sorted(public)
+    for field in dataclasses.fields(sparseap.Result):
+        assert f" {field.name} : " in sparseap.Result.__doc__
+
+
+def test_the_readme_leads_to_every_page():
+    linked = {ROOT / file for file in re.findall(r"docs/[\w/-]+\.md", PAGES[0].read_text())}
+    assert linked == set(DOCS.glob("*/*.md"))
+
+
+def test_the_workflow_runs_the_command_of_the_readme():
+    assert "`make test`" in PAGES[0].read_text()
+    assert "run: make test\n" in (ROOT / ".github/workflows/test.yml").read_text()
+
+
+def test_the_code_and_the_manual_name_files_that_exist():
+    for page in PAGES:
+        for name in re.findall(r"`(\w+/[\w/]*\w\.py)`", page.read_text()):
+            assert (ROOT / name).exists() or (ROOT / "sparseap" / name).exists(), (page, name)
+    for folder in "sparseap", "benchmarks", "deploy", "examples", "tests":
+        for file in (ROOT / folder).rglob("*"):
+            if file.suffix in (".py", ".sh", ".yaml"):
+                for name in re.findall(r"docs/[\w/-]+\.md", file.read_text()):
+                    assert (ROOT / name).exists(), (file, name)
 
 
 def test_links_lead_somewhere():

@@ -1,4 +1,7 @@
-"""Published figures, and those of peers, on data that is not part of the project."""
+"""Published figures, and those of peers, on data that is not part of the project.
+
+CONTRIBUTING.md lists the files, and where they come from.
+"""
 
 import gzip
 import itertools
@@ -72,22 +75,46 @@ def test_geonames_converges_and_search_beats_the_peer(data):
     assert result.net_similarity >= -4_659_831 * 0.995  # naffprop
 
 
+def on_a_line(*places):
+    return from_points([[x] for x in places])
+
+
+def undirected(n, *edges):
+    similarity = np.full((n, n), -np.inf)
+    for i, k, value in edges:
+        similarity[i, k] = similarity[k, i] = value
+    return similarity
+
+
+TWO_TRIPLES = on_a_line(0, 1, 2, 10, 11, 12)
+PATH = (0, 1, -1), (1, 2, -1)
+HARD_CASES = {
+    "square": (from_points([[0, 0], [0, 1], [1, 0], [1, 1]]), -3, -7, 1),
+    "low-preference": (TWO_TRIPLES, -1000, -1250, 1),
+    "identical": (on_a_line(3, 3, 3, 3), 0, 0, 1),
+    "copies-and-one": (on_a_line(0, 0, 0, 0, 0, 9), 0, 0, 2),
+    "two-sets-of-copies": (on_a_line(0, 0, 0, 5, 5, 5), -1, -2, 2),
+    "two-pairs": (on_a_line(0, 1, 10, 11), -5, -12, 2),
+    "one-point": (on_a_line(7), -1, -1, 1),
+    "two-components": (undirected(6, *PATH, (3, 4, -1), (4, 5, -1)), -5, -14, 2),
+    "ring": (undirected(5, *((i, (i + 1) % 5, -1) for i in range(5))), -20, -43, 2),
+    "stored-zero": (undirected(3, (0, 1, 0), (1, 2, -1)), -5, -6, 1),
+    "isolated": (undirected(4, *PATH), -5, -12, 2),
+    "direction": (np.array([[-np.inf, -1, -9], [-9, -np.inf, -9], [-9, -1, -np.inf]]), -5, -7, 1),
+    "large-offset": (TWO_TRIPLES - 1e9, -10 - 1e9, -24 - 6e9, 2),
+}
+"""The similarities, the preference, the optimum, and the fewest clusters that reach it."""
+
+
 @pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning")
-def test_cases_that_trip_other_tools(data):
-    cases = json.loads((data.parent / "cases.json").read_text())["cases"]
-    assert cases
-    for case in cases:
-        if "points" in case:
-            similarity = from_points(case["points"])
-        else:
-            similarity = np.full((case["n"], case["n"]), -np.inf)
-            for i, k, value in case["edges"]:
-                similarity[i, k] = value
-        for seed in range(20):
-            graph = to_sparse(similarity) if seed % 2 else similarity
-            result = sparseap.cluster(graph, preference=case["preference"], seed=seed)
-            found = result.net_similarity, result.clusters
-            assert found == (case["net_similarity"], case["clusters"]), (case["name"], seed)
+@pytest.mark.parametrize("name", HARD_CASES)
+def test_cases_that_trip_other_tools(name):
+    """These need no files."""
+    similarity, preference, optimum, clusters = HARD_CASES[name]
+    for seed in range(20):
+        graph = to_sparse(similarity) if seed % 2 else similarity
+        result = sparseap.cluster(graph, preference=preference, seed=seed)
+        assert (result.net_similarity, result.clusters) == (optimum, clusters), seed
 
 
 def count(pairs, mirrored):

@@ -90,7 +90,7 @@ def cluster(
     Raises
     ------
     InputError
-        If the graph or an option cannot be used, or the run would not fit in memory.
+        If the graph or an option cannot be used, or the run fits neither in memory nor on disk.
     SparseapError
         If the Dask scheduler is lost.
 

@@ -1,1 +1,1 @@
-"""The order of the points, the boundaries of the blocks, and what the blocks exchange."""
+"""The order of the points, and the boundaries of the blocks."""

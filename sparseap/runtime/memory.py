@@ -1,4 +1,4 @@
-"""The memory and disk that hosts have, and whether blocks fit in them. See docs/reference/sizing.md."""
+"""The memory and disk that hosts have, and whether blocks fit. See docs/reference/sizing.md."""
 
 import math
 from collections import Counter

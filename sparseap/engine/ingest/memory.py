@@ -1,4 +1,4 @@
-"""The memory that an import needs, and the refusal to start without it. See docs/reference/sizing.md."""
+"""The memory that an import needs, and whether hosts have it. See docs/reference/sizing.md."""
 
 import math
 from collections.abc import Sequence

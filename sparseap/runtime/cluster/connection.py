@@ -34,7 +34,11 @@ def connected(scheduler: object, **options: Any) -> Iterator[Any]:
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False, **options)
     except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
-        hint = " (is TLS configured? see docs/recipes/cluster.md)" if address.startswith("tls:") else ""
+        hint = (
+            " (is TLS configured? see docs/recipes/cluster.md)"
+            if address.startswith("tls:")
+            else ""
+        )
         raise InputError(f"cannot reach the Dask scheduler at {name}{hint}: {error}") from error
     try:
         yield client
