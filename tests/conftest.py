@@ -1,7 +1,9 @@
+import contextlib
 import os
 import re
 import shutil
 import signal
+import subprocess
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +15,7 @@ from hypothesis import HealthCheck, settings
 import sparseap
 from sparseap.cli.main import main
 from tests.graphs import stored_edges
+from tests.processes import patched_workers
 
 settings.register_profile(
     "seeded",
@@ -40,12 +43,40 @@ def store(tmp_path_factory):
 
 
 @pytest.fixture
-def small_pieces(monkeypatch):
-    """Makes a graph of a few thousand edges take the many parts and chunks of a large one."""
-    monkeypatch.setattr("sparseap.io.pieces.PIECE_EDGES", 300)
-    monkeypatch.setattr("sparseap.io.readers.edge_list.PART_EDGES", 200)
-    monkeypatch.setattr("sparseap.io.text.lines.STRETCH_BYTES", 2000)
-    monkeypatch.setattr("sparseap.partition.boundaries.CHUNK_WORK", 500)
+def small_pieces(request, monkeypatch):
+    """Makes a graph of a few thousand edges take the many parts and chunks of a large one.
+
+    If the test has a `client`, this holds for its workers too.
+    """
+    sizes = {
+        "sparseap.io.pieces.PIECE_EDGES": 300,
+        "sparseap.io.readers.edge_list.PART_EDGES": 200,
+        "sparseap.io.text.lines.STRETCH_BYTES": 2000,
+        "sparseap.partition.boundaries.CHUNK_WORK": 500,
+    }
+    for target, size in sizes.items():
+        monkeypatch.setattr(target, size)
+    with contextlib.ExitStack() as stack:
+        if "client" in request.fixturenames:
+            stack.enter_context(patched_workers(request.getfixturevalue("client"), dict, sizes))
+        yield
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """Mounts a disk of so many megabytes, and returns its folder."""
+    disk = tmp_path / "disk"
+
+    def mount(megabytes):
+        disk.mkdir()
+        command = "mount", "-t", "tmpfs", "-o", f"size={megabytes}m", "tmpfs", disk
+        if subprocess.run(command).returncode:
+            pytest.skip("mounting a small disk needs root")
+        return disk
+
+    yield mount
+    if disk.is_mount():
+        subprocess.run(["umount", "--lazy", disk], check=True)
 
 
 @pytest.fixture

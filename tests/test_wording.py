@@ -15,15 +15,13 @@ from sparseap.wording import called_from_shell, for_shell, spelled
 from tests.paths import ROOT
 
 PACKAGE = ROOT / "sparseap"
-WORDED_FOR_A_SHELL = ("engine/", "runtime/", "api/workspace.py", "io/output.py")
-"""Their messages still name flags."""
 
 
 def strings():
     """Those of the library, but for docstrings. What an f-string fills in is written as 0."""
     for file in PACKAGE.rglob("*.py"):
         name = file.relative_to(PACKAGE).as_posix()
-        if not name.startswith(("cli/", "wording.py", "descriptions.py", *WORDED_FOR_A_SHELL)):
+        if not name.startswith(("cli/", "wording.py", "descriptions.py")):
             yield from ((name, text) for text in strings_in(ast.parse(file.read_text())))
 
 

@@ -15,9 +15,9 @@ from tests.processes import (
     assert_saved,
     free_port,
     latest_checkpoint,
-    replace_dead_worker,
     started,
     wait_for,
+    wait_for_replacement,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
@@ -95,7 +95,7 @@ def test_a_job_survives_more_deaths_of_its_driver_than_dask_allows(client, store
             beyond(output, (sparseap.status(output)["iteration"] or 0) + 10)
             os.kill(client.run(os.getpid)[client.run_on_scheduler(host)], signal.SIGKILL)
             wait_for(lambda starts=starts: sparseap.status(output)["starts"] > starts)
-            replace_dead_worker(client)
+            wait_for_replacement(client)
         beyond(output, sparseap.status(output)["iteration"])
     finally:
         client.run_on_scheduler(allow, deaths=3)

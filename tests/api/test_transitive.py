@@ -135,8 +135,7 @@ def test_an_empty_cell_is_an_absent_pair(tmp_path):
     assert sparseap.transitive(tmp_path / "table").clusters == 1
 
 
-def test_many_components_in_a_store_on_workers(client, small_pieces, monkeypatch, tmp_path):
-    monkeypatch.setattr("sparseap.engine.methods.components._BATCH_BYTES", 1 << 16)
+def test_many_components_in_a_store_on_workers(client, small_pieces, tmp_path):
     blocks = [random_ratios(seed, 2 + seed % 12) for seed in range(24)]
     pairs = scipy.sparse.triu(scipy.sparse.block_diag(blocks), 1)
     ids = np.random.default_rng(0).permutation(pairs.shape[0])

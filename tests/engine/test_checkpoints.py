@@ -14,12 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sparseap
-from sparseap.engine.checkpoints import Checkpoints
-from sparseap.io.files import locate
-from sparseap.options import Options
+from sparseap.engine.checkpoints import Pace
 from tests.graphs import blobs, from_points, graphs, random_graph
 from tests.paths import SAMPLES
-from tests.processes import assert_same, assert_saved, on_message, started, wait_for
+from tests.processes import assert_same, assert_saved, interrupt, on_message, started, wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
 
@@ -71,14 +69,14 @@ def test_a_finished_run_only_finishes_again(tmp_path):
 @pytest.mark.parametrize(
     ("change", "name"),
     [
-        ({"damping": 0.8}, "another damping .the default, not 0.8"),
-        ({"seed": 1}, "another seed"),
-        ({"tol": 0.1}, "another tol"),
-        ({"convergence_iter": 50}, "another convergence_iter"),
-        ({"preference": -51}, "another preference"),
+        ({"damping": 0.8}, "another `damping` .the default, not 0.8"),
+        ({"seed": 1}, "another `seed`"),
+        ({"tol": 0.1}, "another `tol`"),
+        ({"convergence_iter": 50}, "another `convergence_iter`"),
+        ({"preference": -51}, "another `preference`"),
         ({"graph": blobs(seed=1)}, "another graph"),
         ({"graph": np.where(blobs() == blobs()[3, 4], -1, blobs())}, "another graph"),
-        ({"max_iter": 10}, "at iteration 20, beyond max_iter"),
+        ({"max_iter": 10}, "at iteration 20, beyond `max_iter`"),
     ],
 )
 def test_another_run_is_refused_by_name(change, name, tmp_path):
@@ -122,13 +120,43 @@ def test_only_checkpoints_are_ever_removed(tmp_path):
     assert (tmp_path / "iteration-notes").exists()
 
 
-def test_the_pace_follows_the_cost(tmp_path):
-    checkpoints, count = Checkpoints(locate(tmp_path), Options(), lasting=True), 0
-    checkpoints._cost = 5.0
-    for iteration in range(10, 10_001, 10):
-        if checkpoints.is_due(iteration, seconds=1.0):
-            checkpoints._spent, count = checkpoints._spent + 5.0, count + 1
-    assert 0.05 < 5.0 * count / 1000 < 0.1
+def count_checkpoints(cost, losses):
+    """In 1,000 steps of a second each."""
+    pace = Pace(cost)
+    for _ in range(1000):
+        pace.working += 1
+        pace.unsaved += 1
+        if pace.is_due(losses):
+            pace.saving += cost
+            pace.unsaved = 0
+    return pace.saving / cost
+
+
+def test_the_pace_follows_the_cost_and_quickens_where_workers_are_lost():
+    assert 0.05 < 5 * count_checkpoints(5, losses=0) / 1000 < 0.1
+    assert count_checkpoints(5, losses=50) > 3 * count_checkpoints(5, losses=0)
+
+
+@pytest.mark.parametrize(
+    ("stop", "done", "options"),
+    [
+        ("Searching: shake 4 ", "Searching: shake 3 ", {"refine": "search", "shakes": 8}),
+        ("Searching: shake 4 ", "Searching: shake 3 ", {"refine": "search", "n_clusters": 20}),
+        ("Proving a bound: step 30", "Proving a bound: step 20", {"bound": True}),
+    ],
+)
+def test_a_search_and_a_bound_resume(stop, done, options, tmp_path):
+    similarity = random_graph("asymmetric", 150, 4)
+    options = options | {"max_iter": 20, "shakes": 8 if "refine" in options else None}
+    with on_message(stop, interrupt), pytest.raises(KeyboardInterrupt, match="resume from"):
+        sparseap.cluster(similarity, checkpoint=tmp_path, blocks=2, **options)
+    with on_message("Going on from", lambda: None) as heard:
+        result = sparseap.cluster(similarity, checkpoint=tmp_path, blocks=3, **options)
+    [*_, going_on] = (at for at, line in enumerate(heard) if line.startswith("Going on from"))
+    assert not any(line.startswith(done) for line in heard[: going_on + 2])
+    expected = sparseap.cluster(similarity, **options)
+    assert_same(result, expected)
+    assert result.upper_bound == expected.upper_bound
 
 
 def test_a_failed_write_costs_nothing_but_that_checkpoint(tmp_path):

@@ -1,33 +1,33 @@
 """The kernels keep few messages. Spelled out in full, they must be those of the equations."""
 
+import tempfile
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from sparseap.engine.blocks import Blocks
-from sparseap.engine.lockstep import LockstepMessages
-from sparseap.runtime.threads import Threads, together
 
-from sparseap.engine.messages import Messages
-from sparseap.engine.problem import pose, resolve
+from sparseap.engine.memory import load_blocks
+from sparseap.engine.messages import MaxSum
+from sparseap.engine.problem import make_problem, resolve_preference
 from sparseap.io.matrix import Matrix
-from sparseap.kernels.barrier import wait
 from sparseap.kernels.hashing import uniform
 from sparseap.kernels.lanes import FOLDED_LENGTH, NEVER, NOISE
 from sparseap.kernels.simd import WIDTH
-from sparseap.options import ReadOptions
+from sparseap.options import Options, ReadOptions
+from sparseap.runtime.host import Host
 from tests import reference
 from tests.graphs import from_points, graphs, random_graph
 
 SEED = 3
-LAYOUTS = [(1, 1), (2, 2), (3, 1), (5, 2), (7, 7)]
 
 
-def spell_out(lanes, costs, rows, columns, r, a):
+def spell_out(lanes, costs, state, r, a):
     """Write one block's messages into `r` and `a`.
 
     Availabilities off the diagonal are those of the iteration before: a row pass applies them.
     """
+    rows, columns = state
     for index, depth in enumerate(rows.depth):
         slots = slice(index * WIDTH, (index + 1) * WIDTH)
         for level, e in enumerate(range(*lanes.starts[index : index + 2], WIDTH)):
@@ -39,22 +39,30 @@ def spell_out(lanes, costs, rows, columns, r, a):
             a[edge] = availability[s > NEVER]
     free = np.flatnonzero(~costs.fixed)
     own = costs.rank[free], costs.rank[free]
-    r[own], a[own] = rows.self_responsibility[free], columns.state.self_availability[free]
+    r[own], a[own] = rows.self_responsibility[free], columns.self_availability[free]
 
 
-def start(kind, similarity, preference, blocks, threads=1):
-    run = Threads(threads)
-    loaded = Blocks(run, Matrix(similarity, ReadOptions()), blocks)
-    problem = pose(loaded, resolve(loaded, preference), SEED)
-    engine = kind(problem)
-    engine.reset()
-    return run, problem, engine
+def start(similarity, preference, blocks, threads=1):
+    host = Host(threads, tempfile.gettempdir())
+    loaded = load_blocks(host, Matrix(similarity, ReadOptions()), blocks, whole_result=False)
+    problem = make_problem(loaded, resolve_preference(loaded, preference), SEED)
+    messages = MaxSum(problem, Options(), probing=False)
+    messages.reset()
+    return messages
+
+
+def in_full(messages, absent):
+    """The responsibilities and the availabilities, as dense matrices."""
+    n = messages.blocks.graph.n_points
+    r, a = np.full((2, n, n), absent)
+    messages.blocks.map(spell_out, messages.lanes, messages.problem.costs, messages.state, r, a)
+    return r, a
 
 
 def compare(similarity, preference, dampings, blocks):
     n = len(similarity)
-    run, problem, engine = start(LockstepMessages, similarity, preference, blocks)
-    scale = run.gather(problem.costs)[0].scale
+    messages = start(similarity, preference, blocks)
+    scale = messages.problem.scale
     noise = scale * NOISE * np.array([[uniform(SEED, i, k) for k in range(n)] for i in range(n)])
     expected = reference.messages(similarity + noise, preference + noise.diagonal(), dampings)
 
@@ -65,17 +73,16 @@ def compare(similarity, preference, dampings, blocks):
 
     previous_a = np.zeros((n, n))
     for iteration, (expected_r, expected_a) in enumerate(expected, 1):
-        tally = engine.advance(range(iteration, iteration + 1), dampings[iteration - 1], 0)
-        r, a = np.full((2, n, n), np.nan)
-        run.collect(spell_out, engine.lanes, problem.costs, engine.rows, engine.columns, r, a)
+        counts = messages.update(range(iteration, iteration + 1), dampings[iteration - 1], 0)
+        r, a = in_full(messages, np.nan)
         np.fill_diagonal(previous_a, expected_a.diagonal())
         tolerance = {"rtol": 1e-4, "atol": 1e-4 * scale}
         np.testing.assert_allclose(scale * r[needed], expected_r[needed], **tolerance)
         np.testing.assert_allclose(scale * a[needed], previous_a[needed], **tolerance)
         evidence = (expected_r + expected_a).diagonal()[~fixed] / scale
-        assert np.sum(evidence > 1e-3) <= tally.exemplars[0] <= np.sum(evidence > -1e-3)
+        assert np.sum(evidence > 1e-3) <= counts.exemplars[0] <= np.sum(evidence > -1e-3)
         previous_a = expected_a.copy()
-    return run.gather(run.map(lambda *state: state, engine.lanes, engine.rows))
+    return messages.blocks.collect(lambda *both: both, messages.lanes, messages.state.field("rows"))
 
 
 @given(graphs(), st.sampled_from([0.5, 0.7, 0.9]), st.integers(1, 4), st.integers(0, 100))
@@ -99,46 +106,17 @@ def test_long_rows_are_folded_and_mostly_tail(blocks):
         assert WIDTH * rows.depth.sum() < len(lanes.similarity) / 2
 
 
-def messages_after(batches, kind, similarity, blocks, threads):
-    n = len(similarity)
-    run, problem, engine = start(kind, similarity, np.full(n, -3.0), blocks, threads)
-    changes = [engine.advance(batch, 0.9, 0).changes for batch in batches]
-    r, a = np.zeros((2, n, n))
-    run.collect(spell_out, engine.lanes, problem.costs, engine.rows, engine.columns, r, a)
-    return r, a, np.concatenate(changes)
+def messages_after(batches, similarity, blocks, threads):
+    messages = start(similarity, np.full(len(similarity), -3.0), blocks, threads)
+    changes = [messages.update(batch, 0.9, 0).changes for batch in batches]
+    return *in_full(messages, 0.0), np.concatenate(changes)
 
 
-@pytest.mark.parametrize(
-    ("kind", "blocks", "threads"),
-    [(Messages, 1, 1), (Messages, 3, 2), *((LockstepMessages, b, t) for b, t in LAYOUTS)],
-)
-def test_no_bit_depends_on_blocks_threads_or_batches(kind, blocks, threads):
+@pytest.mark.parametrize(("blocks", "threads"), [(1, 1), (2, 2), (3, 1), (5, 2), (7, 7)])
+def test_no_bit_depends_on_blocks_threads_or_batches(blocks, threads):
     similarity = random_graph("points", 120, 2)
-    expected = messages_after([range(1, 91)], LockstepMessages, similarity, 1, 1)
+    expected = messages_after([range(1, 91)], similarity, 1, 1)
     batches = [range(first, first + 3) for first in range(1, 91, 3)]
-    found = messages_after(batches, kind, similarity, blocks, threads)
+    found = messages_after(batches, similarity, blocks, threads)
     for each, wanted in zip(found, expected, strict=True):
         np.testing.assert_array_equal(each, wanted)
-
-
-def test_a_task_that_runs_twice_gives_the_same():
-    run, _, engine = start(Messages, random_graph("points", 60, 1), np.full(60, -3.0), 2)
-    engine.advance(range(1, 11), 0.9, 0)
-    before, outcomes = (engine.rows, engine.columns), []
-    for _ in range(2):
-        engine.rows, engine.columns = before
-        engine.advance(range(11, 21), 0.9, 0)
-        outcomes.append([each.state.total.copy() for each in run.gather(engine.columns)])
-    np.testing.assert_array_equal(*map(np.concatenate, outcomes))
-
-
-def test_a_failing_thread_sends_the_others_away():
-    def work(thread, barrier):
-        if thread == 1:
-            raise MemoryError
-        answers.append(wait(barrier))
-
-    answers = []
-    with pytest.raises(MemoryError):
-        together(work, 3)
-    assert answers == [False, False]

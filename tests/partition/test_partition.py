@@ -3,12 +3,11 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from sparseap.partition.halo import localize
 
 import sparseap
 from sparseap.io.files import locate
 from sparseap.io.store import Store
-from sparseap.kernels.rows import Rows
+from sparseap.kernels.rows import Rows, number_locally
 from sparseap.kernels.sorting import sort_best_first
 from sparseap.partition.boundaries import balance, work
 
@@ -29,8 +28,10 @@ def test_a_shuffled_chain_exchanges_few_columns(hub, tmp_path):
     store = Store(locate(tmp_path / "store"))
     boundaries = balance(*store.edge_profile(), 4)
     for block in range(4):
-        rows, _ = store.read(*boundaries[block : block + 2])
-        assert len(localize(rows, boundaries, block).points) < 200  # As given: 30,000.
+        start, stop = boundaries[block : block + 2]
+        rows, _ = store.read(start, stop)
+        halo = number_locally(rows.columns, start, stop, np.zeros(n + 1, np.int32))
+        assert len(halo) < 200  # As given: 30,000.
 
 
 def test_blocks_have_equal_work_though_rows_do_not():
@@ -43,10 +44,10 @@ def test_blocks_have_equal_work_though_rows_do_not():
 
 
 def test_the_halo_is_the_columns_that_cross():
-    rows = Rows(np.array([0, 3, 5]), np.array([9, 4, 0, 3, 9], np.int32), np.zeros(5))
-    halo = localize(rows, np.array([0, 3, 5, 8, 10]), 1)
-    assert rows.columns.tolist() == [3, 1, 2, 0, 3]
-    assert {owner: halo.request(owner).tolist() for owner in halo.owners()} == {0: [0], 3: [1]}
+    columns = np.array([9, 4, 0, 3, 9], np.int32)
+    halo = number_locally(columns, 3, 5, np.zeros(10, np.int32))
+    assert columns.tolist() == [3, 1, 2, 0, 3]
+    assert halo.tolist() == [0, 9]
 
 
 _values = st.floats(allow_nan=False, allow_infinity=False) | st.sampled_from([1.0, 1 + 2e-16, 0.0])

@@ -180,7 +180,7 @@ def test_rows_numbered_from_one_and_missing_ones():
         ("few.csv", "few.csv is not a result"),
         ("result.parquet --coordinates few.csv", "2 rows and no ids, but the result has 30"),
         ("result.parquet --coordinates other.csv", "none of the result's ids"),
-        ("result.parquet --features x,y", "apply to the points: give"),
+        ("result.parquet --features x,y", "apply to the points: give --coordinates"),
     ],
 )
 def test_bad_input_gets_one_line(arguments, message, result, command):

@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from sparseap.runtime.threads import Threads
 
 from sparseap.engine.ingest import importer
 from sparseap.io.files import locate, scratch
 from sparseap.io.readers.formats import open_edge_list
 from sparseap.io.store_writer import new_store
 from sparseap.options import ReadOptions
-from sparseap.runtime.threads import Threads
 
 PIECE = 50_000
 RELEASED = [(3750, 2667020739), (3750, 1154731406), (3751, 1479421152), (3750, 4006744273)]

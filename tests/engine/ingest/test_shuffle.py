@@ -3,11 +3,11 @@
 import numpy as np
 import pyarrow as pa
 import pytest
+from sparseap.runtime.threads import Threads
 
 from sparseap.engine.ingest.shuffle import Shuffle
 from sparseap.engine.ingest.tasks import Call, Lookup, run_step
 from sparseap.io.files import Location, locate
-from sparseap.runtime.threads import Threads
 
 
 @pytest.fixture

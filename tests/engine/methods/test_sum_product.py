@@ -3,6 +3,7 @@
 import itertools
 import json
 import shutil
+import signal
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -17,7 +18,7 @@ from sparseap.kernels.beliefs import ColumnSums, EdgeValues, Rule
 from sparseap.kernels.rows import Rows
 from tests.graphs import blobs, problems, random_graph, to_table
 from tests.paths import SAMPLES
-from tests.processes import Assassin, assert_same, replace_dead_worker
+from tests.processes import assert_same, sabotage
 from tests.reference import assert_valid, clusterings
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning")
@@ -184,13 +185,9 @@ def test_the_sample_checkpoint_resumes(tmp_path):
 def test_workers_agree_with_threads_though_one_dies(client, tmp_path):
     table = to_table(random_graph("uneven", 60, 2))
     options = RULES[2] | {"max_iter": 20, "refine": "none", "blocks": 2}
-    client.register_plugin(Assassin("offer", 14, tmp_path / "killed"))
-    try:
+    target = "engine.methods.sum_product._offer"
+    with sabotage(client, target, 14, signal.SIGKILL, tmp_path / "victim"):
         result = sparseap.cluster(table, client=client, checkpoint_every=10, **options)
-    finally:
-        replace_dead_worker(client)
-        client.unregister_worker_plugin(Assassin.name)
-    assert (tmp_path / "killed").exists()
     assert_alike(result, sparseap.cluster(table, **options))
 
 

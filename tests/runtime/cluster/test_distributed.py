@@ -1,13 +1,18 @@
 """Real worker processes must give the answer that threads give."""
 
 import json
+import shutil
+import warnings
 
+import dask
+import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 import sparseap
 from tests.graphs import blobs, edges_of, random_graph, stored_edges, to_table, to_text
-from tests.processes import assert_same, wait_for
+from tests.paths import SAMPLES
+from tests.processes import assert_same, local_cluster, on_message, wait_until_idle
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
 
@@ -51,7 +56,7 @@ def test_the_command_takes_an_address_or_a_file(client, command, tmp_path):
         )
 
 
-def test_workers_import(client, tmp_path):
+def test_workers_import(client, small_pieces, tmp_path):
     table = to_table(random_graph("uneven", 50, 0), [f"p{n}" for n in range(50)])
     sparseap.import_graph(table, tmp_path / "store", client=client)
     assert stored_edges(tmp_path / "store") == edges_of(table)
@@ -62,4 +67,45 @@ def test_an_error_on_a_worker_arrives_as_itself_and_nothing_stays(client, tmp_pa
     with pytest.raises(sparseap.InputError, match="line 2"):
         sparseap.cluster(tmp_path / "edges.txt", client=client)
     assert sparseap.cluster(blobs(), client=client).clusters == 3
-    wait_for(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+    wait_until_idle(client)
+
+
+@pytest.mark.parametrize("blocks", [2, 24])
+def test_the_scheduler_gets_few_tasks_whatever_the_blocks(blocks, client, store):
+    def count_tasks():
+        return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+    counts = []
+    options = {"max_iter": 130, "convergence_iter": 1000, "checkpoint_every": 50}
+    with (
+        on_message("Iteration 20:", lambda: counts.append(count_tasks())),
+        on_message("Iteration 120:", lambda: counts.append(count_tasks())),
+    ):
+        sparseap.cluster(store, client=client, blocks=blocks, **options)
+    assert 0 < (counts[1] - counts[0]) / 2 / 100 <= 0.25
+
+
+def test_many_preferences_do_not_travel_in_a_task(client, store, monkeypatch):
+    """Dask would warn of a large graph."""
+    monkeypatch.setattr("sparseap.runtime.cluster.cluster._INLINE_BYTES", 10_000)
+    options = {"preference": np.random.default_rng(0).uniform(-9, -1, 2000), "max_iter": 20}
+    with (
+        dask.config.set({"distributed.admin.large-graph-warning-threshold": "15kB"}),
+        warnings.catch_warnings(record=True, action="always") as caught,
+    ):
+        result = sparseap.cluster(store, client=client, **options)
+    assert not [each for each in caught if "large graph" in str(each.message)]
+    assert_same(result, sparseap.cluster(store, **options))
+
+
+def test_workers_may_be_threads_of_this_process(store):
+    with local_cluster(2, processes=False, memory_limit=0) as client:
+        result = sparseap.cluster(store, client=client, blocks=3, max_iter=20)
+    assert_same(result, sparseap.cluster(store, max_iter=20))
+
+
+def test_a_released_checkpoint_resumes_on_workers(client, tmp_path):
+    folder = shutil.copytree(SAMPLES / "checkpoint-1", tmp_path / "old")
+    result = sparseap.cluster(SAMPLES / "store-1", client=client, blocks=2, checkpoint=folder)
+    assert result.resumed_from == 15
+    assert_same(result, sparseap.cluster(SAMPLES / "store-1"))
