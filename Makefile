@@ -25,10 +25,14 @@ kernels: $(VENV)/with-sparseap
 docs: $(VENV)/with-docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --builder html docs build/docs
 
-# Of the Python code. .coveragerc has the settings.
+# Of the Python code; .coveragerc has the settings. It starts ahead of pytest, whose filters for
+# warnings import sparseap before any plugin could watch.
 coverage: $(VENV)/with-test kernels
-	mkdir -p build/coverage
-	$(BIN)/pytest --numprocesses 2 --dist worksteal --cov --cov-report term --cov-report html
+	rm -rf build/coverage
+	$(BIN)/coverage run -m pytest --numprocesses 2 --dist worksteal $(TESTS)
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage html --quiet
+	$(BIN)/coverage report
 
 demo: $(VENV)/with-sparseap
 	rm -rf build/demo
