@@ -24,6 +24,12 @@ def peak_bytes():
     return 1024 * int(status.partition("VmHWM:")[2].split()[0])
 
 
+def reset_peak():
+    """To the present resident size, which it returns."""
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak_bytes()
+
+
 class Clock(logging.Handler):
     """`meter` returns a number or an array: by default, the time."""
 

@@ -5,6 +5,7 @@ python -m benchmarks.importing FOLDER [memory] [operations] [halos] [downloads]
 
 import collections
 import contextlib
+import itertools
 import logging
 import math
 import os
@@ -21,7 +22,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
-from sparseap.partition.halo import localize
 
 import sparseap
 from benchmarks import graphs
@@ -29,6 +29,7 @@ from benchmarks.clock import apart, peak_bytes
 from benchmarks.markdown import header, row
 from sparseap.io.files import locate
 from sparseap.io.store import Store
+from sparseap.kernels.rows import number_locally
 from sparseap.partition.boundaries import balance
 
 DEGREE = 5
@@ -125,15 +126,6 @@ def operations(folder, piece=1 << 14):
         row(n_pieces, f"{total:,}", round(total / n_pieces))
 
 
-def without_locality(n=300_000, degree=30, group=50):
-    """Planted groups, with 30% of the edges going anywhere, mostly to hubs."""
-    rng = np.random.default_rng(0)
-    source = np.repeat(np.arange(n), degree)
-    near = source // group * group + rng.integers(group, size=len(source))
-    far = rng.permutation(n)[(n * rng.random(len(source)) ** 3).astype(int)]
-    return source, np.where(rng.random(len(source)) < 0.3, far, near)
-
-
 def planar(folder, neighbors):
     shutil.rmtree(folder / "planar", ignore_errors=True)
     sparseap.generate("neighbors", folder / "planar", points=300_000, neighbors=neighbors)
@@ -155,7 +147,7 @@ def shuffled_graphs(folder):
         "line, 30 neighbours": lambda: band(15),
         "line, 2 neighbours": lambda: band(1),
         "clusters in space": lambda: graphs.shuffled().similarities.tocoo().coords,
-        "without locality": without_locality,
+        "without locality": lambda: np.array(graphs.without_locality(300_000).columns[:2]),
         "power law": lambda: graphs.power_law().similarities.tocoo().coords,
     }
     if "SPARSEAP_DATA" in os.environ:
@@ -169,8 +161,11 @@ def shuffled_graphs(folder):
 def halo_columns(path, n_blocks):
     store = Store(locate(path))
     boundaries = balance(*store.edge_profile(), n_blocks)
-    blocks = (store.read(*boundaries[block : block + 2])[0] for block in range(n_blocks))
-    return sum(len(localize(rows, boundaries, block).points) for block, rows in enumerate(blocks))
+    total = 0
+    for start, stop in itertools.pairwise(boundaries):
+        rows, _ = store.read(start, stop)
+        total += len(number_locally(rows.columns, start, stop, np.zeros(store.n_points, np.int32)))
+    return total
 
 
 def halos(folder, blocks=(2, 8, 32)):

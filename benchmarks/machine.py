@@ -14,22 +14,22 @@ from pathlib import Path
 
 import numba
 import numpy as np
-from sparseap.engine.blocks import Blocks
-from sparseap.engine.lockstep import LockstepMessages
-from sparseap.runtime.threads import Threads
 
 from benchmarks import graphs
 from benchmarks.clock import timed
 from benchmarks.markdown import header, row
 from benchmarks.peers import GRAPHS, PUBLIC
 from benchmarks.tools import DAMPING, LONG, SHORT
-from sparseap.engine.problem import pose, resolve
+from sparseap.engine.memory import load_blocks
+from sparseap.engine.messages import MaxSum
+from sparseap.engine.problem import make_problem, resolve_preference
 from sparseap.engine.stopping import BATCH
 from sparseap.io.matrix import Matrix
 from sparseap.io.preferences import Quantile
 from sparseap.kernels.messages import column_pass, row_pass
 from sparseap.kernels.simd import WIDTH
-from sparseap.options import ReadOptions
+from sparseap.options import Options, ReadOptions
+from sparseap.runtime.host import Host
 
 HEAD_BYTES = 24
 """A slot's similarity and column are read, and its two messages read and written."""
@@ -54,13 +54,13 @@ def streaming_rate(threads):
 
 
 def start_messages(graph, threads):
-    run = Threads(threads)
-    blocks = Blocks(run, Matrix(graph.similarities, ReadOptions()), None)
+    host = Host(threads, tempfile.gettempdir())
+    blocks = load_blocks(host, Matrix(graph.similarities, ReadOptions()), None, whole_result=False)
     preference = Quantile(0.5) if graph.preference is None else graph.preference
-    problem = pose(blocks, resolve(blocks, preference), seed=0)
-    messages = LockstepMessages(problem)
+    problem = make_problem(blocks, resolve_preference(blocks, preference), seed=0)
+    messages = MaxSum(problem, Options(), probing=False)
     messages.reset()
-    return run, problem, messages
+    return messages
 
 
 def moved(graph, heads):
@@ -70,12 +70,13 @@ def moved(graph, heads):
 
 def traffic(graph, threads):
     """The median batch's bytes per second, and the mean size of the heads."""
-    run, _, messages = start_messages(graph, threads)
+    messages = start_messages(graph, threads)
     rates, heads = [], []
     for last in range(BATCH, LONG + 1, BATCH):
-        _, seconds = timed(messages.advance, range(last - BATCH + 1, last + 1), DAMPING, 0)
+        _, seconds = timed(messages.update, range(last - BATCH + 1, last + 1), DAMPING, 0)
         if last > SHORT:
-            heads.append(WIDTH * sum(int(rows.depth.sum()) for rows in run.gather(messages.rows)))
+            depths = messages.blocks.collect(np.sum, messages.state.field("rows.depth"))
+            heads.append(WIDTH * int(sum(depths)))
             rates.append(BATCH * moved(graph, heads[-1]) / seconds)
     return statistics.median(rates), statistics.mean(heads)
 
@@ -110,12 +111,14 @@ def assembly():
 
     A loop whose arithmetic is scalar takes the last few columns, after a vectorised one.
     """
-    run, problem, messages = start_messages(graphs.dense(100), 1)
-    state = messages.lanes, problem.costs, messages.rows, messages.columns
-    lanes, costs, rows, (columns, _) = (run.gather(each)[0] for each in state)
+    messages = start_messages(graphs.dense(100), 1)
+    lanes = messages.lanes[0]
+    costs = messages.problem.costs[0]
+    rows, columns = messages.state[0]
+    support = np.zeros(len(columns.total), np.int64)
     calls = {
-        row_pass: (lanes, rows, rows, columns.self_availability, columns.total, DAMPING, 1.0),
-        column_pass: (columns, rows.self_responsibility, rows.support, costs, DAMPING, 1),
+        row_pass: (lanes, rows, columns.self_availability, columns.total, support, DAMPING, costs),
+        column_pass: (columns, rows.self_responsibility, support, costs, DAMPING, 1),
     }
     header("Inner loops", "kernel", "instructions", "vector", "scalar", "registers", "calls")
     for kernel, arguments in calls.items():

@@ -20,10 +20,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 
 import sparseap
 from benchmarks.clock import apart, timed
+from benchmarks.graphs import without_locality
 from benchmarks.markdown import header, row
 from benchmarks.namespaces import bridged, call_in, new_hosts
 from benchmarks.relay import relayed, round_trip
@@ -34,28 +34,8 @@ LINKS = {
     "relay, 1 ms each way": functools.partial(relayed, seconds=0.001),
 }
 TINY = 500
-GROUP = 50
-DEGREE = 30
-FAR_SHARE = 0.3
 PORT = 8786
 CERTIFICATES = Path(__file__).parents[1] / "deploy/certificates.sh"
-
-
-def without_locality(points):
-    """Planted groups with shuffled ids. Some edges go anywhere, and most of those to hubs."""
-    rng = np.random.default_rng(0)
-    source = np.repeat(np.arange(points), DEGREE)
-    in_group = np.minimum(
-        source // GROUP * GROUP + rng.integers(GROUP, size=len(source)), points - 1
-    )
-    by_fame = rng.permutation(points)
-    anywhere = by_fame[(points * rng.random(len(source)) ** 3).astype(int)]
-    target = np.where(rng.random(len(source)) < FAR_SHARE, anywhere, in_group)
-    pairs = np.unique((source * points + target)[source != target])
-    source, target = np.divmod(pairs, points)
-    similarity = -rng.random(len(pairs), np.float32) - (source // GROUP != target // GROUP)
-    ids = rng.permutation(points)
-    return pa.table({"source": ids[source], "target": ids[target], "similarity": similarity})
 
 
 def per_iteration(store, settings, **where):

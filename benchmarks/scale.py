@@ -15,28 +15,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import sparseap
-from benchmarks.clock import Clock, apart, peak_bytes
+from benchmarks.clock import Clock, apart, peak_bytes, timed
+from benchmarks.stores import store
 
-GRAPHS = {
-    "exons-15M": ("exons", 75_066),
-    "exons-150M": ("exons", 750_000),
-    "exons-1B": ("exons", 5_000_000),
-    "neighbors-15M": ("neighbors", 500_000),
-    "neighbors-100M": ("neighbors", 3_400_000),
-    "neighbors-150M": ("neighbors", 5_000_000),
-    "neighbors-300M": ("neighbors", 10_000_000),
-}
+GRAPHS = [f"exons-{size}" for size in ("15M", "150M", "1B")]
+GRAPHS += [f"neighbors-{size}" for size in ("15M", "100M", "150M", "300M")]
 SPAN = 20, 100
 """Time per iteration is taken between these two."""
-PAIRS = 2
 RANKS = "least", "median", "most"
-
-
-def store(folder, name):
-    if not (folder / name / "manifest.json").exists():
-        kind, points = GRAPHS[name]
-        sparseap.generate(kind, folder / name, points=points)
-    return folder / name
 
 
 def run(path, **options):
@@ -52,39 +38,14 @@ def run(path, **options):
 
 def run_with_checkpoints(path):
     """Timed from the inside, as two whole runs differ by more than checkpoints cost."""
-    from sparseap.engine.checkpoints import Checkpoints
+    from sparseap.engine.checkpoints import Series
 
-    costs, save = [], Checkpoints.save
-
-    def timed(*arguments, **options):
-        start = time.perf_counter()
-        course = save(*arguments, **options)
-        costs.append(time.perf_counter() - start)
-        return course
-
-    Checkpoints.save = timed
+    costs = []
+    save = Series._save
+    Series._save = lambda *arguments: costs.append(timed(save, *arguments)[1])
     summary = run(path, checkpoint=path.with_name("checkpoint"))
     shutil.rmtree(path.with_name("checkpoint"))
     return summary | {"checkpoints": len(costs), "their_share": sum(costs) / summary["seconds"]}
-
-
-def run_on_workers(path):
-    from distributed import Client, LocalCluster
-
-    def counters(dask_worker):
-        return dask_worker.state.executed_count, dask_worker.transfer_outgoing_bytes_total
-
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
-        with Clock(lambda: np.sum([*client.run(counters).values()], axis=0)) as traffic:
-            summary = run(path, client=client, workdir=path.parent)
-        peaks = client.run(peak_bytes).values()
-    tasks, sent = traffic.per_iteration(*SPAN)
-    return {key: summary[key] for key in ("seconds", "ms_per_iteration", "net_similarity")} | {
-        "tasks_per_iteration": tasks,
-        "bytes_per_iteration": sent,
-        "worker_peak_GB": max(peaks) / 1e9,
-    }
 
 
 def shuffle(path, folder):
@@ -124,14 +85,9 @@ def show(name, figures):
 
 
 def main(folder, cases):
-    folder.mkdir(exist_ok=True)
     apart(run_with_checkpoints, store(folder, "exons-15M"))  # Compiles the kernels.
     for case in cases:
-        if case == "workers":
-            for name in ["neighbors-100M", "neighbors-300M"] * PAIRS:
-                show(f"{name} on two threads", apart(run, store(folder, name)))
-                show(f"{name} on two workers", apart(run_on_workers, store(folder, name)))
-        elif case == "growth":
+        if case == "growth":
             for kind in "exons", "neighbors":
                 small, large = (store(folder, f"{kind}-{size}") for size in ("15M", "150M"))
                 runs = [(apart(run, small), apart(run, large)) for _ in RANKS]
@@ -152,4 +108,4 @@ def main(folder, cases):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or [*GRAPHS, "growth", "checkpoints", "workers", "import"])
+    main(Path(sys.argv[1]), sys.argv[2:] or [*GRAPHS, "growth", "checkpoints", "import"])

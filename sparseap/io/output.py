@@ -44,7 +44,7 @@ def check_output(
     if form is not None:
         check_choice("output_format", form, known)
     elif (form := file.path.lower().rpartition(".")[2]) not in known:
-        other = "" if table else ", or give --output-format"
+        other = "" if table else ", or give `output_format`"
         raise InputError(
             f"cannot tell how to write {file}: end it in .parquet, .csv or .tsv{other}"
         )

@@ -11,9 +11,9 @@ _POINT_WORK = 8
 
 CHUNK_WORK = 1 << 21
 _SMALLEST_BLOCK = 1 << 20
-"""Below this, a task costs more than a second thread saves."""
+"""Below this, waiting for a second thread costs more than it saves."""
 _LARGEST_BLOCK = 1 << 24
-"""A running task may hold a second copy of its block's state, so blocks stay moderate."""
+"""A thread needs working space in proportion to its block, so blocks stay moderate."""
 
 
 def work(points: int, edges: int) -> int:

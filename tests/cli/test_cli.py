@@ -114,8 +114,7 @@ def test_an_unconverged_run_warns_and_succeeds(edges, tmp_path):
     arguments = [*PROGRAM, "cluster", edges, "--max-iter", "5", "--json"]
     done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout)["converged"] is False
-    said = re.sub("Compiling kernels.*\n", "", done.stderr)
-    assert said.startswith("warning: not converged after 5 iterations")
+    assert done.stderr.splitlines()[-1].startswith("warning: not converged after 5 iterations")
 
 
 def test_progress_reaches_a_log(command, edges, monkeypatch):

@@ -23,7 +23,7 @@ def warns(message):
     ids=["plain", "squared", "tiny", "no diagonal"],
 )
 def test_distances_as_similarities(graph):
-    with warns("--weights distance"):
+    with warns('weights="distance"'):
         sparseap.cluster(graph, n_clusters=2)
     assert sparseap.cluster(graph, n_clusters=2, weights="distance").data_similarity < 0
 

@@ -1,19 +1,19 @@
 """A checkpoint of a run from an edge file resumes only if the file gives the same order again."""
 
-import contextlib
 import zlib
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from sparseap.runtime.threads import Threads
 
 from sparseap.engine.ingest import importer
-from sparseap.io.files import locate, scratch
+from sparseap.io.files import locate
 from sparseap.io.readers.formats import open_edge_list
+from sparseap.io.scratch import scratch
 from sparseap.io.store_writer import new_store
 from sparseap.options import ReadOptions
+from sparseap.runtime.host import Host
 
 PIECE = 50_000
 RELEASED = [(3750, 2667020739), (3750, 1154731406), (3751, 1479421152), (3750, 4006744273)]
@@ -39,7 +39,8 @@ def test_order_and_chunks_are_those_of_the_release(large, monkeypatch, tmp_path)
     pq.write_table(shuffled_band(), tmp_path / "edges.parquet")
     source = open_edge_list([locate(tmp_path / "edges.parquet")], "edges", ReadOptions())
     store = locate(tmp_path / "store")
-    with contextlib.closing(Threads(1)) as runtime, scratch(tmp_path) as work, new_store(store):
+    runtime = Host(1, str(tmp_path))
+    with scratch(tmp_path) as work, new_store(store):
         importer.import_edges(runtime, source, store, work, None, order_in_memory=large)
 
     chunks = [pq.read_table(file)["id"] for file in sorted(tmp_path.glob("store/points/*"))]

@@ -1,18 +1,20 @@
 """Rows reach their bins whole and in order, through few reads and little disk."""
 
+import tempfile
+
 import numpy as np
 import pyarrow as pa
 import pytest
-from sparseap.runtime.threads import Threads
 
 from sparseap.engine.ingest.shuffle import Shuffle
 from sparseap.engine.ingest.tasks import Call, Lookup, run_step
 from sparseap.io.files import Location, locate
+from sparseap.runtime.host import Host
 
 
 @pytest.fixture
 def runtime():
-    threads = Threads(1)
+    threads = Host(1, tempfile.gettempdir())
     yield threads
     threads.close()
 

@@ -169,7 +169,7 @@ def test_resuming_with_other_blocks_changes_nothing(rule, tmp_path):
     resumed = sparseap.cluster(similarity, max_iter=60, blocks=4, **options)
     assert resumed.resumed_from == 17
     assert_alike(resumed, sparseap.cluster(similarity, max_iter=60, blocks=1, **rule))
-    with pytest.raises(sparseap.InputError, match=r"another (method|no_singletons)"):
+    with pytest.raises(sparseap.InputError, match=r"another `(method|no_singletons)`"):
         sparseap.cluster(similarity, checkpoint=tmp_path)
 
 
