@@ -19,7 +19,7 @@ from sparseap.runtime.cluster import tasks
 from sparseap.runtime.cluster.dask_internals import start_on
 from sparseap.runtime.cluster.letters import LetterWriter
 from sparseap.runtime.cluster.members import Members
-from sparseap.runtime.cluster.roster import POLL_SECONDS, Roster
+from sparseap.runtime.cluster.roster import LOOK_SECONDS, POLL_SECONDS, Roster
 from sparseap.runtime.cluster.vetting import Share
 from sparseap.runtime.cluster.worker_host import Reply, Seating, call_host
 from sparseap.runtime.host import Host
@@ -118,7 +118,7 @@ class Cluster(Runtime):
                 self._note_loss(error)
 
     def has_grown(self) -> bool:
-        if time.monotonic() - self._looked_at < POLL_SECONDS:
+        if time.monotonic() - self._looked_at < LOOK_SECONDS:
             return False
         offered = self._threads_on_offer()
         self._looked_at = time.monotonic()

@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 _HANDLER = "sparseap_stream"
 _POLL_SECONDS = 0.2
+_FRAME_BYTES = 1 << 18
+"""A larger message gets a frame of its own, which takes longer to set up but spares copying."""
 
 
 class WorkerView(NamedTuple):
@@ -113,7 +115,9 @@ class Peers:
                 self._comms[receiver] = await connect(address, **self._worker.connection_args)
                 ends = {"channel": self._channel, "sender": self._index, "receiver": receiver}
                 await self._comms[receiver].write({"op": _HANDLER, "reply": False, **ends})
-            await self._comms[receiver].write({"data": to_serialize(data)})
+                self._comms[receiver].allow_offload = False  # Bytes need no serializing.
+            framed = to_serialize(data) if len(data) > _FRAME_BYTES else data
+            await self._comms[receiver].write(framed)
         except OSError as error:
             raise WorkerLostError(
                 f"the worker {self._worker.address} cannot reach the worker {address}"
@@ -127,8 +131,9 @@ async def _receive(comm: Any, channel: str, sender: int, receiver: int) -> None:
     """A worker calls this for each stream that comes in. `None` marks its end."""
     if peers := _listening.get((channel, receiver)):
         inbox = peers.inboxes[sender]
+        comm.allow_offload = False
         with contextlib.suppress(OSError):
             while True:
-                inbox.put((await comm.read())["data"])
+                inbox.put(await comm.read())
         inbox.put(None)
     comm.abort()

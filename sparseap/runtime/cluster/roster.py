@@ -19,6 +19,8 @@ from sparseap.runtime.interrupts import Interrupts
 T = TypeVar("T")
 
 POLL_SECONDS = 0.2
+LOOK_SECONDS = 1
+"""While all is well. A look costs the scheduler some time for every worker."""
 SILENCE_SECONDS = 30
 """A worker that has been silent or paused for so long is lost. Dask would wait five minutes."""
 _PATIENCE_SECONDS = 10
@@ -33,14 +35,19 @@ class Roster:
         self._interrupts = interrupts
         self._well_at: dict[str, float] = {}
         self._waiting_for: str | None = None
+        self._looked_at = -math.inf
 
     def look(self) -> None:
         earlier = self.workers
         self.workers = self._ask_scheduler()
+        self._looked_at = time.monotonic()
         for name, worker in self.workers.items():
             was_heard = name not in earlier or worker.heartbeat != earlier[name].heartbeat
             if was_heard and worker.status == "running":
                 self._well_at[name] = time.monotonic()
+
+    def is_fresh(self) -> bool:
+        return time.monotonic() - self._looked_at < LOOK_SECONDS
 
     def ready(self) -> list[str]:
         """Those that could take work now."""
@@ -61,6 +68,8 @@ class Roster:
         try:
             while not concurrent.futures.wait([future], POLL_SECONDS).done:
                 self._interrupts.check()
+                if self.is_fresh():
+                    continue
                 self.look()
                 watch()
                 if time.monotonic() - started > _PATIENCE_SECONDS:
