@@ -1,11 +1,18 @@
 """Time and memory: of a whole call, or whenever a run reports its progress."""
 
+import contextlib
+import io
+import json
 import logging
 import multiprocessing
 import re
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
+
+import psutil
 
 
 def timed(function, *arguments, **options):
@@ -28,6 +35,25 @@ def reset_peak():
     """To the present resident size, which it returns."""
     Path("/proc/self/clear_refs").write_text("5")
     return peak_bytes()
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak: int
+    read: int
+    """The bytes that came from a disk, and not from the page cache."""
+    summary: dict
+
+
+def run_command(*line):
+    """Run `sparseap` in this process, which should be a new one."""
+    from sparseap.cli.main import main
+
+    sys.argv[1:] = [*map(str, line), "--json"]
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        _, seconds = timed(main)
+    read = psutil.Process().io_counters().read_bytes
+    return Cost(seconds, peak_bytes(), read, json.loads(printed.getvalue()))
 
 
 class Clock(logging.Handler):

@@ -89,7 +89,7 @@ def power_law(n=200_000, links=2_000_000):
 
 
 def without_locality(points, degree=30, group=50, far_share=0.3):
-    """A table of edges: planted groups with shuffled ids. Some edges go anywhere, and most of those to hubs."""
+    """Edges of planted groups with shuffled ids. Some go anywhere, and most of those to hubs."""
     rng = np.random.default_rng(0)
     source = np.repeat(np.arange(points), degree)
     in_group = np.minimum(

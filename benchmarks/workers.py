@@ -1,14 +1,14 @@
 """Workers against threads on the same two cores, and what a run asks of the scheduler.
 
-    python -m benchmarks.workers FOLDER [tasks] [STORE ...]
+    python -m benchmarks.workers FOLDER [--pairs N] [tasks] [STORE ...]
 
 Stores are generated in FOLDER. Each run has new processes, and takes exactly 150 iterations. Memory
 is the growth of a process's peak resident size beyond what it took with the kernels loaded.
 """
 
+import argparse
 import contextlib
 import statistics
-import sys
 import warnings
 import zlib
 from pathlib import Path
@@ -24,7 +24,6 @@ from benchmarks.stores import store, warm_up
 COMPARED = "neighbors-30M", "neighbors-300M", "scattered-30M", "exons-15M"
 ITERATIONS = 150
 SPAN = 20, 140
-PAIRS = 3
 
 
 class Run(NamedTuple):
@@ -38,7 +37,7 @@ class Run(NamedTuple):
 @contextlib.contextmanager
 def workers(count):
     options = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "memory_limit": "10GB"}
-    with LocalCluster(count, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
         yield client
 
 
@@ -65,9 +64,9 @@ def on_workers(path):
         return found._replace(memory=sum(client.run(peak_bytes).values()) - fixed)
 
 
-def compare(path):
+def compare(path, n_pairs):
     """The ratios are the median of those within each pair of runs. The rest are medians too."""
-    pairs = [(apart(on_threads, path), apart(on_workers, path)) for _ in range(PAIRS)]
+    pairs = [(apart(on_threads, path), apart(on_workers, path)) for _ in range(n_pairs)]
     assert len({each.labels for pair in pairs for each in pair}) == 1
     cells = []
     for field, unit in ("seconds", 1), ("per_iteration", 1e-3), ("memory", 1e9):
@@ -97,14 +96,18 @@ def tasks(folder):
         row(count, blocks, *(f"{rate / count:.2f}" for rate in rates))
 
 
-def main(folder, cases):
+def main(folder, cases, pairs):
     if names := [case for case in cases if case != "tasks"]:
         header("Two threads / two workers", "graph", "seconds", "ms per iteration", "GB")
         for name in names:
-            compare(store(folder, name))
+            compare(store(folder, name), pairs)
     if "tasks" in cases:
         tasks(folder)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or [*COMPARED, "tasks"])
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("cases", nargs="*", default=[*COMPARED, "tasks"])
+    parser.add_argument("--pairs", type=int, default=3)
+    main(**vars(parser.parse_intermixed_args()))

@@ -122,11 +122,11 @@ client : distributed.Client, str or path
 
     A `distributed.Client` serves too.
 workdir : str or path
-    The folder for temporary files, which a cluster's workers must see too. By default they go
-    beside the output if there is one, or else to the system's temporary folder.
+    The folder for temporary files, and for what does not fit in memory. A cluster's workers must
+    see it too. By default it is the folder of the output, or else the system's temporary folder.
 memory_limit : int or str
-    The most memory that a local run may use, in bytes or as in "4GiB". By default what the machine
-    has free.
+    The most memory that a local run may use, in bytes or as in "4GiB". What does not fit goes
+    to `workdir`. By default the limit is what the machine has free.
 blocks : int
     How many blocks the graph is cut into, to be worked on side by side. It never changes the
     result. By default it follows from the size of the graph and the machine.

@@ -11,7 +11,7 @@ from sparseap.descriptions import document_options
 from sparseap.engine.refine.bound import gap
 from sparseap.io.features import to_lists
 from sparseap.io.files import PathLike, locate
-from sparseap.io.output import RESULT, write_pages
+from sparseap.io.runs.output import RESULT, write_pages
 from sparseap.labelling import Labelling
 from sparseap.options import Metric, OutputFormat
 

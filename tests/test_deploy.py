@@ -139,7 +139,7 @@ def test_the_image_would_compile_nothing_more(store, tmp_path):
     }
     run(sys.executable, DEPLOY / "precompile.py", **env)
     compiled = sorted(tmp_path.rglob("*.kernel"))
-    sources = Path(sparseap.__file__).parent.glob("kernels/*.py")
+    sources = Path(sparseap.__file__).parent.glob("kernels/**/*.py")
     kernels = sum(file.read_text().count("\n@kernel\n") for file in sources)
     assert len({file.name.rsplit(".", 2)[0] for file in compiled}) == kernels
     options = "--checkpoint", tmp_path / "saved", "--blocks", 3, "-o", tmp_path / "out.parquet"

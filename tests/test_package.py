@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -41,6 +42,20 @@ def test_imports_run_one_way():
             if package == "sparseap" and inside[:1] != ["__version__"]:
                 assert LAYER[[*inside, "__init__"][0]] <= LAYER[part], file
             assert part != "kernels" or package not in ("dask", "distributed", "fsspec"), file
+
+
+def test_only_the_runtime_and_jobs_know_of_a_cluster():
+    allowed = "runtime/cluster/", "api/job"
+    for file in (ROOT / "sparseap").rglob("*.py"):
+        if any(package == "distributed" for package, *_ in imports(file)):
+            assert file.relative_to(ROOT / "sparseap").as_posix().startswith(allowed)
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(file.read_text()) for file in (ROOT / "sparseap").rglob("*.py"))
+    nodes = (node for tree in trees for node in ast.walk(tree))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def run(*command, **options):

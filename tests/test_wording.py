@@ -10,7 +10,7 @@ import pytest
 import sparseap
 from sparseap.descriptions import OPTION_NAMES
 from sparseap.io.files import locate
-from sparseap.io.status import JobFiles, Status
+from sparseap.io.runs.status import JobFiles, Status
 from sparseap.wording import called_from_shell, for_shell, spelled
 from tests.paths import ROOT
 

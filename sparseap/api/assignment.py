@@ -20,9 +20,9 @@ from sparseap.io.features import Table
 from sparseap.io.files import PathLike, existing, locate
 from sparseap.io.graph import Graph
 from sparseap.io.ids import TEXT, to_arrow
-from sparseap.io.output import ASSIGNMENT, write_table
 from sparseap.io.readers.roles import Choice
-from sparseap.io.results import Model, read_model
+from sparseap.io.runs.output import ASSIGNMENT, write_table
+from sparseap.io.runs.results import Model, read_model
 from sparseap.io.sparse import stored_entries
 from sparseap.kernels.rows import first_marked
 from sparseap.options import (

@@ -71,8 +71,8 @@ def cluster(
     the preference decides how many clusters there are. The search passes messages along the edges
     until the exemplars stop changing.
 
-    The same graph, options and seed give the same labels with any blocks, threads or workers.
-    Progress is logged to the ``sparseap`` logger at level INFO.
+    The same graph, options and seed give the same labels with any blocks, threads or workers,
+    unless a `time_limit` ends the work. Progress is logged to the ``sparseap`` logger at level INFO.
 
     Parameters
     ----------

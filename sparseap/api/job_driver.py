@@ -14,7 +14,7 @@ from sparseap.api.request import ClusterRequest
 from sparseap.api.running import to_file
 from sparseap.errors import SparseapError, explain
 from sparseap.io.files import Location, writable_folder
-from sparseap.io.status import HEARTBEAT_SECONDS, JobFiles, Status
+from sparseap.io.runs.status import HEARTBEAT_SECONDS, JobFiles, Status
 from sparseap.options import OutputFormat, Resources
 from sparseap.progress import listener
 from sparseap.runtime.cluster.cluster import Cluster

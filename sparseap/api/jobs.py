@@ -15,10 +15,10 @@ from sparseap.descriptions import document_options
 from sparseap.errors import InputError
 from sparseap.io.documents import DamageError
 from sparseap.io.files import DRAFT, PathLike, locate, writable_folder
-from sparseap.io.heartbeat import Heartbeat
-from sparseap.io.output import check_output
 from sparseap.io.readers.sources import is_stream, matches, paths_of
-from sparseap.io.status import HEARTBEAT_SECONDS, JobFiles, Status
+from sparseap.io.runs.heartbeat import Heartbeat
+from sparseap.io.runs.output import check_output
+from sparseap.io.runs.status import HEARTBEAT_SECONDS, JobFiles, Status
 from sparseap.options import (
     DEFAULT_INIT,
     DEFAULT_MAX_ITER,

@@ -11,8 +11,8 @@ from sparseap.arrays import Array
 from sparseap.errors import InputError
 from sparseap.io.features import from_lists
 from sparseap.io.files import Location, PathLike, existing
-from sparseap.io.output import RESULT, SWEEP
-from sparseap.io.results import check_points, read_about, read_result, read_table
+from sparseap.io.runs.output import RESULT, SWEEP
+from sparseap.io.runs.results import check_points, read_about, read_result, read_table
 from sparseap.labelling import Labelling
 from sparseap.result import CERTAINTY, Result
 

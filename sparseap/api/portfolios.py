@@ -23,10 +23,10 @@ from sparseap.io.exemplars import Init
 from sparseap.io.files import PathLike, locate
 from sparseap.io.graph import Graph
 from sparseap.io.ids import to_arrow
-from sparseap.io.output import PORTFOLIO, write_table
 from sparseap.io.preferences import COST, Listed, parse_values, per_point
 from sparseap.io.readers import sources
 from sparseap.io.readers.edge_list import ShapeError
+from sparseap.io.runs.output import PORTFOLIO, write_table
 from sparseap.io.sides import Side, is_wide_frame, matrix_as_table, sides, two_sided
 from sparseap.options import (
     DEFAULT_MAX_ITER,
@@ -264,7 +264,7 @@ def portfolio(
         utilities=clustering.similarity[targets.points],
         options=len(chosen),
         cost=float(costs[chosen].sum()),
-        net_utility=outcome.totals.net_similarity,
+        net_utility=outcome.scores.net_similarity,
         upper_bound=outcome.upper_bound,
         seconds=time.perf_counter() - started,
         read_as=workspace.read_as,

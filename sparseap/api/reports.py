@@ -9,8 +9,8 @@ from sparseap.api.sweep_result import Sweep
 from sparseap.descriptions import document_options
 from sparseap.errors import InputError
 from sparseap.io.files import PathLike, locate
-from sparseap.io.output import check_place
 from sparseap.io.readers.sources import paths_of
+from sparseap.io.runs.output import check_place
 from sparseap.labelling import Labelling
 from sparseap.options import TextOptions
 from sparseap.reporting.coordinates import read_plane

@@ -19,8 +19,8 @@ from sparseap.errors import ConvergenceWarning
 from sparseap.io.exemplars import Given, mark
 from sparseap.io.files import Location
 from sparseap.io.graph import Graph
-from sparseap.io.output import RESULT, write_pages
 from sparseap.io.preferences import describe, preference_for
+from sparseap.io.runs.output import RESULT, write_pages
 from sparseap.io.store import Store
 from sparseap.progress import noting_warnings, report, warn
 from sparseap.result import CERTAINTY, Result, metadata_of, summary_of
@@ -105,9 +105,9 @@ def _run(
     space = graph.space if graph.space and graph.space.metric else None
     figures = {
         "edges": graph.n_edges,
-        "preference": outcome.totals.shared_preference,
-        "net_similarity": outcome.totals.net_similarity,
-        "data_similarity": outcome.totals.data_similarity,
+        "preference": outcome.scores.shared_preference,
+        "net_similarity": outcome.scores.net_similarity,
+        "data_similarity": outcome.scores.data_similarity,
         "upper_bound": outcome.upper_bound,
         "iterations": len(history["iteration"]),
         "converged": monitor.converged if monitor else True,

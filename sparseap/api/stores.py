@@ -14,7 +14,7 @@ from sparseap.io.files import PathLike, existing, locate
 from sparseap.io.graph import MAX_POINTS
 from sparseap.io.manifest import FORMAT, is_store
 from sparseap.io.preferences import Quantile, Stored, parse_preference
-from sparseap.io.results import read_about
+from sparseap.io.runs.results import read_about
 from sparseap.io.store import Store
 from sparseap.options import (
     DEFAULT_NEIGHBORS,

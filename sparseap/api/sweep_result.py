@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sparseap.arrays import Bool, Float64, Int64
 from sparseap.io.files import PathLike, locate
-from sparseap.io.output import SWEEP, write_table
+from sparseap.io.runs.output import SWEEP, write_table
 
 _LEVEL, _SPAN = 0.02, 1.25
 

@@ -149,5 +149,5 @@ def _wanted(preferences: str | Sequence[float] | None, steps: int) -> Float64 | 
 
 
 def _sums(labels: Labels) -> tuple[float, float]:
-    totals = labels.totals()
-    return totals.net_similarity, totals.data_similarity
+    scores = labels.scores()
+    return scores.net_similarity, scores.data_similarity

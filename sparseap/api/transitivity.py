@@ -21,8 +21,8 @@ from sparseap.errors import ConvergenceWarning, InputError
 from sparseap.io.files import PathLike, locate
 from sparseap.io.ids import Batch, to_arrow
 from sparseap.io.matrix import as_array
-from sparseap.io.output import PARTITION, write_table
 from sparseap.io.readers.sources import store_at
+from sparseap.io.runs.output import PARTITION, write_table
 from sparseap.io.sparse import stored_entries
 from sparseap.options import (
     DEFAULT_WEIGHTS,

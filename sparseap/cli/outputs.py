@@ -51,8 +51,8 @@ def check_output(
 ) -> str:
     """Returns its folder."""
     from sparseap.io.files import locate
-    from sparseap.io.output import check_output
     from sparseap.io.readers.sources import is_stream, matches
+    from sparseap.io.runs.output import check_output
 
     files = [file for path in inputs if not is_stream(path) for file in matches(path)]
     check_output(locate(output), files + _files_among(options), form, table)

@@ -14,10 +14,10 @@ from typing import Any, Protocol, Self, TypeVar
 from sparseap.engine.problem import Problem
 from sparseap.engine.stopping import History
 from sparseap.errors import InputError
-from sparseap.io import checkpoints
-from sparseap.io.checkpoints import Checkpoint, SavedPart
 from sparseap.io.documents import DamageError
 from sparseap.io.files import Location, reason
+from sparseap.io.runs import checkpoints
+from sparseap.io.runs.checkpoints import Checkpoint, SavedPart
 from sparseap.kernels.hashing import hash_rows, hash_values
 from sparseap.options import Options
 from sparseap.progress import report, warn

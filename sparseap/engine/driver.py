@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from sparseap.engine import advice
 from sparseap.engine.checkpoints import Checkpoints, Series
-from sparseap.engine.labels import Labels, Totals, label, update_and_measure
+from sparseap.engine.labels import Labels, Scores, label, update_and_measure
 from sparseap.engine.memory import load_blocks
 from sparseap.engine.messages import MaxSum
 from sparseap.engine.methods import no_singletons
@@ -67,7 +67,7 @@ def _iterate(messages: Messages, monitor: Monitor, series: Series) -> Decisions:
 
 class Outcome(NamedTuple, Generic[T]):
     delivered: T
-    totals: Totals
+    scores: Scores
     monitor: Monitor | None
     """Of the message passing that led to the clustering, if any did."""
     upper_bound: float | None
@@ -121,17 +121,17 @@ def run(
 
         shown = problem.preference if preference is None else given
         labels = label(problem, shown, exemplars, propagation.beliefs if propagation else None)
-        totals = labels.totals()
-        upper_bound = proof.upper_bound(totals) if proof and options.bound else None
+        scores = labels.scores()
+        upper_bound = proof.upper_bound(scores) if proof and options.bound else None
         if options.no_singletons:
             labels = no_singletons.finish(labels, options)
-            totals = labels.totals()
+            scores = labels.scores()
         if advise and options.n_clusters:
             advice.check_count(exemplars.count, options.n_clusters, fewest)
         elif advise:
             advice.check_preference(labels)
         monitor = propagation.monitor if propagation else None
-        return Outcome(deliver(labels), totals, monitor, upper_bound, fewest)
+        return Outcome(deliver(labels), scores, monitor, upper_bound, fewest)
 
     return attempt()
 

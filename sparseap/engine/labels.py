@@ -25,7 +25,7 @@ class Choices(NamedTuple):
     """To its exemplar, free of noise. An exemplar has its preference here."""
 
 
-class Totals(NamedTuple):
+class Scores(NamedTuple):
     net_similarity: float
     """Without preferences of plus infinity."""
     data_similarity: float
@@ -67,11 +67,11 @@ class Labels:
         """For each point, the position of its exemplar in id order."""
         return View(np.take, self.blocks.ranks, self.choices.field("column"))
 
-    def totals(self) -> Totals:
-        shares = self.blocks.collect(_totals, self.choices, self.exemplars, self.preference)
+    def scores(self) -> Scores:
+        shares = self.blocks.collect(_scores, self.choices, self.exemplars, self.preference)
         *sums, lowest, highest = zip(*shares, strict=True)
         net, data, magnitude = (to_float(sum(each)) for each in sums)
-        return Totals(net, data, magnitude, min(lowest) if min(lowest) == max(highest) else None)
+        return Scores(net, data, magnitude, min(lowest) if min(lowest) == max(highest) else None)
 
     def certainty(self) -> dict[str, PerBlock[Float64]]:
         """Columns of the output: sum-product's probabilities, or else the margin."""
@@ -132,7 +132,7 @@ def update_and_measure(messages: Messages, iterations: range, damping: float, si
     for iteration in iterations:
         steps.append(messages.update(range(iteration, iteration + 1), damping, since))
         exemplars = messages.decide(iteration).exemplars
-        total = label(problem, problem.preference, exemplars).totals().net_similarity
+        total = label(problem, problem.preference, exemplars).scores().net_similarity
         similarities.append(total if exemplars.count and np.isfinite(total) else None)
     return steps[-1]._replace(
         exemplars=np.concatenate([step.exemplars for step in steps]),
@@ -141,7 +141,7 @@ def update_and_measure(messages: Messages, iterations: range, damping: float, si
     )
 
 
-def _totals(
+def _scores(
     choices: Choices, is_exemplar: Bool, preference: Float64
 ) -> tuple[int, int, int, float, float]:
     finite = choices.similarity[choices.similarity < np.inf]

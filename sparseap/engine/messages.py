@@ -10,8 +10,8 @@ from sparseap.engine.memory import require_slots
 from sparseap.engine.problem import Problem
 from sparseap.engine.propagation import UNDECIDED, Beliefs, Decisions
 from sparseap.engine.stopping import ADAPTATIONS, Counts, FixedExemplars, History
-from sparseap.io.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.io.files import Location
+from sparseap.io.runs.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.kernels import snapshot
 from sparseap.kernels.barrier import Barrier, wait
 from sparseap.kernels.costs import Costs
@@ -50,7 +50,7 @@ class MaxSum:
         self.size = int(slots.sum())
         self.fixed_exemplars = FixedExemplars(problem.fixed.count, bool(are_served.all()))
         keeps_rows = require_slots(blocks, slots, options.record_similarity, rows_wanted=probing)
-        self.lanes = blocks.cached(_lay_out, *inputs, None if keeps_rows else blocks, BLOCK)
+        self.lanes = blocks.cached(_lay_out, *inputs, keeps_rows, blocks, BLOCK)
         self.state = State[BlockMessages]()
         self._shared = State[SharedColumns]()
 
@@ -128,9 +128,11 @@ def _measure(rows: Rows, costs: Costs, fixed: Bool) -> tuple[int, bool]:
     return count_slots(rows, costs, fixed), bool(fixed.any() and reaches(rows, fixed).all())
 
 
-def _lay_out(rows: Rows, costs: Costs, fixed: Bool, unload: Blocks | None, block: int) -> Lanes:
-    if unload:
-        unload.unload(block)
+def _lay_out(
+    rows: Rows, costs: Costs, fixed: Bool, keeps_rows: bool, blocks: Blocks, block: int
+) -> Lanes:
+    if not keeps_rows:
+        blocks.unload(block)
     return lay_out(rows, costs, fixed)
 
 

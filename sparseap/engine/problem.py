@@ -1,4 +1,8 @@
-"""From a graph and a preference to the costs that the kernels work with."""
+"""From a graph and a preference to the costs that the kernels work with.
+
+The *cost* of a point's choice is how far that lies below the best edge of its row. A *barred* point
+has a preference of minus infinity. An *orphan* is a point that has no edge to an exemplar.
+"""
 
 import dataclasses
 import math
@@ -17,8 +21,8 @@ from sparseap.runtime.blocks import Blocks, stage
 from sparseap.runtime.per_block import Marks, PerBlock, View
 
 _PENALTY = 3
-"""A barred point's cost as an exemplar, in units of the dearest cost: more than opening another for
-it and taking its worst edge there."""
+"""A barred point's cost as an exemplar, in units of the largest cost: more than opening another
+for it and taking its worst edge there."""
 _ORPHAN_PENALTY = 4096
 """The same where the clusters are counted: more than a drop costs, unless it leaves an orphan."""
 _WORTH_CUTTING = 1 / 8
@@ -46,8 +50,11 @@ class Problem:
     counted: bool
     """Whether the number of clusters is given, so that no point may open one just for itself."""
     scale: float
+    """The difference in similarity that makes a cost of 1."""
     resolution: float
+    """Costs are summed as integers, with this many steps to 1."""
     penalty: float
+    """The cost of a choice that is not allowed."""
     seed: int
 
 

@@ -11,8 +11,8 @@ import pyarrow.parquet as pq
 from sparseap.arrays import Array, Bool
 from sparseap.errors import InputError
 from sparseap.io.files import Location, locate, reason, suggestion
-from sparseap.io.output import unguarded
 from sparseap.io.readers.parquet import is_parquet
+from sparseap.io.runs.output import unguarded
 from sparseap.io.text.fields import COMMENT, split, try_split
 from sparseap.io.text.lines import read_lines
 from sparseap.options import Options

@@ -24,6 +24,7 @@ import numba
 
 from sparseap.progress import announce, logger
 
+_KERNELS = Path(__file__).parent
 _PREFIX = f"kernels.{sys.implementation.cache_tag}."
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -37,7 +38,8 @@ class KernelCache:
 
         self._numba: Any = CompileResultCacheImpl(function)
         self._name = f"{function.__module__}.{function.__name__}"
-        self._sources = Path(inspect.getfile(function)).parent
+        folder = Path(inspect.getfile(function)).parent
+        self._sources = _KERNELS if folder.is_relative_to(_KERNELS) else folder
         self._version = _version_at_import(self._sources)
         self.cache_path = Path(self._numba.locator.get_cache_path(), _PREFIX + self._version)
 

@@ -193,13 +193,13 @@ def row_pass(
         # Responsibilities. Edges that tie for best all count as best: then y1 = y2.
         r = keep * gather(self_responsibility, row, slot) + take * (p - where_less(own, y1, y1, y2))
         scatter(self_responsibility, row, slot, where_less(maximum(r, 0.0 - r), _TINY, 0.0, r))
-        margin = take * (y1 - y2)
+        new_lead = take * (y1 - y2)
         for e in range(start, end, WIDTH):
             prefetch(availability, e + ahead)
             prefetch(leads, e + ahead)
             s = load(similarity, e)
             a = load(availability, e)
-            lead = keep * load(leads, e) + where_less(s + a, y1, 0.0, margin)
+            lead = keep * load(leads, e) + where_less(s + a, y1, 0.0, new_lead)
             lead = where_less(lead, _TINY, 0.0, lead)
             store(leads, e, lead)
             r = c * s - y + lead
@@ -247,7 +247,7 @@ def column_pass(
         total[k] = self_responsibility[k] + positive + (NEVER if barred[k] else np.float32(0))
     exemplars = changes = 0
     for k in range(len(total)):
-        chosen = (availability[k] + self_responsibility[k] > 0) & (not barred[k] | fixed[k])
+        chosen = (availability[k] + self_responsibility[k] > 0) & (not (barred[k] | fixed[k]))
         changed = chosen != exemplar[k]
         exemplar[k] = chosen
         changed_at[k] = max(changed_at[k], np.int32(iteration * changed))

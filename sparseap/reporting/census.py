@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import count
-from sparseap.io.results import check_points, missing_exemplar
+from sparseap.io.runs.results import check_points, missing_exemplar
 from sparseap.reporting.similarities import Spread, SpreadFinder
 from sparseap.reporting.sizes import ClusterSizes, SizeCounter
 from sparseap.reporting.source import ResultSource, Run

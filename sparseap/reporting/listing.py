@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from sparseap.arrays import Int64
 from sparseap.io.ids import TEXT
-from sparseap.io.results import ResultPart
+from sparseap.io.runs.results import ResultPart
 
 STRAYS = 3
 _LONGEST_ID = 160

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.io.results import ResultPart
+from sparseap.io.runs.results import ResultPart
 
 BINS = 40
 SAMPLE = 1 << 18

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Int64
-from sparseap.io.results import ResultPart
+from sparseap.io.runs.results import ResultPart
 
 LARGEST = 500
 """So many clusters are remembered by number."""

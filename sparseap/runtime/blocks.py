@@ -69,7 +69,7 @@ class _Outline(NamedTuple):
 
 
 class Blocks(Resident):
-    """`map`, `sum`, `spread`, `reduce`, `total` and `route` need a stage. The rest do not."""
+    """Only `map`, `sum`, `spread`, `reduce`, `all_reduce` and `route` need a stage."""
 
     exchange: Exchange
 
@@ -138,7 +138,7 @@ class Blocks(Resident):
         """From a value for each column to, for each point, the sum over all blocks."""
         return self.exchange.reduce(values, reducer, neutral)
 
-    def total(
+    def all_reduce(
         self, values: PerBlock[Array], reducer: Reducer = np.add, neutral: float = 0
     ) -> PerBlock[Array]:
         """`reduce`, then `spread`."""

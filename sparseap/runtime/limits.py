@@ -17,6 +17,7 @@ import pyarrow as pa
 from sparseap.runtime.memory import Disk, HostInfo, Limit
 
 _CGROUPS = Path("/sys/fs/cgroup")
+_NO_LIMIT = 1 << 62
 _ADDRESS_SPACE_MARGIN = 3 << 29
 """Address space that allocators and thread stacks reserve but never fill."""
 
@@ -25,26 +26,26 @@ def this_process(threads: int, limit: int | None = None, folder: str = os.sep) -
     """With the tightest of the limits on it. `limit` is the user's, and `folder` its disk."""
     process = psutil.Process()
     usage = process.memory_info()
-    sizes = {
-        "the free memory": psutil.virtual_memory().available + usage.rss,
-        "`memory_limit`": limit or math.inf,
-        "the control group's limit": min(_cgroup_limits(), default=math.inf),
-    }
-    limits = [Limit(name, size, usage.rss) for name, size in sizes.items()]
+    limits = [*shared_limits(), Limit("`memory_limit`", limit or math.inf, usage.rss)]
     if hasattr(process, "rlimit"):
         limits += _ulimit("ulimit -v", process.rlimit(psutil.RLIMIT_AS)[0], usage.vms, True)
         limits += _ulimit("ulimit -d", process.rlimit(psutil.RLIMIT_DATA)[0], usage.data, False)
     tightest = min(limits, key=attrgetter("room"))
+    return describe_host("this process", threads, tightest, folder, drives=True)
+
+
+def describe_host(name: str, threads: int, limit: Limit, folder: str, drives: bool) -> HostInfo:
+    """This process, held to `limit`. The `folder` need not exist yet."""
     if os.name != "posix":  # Only there can mapped pages be sent back.
-        tightest = tightest._replace(counts_files=True)
-    return HostInfo("this process", threads, tightest, disk_at(folder), drives=True)
-
-
-def disk_at(folder: str) -> Disk:
-    """The folder need not exist yet."""
+        limit = limit._replace(counts_files=True)
     existing = next(path for path in (Path(folder), *Path(folder).parents) if os.path.exists(path))
-    device = f"{socket.gethostname()}:{existing.stat().st_dev}"
-    return Disk(folder, shutil.disk_usage(existing).free, device)
+    device = existing.stat().st_dev
+    free = shutil.disk_usage(existing).free
+    if is_memory := _is_tmpfs(device):
+        spare = min(shared.room for shared in shared_limits()) - limit.room
+        free = int(max(0, min(free, spare)))
+    disk = Disk(folder, free, f"{socket.gethostname()}:{device}", is_memory)
+    return HostInfo(name, threads, limit, disk, drives)
 
 
 def return_free_memory() -> None:
@@ -52,6 +53,24 @@ def return_free_memory() -> None:
     pa.default_memory_pool().release_unused()
     with contextlib.suppress(OSError, AttributeError, TypeError):  # Only glibc has this.
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def shared_limits() -> list[Limit]:
+    """Those that count more than this process, such as the files of a tmpfs."""
+    taken = psutil.Process().memory_info().rss
+    shares = (max(0, size - max(0, used - taken)) for size, used in _control_groups())
+    return [
+        Limit("the free memory", psutil.virtual_memory().available + taken, taken),
+        Limit("its share of the control group's limit", min(shares, default=math.inf), taken),
+    ]
+
+
+def _is_tmpfs(device: int) -> bool:
+    with contextlib.suppress(OSError):
+        mounts = Path("/proc/self/mountinfo").read_bytes().splitlines()
+        number = f"{os.major(device)}:{os.minor(device)}".encode()
+        return any(mount.split()[2] == number for mount in mounts if b" - tmpfs " in mount)
+    return False
 
 
 def _ulimit(name: str, size: int, used: int, counts_files: bool) -> list[Limit]:
@@ -62,16 +81,28 @@ def _ulimit(name: str, size: int, used: int, counts_files: bool) -> list[Limit]:
     return [max(large_run, small_run, key=attrgetter("room"))]
 
 
-def _cgroup_limits() -> Iterator[int]:
-    """Of this process's control group and those above it, in version 1 or 2."""
+def _control_groups() -> Iterator[tuple[int, int]]:
+    """The limit and the use of this process's group and those above it, in version 1 or 2."""
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controller, path = line.split(":", 2)
             name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
             groups = itertools.accumulate(path.rstrip("/").split("/"), "{}/{}".format)
             for group in groups if name else ():
-                with (
-                    contextlib.suppress(OSError, ValueError),
-                    open(f"{_CGROUPS}/{controller}{group}/{name}", "rb", buffering=0) as file,
-                ):
-                    yield int(file.read())
+                folder = f"{_CGROUPS}/{controller}{group}"
+                with contextlib.suppress(OSError, ValueError):
+                    if (size := int(_read(f"{folder}/{name}"))) < _NO_LIMIT:
+                        yield size, _used_by(folder)
+
+
+def _used_by(group: str) -> int:
+    """Without the page cache, which gives way."""
+    with contextlib.suppress(OSError):
+        figures = dict(line.split() for line in _read(f"{group}/memory.stat").splitlines())
+        return int(figures.get(b"total_rss") or figures.get(b"anon", 0))
+    return 0
+
+
+def _read(path: str) -> bytes:
+    with open(path, "rb", buffering=0) as file:
+        return file.read()

@@ -47,6 +47,8 @@ class Disk(NamedTuple):
     free: int
     device: str
     """The same for hosts that share it."""
+    is_memory: bool
+    """Whether it is a tmpfs. Then only the memory that the host may not use itself is `free`."""
 
 
 class HostInfo(NamedTuple):
@@ -120,10 +122,11 @@ def check_demand(
         # Workers that came later saw less, if the run had begun to fill the disk.
         free = max(each.disk.free for each in hosts if each.disk.device == host.disk.device)
         if (need := needs[host.disk.device]) > free:
+            reason = ", as its files take memory too" * host.disk.is_memory
             raise MemoryShortageError(
                 f"not enough memory or disk: {host.limit.name} is {in_words(host.limit.size)} in "
                 f"{_place(host)}, so the run needs at least {in_words(need)} in "
-                f"{host.disk.folder}, but {in_words(free)} are free there; "
+                f"{host.disk.folder}, but {in_words(free)} are free there{reason}; "
                 "use another `workdir`, more memory or more workers"
             )
 

@@ -1,5 +1,6 @@
 """A run that was stopped, however rudely, resumes to the labels of one that was not."""
 
+import contextlib
 import json
 import resource
 import shutil
@@ -15,7 +16,8 @@ from hypothesis import strategies as st
 
 import sparseap
 from sparseap.engine.checkpoints import Pace
-from tests.graphs import blobs, from_points, graphs, random_graph
+from sparseap.engine.ingest import importer
+from tests.graphs import blobs, from_points, graphs, random_graph, to_table
 from tests.paths import SAMPLES
 from tests.processes import assert_same, assert_saved, interrupt, on_message, started, wait_for
 
@@ -111,6 +113,21 @@ def test_format_1_resumes_and_a_newer_one_is_refused(tmp_path):
     manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 99'))
     with pytest.raises(sparseap.InputError, match=r"format version 99.*upgrade"):
         sparseap.cluster(SAMPLES / "store-1", checkpoint=folder)
+
+
+def test_only_a_checkpoint_of_format_1_has_an_import_order_points_in_memory(monkeypatch, tmp_path):
+    orders = []
+
+    def import_edges(*arguments, order_in_memory):
+        orders.append(order_in_memory)
+        importer.import_edges(*arguments, order_in_memory=order_in_memory)
+
+    monkeypatch.setattr("sparseap.api.workspace.import_edges", import_edges)
+    shutil.copytree(SAMPLES / "checkpoint-1", tmp_path / "old")
+    for folder in "old", "new", "new":
+        with contextlib.suppress(sparseap.InputError):  # The sample is of another graph.
+            sparseap.cluster(to_table(blobs()), checkpoint=tmp_path / folder)
+    assert orders == [True, False, False]
 
 
 def test_only_checkpoints_are_ever_removed(tmp_path):

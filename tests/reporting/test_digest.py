@@ -18,8 +18,8 @@ LARGEST = 8
 @pytest.fixture
 def small_parts(monkeypatch):
     """Makes a few hundred points take the many parts and passes of a large result."""
-    monkeypatch.setattr("sparseap.io.saved_table.BATCH_ROWS", 37)
-    monkeypatch.setattr("sparseap.io.saved_table.BATCH_BYTES", 1500)
+    monkeypatch.setattr("sparseap.io.runs.saved_table.BATCH_ROWS", 37)
+    monkeypatch.setattr("sparseap.io.runs.saved_table.BATCH_BYTES", 1500)
     monkeypatch.setattr("sparseap.reporting.sizes.CLUSTERS_PER_PASS", 50)
     monkeypatch.setattr("sparseap.reporting.sizes.CLUSTERS_PER_SORT", 16)
     monkeypatch.setattr("sparseap.reporting.sizes.LARGEST", LARGEST)
@@ -113,7 +113,7 @@ def test_a_sampled_percentile_does_not_depend_on_the_parts(monkeypatch):
     result.similarities[:] = -np.arange(POINTS)
     members = result.similarities[~result.is_exemplar]
     whole = digest_of(as_source(result))
-    monkeypatch.setattr("sparseap.io.saved_table.BATCH_ROWS", 37)
+    monkeypatch.setattr("sparseap.io.runs.saved_table.BATCH_ROWS", 37)
     assert digest_of(as_source(result)).census.spread == whole.census.spread
     assert whole.census.spread.lowest == members.min()
     assert whole.census.spread.first_percentile < np.quantile(members, 0.1)
@@ -163,7 +163,7 @@ def test_odd_lines_are_read_among_plain_ones(tmp_path):
 def test_a_file_is_never_read_whole(tmp_path, monkeypatch):
     result = sparseap.cluster(blobs())
     for kind in "ParquetTable", "TextTable":
-        monkeypatch.delattr(f"sparseap.io.saved_table.{kind}.whole")
+        monkeypatch.delattr(f"sparseap.io.runs.saved_table.{kind}.whole")
     for name in "result.parquet", "result.csv":
         result.save(tmp_path / name)
         assert sparseap.info(tmp_path / name)["clusters"] == 3

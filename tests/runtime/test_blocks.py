@@ -35,7 +35,9 @@ def test_a_reduction_counts_the_edges_into_each_point(similarity, count):
     counts = View(count_edges, blocks.rows, blocks.ranks)
     expected = np.isfinite(similarity).sum(axis=0)
     np.testing.assert_array_equal(blocks.assemble(blocks.reduce(counts)), expected)
-    blocks.map(np.testing.assert_array_equal, blocks.total(counts), blocks.deal_columns(expected))
+    blocks.map(
+        np.testing.assert_array_equal, blocks.all_reduce(counts), blocks.deal_columns(expected)
+    )
 
 
 @given(graphs(), st.integers(1, 7), st.integers(0, 99))

@@ -119,11 +119,13 @@ def test_every_stage_works_from_disk(options, client, monkeypatch, tmp_path):
     assert min(mapped) > 0
 
 
-def test_the_need_depends_on_the_edges_that_take_part(room, tmp_path):
+def test_the_need_depends_on_the_edges_that_take_part(large, room, tmp_path):
     """This graph is as large as the other, but the background cuts its rows short."""
     sparseap.generate("exons", tmp_path / "exons", points=10_000)
-    room(195)
+    room(205)
     assert not sparseap.cluster(tmp_path / "exons", threads=1).warnings
+    with pytest.warns(sparseap.SparseapWarning, match="does not fit"):
+        sparseap.cluster(large, **OPTIONS)
 
 
 def test_a_disk_that_is_too_small_as_well_is_refused_at_the_start(large, room, small_disk):
@@ -135,6 +137,14 @@ def test_a_disk_that_is_too_small_as_well_is_refused_at_the_start(large, room, s
     ):
         sparseap.cluster(large, workdir=disk, **OPTIONS)
     assert not any(message.startswith("Iteration") for message in heard)
+
+
+def test_a_tmpfs_is_no_way_out_of_a_lack_of_memory(large, small_disk, monkeypatch):
+    disk = small_disk(megabytes=100)
+    monkeypatch.setattr("sparseap.engine.memory.SMALLEST_WORK", 1 << 15)
+    monkeypatch.setattr(limits, "shared_limits", lambda: [Limit("its limit", TIGHT * 1e6, 0)])
+    with pytest.raises(sparseap.InputError, match="0 MB are free there, as its files take memory"):
+        sparseap.cluster(large, workdir=disk, **OPTIONS)
 
 
 @pytest.mark.filterwarnings("ignore:the graph does not fit")
@@ -175,12 +185,14 @@ def test_a_small_import_needs_little_however_many_threads(room):
     np.testing.assert_array_equal(result.labels, sparseap.cluster(blobs()).labels)
 
 
-def test_a_limit_on_a_control_group_above_counts(monkeypatch, tmp_path):
+@pytest.mark.parametrize(("limit", "used"), [(1000, 0), (10**12, 10**12 - 1000)])
+def test_a_limit_on_a_control_group_above_counts(limit, used, monkeypatch, tmp_path):
     if not Path("/proc/self/cgroup").exists():
         pytest.skip("this system has no control groups")
     (tmp_path / "memory").mkdir()
     for file in "memory.max", "memory/memory.limit_in_bytes":
-        (tmp_path / file).write_text("1000\n")
+        (tmp_path / file).write_text(f"{limit}\n")
+        (tmp_path / file).with_name("memory.stat").write_text(f"anon {used}\nfile {limit}\n")
     monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
-    with pytest.raises(sparseap.InputError, match="control group's limit is 1 MB"):
+    with pytest.raises(sparseap.InputError, match=r"control group's limit is \d+ MB"):
         sparseap.cluster(blobs())

@@ -14,10 +14,10 @@ from sparseap.engine.problem import Problem, make_problem
 from sparseap.engine.refine.finishing import cover
 from sparseap.engine.refine.search import search
 from sparseap.errors import InputError
-from sparseap.kernels import no_singletons
 from sparseap.kernels.beliefs import favourites
-from sparseap.kernels.moves import tally_within
-from sparseap.kernels.no_singletons import Proposals
+from sparseap.kernels.refine import no_singletons
+from sparseap.kernels.refine.moves import tally_within
+from sparseap.kernels.refine.no_singletons import Proposals
 from sparseap.kernels.rows import Rows, rivals
 from sparseap.options import Options
 from sparseap.progress import report, warn

@@ -10,8 +10,8 @@ from sparseap.engine.memory import require_slots
 from sparseap.engine.problem import Problem, typical_cost
 from sparseap.engine.propagation import UNDECIDED, Beliefs, Decisions
 from sparseap.engine.stopping import ADAPTATIONS, Counts, FixedExemplars, History
-from sparseap.io.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.io.files import Location
+from sparseap.io.runs.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.kernels import beliefs
 from sparseap.kernels.beliefs import ColumnSums, EdgeValues, Rule
 from sparseap.kernels.costs import Costs
@@ -128,11 +128,11 @@ class FullMessages:
         blocks = self.blocks
         rule = self._rule
         found = blocks.map(_respond, *self._given, self._state, damping)
-        sums = [blocks.spread(found.field("r.own")), blocks.total(found.field("support"))]
+        sums = [blocks.spread(found.field("r.own")), blocks.all_reduce(found.field("support"))]
         if rule.no_singletons:
-            sums.append(blocks.total(found.field("top"), _top_two, -np.inf))
+            sums.append(blocks.all_reduce(found.field("top"), _top_two, -np.inf))
         if rule.no_singletons and rule.temperature:
-            sums.append(blocks.total(View(_followers, blocks.rows, found, sums[2], rule)))
+            sums.append(blocks.all_reduce(View(_followers, blocks.rows, found, sums[2], rule)))
         given = blocks.rows, rule, self._state, found, damping, iteration
         self._state.set(blocks.map(_offer, *given, *sums))
 

@@ -1,4 +1,4 @@
-"""A cost that no clustering can go below. `kernels/prices.py` has the method."""
+"""A cost that no clustering can go below. `kernels/refine/prices.py` has the method."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -7,15 +7,15 @@ import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, Int64
 from sparseap.engine.checkpoints import Checkpoints, Series
-from sparseap.engine.labels import Totals, choose
+from sparseap.engine.labels import Scores, choose
 from sparseap.engine.problem import Problem
 from sparseap.engine.refine.finishing import Gains, find_gains, total_cost
-from sparseap.io.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.io.files import Location
+from sparseap.io.runs.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.kernels.costs import Costs
 from sparseap.kernels.exact_sums import exact_sum, to_float
-from sparseap.kernels.moves import TIE
-from sparseap.kernels.prices import Prices, reprice
+from sparseap.kernels.refine.moves import TIE
+from sparseap.kernels.refine.prices import Prices, reprice
 from sparseap.kernels.rows import Rows
 from sparseap.progress import report
 from sparseap.runtime.base import despite_losses
@@ -37,7 +37,7 @@ _WEIGHT = 0.3
 
 
 class Bound(NamedTuple):
-    """In fixed point, and in the integer costs of `kernels/moves.py`."""
+    """In fixed point, and in the integer costs of `kernels/refine/moves.py`."""
 
     floor: int
     """The highest found."""
@@ -53,9 +53,9 @@ class Proof(NamedTuple):
     optimal: bool
     """Whether the solver has shown that none is higher at all."""
 
-    def upper_bound(self, totals: Totals) -> float:
-        margin = 0 if self.optimal else self.shortfall + _ROUNDING * totals.magnitude
-        return totals.net_similarity + margin
+    def upper_bound(self, scores: Scores) -> float:
+        margin = 0 if self.optimal else self.shortfall + _ROUNDING * scores.magnitude
+        return scores.net_similarity + margin
 
 
 @dataclass
@@ -144,7 +144,7 @@ class _Ascent:
         prices = blocks.map(_reprice, blocks.rows, costs, self.dual, opening)
         sums = blocks.reduce(prices.field("sums"))
         self.dual.set(blocks.map(_reopen, costs, self.dual, prices, sums, bonus, weight, is_first))
-        values, openings = zip(*blocks.collect(_totals, costs, self.dual), strict=True)
+        values, openings = zip(*blocks.collect(_scores, costs, self.dual), strict=True)
         return sum(values), sum(openings)
 
 
@@ -225,7 +225,7 @@ def _reopen(
     return _Dual(prices.price, old.weight, prices.n_offers, opening, surplus)
 
 
-def _totals(costs: Costs, dual: _Dual) -> tuple[int, int]:
+def _scores(costs: Costs, dual: _Dual) -> tuple[int, int]:
     surplus = np.where(costs.barred, 0, np.maximum(dual.surplus, 0))
     paid_out = (int(np.sum(surplus >> 32)) << 32) + int(np.sum(surplus & 0xFFFFFFFF))  # Past 2^63.
     opened = (dual.opening[~costs.fixed] * 2**24).astype(np.int64)

@@ -12,7 +12,7 @@ from sparseap.arrays import Bool, Int64, count
 from sparseap.engine.problem import Problem
 from sparseap.engine.refine.parts import Parts, profitable, split, sums
 from sparseap.engine.refine.proposals import Floors, Survey
-from sparseap.kernels.swaps import Moves, pick
+from sparseap.kernels.refine.swaps import Moves, pick
 
 
 class Descent:

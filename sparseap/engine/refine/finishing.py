@@ -8,9 +8,9 @@ from sparseap.arrays import Bool, Int64
 from sparseap.engine.problem import Problem
 from sparseap.engine.propagation import Decisions
 from sparseap.kernels.costs import Costs
-from sparseap.kernels.moves import TwoBest, bids, find_two_best, tally, veto
+from sparseap.kernels.refine.moves import TwoBest, bids, find_two_best, tally, veto
+from sparseap.kernels.refine.swaps import choices
 from sparseap.kernels.rows import Rows
-from sparseap.kernels.swaps import choices
 from sparseap.runtime.blocks import stage
 from sparseap.runtime.per_block import Marks, PerBlock, State, View
 

@@ -9,7 +9,7 @@ from sparseap.engine.problem import Problem
 from sparseap.engine.propagation import Decisions
 from sparseap.engine.refine.finishing import add_and_drop
 from sparseap.kernels.costs import Costs
-from sparseap.kernels.moves import bids, tally_within
+from sparseap.kernels.refine.moves import bids, tally_within
 from sparseap.kernels.rows import Rows, first_marked
 from sparseap.runtime.blocks import stage
 from sparseap.runtime.per_block import Marks, PerBlock, View
@@ -56,10 +56,10 @@ def _move_medoids(problem: Problem, exemplar: PerBlock[Bool]) -> PerBlock[Bool] 
     fixed = blocks.marked_columns(problem.fixed)
     clusters = blocks.map(_clusters, problem.rows, costs, blocks.spread(exemplar), fixed)
     shares = View(tally_within, blocks.rows, costs, blocks.spread(clusters.field("name")))
-    ballot = blocks.map(_ballot, costs, clusters, blocks.total(shares))
+    ballot = blocks.map(_ballot, costs, clusters, blocks.all_reduce(shares))
     if not any(blocks.collect(np.any, ballot.field("bid"))):
         return None
-    winning = blocks.total(ballot.field("highest"), np.maximum)
+    winning = blocks.all_reduce(ballot.field("highest"), np.maximum)
     return blocks.map(_hand_over, exemplar, clusters, ballot, winning)
 
 

@@ -14,8 +14,8 @@ from scipy.sparse.csgraph import connected_components
 from sparseap.arrays import Bool, Int32, Int64
 from sparseap.engine.problem import Problem
 from sparseap.kernels.costs import Costs
+from sparseap.kernels.refine.swaps import affected, choices
 from sparseap.kernels.rows import Rows
-from sparseap.kernels.swaps import affected, choices
 
 
 class _Changes(NamedTuple):

@@ -8,10 +8,10 @@ from sparseap.arrays import Bool, Int32, Int64
 from sparseap.engine.problem import Problem
 from sparseap.engine.refine.finishing import Gains, find_gains
 from sparseap.kernels.costs import Costs
-from sparseap.kernels.keyed import Keyed, merge
-from sparseap.kernels.moves import own_costs
+from sparseap.kernels.refine.keyed import Keyed, merge
+from sparseap.kernels.refine.moves import own_costs
+from sparseap.kernels.refine.swaps import FORBIDDEN, Moves, propose, reliefs
 from sparseap.kernels.rows import Rows
-from sparseap.kernels.swaps import FORBIDDEN, Moves, propose, reliefs
 from sparseap.runtime.per_block import BLOCK, View
 
 _NONE = np.iinfo(np.int64).max

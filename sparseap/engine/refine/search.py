@@ -14,8 +14,8 @@ from sparseap.engine.checkpoints import Checkpoints, Series
 from sparseap.engine.problem import Problem
 from sparseap.engine.refine.descent import Descent
 from sparseap.engine.refine.parts import profitable, split
-from sparseap.io.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.io.files import Location
+from sparseap.io.runs.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.partition.boundaries import work
 from sparseap.progress import report, warn
 from sparseap.runtime.base import despite_losses

@@ -11,7 +11,6 @@ import uuid
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar, cast
 
-from sparseap.errors import SparseapError
 from sparseap.io.files import Location
 from sparseap.progress import replay, report
 from sparseap.runtime.base import Runtime, WorkerLostError
@@ -19,7 +18,7 @@ from sparseap.runtime.cluster import tasks
 from sparseap.runtime.cluster.dask_internals import start_on
 from sparseap.runtime.cluster.letters import LetterWriter
 from sparseap.runtime.cluster.members import Members
-from sparseap.runtime.cluster.roster import LOOK_SECONDS, POLL_SECONDS, Roster
+from sparseap.runtime.cluster.roster import LOOK_SECONDS, POLL_SECONDS, Roster, give_up_after
 from sparseap.runtime.cluster.vetting import Share
 from sparseap.runtime.cluster.worker_host import Reply, Seating, call_host
 from sparseap.runtime.host import Host
@@ -29,8 +28,6 @@ from sparseap.runtime.seating import seat
 
 T = TypeVar("T")
 
-_MOST_LOSSES = 10
-"""Of workers, with no checkpoint in between. More than that is no accident."""
 _REPLACEMENT_SECONDS = 5
 """A nanny restarts a worker within this time, which spares loading its blocks twice."""
 _RETRY_SECONDS = 5
@@ -204,10 +201,7 @@ class Cluster(Runtime):
 
     def _note_loss(self, error: WorkerLostError) -> None:
         self.losses += 1
-        if self.losses - self.losses_at_checkpoint > _MOST_LOSSES:
-            raise SparseapError(
-                f"workers keep failing, most often for lack of memory; the last time, {error}"
-            ) from error
+        give_up_after(self.losses - self.losses_at_checkpoint, error)
         report(f"Recovering: {error}")
         deadline = time.monotonic() + _REPLACEMENT_SECONDS
         self._members.pause(POLL_SECONDS)  # A peer notices a death before the scheduler does.

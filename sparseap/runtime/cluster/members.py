@@ -65,7 +65,7 @@ class Members:
         ready = self._roster.ready()
         for name, worker in self._roster.workers.items():
             if worker.status == "paused":
-                self._leave_out(name, "is paused for lack of memory")
+                self._leave_out(name, "is paused for lack of memory", " unless it recovers")
         if new := set(ready) - self._fit - self._unfit:
             faults = vetting.build_faults(self._roster, new)
             for share in self._shares:
@@ -145,7 +145,7 @@ class Members:
             if lure is not None:
                 lure.release()
 
-    def _leave_out(self, name: str, fault: str) -> None:
+    def _leave_out(self, name: str, fault: str, proviso: str = "") -> None:
         if name not in self._warned_of:
             self._warned_of.add(name)
-            warn(f"the worker {name} {fault}; the run goes on without it")
+            warn(f"the worker {name} {fault}; the run goes on without it{proviso}")

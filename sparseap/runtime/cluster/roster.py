@@ -25,6 +25,15 @@ SILENCE_SECONDS = 30
 """A worker that has been silent or paused for so long is lost. Dask would wait five minutes."""
 _PATIENCE_SECONDS = 10
 """A wait that takes longer says what it is for."""
+_MOST_LOSSES = 10
+"""Of workers, with no progress in between. More than that is no accident."""
+
+
+def give_up_after(losses: int, latest: WorkerLostError) -> None:
+    if losses > _MOST_LOSSES:
+        raise SparseapError(
+            f"workers keep failing, most often for lack of memory; the last time, {latest}"
+        ) from latest
 
 
 class Roster:

@@ -1,7 +1,6 @@
 """Independent tasks on a cluster, such as those of an import."""
 
 import asyncio
-import contextlib
 import uuid
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Any, TypeVar
@@ -11,7 +10,7 @@ from dask.utils import funcname
 
 from sparseap.runtime.base import Once, WorkerLostError
 from sparseap.runtime.cluster.dask_internals import start_on
-from sparseap.runtime.cluster.roster import Roster
+from sparseap.runtime.cluster.roster import Roster, give_up_after
 from sparseap.runtime.host import with_shared
 
 T = TypeVar("T")
@@ -28,9 +27,14 @@ def run_tasks(
     """
     calls = dict(enumerate(arguments))
     results: dict[int, T] = {}
+    losses = 0
     while unfinished := {index: args for index, args in calls.items() if index not in results}:
-        with contextlib.suppress(WorkerLostError):
+        done_before = len(results)
+        try:
             _attempt(roster, find_workers(), function, unfinished, results)
+        except WorkerLostError as error:
+            losses = 1 if len(results) > done_before else losses + 1
+            give_up_after(losses, error)
     return [results[index] for index in calls]
 
 

@@ -13,6 +13,7 @@ import time
 import traceback
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
+from operator import attrgetter
 from typing import Any, NamedTuple, TypeVar
 
 import dask.config
@@ -26,7 +27,7 @@ from sparseap.runtime.base import WorkerLostError
 from sparseap.runtime.cluster.dask_internals import Peers, is_wanted
 from sparseap.runtime.cluster.letters import read_letter
 from sparseap.runtime.host import Host
-from sparseap.runtime.limits import disk_at, return_free_memory
+from sparseap.runtime.limits import describe_host, return_free_memory, shared_limits
 from sparseap.runtime.memory import PROCESS_BYTES, Budget, HostInfo, Limit
 from sparseap.runtime.paging import scratch_folder
 from sparseap.runtime.per_block import Resident
@@ -173,11 +174,14 @@ async def close_host(run: str, dask_worker: Any) -> None:
 def measure_worker(workdir: Location | None, dask_worker: Any) -> HostInfo:
     """Dask pauses a worker at a share of its limit, by the size of the whole process."""
     share = dask.config.get("distributed.worker.memory.pause") or 0.8
-    size = dask_worker.memory_manager.memory_limit or math.inf
-    taken = max(PROCESS_BYTES, psutil.Process().memory_info().rss)
-    limit = Limit("its memory limit", size, taken, share)
-    disk = disk_at(scratch_folder(workdir, dask_worker.local_directory))
-    return HostInfo(dask_worker.address, dask_worker.state.nthreads, limit, disk, drives=False)
+    if size := dask_worker.memory_manager.memory_limit:
+        taken = max(PROCESS_BYTES, psutil.Process().memory_info().rss)
+        limit = Limit("its memory limit", size, taken, share)
+    else:
+        limit = min(shared_limits(), key=attrgetter("room"))
+    folder = scratch_folder(workdir, dask_worker.local_directory)
+    threads = dask_worker.state.nthreads
+    return describe_host(dask_worker.address, threads, limit, folder, drives=False)
 
 
 def _reply_to(call: Callable[[], Any]) -> Reply:

@@ -127,16 +127,17 @@ def test_only_the_lost_blocks_are_loaded_again(client, tmp_path):
     assert {block for block, count in times.items() if count > 1} == lost
 
 
-def test_workers_that_keep_failing_end_the_run(client, store, monkeypatch):
+@pytest.mark.parametrize("target", [ITERATION, "engine.ingest.assembling._assemble"])
+def test_workers_that_keep_failing_end_the_run(target, client, store, monkeypatch):
     def fail(*_):
         from sparseap.runtime.base import WorkerLostError
 
         raise WorkerLostError("the network is down")
 
-    monkeypatch.setattr("sparseap.runtime.cluster.cluster._MOST_LOSSES", 2)
+    monkeypatch.setattr("sparseap.runtime.cluster.roster._MOST_LOSSES", 2)
     with (
-        ahead_of(client, ITERATION, fail),
+        ahead_of(client, target, fail),
         pytest.raises(sparseap.SparseapError, match=r"workers keep failing.*network is down"),
     ):
-        sparseap.cluster(store, client=client, blocks=2)
+        sparseap.cluster(store / "edges", client=client, blocks=2)
     wait_until_idle(client)

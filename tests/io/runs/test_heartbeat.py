@@ -7,7 +7,7 @@ import pytest
 
 import sparseap
 from sparseap.io.files import locate
-from sparseap.io.status import FORMAT, JobFiles, Status
+from sparseap.io.runs.status import FORMAT, JobFiles, Status
 
 
 class Driver:
@@ -44,7 +44,7 @@ class Driver:
 @pytest.fixture(params=[-5, 5])
 def driver(request, tmp_path, monkeypatch):
     driver = Driver(tmp_path / "out.csv", hours_ahead=request.param)
-    monkeypatch.setattr("sparseap.io.heartbeat.time", driver)
+    monkeypatch.setattr("sparseap.io.runs.heartbeat.time", driver)
     return driver
 
 

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import sparseap
-from tests.graphs import from_points, to_table, to_text
+from tests.graphs import blobs, from_points, to_table, to_text
 
 
 @pytest.mark.parametrize(
@@ -35,3 +35,16 @@ def test_no_id_becomes_a_formula_and_all_come_back(tmp_path):
         rows = list(csv.DictReader(file))
     assert [row["id"] for row in rows] == [row["exemplar"] for row in rows] == [*shown.values()]
     assert pq.read_table(tmp_path / "out.parquet")["id"].to_pylist() == list(shown)
+
+
+@pytest.mark.parametrize("form", ["parquet", "csv", "tsv", "idx", "mcl"])
+def test_an_output_in_pages_is_that_of_a_whole_result(form, command, small_pieces, monkeypatch):
+    monkeypatch.setattr("sparseap.engine.tabulation.PAGE_POINTS", 7)
+    graph = blobs()
+    ids = [f"p{number}" for number in np.random.default_rng(0).permutation(graph.shape[0])]
+    pq.write_table(to_table(graph, ids), "edges.parquet")
+    line = "cluster", "edges.parquet", "--blocks", 3, "--output-format", form
+    assert command(*line, "-o", f"paged.{form}").status == 0
+    sparseap.cluster("edges.parquet").save(f"whole.{form}", output_format=form)
+    read = pq.read_table if form == "parquet" else Path.read_text
+    assert read(Path(f"paged.{form}")) == read(Path(f"whole.{form}"))

@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 from sparseap.errors import InputError
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, integers_if_exact
-from sparseap.io.output import unguarded
 from sparseap.io.readers.columns import key
 from sparseap.io.readers.parquet import is_parquet, open_parquet
+from sparseap.io.runs.output import unguarded
 from sparseap.io.text.fields import not_a_number, number
 from sparseap.io.text.layout import Layout
 from sparseap.io.text.lines import Stretch, heeded

@@ -16,8 +16,8 @@ import numpy as np
 from sparseap.arrays import Bool, Int32, Int64
 from sparseap.kernels.costs import Costs
 from sparseap.kernels.jit import kernel
-from sparseap.kernels.keyed import Keyed, empty_keyed, merge, trimmed
-from sparseap.kernels.moves import TwoBest, edge_cost, own_cost
+from sparseap.kernels.refine.keyed import Keyed, empty_keyed, merge, trimmed
+from sparseap.kernels.refine.moves import TwoBest, edge_cost, own_cost
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import group_order
 

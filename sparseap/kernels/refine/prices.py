@@ -15,7 +15,7 @@ import numpy as np
 from sparseap.arrays import Float64, Int32, Int64
 from sparseap.kernels.costs import Costs
 from sparseap.kernels.jit import kernel
-from sparseap.kernels.moves import edge_cost, own_cost
+from sparseap.kernels.refine.moves import edge_cost, own_cost
 from sparseap.kernels.rows import Rows
 
 

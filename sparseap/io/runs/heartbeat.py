@@ -4,7 +4,7 @@ import math
 import threading
 import time
 
-from sparseap.io.status import JobFiles
+from sparseap.io.runs.status import JobFiles
 
 _POLL_SECONDS = 0.1
 

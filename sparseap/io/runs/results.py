@@ -11,9 +11,9 @@ from sparseap.arrays import Bool, Float64, Int64
 from sparseap.errors import InputError
 from sparseap.io.features import Table, from_lists
 from sparseap.io.files import Location
-from sparseap.io.output import FORMATS
 from sparseap.io.readers.parquet import is_parquet, open_parquet
-from sparseap.io.saved_table import ParquetTable, TextTable, open_table
+from sparseap.io.runs.output import FORMATS
+from sparseap.io.runs.saved_table import ParquetTable, TextTable, open_table
 from sparseap.options import Metric
 
 _MEMBERSHIP = "id", "exemplar", "cluster"

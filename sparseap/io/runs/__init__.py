@@ -1,0 +1,1 @@
+"""The files that a run leaves: its output, its checkpoints and, for a job, its status."""
