@@ -72,7 +72,7 @@ def cluster(
     until the exemplars stop changing.
 
     The same graph, options and seed give the same labels with any blocks, threads or workers,
-    unless a `time_limit` ends the work. Progress is logged to the ``sparseap`` logger at level INFO.
+    unless a `time_limit` ends the work. The ``sparseap`` logger reports progress at level INFO.
 
     Parameters
     ----------

@@ -99,7 +99,7 @@ def _used_by(group: str) -> int:
     """Without the page cache, which gives way."""
     with contextlib.suppress(OSError):
         figures = dict(line.split() for line in _read(f"{group}/memory.stat").splitlines())
-        return int(figures.get(b"total_rss") or figures.get(b"anon", 0))
+        return int(figures.get(b"total_rss") or figures.get(b"anon") or 0)
     return 0
 
 
