@@ -71,12 +71,22 @@ def free_port():
         return server.getsockname()[1]
 
 
+_DASK_SETTINGS = {
+    # Or Dask would close the nanny of a worker that is killed twice within 15 seconds.
+    "distributed.deploy.lost-worker-timeout": "1 hour",
+    # An idle cluster spends a fifth of a core on watching itself.
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
+
+
 @contextlib.contextmanager
 def local_cluster(n_workers=2, **options):
     options |= {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with (
-        # Or it would close the nanny of a worker that is killed twice within 15 seconds.
-        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 hour"}),
+        dask.config.set(_DASK_SETTINGS),
         LocalCluster(n_workers=n_workers, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
@@ -200,7 +210,7 @@ def impatience():
     with (
         mock.patch("sparseap.runtime.cluster.roster.SILENCE_SECONDS", 2),
         mock.patch("sparseap.runtime.cluster.cluster._REPLACEMENT_SECONDS", 0),
-        mock.patch("sparseap.runtime.cluster.cluster._MOST_LOSSES", 100),
+        mock.patch("sparseap.runtime.cluster.roster._MOST_LOSSES", 100),
     ):
         yield
 

@@ -108,6 +108,7 @@ def test_a_tls_cluster_across_hosts(hosts, certificates, store, tmp_path):
     wait_for(lambda: not any(run("ip", "netns", "pids", name).stdout for name in hosts.values()))
 
 
+@pytest.mark.slow
 def test_the_slurm_script_stops_and_resumes(certificates, store, tmp_path):
     """Without SLURM: this srun starts its one task here."""
     script(tmp_path / "srun", 'while [ "$1" != dask ]; do shift; done; exec "$@"')

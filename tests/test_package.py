@@ -93,7 +93,8 @@ def test_a_wheel_runs_where_no_kernel_can_be_cached(source, tmp_path):
     site = tmp_path / "site"
     install(next(source.glob("dist/*.whl")), site)
     # Files where the cache folders would be stop root too, which permissions would not.
-    (site / "sparseap/kernels/__pycache__").touch()
+    for package in site.glob("sparseap/kernels/**/__init__.py"):
+        package.with_name("__pycache__").touch()
     (tmp_path / "home").touch()
     (tmp_path / "edges.tsv").write_text(to_text(to_table(blobs())))
     env = {"PATH": os.environ["PATH"], "PYTHONPATH": site, "HOME": tmp_path / "home"}

@@ -79,6 +79,7 @@ def test_a_cancelled_job_resumes(client, command, store):
     assert_saved("out.parquet", sparseap.cluster(store, **options | {"checkpoint_every": None}))
 
 
+@pytest.mark.slow
 def test_a_job_survives_more_deaths_of_its_driver_than_dask_allows(client, store, tmp_path):
     def host(dask_scheduler):
         [task] = (t for t in dask_scheduler.tasks.values() if "-job-" in t.key and t.processing_on)

@@ -134,7 +134,7 @@ def test_kernels_use_nothing_that_the_cache_does_not_go_by():
     for file in (ROOT / "sparseap").rglob("*.py"):
         nodes = ast.walk(ast.parse(file.read_text()))
         modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-        if file.parent == ROOT / "sparseap/kernels":
+        if file.is_relative_to(ROOT / "sparseap/kernels"):
             assert all(x.startswith(harmless) for x in modules if x.startswith("sparseap")), file
         else:
             assert "sparseap.kernels.jit" not in modules, file

@@ -37,9 +37,9 @@ def room(monkeypatch):
     monkeypatch.setattr("sparseap.engine.memory.SMALLEST_WORK", 1 << 15)
 
     def set_to(megabytes):
-        def this_process(*arguments):
+        def this_process(threads, _, folder):
             limit = Limit("its limit", megabytes * 1e6, 0)
-            return limits.this_process(*arguments)._replace(limit=limit)
+            return limits.describe_host("this process", threads, limit, folder, drives=True)
 
         monkeypatch.setattr("sparseap.runtime.host.this_process", this_process)
 

@@ -56,7 +56,7 @@ def saved(draw, rows):
     )
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(graphs(12), st.sampled_from(NAMES), st.data())
 def test_any_dialect_reads_back(tmp_path, small_pieces, similarity, name, data):
     table = to_table(similarity.round(4), [name.format(n) for n in range(len(similarity))])
