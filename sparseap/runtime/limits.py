@@ -17,6 +17,8 @@ import pyarrow as pa
 from sparseap.runtime.memory import Disk, HostInfo, Limit
 
 _CGROUPS = Path("/sys/fs/cgroup")
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 _NO_LIMIT = 1 << 62
 _ADDRESS_SPACE_MARGIN = 3 << 29
 """Address space that allocators and thread stacks reserve but never fill."""
@@ -51,8 +53,33 @@ def describe_host(name: str, threads: int, limit: Limit, folder: str, drives: bo
 def return_free_memory() -> None:
     """Arrow and the C library keep what was freed, and that counts against every limit."""
     pa.default_memory_pool().release_unused()
-    with contextlib.suppress(OSError, AttributeError, TypeError):  # Only glibc has this.
-        ctypes.CDLL(None).malloc_trim(0)
+    _call_glibc("malloc_trim", 0)
+
+
+@contextlib.contextmanager
+def reusing_freed_memory() -> Iterator[None]:
+    """Dask's nanny has the C library hand back at once what is freed. Every temporary array then
+    needs new pages, which can cost more than the work on it. Meanwhile, allow what glibc would.
+    """
+    if not (setting := os.environ.get("MALLOC_TRIM_THRESHOLD_", "")).isdigit():
+        yield
+        return
+    _set_thresholds(trim=64 << 20, mmap=32 << 20)
+    try:
+        yield
+    finally:
+        _set_thresholds(trim=int(setting), mmap=128 << 10)
+
+
+def _set_thresholds(trim: int, mmap: int) -> None:
+    _call_glibc("mallopt", _M_TRIM_THRESHOLD, trim)
+    _call_glibc("mallopt", _M_MMAP_THRESHOLD, mmap)
+
+
+def _call_glibc(name: str, *args: int) -> None:
+    """With another C library, nothing happens."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        getattr(ctypes.CDLL(None), name)(*args)
 
 
 def shared_limits() -> list[Limit]:

@@ -4,7 +4,8 @@ import asyncio
 import concurrent.futures
 import contextlib
 import queue
-from collections.abc import Callable, Collection, Coroutine
+import threading
+from collections.abc import Callable, Collection, Coroutine, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 from distributed.comm.core import connect
@@ -53,6 +54,19 @@ def is_wanted(worker: Any, key: Any) -> bool:
     task = worker.state.tasks.get(key)
     is_leaving = worker.status.name in ("closing", "closed", "failed")
     return task is not None and task.state != "cancelled" and not is_leaving
+
+
+@contextlib.contextmanager
+def unprofiled(worker: Any) -> Iterator[None]:
+    """For a task that only waits. Dask would sample its stack a hundred times a second."""
+    thread = threading.get_ident()
+    with worker.active_threads_lock:
+        key = worker.active_threads.pop(thread)
+    try:
+        yield
+    finally:
+        with worker.active_threads_lock:
+            worker.active_threads[thread] = key
 
 
 class Peers:

@@ -24,10 +24,15 @@ from sparseap.errors import SparseapError
 from sparseap.io.files import Location
 from sparseap.progress import News, recording
 from sparseap.runtime.base import WorkerLostError
-from sparseap.runtime.cluster.dask_internals import Peers, is_wanted
+from sparseap.runtime.cluster.dask_internals import Peers, is_wanted, unprofiled
 from sparseap.runtime.cluster.letters import read_letter
 from sparseap.runtime.host import Host
-from sparseap.runtime.limits import describe_host, return_free_memory, shared_limits
+from sparseap.runtime.limits import (
+    describe_host,
+    return_free_memory,
+    reusing_freed_memory,
+    shared_limits,
+)
 from sparseap.runtime.memory import PROCESS_BYTES, Budget, HostInfo, Limit
 from sparseap.runtime.paging import scratch_folder
 from sparseap.runtime.per_block import Resident
@@ -144,8 +149,9 @@ def keep_host(run: str, workdir: Location | None, key: Any) -> None:
     host = WorkerHost(worker, run, workdir)
     _hosts[run, worker.address] = host
     try:
-        while is_wanted(worker, key) and not host.closed.wait(_POLL_SECONDS):
-            pass
+        with unprofiled(worker), reusing_freed_memory():
+            while is_wanted(worker, key) and not host.closed.wait(_POLL_SECONDS):
+                pass
     finally:
         if _hosts.get((run, worker.address)) is host:
             del _hosts[run, worker.address]
@@ -161,7 +167,8 @@ def call_host(run: str, method: str, number: int, content: Any) -> Reply:
         if time.monotonic() > deadline:
             return Reply(None, _lost(worker), [])
         time.sleep(0.001)
-    reply: Reply = getattr(host, method)(number, content)
+    with unprofiled(worker):
+        reply: Reply = getattr(host, method)(number, content)
     return reply
 
 
