@@ -194,7 +194,7 @@ class Cluster(Runtime):
                 future.release()
 
     async def _reply(self, future: Any) -> Reply:
-        reply: Reply = await self.client.gather(future)
+        reply: Reply = await future
         if reply.error:
             raise reply.error
         return reply

@@ -70,7 +70,7 @@ def _attempt(
     restricted = len(workers) < len(roster.workers)
 
     async def fetch(index: int, future: Any) -> None:
-        results[index] = await client.gather(future)
+        results[index] = await future
         future.release()
 
     async def run() -> None:
