@@ -28,7 +28,7 @@ def this_process(threads: int, limit: int | None = None, folder: str = os.sep) -
     """With the tightest of the limits on it. `limit` is the user's, and `folder` its disk."""
     process = psutil.Process()
     usage = process.memory_info()
-    limits = [*shared_limits(), Limit("`memory_limit`", limit or math.inf, usage.rss)]
+    limits = [shared_limit(), Limit("`memory_limit`", limit or math.inf, usage.rss)]
     if hasattr(process, "rlimit"):
         limits += _ulimit("ulimit -v", process.rlimit(psutil.RLIMIT_AS)[0], usage.vms, True)
         limits += _ulimit("ulimit -d", process.rlimit(psutil.RLIMIT_DATA)[0], usage.data, False)
@@ -44,7 +44,7 @@ def describe_host(name: str, threads: int, limit: Limit, folder: str, drives: bo
     device = existing.stat().st_dev
     free = shutil.disk_usage(existing).free
     if is_memory := _is_tmpfs(device):
-        spare = min(shared.room for shared in shared_limits()) - limit.room
+        spare = shared_limit().room - limit.room
         free = int(max(0, min(free, spare)))
     disk = Disk(folder, free, f"{socket.gethostname()}:{device}", is_memory)
     return HostInfo(name, threads, limit, disk, drives)
@@ -82,14 +82,15 @@ def _call_glibc(name: str, *args: int) -> None:
         getattr(ctypes.CDLL(None), name)(*args)
 
 
-def shared_limits() -> list[Limit]:
-    """Those that count more than this process, such as the files of a tmpfs."""
+def shared_limit() -> Limit:
+    """The tightest of those that count more than this process, such as the files of a tmpfs."""
     taken = psutil.Process().memory_info().rss
     shares = (max(0, size - max(0, used - taken)) for size, used in _control_groups())
-    return [
+    limits = [
         Limit("the free memory", psutil.virtual_memory().available + taken, taken),
         Limit("its share of the control group's limit", min(shares, default=math.inf), taken),
     ]
+    return min(limits, key=attrgetter("room"))
 
 
 def _is_tmpfs(device: int) -> bool:

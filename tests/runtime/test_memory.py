@@ -142,7 +142,7 @@ def test_a_disk_that_is_too_small_as_well_is_refused_at_the_start(large, room, s
 def test_a_tmpfs_is_no_way_out_of_a_lack_of_memory(large, small_disk, monkeypatch):
     disk = small_disk(megabytes=100)
     monkeypatch.setattr("sparseap.engine.memory.SMALLEST_WORK", 1 << 15)
-    monkeypatch.setattr(limits, "shared_limits", lambda: [Limit("its limit", TIGHT * 1e6, 0)])
+    monkeypatch.setattr(limits, "shared_limit", lambda: Limit("its limit", TIGHT * 1e6, 0))
     with pytest.raises(sparseap.InputError, match="0 MB are free there, as its files take memory"):
         sparseap.cluster(large, workdir=disk, **OPTIONS)
 

@@ -13,7 +13,6 @@ import time
 import traceback
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
-from operator import attrgetter
 from typing import Any, NamedTuple, TypeVar
 
 import dask.config
@@ -31,7 +30,7 @@ from sparseap.runtime.limits import (
     describe_host,
     return_free_memory,
     reusing_freed_memory,
-    shared_limits,
+    shared_limit,
 )
 from sparseap.runtime.memory import PROCESS_BYTES, Budget, HostInfo, Limit
 from sparseap.runtime.paging import scratch_folder
@@ -185,7 +184,7 @@ def measure_worker(workdir: Location | None, dask_worker: Any) -> HostInfo:
         taken = max(PROCESS_BYTES, psutil.Process().memory_info().rss)
         limit = Limit("its memory limit", size, taken, share)
     else:
-        limit = min(shared_limits(), key=attrgetter("room"))
+        limit = shared_limit()
     folder = scratch_folder(workdir, dask_worker.local_directory)
     threads = dask_worker.state.nthreads
     return describe_host(dask_worker.address, threads, limit, folder, drives=False)
