@@ -25,6 +25,7 @@ __all__ = [
     "assign",
     "cancel",
     "cluster",
+    "cluster_points",
     "cocktail",
     "cross_validate",
     "generate",
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from sparseap.api.cross_validation import cross_validate
     from sparseap.api.jobs import cancel, status, submit
     from sparseap.api.loading import load
+    from sparseap.api.points import cluster_points
     from sparseap.api.portfolios import Portfolio, portfolio
     from sparseap.api.reports import report
     from sparseap.api.stores import generate, import_graph, info
@@ -64,6 +66,7 @@ else:
     # Imported on first use, so that `sparseap --help` does not wait for numba and Dask.
     _MODULES = {
         "cluster": "api.clustering",
+        "cluster_points": "api.points",
         "assign": "api.assignment",
         "Assignment": "api.assignment",
         "AffinityPropagation": "estimator",

@@ -26,18 +26,20 @@ preference : float, str, path, array-like or mapping
     "diagonal" for each point's similarity to itself; or a file with one number for each point. By
     default it is the store's own, or else the median.
 
-    One for each point may also be an array in the order of the ids, or a mapping from ids.
+    One for each point may also be an array in the order of the result's `ids`, or a mapping from
+    ids.
 n_clusters : int
     Find exactly this many clusters. If the edges allow no clustering so small, or none is found, a
     warning says which, and the result is the smallest found.
 refine : {{"none", "medoids", "search", "exact"}}
     How to improve the clustering that the messages give. "medoids" moves each exemplar to the best
     member of its cluster. "search" then also adds, drops and swaps exemplars. "exact" then finds
-    the best clustering of all, for up to a million edges.
+    the best clustering that the edges allow, for up to a million of them. Where a graph of points
+    leaves pairs out, "medoids" also makes the search's simple moves, on true distances.
 bound : bool
-    Also prove how far the result can be from the best possible one.
+    Also prove how much better any result could be.
 
-    The result then has an `upper_bound` and a `gap`.
+    The result then has an `upper_bound`, a `gap` and a `bound_scope`.
 shakes : int
     How often `refine="search"` disturbs its answer, to look for a better one nearby. By default
     50, or fewer on large graphs.
@@ -181,6 +183,11 @@ report.sweep : Sweep, str or path
 report.coordinates : str, path, array-like or data frame
     Also draw the points, from a table with a row for each or a store that
     `sparseap.graph.points()` made. Of more than two features, two principal components are drawn.
+report.names : str, int or array-like
+    Show the points by the names in this column, which may repeat: one of the result's file, or of
+    the `coordinates`.
+
+    It may also be the names themselves, in the order of the result's `ids`.
 report.features : str or list
     The columns of the coordinates to draw: names, or positions from 1 such as 2-5. By default
     latitude and longitude, or else all that hold numbers.
@@ -226,7 +233,8 @@ points.far : bool
     Also link each point to samples of farther ones, so that clusters can be of any size. By
     default this is done unless `neighbors` is given.
 points.approximate : bool
-    Find the neighbours with pynndescent, which is faster for many points with many features.
+    Search for neighbours only among nearby points, and never hold all points in one process. By
+    default this is done where an exact search would be slow.
 categories.features : str or list
     The columns that hold the attributes: names, or positions from 1 such as 2-5. By default all
     but the ids.
@@ -312,7 +320,7 @@ def _parse(entries: str) -> dict[str, Description]:
 DESCRIPTIONS = _parse(_CLUSTERING + _READING + _RUNNING + _OTHER_FUNCTIONS + _BUILDERS)
 OPTION_NAMES = frozenset(key.rpartition(".")[2] for key in DESCRIPTIONS)
 
-_SAME_SCOPE = {"cancel": "status"}
+_SAME_SCOPE = {"cancel": "status", "cluster-points": "points"}
 
 
 def describe(scope: str, name: str) -> Description:

@@ -2,41 +2,44 @@
 
 import numbers
 import warnings
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import numpy as np
 import scipy.sparse
-from threadpoolctl import threadpool_limits
 
 from sparseap import errors, progress
 from sparseap.api.clustering import cluster
-from sparseap.api.workspace import Workspace
+from sparseap.api.workspace import PointTable, Workspace
 from sparseap.arrays import Array, Int64
 from sparseap.descriptions import document_options
 from sparseap.errors import InputError
 from sparseap.io.features import from_array
 from sparseap.io.files import PathLike
-from sparseap.io.graph import Space
-from sparseap.io.preferences import Listed, Quantile, parse_preference, per_point
+from sparseap.io.preferences import Listed, Quantile, parse_preference
+from sparseap.io.readers.roles import Choice
+from sparseap.io.store import Store
 from sparseap.options import (
-    ALL_PAIRS,
     DEFAULT_MAX_ITER,
-    DEFAULT_NEIGHBORS,
+    DEFAULT_METRIC,
     DEFAULT_REFINE,
+    Metric,
+    PointOptions,
+    ReadOptions,
     Refine,
     check_choice,
     check_count,
     check_seed,
 )
 from sparseap.result import Result
-from sparseap.similarity.points import PointGraph, nearest_exemplars
-from sparseap.similarity.polish import polish
+from sparseap.similarity.points import metrics
+from sparseap.similarity.points.nearest import nearest_exemplars
+from sparseap.similarity.points.sampling import check_scales
 from sparseap.similarity.precomputed import best_columns, is_neighbor_distances
 
 try:
     from sklearn import exceptions
     from sklearn.base import BaseEstimator, ClusterMixin, clone
-    from sklearn.metrics import euclidean_distances, pairwise_distances_argmin
+    from sklearn.metrics import euclidean_distances
     from sklearn.utils import check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -44,8 +47,7 @@ except ImportError as error:
 
 _PASSED_ON = "damping", "max_iter", "convergence_iter", "n_clusters", "refine", "client", "workdir"
 """The parameters that go to `cluster` as they are."""
-_MOST_DENSE = 1 << 27
-"""Numbers, to which sparse features may be filled out for a search of neighbours."""
+_ROWS = 256
 
 
 class _EitherConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
@@ -69,16 +71,20 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         one for each sample, or "median", "min" or a quantile such as "q0.1" of the similarities. By
         default it is the median, which for features is that of all pairs.
     affinity : {"euclidean", "precomputed"}
-        With "euclidean", a similarity is minus the squared distance between two rows of features.
+        With "euclidean", a similarity is minus the `metric` between two rows of features.
         With "precomputed", the input is a square matrix of similarities, dense or sparse. The
         distances from a ``KNeighborsTransformer`` are recognised, and become minus their squares.
     verbose : bool
         Print the progress.
     random_state : int or numpy.random.RandomState
         Decides ties. None is the same as 0.
+    metric : {"sqeuclidean", "euclidean", "manhattan", "cosine", "correlation", "haversine"}
+        The distance between rows of features. "haversine" takes a latitude and a longitude in
+        degrees, and gives kilometres.
     n_neighbors : int
-        Link each sample to this many of its nearest, and to some farther ones. By default all pairs
-        are linked for up to 5,000 samples, and 30 neighbours beyond that.
+        Pass messages only to this many of each sample's nearest, and to some farther ones. The
+        clustering is then finished on all pairs. By default messages pass between all pairs for up
+        to 5,000 samples, and to 30 neighbours beyond that.
 
     Attributes
     ----------
@@ -89,7 +95,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     labels_ : ndarray of shape (n_samples,)
         Each sample's cluster, counted from 0.
     affinity_matrix_ : ndarray or sparse matrix of shape (n_samples, n_samples)
-        The similarities that were clustered.
+        The similarities along which messages were passed.
     n_iter_ : int
         The iterations that were run.
     converged_ : bool
@@ -120,6 +126,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         affinity: str = "euclidean",
         verbose: bool = False,
         random_state: Any = None,
+        metric: Metric = DEFAULT_METRIC,
         n_neighbors: int | None = None,
         n_clusters: int | None = None,
         refine: Refine = DEFAULT_REFINE,
@@ -134,6 +141,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self.affinity = affinity
         self.verbose = verbose
         self.random_state = random_state
+        self.metric = metric
         self.n_neighbors = n_neighbors
         self.n_clusters = n_clusters
         self.refine = refine
@@ -164,46 +172,34 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         array([0, 0, 0, 1, 1, 1])
         """
         check_choice("affinity", self.affinity, ("euclidean", "precomputed"))
+        check_choice("metric", self.metric, get_args(Metric))
         if self.n_neighbors is not None:
             check_count("n_neighbors", self.n_neighbors)
         self._from_distances = is_neighbor_distances(X)
         self._precomputed = self._from_distances or self.affinity == "precomputed"
-        if self._precomputed and self.n_neighbors is not None:
-            raise InputError("`n_neighbors` applies to features, not to a precomputed matrix")
+        for name, default in ("n_neighbors", None), ("metric", DEFAULT_METRIC):
+            if self._precomputed and getattr(self, name) != default:
+                raise InputError(f"`{name}` applies to features, not to a precomputed matrix")
         X = self._validate(X, reset=True)
-        seed = self._seed()
-        space = None
-        if self._precomputed:
-            self.affinity_matrix_ = X
-        elif (neighbors := self._neighbors(X.shape[0])) is None:
-            self.affinity_matrix_ = _all_pairs(X)
+        options = PointOptions(self.metric, self.n_neighbors, far=True, seed=self._seed())
+        if self._precomputed or options.for_table(X.shape[0]).neighbors is None:
+            self.affinity_matrix_ = X if self._precomputed else self._all_pairs(X)
+            result = self._cluster(self.affinity_matrix_, X.shape[0], options.seed)
         else:
-            point_graph = PointGraph(
-                from_array(_dense(X), "X"), "sqeuclidean", neighbors, True, seed=seed
-            )
-            self.affinity_matrix_ = _as_matrix(point_graph)
-            space = point_graph.space()
+            with Workspace(None, self.client, self.workdir) as workspace:
+                store = workspace.open(PointTable(X, Choice(), options), ReadOptions())
+                assert isinstance(store, Store)
+                result = self._cluster(store.location.url, X.shape[0], options.seed)
+                self.affinity_matrix_ = _as_matrix(store)
 
-        preference = self._preference(X.shape[0], space)
-        result = self._cluster(preference, seed)
-        exemplars = result.exemplars
-        labels = result.labels
-        net = result.net_similarity
-        if space:
-            shared = result.preference if result.preference is not None else preference
-            each = per_point(shared, len(labels), lambda: result.ids)
-            places = np.ascontiguousarray(_dense(X), np.float64)
-            exemplars, labels, similarities = polish(places, exemplars, each, self.refine != "none")
-            net = float(similarities[similarities < np.inf].sum())
-
-        self.cluster_centers_indices_ = exemplars
-        self.labels_ = labels
+        self.cluster_centers_indices_ = result.exemplars
+        self.labels_ = result.labels
         self.n_iter_ = result.iterations
         self.converged_ = result.converged
-        self.net_similarity_ = net
+        self.net_similarity_ = result.net_similarity
         self.__dict__.pop("cluster_centers_", None)
         if not self._precomputed:
-            self.cluster_centers_ = X[exemplars]
+            self.cluster_centers_ = X[result.exemplars]
         return self
 
     def predict(self, X: Any) -> Int64:
@@ -231,10 +227,8 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         X = self._validate(X, reset=False)
         if not self._precomputed:
-            if scipy.sparse.issparse(X) or scipy.sparse.issparse(self.cluster_centers_):
-                return np.asarray(pairwise_distances_argmin(X, self.cluster_centers_), np.int64)
             tables = from_array(X, "X"), from_array(self.cluster_centers_, "the exemplars")
-            return nearest_exemplars(*tables, "sqeuclidean")[0].astype(np.int64)
+            return nearest_exemplars(*tables, self.metric)[0].astype(np.int64)
         best, _ = best_columns(X, self.cluster_centers_indices_)
         if self._from_distances:
             best = np.where(best < 0, best_columns(X, np.arange(X.shape[1]))[0], best)
@@ -261,8 +255,8 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return {**super().__getstate__(), "client": getattr(scheduler, "address", self.client)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of version 0.1.0 have no `workdir`."""
-        super().__setstate__({"workdir": None} | state)
+        """Pickles of version 0.1.0 have no `workdir` and no `metric`."""
+        super().__setstate__({"workdir": None, "metric": DEFAULT_METRIC} | state)
 
     def _validate(self, X: Any, reset: bool) -> Any:
         """Similarities are left for the engine to check: it allows minus infinity."""
@@ -281,36 +275,37 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             return int(self.random_state or 0)
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _neighbors(self, n_points: int) -> int | None:
-        if self.n_neighbors is not None:
-            return self.n_neighbors if self.n_neighbors < n_points - 1 else None
-        if n_points <= ALL_PAIRS:
-            return None
-        progress.warn(
-            f"{n_points:,} points are too many for all pairs, so each is linked to its "
-            f"{DEFAULT_NEIGHBORS} nearest and to samples of farther ones; see `n_neighbors`",
-            stacklevel=3,
-        )
-        return DEFAULT_NEIGHBORS
+    def _all_pairs(self, X: Any) -> Array:
+        table = from_array(X, "X")
+        check_scales(table._replace(names=list(getattr(self, "feature_names_in_", []))), self.metric)
+        if self.metric != "sqeuclidean":
+            places = metrics.place(table.features, table.ids, self.metric)
+            rows = (places[start : start + _ROWS] for start in range(0, X.shape[0], _ROWS))
+            gaps = np.vstack([metrics.all_gaps(some, places, self.metric) for some in rows])
+            return metrics.similarities(gaps, self.metric)
+        # Matrix products lose digits far from the origin, so one of the points is put there.
+        moved = X if scipy.sparse.issparse(X) else X - X[0]
+        distances: Array = euclidean_distances(moved, squared=True)
+        return np.subtract(0, distances, out=distances)
 
-    def _preference(self, n_points: int, space: Space | None) -> Any:
+    def _preference(self, n_points: int) -> Any:
         by_row = hasattr(self.preference, "iat")  # scikit-learn ignores an index.
         given = parse_preference(np.asarray(self.preference) if by_row else self.preference)
         if isinstance(given, Listed) and len(given.values) == 1:
             given = float(given.values[0])
         if given is None and self.n_clusters is None:
             given = Quantile(0.5) if n_points > 1 else 0.0
-        return space.quantile(given.q) if space and isinstance(given, Quantile) else given
+        return given
 
-    def _cluster(self, preference: Any, seed: int) -> Result:
+    def _cluster(self, graph: Any, n_points: int, seed: int) -> Result:
         options = {name: getattr(self, name) for name in _PASSED_ON}
-        matrix = self.affinity_matrix_
-        if isinstance(matrix, np.ndarray) and _all_alike(matrix):
+        preference = self._preference(n_points)
+        if isinstance(graph, np.ndarray) and _all_alike(graph):
             warnings.warn("All samples have mutually equal similarities.", stacklevel=3)
         token = progress.listener.set(_print if self.verbose else progress.listener.get())
         try:
             with warnings.catch_warnings(action="ignore", category=errors.ConvergenceWarning):
-                result = cluster(matrix, preference=preference, seed=seed, **options)
+                result = cluster(graph, preference=preference, seed=seed, **options)
         finally:
             progress.listener.reset(token)
         if not result.converged:
@@ -334,29 +329,9 @@ def _all_alike(matrix: Array) -> bool:
     return bool(np.all((matrix == matrix[0, 1]) | np.eye(n, dtype=bool)))
 
 
-def _all_pairs(points: Any) -> Array:
-    """Matrix products lose digits far from the origin, so one of the points is put there."""
-    moved = points if scipy.sparse.issparse(points) else points - points[0]
-    distances: Array = euclidean_distances(moved, squared=True)
-    return np.subtract(0, distances, out=distances)
-
-
-def _dense(points: Any) -> Array:
-    if isinstance(points, np.ndarray):
-        return points
-    used = points[:, np.union1d(points.indices, [0])]
-    if np.prod(used.shape) > _MOST_DENSE:
-        raise InputError(
-            "these sparse features are too many to search for neighbours: put a "
-            "KNeighborsTransformer or a TruncatedSVD ahead of this estimator"
-        )
-    return np.asarray(used.toarray())
-
-
-def _as_matrix(point_graph: PointGraph) -> Any:
-    n = point_graph.n_points
-    runs = np.split(np.arange(n, dtype=np.int32), point_graph.boundaries()[1:-1])
-    with Workspace(None, None, None) as workspace, threadpool_limits(1):
-        parts = workspace.runtime.run_tasks(point_graph.rows, [(ranks,) for ranks in runs])
-    blocks = [scipy.sparse.csr_array(rows[::-1], (len(rows.indptr) - 1, n)) for rows in parts]
-    return scipy.sparse.vstack(blocks, format="csr")
+def _as_matrix(store: Store) -> Any:
+    rows, points = store.read(0, store.n_points)
+    entries = rows.values, points.rank[rows.columns], rows.indptr
+    matrix = scipy.sparse.csr_array(entries, (store.n_points,) * 2)[np.argsort(points.rank)]
+    matrix.sort_indices()
+    return matrix

@@ -6,7 +6,7 @@ import numbers
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Literal, Self, get_args
 
 from sparseap.errors import InputError
@@ -40,6 +40,10 @@ TRANSITIVE_PRIOR = 1.0
 TRANSITIVE_DAMPING = 0.5
 TRANSITIVE_MAX_ITER = 200
 TRANSITIVE_CONVERGENCE_ITER = 10
+
+EVERY_PAIR = "all pairs"
+STORED_EDGES = "stored edges"
+"""What a bound may cover."""
 
 ALL_PAIRS = 5000
 """Up to this many points, each is compared with every other."""
@@ -190,6 +194,29 @@ class ReadOptions(TextOptions):
             check_choice("duplicates", self.duplicates, get_args(Duplicates))
         if self.input_format is not None:
             check_choice("input_format", self.input_format, get_args(InputFormat))
+
+
+@dataclass(frozen=True)
+class PointOptions(OptionGroup):
+    """How to turn a table of points into a graph. None leaves the choice to sparseap."""
+
+    metric: Metric = DEFAULT_METRIC
+    neighbors: int | None = None
+    far: bool | None = None
+    approximate: bool | None = None
+    seed: int = DEFAULT_SEED
+
+    def __post_init__(self) -> None:
+        check_choice("metric", self.metric, get_args(Metric))
+        check_seed(self.seed)
+        if self.neighbors is not None:
+            check_count("neighbors", self.neighbors)
+
+    def for_table(self, n_points: int) -> Self:
+        """With `far` decided, and with `neighbors` unless all pairs are to be linked."""
+        neighbors = self.neighbors or (DEFAULT_NEIGHBORS if n_points > ALL_PAIRS else n_points)
+        far = self.neighbors is None if self.far is None else self.far
+        return replace(self, neighbors=neighbors if neighbors < n_points - 1 else None, far=far)
 
 
 @dataclass(frozen=True)

@@ -90,7 +90,8 @@ def sizes(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "Axes":
 def similarities(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "Axes":
     """Draw a histogram of the similarities of the points to their exemplars.
 
-    Points on the far left are served badly, and may be outliers.
+    Points on the far left are served badly, and may be outliers. If the result was made from
+    points, their distances are drawn instead, and the outliers are on the right.
 
     Parameters
     ----------
@@ -109,7 +110,7 @@ def similarities(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "
     >>> ax = sparseap.plot.similarities(result)
     """
     digest = digest_of(as_source(result))
-    charts.similarities(ax := _axes(ax), digest.similarities)
+    charts.similarities(ax := _axes(ax), digest.similarities, digest.census.run.measure)
     return ax
 
 

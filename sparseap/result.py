@@ -6,12 +6,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from sparseap.arrays import Array, Float64, Floats
+from sparseap.arrays import Array, Float64
 from sparseap.descriptions import document_options
 from sparseap.engine.refine.bound import gap
-from sparseap.io.features import to_lists
+from sparseap.io.features import Features, is_sparse, to_column
 from sparseap.io.files import PathLike, locate
-from sparseap.io.runs.output import RESULT, write_pages
+from sparseap.io.runs.output import result_format, write_pages
+from sparseap.io.runs.results import surely_covered
 from sparseap.labelling import Labelling
 from sparseap.options import Metric, OutputFormat
 
@@ -41,7 +42,8 @@ class Result(Labelling):
     Attributes
     ----------
     ids : ndarray
-        The input's own ids. For a matrix they are 0 to N - 1.
+        The input's own ids. For a matrix they are 0 to N - 1. They are sorted, except that those
+        from `sparseap.cluster_points` follow the rows of the table.
     labels : ndarray of int
         Each point's cluster, counted from 0.
     exemplars : ndarray of int
@@ -67,6 +69,9 @@ class Result(Labelling):
     upper_bound : float or None
         After ``bound=True``: no clustering has a higher net similarity. With ``n_clusters``, this
         holds for those of that size.
+    bound_scope : str or None
+        What that bound covers: "all pairs", or only the "stored edges" of a builder that left
+        pairs out.
     iterations : int
         The iterations of message passing. With ``n_clusters``, those of the run that came closest.
     converged : bool
@@ -87,7 +92,7 @@ class Result(Labelling):
         The warnings that the run gave, apart from that it did not converge.
     read_as : str or None
         How the input was read, unless it was a store or a matrix in memory.
-    exemplar_features : ndarray or None
+    exemplar_features : ndarray, sparse array or None
         If the graph was made from points: the features of each cluster's exemplar, a row for each.
     metric : str or None
         If the graph was made from points: the distance between them.
@@ -110,6 +115,7 @@ class Result(Labelling):
     net_similarity: float
     data_similarity: float
     upper_bound: float | None = None
+    bound_scope: str | None = None
     iterations: int
     converged: bool
     damping: float | None
@@ -119,14 +125,17 @@ class Result(Labelling):
     options: dict[str, Any]
     warnings: list[str]
     read_as: str | None = None
-    exemplar_features: Floats | None = None
+    exemplar_features: Features = None
     metric: Metric | None = None
     feature_names: list[str] | None = None
 
     @property
     def gap(self) -> float | None:
-        """The distance from `net_similarity` up to `upper_bound`, relative to the former."""
-        return gap(self.net_similarity, self.upper_bound)
+        """The distance from `net_similarity` up to `upper_bound`, as a share of the former.
+
+        With ``n_clusters`` it is a share of `data_similarity`, which has no preference in it.
+        """
+        return _gap(vars(self))
 
     def summary(self) -> dict[str, Any]:
         """Give the figures of the run, ready for JSON.
@@ -187,14 +196,21 @@ class Result(Labelling):
         """
         table = self.to_arrow()
         if self.exemplar_features is not None:
-            features = to_lists(self.exemplar_features, self.is_exemplar)
+            features = to_column(self.exemplar_features, self.is_exemplar)
             table = table.append_column("features", features)
         table = table.append_column("position", pa.array(self.exemplars[self.labels]))
         about = metadata_of(self._figures())
-        write_pages(locate(path), lambda: [table], RESULT, about, output_format)
+        kind = result_format(is_sparse(self.exemplar_features))
+        write_pages(locate(path), lambda: [table], kind, about, output_format)
 
     def _figures(self) -> dict[str, Any]:
         return vars(self) | {"points": self.points, "clusters": self.clusters}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of version 0.1.0 have no `bound_scope`."""
+        has_bound = state["upper_bound"] is not None
+        scope = surely_covered(len(state["labels"]), state["edges"]) if has_bound else None
+        vars(self).update({"bound_scope": scope} | state)
 
     def __repr__(self) -> str:
         return (
@@ -214,9 +230,16 @@ def summary_of(figures: dict[str, Any]) -> dict[str, Any]:
     if figures["preference"] is None or math.isinf(figures["preference"]):
         del summary["preference"]
     if (upper_bound := figures["upper_bound"]) is not None:
-        summary |= {"upper_bound": upper_bound, "gap": gap(figures["net_similarity"], upper_bound)}
+        summary |= {"upper_bound": upper_bound, "gap": _gap(figures)}
+        summary["bound_scope"] = figures["bound_scope"]
     notes = {name: figures[name] for name in ("resumed_from", "read_as")}
     return summary | {name: note for name, note in notes.items() if note is not None}
+
+
+def _gap(figures: dict[str, Any]) -> float | None:
+    is_counted = figures["options"].get("n_clusters")
+    size = figures["data_similarity" if is_counted else "net_similarity"]
+    return gap(figures["net_similarity"], figures["upper_bound"], size)
 
 
 def metadata_of(figures: dict[str, Any]) -> dict[str, Any]:

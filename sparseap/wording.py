@@ -28,7 +28,11 @@ from sparseap.options import DEFAULT_INIT, Options, ReadOptions
 
 _DEFAULTS = vars(Options()) | vars(ReadOptions()) | {"init": DEFAULT_INIT}
 _FLAGS = {"n_clusters": "--clusters", "client": "--scheduler"}
-_COMMANDS = {"import_graph": "import", "cross_validate": "sweep --cross-validate"}
+_COMMANDS = {
+    "import_graph": "import",
+    "cluster_points": "cluster-points",
+    "cross_validate": "sweep --cross-validate",
+}
 _MENTION = re.compile(
     r"""
     (?<![^\s(]) `
@@ -51,6 +55,10 @@ def called_from_shell() -> Iterator[None]:
         yield
     finally:
         _in_shell.reset(token)
+
+
+def is_in_shell() -> bool:
+    return _in_shell.get()
 
 
 def for_caller(message: str) -> str:

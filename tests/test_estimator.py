@@ -20,6 +20,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import sparseap
 from benchmarks.graphs import olivetti_points
 from sparseap import AffinityPropagation
+from tests.points import distances, scattered
 
 LINE, NEW = np.array([[0], [1], [2], [10], [11], [12]]), np.array([[0], [9]])
 BLOBS, TRUTH = datasets.make_blobs(900, centers=[[0, 0], [20, 0], [0, 20]], random_state=0)
@@ -50,6 +51,7 @@ def test_a_line_from_an_integer_matrix(form):
 
 
 @pytest.mark.parametrize("name", ["iris", "wine", "digits", "olivetti"])
+@pytest.mark.filterwarnings("ignore:the feature 12 .* decides")
 def test_never_far_below_scikit_learn(name, request):
     if name == "olivetti":
         request.getfixturevalue("data")
@@ -78,15 +80,42 @@ def test_a_point_with_no_exemplar_among_its_neighbors_follows_the_nearest():
 
 
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
-def test_large_input_gets_a_neighbor_graph_and_a_word(form, monkeypatch):
-    monkeypatch.setattr("sparseap.estimator.ALL_PAIRS", 100)
-    with pytest.warns(sparseap.SparseapWarning, match="900 points are too many for all pairs"):
-        model = AffinityPropagation().fit(form(BLOBS))
+def test_large_input_gets_a_neighbor_graph(form, monkeypatch):
+    monkeypatch.setattr("sparseap.options.ALL_PAIRS", 100)
+    model = AffinityPropagation().fit(form(BLOBS))
+    edges = model.affinity_matrix_.tocoo()
+    assert 30 * 900 < edges.nnz < 100 * 900
+    np.testing.assert_allclose(edges.data, -cdist(BLOBS, BLOBS, "sqeuclidean")[edges.coords])
     assert adjusted_rand_score(TRUTH, model.labels_) == 1
     assert model.predict(form(BLOBS)).tolist() == model.labels_.tolist()
     served = -cdist(BLOBS, BLOBS[model.cluster_centers_indices_], "sqeuclidean").min(axis=1).sum()
     median = -np.median(pdist(BLOBS, "sqeuclidean"))
     assert (model.net_similarity_ - served) / 3 == pytest.approx(median, rel=0.01)
+
+
+@pytest.mark.parametrize("neighbors", [None, 5])
+@pytest.mark.parametrize(("metric", "width"), [("haversine", 2), ("manhattan", 3), ("cosine", 21)])
+def test_other_metrics(metric, width, neighbors):
+    points = scattered(100, width)
+    model = AffinityPropagation(metric=metric, n_neighbors=neighbors, n_clusters=4).fit(points)
+    nearest = distances(points, metric, model.cluster_centers_).argmin(axis=1)
+    np.testing.assert_array_equal(model.labels_, nearest)
+    np.testing.assert_array_equal(model.predict(points), nearest)
+    with pytest.raises(sparseap.InputError, match="`metric` applies to features"):
+        AffinityPropagation(metric=metric, affinity="precomputed").fit(np.eye(3))
+
+
+def test_wide_sparse_features_are_never_filled_in():
+    topics = scipy.sparse.csr_array((np.ones(600), (np.arange(600), np.arange(600) % 3 * 10**6)))
+    words = topics + 0.1 * scipy.sparse.random_array(topics.shape, density=2e-6, rng=0)
+    model = AffinityPropagation(metric="cosine", n_neighbors=5, n_clusters=3).fit(words)
+    assert adjusted_rand_score(np.arange(600) % 3, model.predict(words)) == 1
+
+
+def test_an_unscaled_feature_is_named():
+    wine = datasets.load_wine(as_frame=True).data
+    with pytest.warns(sparseap.SparseapWarning, match="the feature proline decides"):
+        AffinityPropagation().fit(wine)
 
 
 def test_exemplars_on_a_neighbor_graph_are_the_true_medoids():

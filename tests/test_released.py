@@ -16,6 +16,8 @@ from tests.paths import ROOT, SAMPLES
 
 RELEASE = SAMPLES / "release-1"
 PROMISED = json.loads((RELEASE / "interface.json").read_text())
+PROMISED["arguments"]["graph.points"]["approximate"][1] = "None"
+"""It was False. Now sparseap chooses, and still searches exactly unless that would be slow."""
 
 
 @pytest.fixture(scope="module")

@@ -20,6 +20,7 @@ from sparseap.io.features import Table
 from sparseap.io.files import PathLike, existing, locate
 from sparseap.io.graph import Graph
 from sparseap.io.ids import TEXT, to_arrow
+from sparseap.io.readers.points import in_id_order
 from sparseap.io.readers.roles import Choice
 from sparseap.io.runs.output import ASSIGNMENT, write_table
 from sparseap.io.runs.results import Model, read_model
@@ -36,7 +37,7 @@ from sparseap.options import (
 from sparseap.partition.boundaries import balance, count_chunks
 from sparseap.progress import warn
 from sparseap.result import Result
-from sparseap.similarity.points import nearest_exemplars
+from sparseap.similarity.points.nearest import nearest_exemplars
 from sparseap.similarity.precomputed import best_columns
 
 
@@ -175,7 +176,7 @@ def assign(
     with Workspace(threads, None, workdir) as workspace:
         if model.centres and options == ReadOptions(**vars(text)):
             choice = Choice(features, id_column, model.metric == "haversine", model.centres.names)
-            return _by_features(model, workspace.read_points(new, text, choice))
+            return _by_features(model, in_id_order(workspace.read_points(new, text, choice)))
         if is_matrix(new) and np.shape(new)[1:] == (len(model.ids),) and not hasattr(new, "iat"):
             return _by_matrix(model, new, options.weights)
         try:

@@ -17,6 +17,8 @@ from sparseap.descriptions import document_options
 from sparseap.engine.labels import Labels
 from sparseap.engine.preference import sweep as engine
 from sparseap.errors import InputError
+from sparseap.io.features import dense
+from sparseap.io.readers.points import in_id_order
 from sparseap.io.readers.roles import Choice
 from sparseap.io.readers.sources import store_at
 from sparseap.io.store import Store
@@ -155,10 +157,11 @@ def _as_features(points: Any) -> Float64:
         features = store.features(np.ones(store.n_points, bool))
     else:
         with Workspace(None, None, None) as workspace:
-            features = workspace.read_points(points, TextOptions(), Choice()).features
-    if len(features) > MOST_POINTS:
+            table = workspace.read_points(points, TextOptions(), Choice())
+        features = in_id_order(table, quietly=True).features
+    if features.shape[0] > MOST_POINTS:
         raise InputError(
-            f"cross-validation takes at most {MOST_POINTS:,} points, not {len(features):,}: "
+            f"cross-validation takes at most {MOST_POINTS:,} points, not {features.shape[0]:,}: "
             "use `sparseap.sweep()`"
         )
-    return features.astype(np.float64)
+    return dense(features).astype(np.float64)

@@ -9,7 +9,7 @@ import numpy as np
 from sparseap.api.sweep_result import Sweep, SweepCurve
 from sparseap.arrays import Array
 from sparseap.errors import InputError
-from sparseap.io.features import from_lists
+from sparseap.io.features import from_column
 from sparseap.io.files import Location, PathLike, existing
 from sparseap.io.runs.output import RESULT, SWEEP
 from sparseap.io.runs.results import check_points, read_about, read_result, read_table
@@ -117,7 +117,7 @@ def _result(file: Location, about: dict[str, Any]) -> Result:
     found = _membership(table, heads) | {k: v for k, v in summary.items() if k in fields}
     found |= {k: _array(table, v) for k, v in CERTAINTY.items() if v in table.column_names}
     if "features" in table.column_names:
-        found["exemplar_features"] = from_lists(table["features"].take(heads))
+        found["exemplar_features"] = from_column(table["features"].take(heads))
         found |= {"metric": about["metric"], "feature_names": about["features"]}
     history = history_of(about)
     return Result(**found, options=about["options"], warnings=about["warnings"], history=history)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from sparseap.api.loading import as_curve, as_labelling
+from sparseap.api.loading import as_curve, as_labelling, file_of
 from sparseap.api.sweep_result import Sweep
 from sparseap.descriptions import document_options
 from sparseap.errors import InputError
@@ -15,6 +15,7 @@ from sparseap.labelling import Labelling
 from sparseap.options import TextOptions
 from sparseap.reporting.coordinates import read_plane
 from sparseap.reporting.digest import digest_of
+from sparseap.reporting.names import find_names
 from sparseap.reporting.source import as_source
 
 
@@ -25,6 +26,7 @@ def report(
     *,
     sweep: Sweep | PathLike | None = None,
     coordinates: Any = None,
+    names: Any = None,
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
     encoding: str | None = None,
@@ -65,10 +67,12 @@ def report(
         raise InputError("`features` and `id_column` apply to the points: give `coordinates`")
 
     title = "Clustering report" if isinstance(result, Labelling) else os.path.basename(result)
+    saved = None if isinstance(result, Labelling) else file_of(result, "result", "cluster")
     plane = None
     if coordinates is not None:
         result = as_labelling(result, text.encoding)  # Matching the ids takes all of them.
-        plane = read_plane(result, coordinates, features, id_column, **vars(text))
-    digest = digest_of(as_source(result, text.encoding))
+        plane = read_plane(result, coordinates, features, id_column, names is not None, **vars(text))
+    found = None if names is None else find_names(names, saved, plane, text.encoding)
+    digest = digest_of(as_source(result, text.encoding), names=found)
     curve = None if sweep is None else as_curve(sweep, digest.census.points)
     file.write(page(title, digest, curve, plane).encode(), durable=True)

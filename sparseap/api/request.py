@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+from sparseap.api.workspace import PointTable
 from sparseap.io.exemplars import Given, Init, check_init, parse_init
 from sparseap.io.files import PathLike
 from sparseap.io.preferences import Listed, Quantile, Stored, parse_preference
-from sparseap.options import Options, ReadOptions, Resources
+from sparseap.io.readers.roles import Choice
+from sparseap.options import Options, PointOptions, ReadOptions, Resources
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,3 +47,13 @@ class ClusterRequest:
             resources=Resources.from_arguments(arguments),
             checkpoint=arguments["checkpoint"],
         )
+
+    @classmethod
+    def for_points(cls, arguments: Mapping[str, Any], keeps_columns: bool = False) -> Self:
+        """`arguments` has every parameter of `cluster_points`."""
+        options = PointOptions.from_arguments(arguments)
+        is_geographic = options.metric == "haversine"
+        choice = Choice(arguments["features"], arguments["id_column"], is_geographic)
+        choice = dataclasses.replace(choice, keeps_columns=keeps_columns)
+        graph = PointTable(arguments["table"], choice, options)
+        return cls.from_arguments({**vars(ReadOptions()), **arguments, "graph": graph})

@@ -20,8 +20,10 @@ from sparseap.io.exemplars import Given, mark
 from sparseap.io.files import Location
 from sparseap.io.graph import Graph
 from sparseap.io.preferences import describe, preference_for
-from sparseap.io.runs.output import RESULT, write_pages
+from sparseap.io.runs.kept_columns import KeptColumns
+from sparseap.io.runs.output import check_output, result_format, write_pages
 from sparseap.io.store import Store
+from sparseap.options import EVERY_PAIR, STORED_EDGES
 from sparseap.progress import noting_warnings, report, warn
 from sparseap.result import CERTAINTY, Result, metadata_of, summary_of
 
@@ -74,7 +76,9 @@ def to_file(
         figures["seconds"] = time.perf_counter() - started
         before_writing()
         report("Writing the output")
-        write_pages(output, pages.read, RESULT, metadata_of(figures), form)
+        rows = _with_kept_columns(pages, workspace.kept, check_output(output, (), form))
+        kind = result_format(isinstance(graph, Store) and graph.manifest.has_sparse_features)
+        write_pages(output, rows, kind, metadata_of(figures), form)
         listed = _list_clusters(pages.read(), clusters) if clusters <= _MOST_LISTED else []
     return Overview(summary_of(figures), listed)
 
@@ -109,6 +113,7 @@ def _run(
         "net_similarity": outcome.scores.net_similarity,
         "data_similarity": outcome.scores.data_similarity,
         "upper_bound": outcome.upper_bound,
+        "bound_scope": _scope(graph) if outcome.upper_bound is not None else None,
         "iterations": len(history["iteration"]),
         "converged": monitor.converged if monitor else True,
         "damping": float(history["damping"][-1]) if monitor else None,
@@ -123,11 +128,17 @@ def _run(
     return _Finished(graph, outcome.delivered, figures)
 
 
+def _scope(graph: Graph) -> str:
+    """An edge that the user left out is no choice. One that a builder left out is."""
+    space = graph.space
+    return STORED_EDGES if space and space.quantiles and not space.metric else EVERY_PAIR
+
+
 def _assemble(labels: Labels) -> dict[str, Array]:
     certainty = labels.certainty()
     columns = {
         "exemplar": labels.exemplar_ranks,
-        "similarities": labels.choices.field("similarity"),
+        "similarities": labels.similarities,
     }
     columns |= {field: certainty[name] for field, name in CERTAINTY.items() if name in certainty}
     return dict(zip(columns, labels.blocks.assemble_all(*columns.values()), strict=True))
@@ -135,6 +146,14 @@ def _assemble(labels: Labels) -> dict[str, Array]:
 
 def _tabulate(folder: Location, labels: Labels) -> tuple[Pages, int]:
     return tabulate(labels, folder), labels.exemplars.count
+
+
+def _with_kept_columns(
+    pages: Pages, kept: KeptColumns | None, form: str
+) -> Callable[[], Iterable[Any]]:
+    if kept is None or form in ("idx", "mcl"):
+        return pages.read
+    return lambda: kept.beside(pages.read(), as_text=form != "parquet")
 
 
 def _list_clusters(pages: Iterable[Any], clusters: int) -> list[tuple[int, Any]]:

@@ -12,7 +12,7 @@ from sparseap.engine.memory import run_needs
 from sparseap.errors import InputError
 from sparseap.io.files import PathLike, existing, locate
 from sparseap.io.graph import MAX_POINTS
-from sparseap.io.manifest import FORMAT, is_store
+from sparseap.io.manifest import is_store
 from sparseap.io.preferences import Quantile, Stored, parse_preference
 from sparseap.io.runs.results import read_about
 from sparseap.io.store import Store
@@ -180,7 +180,7 @@ def info(path: PathLike) -> dict[str, Any]:
             raise InputError(f"{error}. Nor is it a store; {remedy}") from error
     store = Store(location)
     return {
-        "format_version": FORMAT.version,
+        "format_version": store.manifest.version,
         "points": store.n_points,
         "edges": store.n_edges,
         "chunks": len(store.manifest.chunks),

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import pickle
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
@@ -13,6 +13,8 @@ from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.ingest import building
 from sparseap.engine.ingest.importer import import_edges
 from sparseap.engine.ingest.memory import import_threads
+from sparseap.engine.points.approximate import Site
+from sparseap.engine.points.building import Linked, link_points
 from sparseap.errors import InputError
 from sparseap.io.features import Table
 from sparseap.io.files import Location, PathLike, locate, writable_folder
@@ -22,12 +24,13 @@ from sparseap.io.preferences import Listed, per_point
 from sparseap.io.readers import sources
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.readers.formats import open_edge_list
-from sparseap.io.readers.points import read_array, read_points
+from sparseap.io.readers.points import TableSource, array_part, open_points
 from sparseap.io.readers.roles import Choice
+from sparseap.io.runs.kept_columns import KeptColumns
 from sparseap.io.scratch import scratch
 from sparseap.io.store import Store
 from sparseap.io.store_writer import new_store
-from sparseap.options import Options, ReadOptions, TextOptions, check_count
+from sparseap.options import Options, PointOptions, ReadOptions, TextOptions, check_count
 from sparseap.runtime.base import Once, Runtime
 from sparseap.runtime.host import Host
 from sparseap.runtime.paging import scratch_folder
@@ -38,6 +41,14 @@ Adapt = Callable[[EdgeList], EdgeList]
 
 _VETTED = 20
 """Of so many input files, workers are asked whether they can see them."""
+
+
+class PointTable(NamedTuple):
+    """Stands where a graph could, which is then made from it."""
+
+    source: Any
+    choice: Choice
+    options: PointOptions
 
 
 class Workspace(contextlib.ExitStack):
@@ -57,6 +68,8 @@ class Workspace(contextlib.ExitStack):
             check_count("threads", threads)
         self.read_as: str | None = None
         """How the input was read, once it has been imported."""
+        self.kept: KeptColumns | None = None
+        """Those of a table of points, if they are to go into the output."""
         self._workdir = workdir
         self._needs_first_order = False
         self._limit = _in_bytes(memory_limit)
@@ -100,6 +113,8 @@ class Workspace(contextlib.ExitStack):
 
     def open(self, source: Any, options: ReadOptions, adapt: Adapt | None = None) -> Graph:
         """A store is read in place, and so is a matrix on threads. The rest is imported first."""
+        if isinstance(source, PointTable):
+            return self._linked(source, options)
         if location := sources.store_at(source):
             if options != ReadOptions(options.encoding):
                 raise InputError(
@@ -146,12 +161,27 @@ class Workspace(contextlib.ExitStack):
                 in_memory = self._needs_first_order
                 import_edges(runtime, edge_list, store, work, preference, order_in_memory=in_memory)
 
-    def read_points(self, source: Any, text: TextOptions, choice: Choice) -> Table:
+    @contextlib.contextmanager
+    def open_points(self, source: Any, text: TextOptions, choice: Choice) -> Iterator[TableSource]:
         if is_array(source):
             text.refuse_text_options("an array")
-            return read_array(source, "the array", choice)
-        with self.files(source) as (files, name):
-            return read_points(files, name, text, choice)
+            yield TableSource("the array", iter([array_part(source, "the array", choice)]), choice)
+        else:
+            with self.files(source) as (files, name):
+                yield open_points(files, name, text, choice)
+
+    def read_points(self, source: Any, text: TextOptions, choice: Choice) -> Table:
+        """With its rows as they stand."""
+        with self.open_points(source, text, choice) as table:
+            return table.whole()
+
+    def link_points(
+        self, table: TableSource, options: PointOptions, store: Location, by_id: bool
+    ) -> Linked:
+        """Fill the new `store`. Its points are ranked `by_id`, or else as they stand."""
+        with self.scratch() as work:
+            site = Site(self.runtime, store, work, self.hand_over)
+            return link_points(table, options, site, by_id)
 
     @contextlib.contextmanager
     def files(self, source: Any) -> Iterator[tuple[list[Location], str]]:
@@ -173,6 +203,19 @@ class Workspace(contextlib.ExitStack):
         """For the runtime's tasks to fill."""
         with new_store(store), self.runtime.sharing(store, written=True):
             yield
+
+    def _linked(self, points: PointTable, text: TextOptions) -> Store:
+        """A temporary store, whose ranks are the rows of the table."""
+        if location := sources.store_at(points.source):
+            raise InputError(f"{location} is a store, not a table: use `sparseap.cluster()`")
+        folder = self.enter_context(self.scratch())
+        store = folder / "store"
+        with self.open_points(points.source, text, points.choice) as table, self.new_store(store):
+            if points.choice.keeps_columns:
+                self.kept = KeptColumns(folder / "columns.arrow", table.is_typed)
+                table = table._replace(parts=self.kept.passing(table.parts))
+            self.read_as = self.link_points(table, points.options, store, by_id=False).read_as
+        return Store(store)
 
     def _importer(self, options: ReadOptions) -> Runtime:
         """A local import takes fewer threads where memory is short."""

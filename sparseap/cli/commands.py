@@ -1,7 +1,6 @@
 """The commands and their options. Each passes its arguments on to a public function."""
 
 import functools
-import inspect
 from typing import Any
 
 import click
@@ -35,7 +34,7 @@ def sparseap_group() -> None:
 @shared.inputs
 @shared.output("Write a row for each point.")
 @shared.output_format
-@shared.clustering
+@shared.clustering(shared.reading)
 @shared.running
 @shared.memory_limit
 @shared.workdir
@@ -51,26 +50,60 @@ def cluster(graph: Paths, output: str | None, as_json: bool, quiet: bool, **opti
     Example:
       sparseap cluster edges.tsv --preference -60 -o clusters.csv
     """
+    _cluster(False, graph, output, as_json, quiet, options)
+
+
+@sparseap_group.command("cluster-points", summary=summaries.CLUSTERING)
+@shared.inputs
+@shared.output("Write the rows of the table in their order, each with its cluster.")
+@shared.output_format
+@shared.linking
+@shared.clustering(shared.text)
+@shared.running
+@shared.memory_limit
+@shared.workdir
+@shared.reporting
+def cluster_points(
+    graph: Paths, output: str | None, as_json: bool, quiet: bool, **options: Any
+) -> None:
+    """Cluster a table of points in one step.
+
+    INPUT has a row of features for each point, in text, Parquet, .npy or SciPy's .npz. A similarity
+    is minus the distance, and every point joins its nearest exemplar.
+
+    \b
+    Example:
+      sparseap cluster-points places.csv --metric haversine --clusters 3 -o clusters.csv
+    """
+    _cluster(True, graph, output, as_json, quiet, options)
+
+
+def _cluster(
+    is_table: bool,
+    graph: Paths,
+    output: str | None,
+    as_json: bool,
+    quiet: bool,
+    options: dict[str, Any],
+) -> None:
     form = options.pop("output_format")
     prepare_output(output, graph, options, form)
     with progress(quiet):
-        overview = _cluster(graph, output, form, options)
+        from sparseap.api import running
+        from sparseap.api.request import ClusterRequest
+        from sparseap.io.files import locate
+
+        if is_table:
+            request = ClusterRequest.for_points(options | {"table": graph}, output is not None)
+        else:
+            request = ClusterRequest.from_arguments(options | {"graph": graph})
+        if output is None:
+            overview = running.overview_of(running.in_memory(request))
+        else:
+            overview = running.to_file(request, locate(output), form)
     show(overview.summary, as_json)
     if not as_json:
         show_exemplars(overview.clusters)
-
-
-def _cluster(graph: Paths, output: str | None, form: str | None, options: dict[str, Any]) -> Any:
-    from sparseap.api import running
-    from sparseap.api.request import ClusterRequest
-    from sparseap.io.files import locate
-
-    arguments = inspect.signature(sparseap.cluster).bind(graph, **options)
-    arguments.apply_defaults()
-    request = ClusterRequest.from_arguments(arguments.arguments)
-    if output is None:
-        return running.overview_of(running.in_memory(request))
-    return running.to_file(request, locate(output), form)
 
 
 @sparseap_group.command(summary=summaries.SWEEP)
@@ -84,7 +117,7 @@ def _cluster(graph: Paths, output: str | None, form: str | None, options: dict[s
     is_flag=True,
     help="For a table of points, or a store made from one: also choose the best preference.",
 )
-@shared.propagating
+@shared.propagating(shared.reading)
 @shared.running
 @shared.memory_limit
 @shared.workdir
@@ -195,6 +228,7 @@ def info(path: str, as_json: bool) -> None:
 @click.option("-o", "--output", metavar="FILE", default="report.html", help="The page to write.")
 @click.option("--sweep", metavar="FILE")
 @click.option("--coordinates", metavar="FILE")
+@click.option("--names", metavar="COLUMN")
 @shared.features
 @shared.text
 def report(result: str, output: str, **options: Any) -> None:

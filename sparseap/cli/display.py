@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from sparseap.options import STORED_EDGES
 from sparseap.wording import for_shell, percent, printable, spelled
 
 _MOST_LISTED = 30
@@ -85,7 +86,8 @@ def show(summary: dict[str, Any], as_json: bool) -> None:
     }
     labels = [key.removesuffix("_bytes").replace("_", " ") for key in summary]
     for label, (key, value) in zip(labels, summary.items(), strict=True):
-        click.echo(f"{label:<{max(map(len, labels))}}  {_readable(key, value)}")
+        text = _gap(value, summary) if key == "gap" else _readable(key, value)
+        click.echo(f"{label:<{max(map(len, labels))}}  {text}")
     if runs:
         _show_table(runs)
 
@@ -116,17 +118,18 @@ def _show_table(rows: list[dict[str, Any]]) -> None:
     click.echo("".join(f"\n{'  '.join(line)}".rstrip() for line in zip(*padded, strict=True)))
 
 
+def _gap(gap: float, summary: dict[str, Any]) -> str:
+    if summary.get("bound_scope") == STORED_EDGES:
+        proven = f"within {percent(gap)} of the best" if gap else "none"
+        return f"{proven} on the stored edges; the pairs left out may allow better"
+    return f"within {percent(gap)} of the best possible" if gap else "none: this is the optimum"
+
+
 def _readable(key: str, value: Any) -> str:
     from rich import filesize
 
     if value is None or (key == "plateau" and not value):
         return ""
-    if key == "gap":
-        return (
-            f"within {percent(value)} of the best possible"
-            if value
-            else "none: this is the optimum"
-        )
     if key == "shared":
         return _SHARED[value]
     if key in _REMARKS:

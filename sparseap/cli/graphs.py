@@ -10,7 +10,6 @@ from sparseap.cli import summaries
 from sparseap.cli.display import progress, show
 from sparseap.cli.help import DescribedGroup
 from sparseap.options import (
-    DEFAULT_METRIC,
     GENE_COST,
     MIN_USERS,
     NORMALIZE_IMAGES,
@@ -19,12 +18,10 @@ from sparseap.options import (
     SENTENCE_COST,
     STOPOVER,
     WORD_LENGTH,
-    Metric,
 )
 
 _paths = shared.together(shared.inputs, click.argument("store"))
 _running = shared.together(shared.running, shared.workdir, shared.reporting)
-_neighbors = click.option("--neighbors", type=int)
 
 
 def _build(kind: str, graph: Any, store: str, as_json: bool, quiet: bool, **options: Any) -> None:
@@ -45,18 +42,14 @@ def graph() -> None:
 
 @graph.command(summary=summaries.BUILT_STORE)
 @_paths
-@shared.choice("--metric", Metric, DEFAULT_METRIC)
-@_neighbors
-@click.option("--far/--no-far", default=None)
-@click.option("--approximate", is_flag=True)
-@shared.features
+@shared.linking
 @shared.text
 @shared.seed
 @_running
 def points(**options: Any) -> None:
     """Link points to their nearest neighbours.
 
-    INPUT has a row of features for each point, in text, Parquet or .npy.
+    INPUT has a row of features for each point, in text, Parquet, .npy or SciPy's .npz.
 
     \b
     Example:
@@ -67,7 +60,7 @@ def points(**options: Any) -> None:
 
 @graph.command(summary=summaries.BUILT_STORE)
 @_paths
-@_neighbors
+@shared.neighbors
 @shared.features
 @shared.text
 @_running
@@ -87,7 +80,7 @@ def categories(**options: Any) -> None:
 @_paths
 @click.option("--min-users", default=MIN_USERS)
 @click.option("--padding", type=float)
-@_neighbors
+@shared.neighbors
 @shared.columns("USER,ITEM,RATING")
 @shared.duplicates
 @shared.text
@@ -110,7 +103,7 @@ def ratings(**options: Any) -> None:
 @click.option("--window", metavar="WxH")
 @click.option("--shift", type=int)
 @click.option("--normalize/--no-normalize", default=NORMALIZE_IMAGES)
-@_neighbors
+@shared.neighbors
 @shared.features
 @shared.text
 @_running
@@ -132,7 +125,7 @@ def images(**options: Any) -> None:
 @click.option("--lines", is_flag=True)
 @click.option("--min-length", default=WORD_LENGTH)
 @click.option("--cost", default=SENTENCE_COST)
-@_neighbors
+@shared.neighbors
 @shared.encoding
 @_running
 def sentences(**options: Any) -> None:
@@ -154,7 +147,7 @@ def sentences(**options: Any) -> None:
 @click.option("--cutoff", type=float)
 @click.option("--max-stops", type=int)
 @shared.symmetric
-@_neighbors
+@shared.neighbors
 @shared.columns("ORIGIN,DESTINATION[,TIME]")
 @shared.input_format
 @shared.text

@@ -9,6 +9,7 @@ from sparseap.options import (
     DEFAULT_INIT,
     DEFAULT_MAX_ITER,
     DEFAULT_METHOD,
+    DEFAULT_METRIC,
     DEFAULT_REFINE,
     DEFAULT_RESTARTS,
     DEFAULT_SEED,
@@ -16,6 +17,7 @@ from sparseap.options import (
     Duplicates,
     InputFormat,
     Method,
+    Metric,
     OutputFormat,
     Refine,
     Weights,
@@ -104,26 +106,40 @@ damping = together(
     click.option("--damping", type=float),
     click.option("--max-iter", default=DEFAULT_MAX_ITER),
 )
-propagating = together(
-    damping,
-    click.option("--convergence-iter", type=int),
-    click.option("--tol", type=float),
-    refine(DEFAULT_REFINE),
-    reading,
-    checkpoint,
-    click.option("--checkpoint-every", type=int),
-    blocks,
+neighbors = click.option("--neighbors", type=int)
+linking = together(
+    choice("--metric", Metric, DEFAULT_METRIC),
+    neighbors,
+    click.option("--far/--no-far", default=None),
+    click.option("--approximate/--no-approximate", default=None),
+    features,
 )
-clustering = together(
-    preference,
-    click.option("--clusters", "n_clusters", type=int),
-    choice("--method", Method, DEFAULT_METHOD),
-    click.option("--temperature", type=float),
-    click.option("--no-singletons", is_flag=True),
-    bound,
-    click.option("--init", metavar="START", default=DEFAULT_INIT),
-    click.option("--restarts", default=DEFAULT_RESTARTS),
-    time_limit,
-    click.option("--record-similarity", is_flag=True),
-    propagating,
-)
+
+
+def propagating(reading: Decorator) -> Decorator:
+    return together(
+        damping,
+        click.option("--convergence-iter", type=int),
+        click.option("--tol", type=float),
+        refine(DEFAULT_REFINE),
+        reading,
+        checkpoint,
+        click.option("--checkpoint-every", type=int),
+        blocks,
+    )
+
+
+def clustering(reading: Decorator) -> Decorator:
+    return together(
+        preference,
+        click.option("--clusters", "n_clusters", type=int),
+        choice("--method", Method, DEFAULT_METHOD),
+        click.option("--temperature", type=float),
+        click.option("--no-singletons", is_flag=True),
+        bound,
+        click.option("--init", metavar="START", default=DEFAULT_INIT),
+        click.option("--restarts", default=DEFAULT_RESTARTS),
+        time_limit,
+        click.option("--record-similarity", is_flag=True),
+        propagating(reading),
+    )

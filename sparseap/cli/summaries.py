@@ -28,6 +28,8 @@ CLUSTERING = {
     "damping": "In the last iteration.",
     **_SECONDS,
     **_PROOF,
+    "gap": "How far that bound lies above this answer; with --clusters, over the data similarity.",
+    "bound scope": "All pairs, or only the stored edges of a builder that left pairs out.",
     "resumed from": "The iteration of the checkpoint that an earlier run had left.",
     **_READ_AS,
 }

@@ -3,12 +3,13 @@
 import numpy as np
 
 from sparseap.arrays import Array, Float64, Int32, Int64, count
-from sparseap.engine.labels import Labels
+from sparseap.engine.labels import choose
+from sparseap.engine.problem import Problem
 from sparseap.io.graph import Points
 from sparseap.kernels.rows import Rows
 from sparseap.progress import warn
 from sparseap.runtime.blocks import Blocks, stage
-from sparseap.runtime.per_block import BLOCK, View
+from sparseap.runtime.per_block import BLOCK, Marks, View
 
 _PROBED_POINTS = 48
 _ENOUGH_POINTS = 20
@@ -27,30 +28,32 @@ def check_weights(blocks: Blocks) -> None:
 
 
 @stage
-def check_preference(labels: Labels) -> None:
-    blocks = labels.blocks
+def check_preference(problem: Problem, exemplars: Marks) -> None:
+    blocks = problem.blocks
     n = blocks.graph.n_points
     if not blocks.graph.n_edges:
         return
-    if labels.exemplars.count == labels.problem.fixed.count == n:
+    if exemplars.count == problem.fixed.count == n:
         warn(
             "the preference is above every similarity, so each point is its own cluster: "
             f"the highest similarity is {max(blocks.collect(np.max, blocks.best)):.6g}"
         )
         return
-    columns = labels.choices.field("column"), View(len, blocks.ranks)
+    choices = blocks.map(choose, problem.rows, problem.preference, blocks.marked_columns(exemplars))
+    columns = choices.field("column"), View(len, blocks.ranks)
     sizes = blocks.map(np.asarray, blocks.reduce(View(_sum_by_cluster, *columns, None)))
     alone = sum(blocks.collect(count, View(np.equal, sizes, 1)))
-    others = labels.exemplars.count - alone
+    others = exemplars.count - alone
+    is_sparse = 2 * blocks.graph.n_edges < n * (n - 1) and not blocks.graph.feature_bytes
     if n >= _ENOUGH_POINTS and alone >= _NEARLY_ALL * n:
         warn(
             f"{alone:,} of {n:,} points are clusters by themselves: "
             "lower the `preference`, or give `n_clusters`"
         )
-    elif others >= _ENOUGH_CLUSTERS and 2 * blocks.graph.n_edges < n * (n - 1):
+    elif others >= _ENOUGH_CLUSTERS and is_sparse:
         spans = View(_spans, blocks.best, blocks.worst)
         told = blocks.reduce(View(_sum_by_cluster, *columns, spans))
-        if 2 * sum(blocks.collect(_too_dear, sizes, told, blocks.best, labels.preference)) > others:
+        if 2 * sum(blocks.collect(_too_dear, sizes, told, blocks.best, problem.preference)) > others:
             warn(
                 "the graph is too sparse for this preference: most clusters end where their "
                 "edges do. Raise the `preference`, or use more `neighbors` or `far` links"

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+from sparseap.arrays import Bool, Float64
 from sparseap.engine import advice
 from sparseap.engine.checkpoints import Checkpoints, Series
 from sparseap.engine.labels import Labels, Scores, label, update_and_measure
@@ -15,12 +16,15 @@ from sparseap.engine.memory import load_blocks
 from sparseap.engine.messages import MaxSum
 from sparseap.engine.methods import no_singletons
 from sparseap.engine.methods.sum_product import FullMessages
+from sparseap.engine.points.cloud import Cloud
+from sparseap.engine.points.company import without_singletons
+from sparseap.engine.points.refining import conclude_on_all_pairs
 from sparseap.engine.preference import exactly_k
 from sparseap.engine.preference.shifts import Shifts
 from sparseap.engine.problem import Problem, make_problem, resolve_preference
 from sparseap.engine.propagation import Decisions, Messages, Propagation
 from sparseap.engine.refine import refining, solver
-from sparseap.engine.refine.finishing import cover, settle
+from sparseap.engine.refine.finishing import allowed, cover, settle
 from sparseap.engine.stopping import History, Monitor
 from sparseap.io.exemplars import Init, Start
 from sparseap.io.graph import Graph
@@ -28,7 +32,7 @@ from sparseap.io.preferences import Preference, Quantile
 from sparseap.options import Options
 from sparseap.progress import report
 from sparseap.runtime.base import Runtime, despite_losses
-from sparseap.runtime.per_block import Marks
+from sparseap.runtime.per_block import Marks, PerBlock, View
 
 T = TypeVar("T")
 
@@ -79,7 +83,9 @@ class _Found(NamedTuple):
     problem: Problem
     exemplars: Marks
     propagation: Propagation | None
-    fewest: int = 0
+    fewest: int
+    used: PerBlock[Float64]
+    """The preference that led to these exemplars."""
 
 
 def run(
@@ -107,29 +113,34 @@ def run(
     default = 0.0 if options.n_clusters else Quantile(0.5)
     given = resolve_preference(blocks, default if preference is None else preference)
 
+    cloud = Cloud.behind(blocks)
+    conclude = functools.partial(conclude_on_all_pairs, cloud) if cloud else refining.conclude
+    to_labels = cloud.label if cloud else label
+    mend = functools.partial(without_singletons, cloud) if cloud else no_singletons.finish
+
     @despite_losses
     def attempt() -> Outcome[T]:
         if options.n_clusters:
-            found = _by_count(
-                Shifts(blocks, given), options.n_clusters, start, options, checkpoints
-            )
+            shifts = Shifts(blocks, given)
+            found = _by_count(shifts, options.n_clusters, start, options, checkpoints)
         else:
             problem = make_problem(blocks, given, options.seed)
             found = _by_preference(problem, start, options, checkpoints)
-        problem, exemplars, propagation, fewest = found
-        exemplars, proof = refining.conclude(problem, exemplars, options, checkpoints)
+        problem, exemplars, propagation, fewest, used = found
+        exemplars, proof = conclude(problem, exemplars, options, checkpoints)
 
-        shown = problem.preference if preference is None else given
-        labels = label(problem, shown, exemplars, propagation.beliefs if propagation else None)
+        shown = used if preference is None else given
+        beliefs = propagation.beliefs if propagation else None
+        labels = to_labels(problem, shown, exemplars, beliefs)
         scores = labels.scores()
         upper_bound = proof.upper_bound(scores) if proof and options.bound else None
         if options.no_singletons:
-            labels = no_singletons.finish(labels, options)
+            labels = mend(labels, options)
             scores = labels.scores()
         if advise and options.n_clusters:
             advice.check_count(exemplars.count, options.n_clusters, fewest)
         elif advise:
-            advice.check_preference(labels)
+            advice.check_preference(problem, labels.exemplars)
         monitor = propagation.monitor if propagation else None
         return Outcome(deliver(labels), scores, monitor, upper_bound, fewest)
 
@@ -139,23 +150,26 @@ def run(
 def _by_preference(
     problem: Problem, start: Start, options: Options, checkpoints: Checkpoints
 ) -> _Found:
+    propagation = None
     if isinstance(start, Init):
         propagation = propagate(problem, options, checkpoints)
-        decisions = propagation.decisions
-    else:
-        propagation = None
+        exemplars = refining.improve(problem, propagation.decisions, options, checkpoints)
+    elif not (exemplars := _start_on_points(problem, start)).count:
         decisions = cover(problem, problem.blocks.deal(start))
-    return _Found(problem, refining.improve(problem, decisions, options, checkpoints), propagation)
+        exemplars = refining.improve(problem, decisions, options, checkpoints)
+    return _Found(problem, exemplars, propagation, 0, problem.preference)
 
 
 def _by_count(
     shifts: Shifts, clusters: int, start: Start, options: Options, checkpoints: Checkpoints
 ) -> _Found:
+    """The problem's preference follows from the graph and the count alone. So does a bound."""
     blocks = shifts.blocks
     exactly_k.check_clusters(shifts, clusters)
     top, depth = shifts.aim(clusters)
+    neutral = problem = make_problem(blocks, shifts.apply(top - depth), options.seed, counted=True)
     propagation = None
-    first = None if isinstance(start, Init) else blocks.marks(blocks.deal(start))
+    first = None
     if start is Init.MESSAGES:
 
         def try_shift(shift: float, is_first: bool) -> Propagation:
@@ -165,6 +179,18 @@ def _by_count(
 
         depth, propagation = exactly_k.probe(shifts, top, depth, clusters, try_shift)
         first = propagation.decisions.exemplars
-    problem = make_problem(blocks, shifts.apply(top - depth), options.seed, counted=True)
+        problem = make_problem(blocks, shifts.apply(top - depth), options.seed, counted=True)
+    elif not isinstance(start, Init):
+        if (exemplars := _start_on_points(problem, start)).count:
+            return _Found(neutral, exemplars, None, 0, problem.preference)
+        first = blocks.marks(blocks.deal(start))
     exemplars, fewest = exactly_k.best_of_starts(problem, clusters, first, options, checkpoints)
-    return _Found(problem, exemplars, propagation, fewest)
+    return _Found(neutral, exemplars, propagation, fewest, problem.preference)
+
+
+def _start_on_points(problem: Problem, start: Bool) -> Marks:
+    """Given exemplars need no stored edges to reach their points. Of other graphs, none."""
+    blocks = problem.blocks
+    if not blocks.graph.feature_bytes:
+        return problem.fixed.cleared()
+    return blocks.marks(View(allowed, problem.costs, blocks.deal(start)))

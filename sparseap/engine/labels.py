@@ -1,7 +1,7 @@
 """From exemplars to each point's cluster, and how sure that is."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,43 +55,38 @@ class Labels:
     problem: Problem
     preference: PerBlock[Float64]
     exemplars: Marks
-    choices: PerBlock[Choices]
+    exemplar_ranks: PerBlock[Int32]
+    """For each point, the position of its exemplar in id order."""
+    exemplar_positions: PerBlock[Int32]
+    """The same in the graph's order."""
+    similarities: PerBlock[Float64]
+    """As in `Choices`."""
+    margins: PerBlock[Float64]
     beliefs: Beliefs | None
 
     @property
     def blocks(self) -> Blocks:
         return self.problem.blocks
 
-    @property
-    def exemplar_ranks(self) -> PerBlock[Int32]:
-        """For each point, the position of its exemplar in id order."""
-        return View(np.take, self.blocks.ranks, self.choices.field("column"))
-
     def scores(self) -> Scores:
-        shares = self.blocks.collect(_scores, self.choices, self.exemplars, self.preference)
+        shares = self.blocks.collect(_scores, self.similarities, self.exemplars, self.preference)
         *sums, lowest, highest = zip(*shares, strict=True)
         net, data, magnitude = (to_float(sum(each)) for each in sums)
         return Scores(net, data, magnitude, min(lowest) if min(lowest) == max(highest) else None)
 
     def certainty(self) -> dict[str, PerBlock[Float64]]:
         """Columns of the output: sum-product's probabilities, or else the margin."""
-        blocks = self.blocks
-        taken = (
-            blocks.rows,
-            blocks.ranks,
-            blocks.marked_columns(self.exemplars),
-            self.exemplar_ranks,
-        )
         if not (self.beliefs and self.beliefs.temperature):
-            return {"margin": View(_margins, *taken)}
+            return {"margin": self.margins}
         logs, temperature = self.beliefs
+        chosen = View(_chosen, *_taken(self.blocks, self.exemplars, self.exemplar_ranks), logs)
         return {
             "probability": View(_chances, logs.field("own"), temperature),
-            "confidence": View(_chances, View(_chosen, *taken, logs), temperature),
+            "confidence": View(_chances, chosen, temperature),
         }
 
     def assemble(self) -> Clustering:
-        columns = self.exemplar_ranks, self.choices.field("similarity"), self.preference
+        columns = self.exemplar_ranks, self.similarities, self.preference
         return Clustering(*self.blocks.assemble_all(*columns))
 
 
@@ -100,11 +95,17 @@ def label(
     preference: PerBlock[Float64],
     exemplars: Marks,
     beliefs: Beliefs | None = None,
+    choices: PerBlock[Choices] | None = None,
 ) -> Labels:
-    """Each member takes its best exemplar."""
+    """Unless there are `choices`, each member takes its best exemplar."""
     blocks = problem.blocks
-    choices = blocks.cached(choose, problem.rows, preference, blocks.marked_columns(exemplars))
-    return Labels(problem, preference, exemplars, choices, beliefs)
+    marked = blocks.marked_columns(exemplars)
+    choices = choices or blocks.cached(choose, problem.rows, preference, marked)
+    ranks = View(np.take, blocks.ranks, choices.field("column"))
+    positions = View(_positions, blocks.starts, blocks.stops, blocks.halos, choices)
+    margins = View(_margins, *_taken(blocks, exemplars, ranks))
+    similarities = choices.field("similarity")
+    return Labels(problem, preference, exemplars, ranks, positions, similarities, margins, beliefs)
 
 
 def choose(rows: Rows, preference: Float64, exemplar: Bool) -> Choices:
@@ -141,12 +142,21 @@ def update_and_measure(messages: Messages, iterations: range, damping: float, si
     )
 
 
+def _taken(blocks: Blocks, exemplars: Marks, ranks: PerBlock[Int32]) -> list[PerBlock[Any]]:
+    """The arguments of `rivals`."""
+    return [blocks.rows, blocks.ranks, blocks.marked_columns(exemplars), ranks]
+
+
+def _positions(start: int, stop: int, halo: Int32, choices: Choices) -> Int32:
+    return np.append(np.arange(start, stop, dtype=np.int32), halo)[choices.column]
+
+
 def _scores(
-    choices: Choices, is_exemplar: Bool, preference: Float64
+    similarity: Float64, is_exemplar: Bool, preference: Float64
 ) -> tuple[int, int, int, float, float]:
-    finite = choices.similarity[choices.similarity < np.inf]
+    finite = similarity[similarity < np.inf]
     net = exact_sum(finite)
-    data = exact_sum(choices.similarity[~is_exemplar])
+    data = exact_sum(similarity[~is_exemplar])
     magnitude = exact_sum(np.abs(finite))
     return net, data, magnitude, float(preference.min()), float(preference.max())
 
@@ -163,8 +173,9 @@ def _margins(rows: Rows, rank: Int32, marked: Bool, exemplar: Int32) -> Float64:
 
 
 def _chosen(rows: Rows, rank: Int32, marked: Bool, exemplar: Int32, logs: EdgeValues) -> Float64:
+    """The messages have no belief in an edge that they did not pass along."""
     taken = rivals(rows, rank, marked, exemplar)[0]
-    found = logs.own.copy()
+    found = np.where(marked[: len(taken)], logs.own, -np.inf)
     found[taken >= 0] = logs.edges[taken[taken >= 0]]
     return found
 

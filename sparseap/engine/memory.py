@@ -34,6 +34,10 @@ _RESULT_POINT = 70
 """In the driver, if the result is to be in memory."""
 _FEATURE = 40
 """Per number in a table of points, for the copies that a search of neighbours makes."""
+_FOLLOWING_POINT = 600
+"""Its edges to exemplars and to candidates."""
+_RUNNING_FEATURE = 3
+"""Per byte of a block's features, while a thread reads or sums them."""
 _PAIR = 16
 """Per edge that waits for transitive propagation."""
 
@@ -51,7 +55,7 @@ def load_blocks(runtime: Runtime, graph: Graph, count: int | None, whole_result:
     driver = next((host for host in runtime.hosts if host.drives), None) or this_process(1)
     if result > driver.limit.room:
         raise refusal("the result", driver, result, remedy="have the command write it to a file")
-    parts = count or count_blocks(graph.n_points, graph.n_edges, runtime.threads)
+    parts = count or _count_blocks(graph, runtime.threads)
     plan = _plan(graph, parts, result)
     total = work(graph.n_points, graph.n_edges)
     while not count and total >= 2 * parts * SMALLEST_WORK and _is_tight(runtime.hosts, plan.most):
@@ -78,16 +82,16 @@ def require_slots(blocks: Blocks, slots: Int64, rows_needed: bool, rows_wanted: 
 
 def run_needs(graph: Graph, threads: int) -> int:
     """To stay in the memory of one process, if every edge needs a slot."""
-    parts = count_blocks(graph.n_points, graph.n_edges, threads)
+    parts = _count_blocks(graph, threads)
     most = _plan(graph, parts, _RESULT_POINT * graph.n_points).most
     return PROCESS_BYTES + need_in_memory(this_process(threads), range(len(most.held)), most)
 
 
-def check_points(hosts: Sequence[HostInfo], n_numbers: int) -> None:
+def check_points(hosts: Sequence[HostInfo], n_numbers: int, remedy: str = "fewer points") -> None:
     """Every host holds all the features, a few times over."""
     for host in hosts:
         if (need := KERNEL_BYTES + _FEATURE * n_numbers) > host.limit.room:
-            raise refusal("comparing the points", host, need)
+            raise refusal("comparing the points", host, need, remedy=remedy)
 
 
 def check_components(
@@ -100,6 +104,11 @@ def check_components(
         if need > host.limit.room:
             what = f"a connected component of {largest:,} points"
             raise refusal(what, host, need, remedy="fewer positive pairs")
+
+
+def _count_blocks(graph: Graph, threads: int) -> int:
+    """A feature counts as much as an edge."""
+    return count_blocks(graph.n_points, graph.n_edges + graph.feature_bytes // 4, threads)
 
 
 def _plan(graph: Graph, parts: int, result: int) -> Plan:
@@ -119,7 +128,12 @@ def _demand(graph: Graph, boundaries: Int64, slots: Int64, with_rows: bool, resu
     points = np.diff(boundaries)
     rows = graph.edge_bytes * _edges(graph, boundaries)
     edges = rows + _SLOT * slots if with_rows else np.maximum(rows, _SLOT * slots)
-    return Demand(edges + _POINT * points, _RUNNING_SLOT * slots + _RUNNING_POINT * points, result)
+    running = _RUNNING_SLOT * slots + _RUNNING_POINT * points
+    if graph.feature_bytes:  # When the messages have gone, the graph follows the answer.
+        features = graph.feature_bytes * points // graph.n_points
+        edges = np.maximum(edges, rows + features + _FOLLOWING_POINT * points)
+        running = np.maximum(running, _RUNNING_FEATURE * features)
+    return Demand(edges + _POINT * points, running, result)
 
 
 def _fits(hosts: Sequence[HostInfo], seating: Sequence[int], demand: Demand) -> bool:

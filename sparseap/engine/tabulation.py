@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sparseap.arrays import Bool, Float64, Int32, Int64
-from sparseap.engine.labels import Choices, Labels
+from sparseap.arrays import Bool, Float64, Int32
+from sparseap.engine.labels import Labels
 from sparseap.io import pieces
-from sparseap.io.features import from_lists, to_lists
+from sparseap.io.features import from_column, to_column
 from sparseap.io.files import Location
 from sparseap.io.store import Store
 from sparseap.kernels.sorting import group_order
@@ -41,7 +41,7 @@ class _Exemplars(NamedTuple):
 
     ranks: Int32
     """Of all, rising. A cluster's number is its exemplar's place here."""
-    positions: Int64
+    positions: Int32
     """In the store, of those that this host's points have chosen, rising."""
     ids: Any
 
@@ -54,59 +54,45 @@ def tabulate(labels: Labels, folder: Location) -> Pages:
     assert isinstance(store, Store)
     own_ranks = blocks.points.field("rank")
     ranks = np.sort(np.concatenate(blocks.collect(np.compress, labels.exemplars, own_ranks)))
-    positions = View(_positions, blocks.starts, blocks.stops, blocks.halos)
-    chosen = blocks.map(_chosen, positions, labels.choices)
+    chosen = blocks.map(np.unique, labels.exemplar_positions)
     wanted = np.unique(np.concatenate([chosen[block] for block in blocks.host.blocks]))
     exemplars = _Exemplars(ranks, wanted, store.ids_at(wanted))
 
     certainty = labels.certainty()
-    columns = blocks.ranks, positions, labels.choices, labels.exemplars, exemplars
-    table = View(_table, store, *columns, list(certainty), *certainty.values())
+    own = blocks.starts, own_ranks, labels.exemplars
+    taken = labels.exemplar_ranks, labels.exemplar_positions, labels.similarities
+    table = View(_table, store, *own, *taken, exemplars, list(certainty), *certainty.values())
     return Pages(blocks.collect(_save, table, folder, blocks.starts, store.n_points))
-
-
-def _positions(start: int, stop: int, halo: Int32) -> Int64:
-    """In the store, of each column."""
-    return np.append(np.arange(start, stop), halo)
-
-
-def _is_chosen(choices: Choices, n_columns: int) -> Bool:
-    marked = np.zeros(n_columns, bool)
-    marked[choices.column] = True
-    return marked
-
-
-def _chosen(positions: Int64, choices: Choices) -> Int64:
-    return positions[_is_chosen(choices, len(positions))]
 
 
 def _table(
     store: Store,
+    start: int,
     ranks: Int32,
-    positions: Int64,
-    choices: Choices,
     is_exemplar: Bool,
+    exemplar_ranks: Int32,
+    exemplar_positions: Int32,
+    similarities: Float64,
     exemplars: _Exemplars,
     names: list[str],
     *certainty: Float64,
 ) -> Any:
-    n = len(is_exemplar)
-    chosen = _is_chosen(choices, len(ranks))
-    among_chosen = (np.cumsum(chosen) - 1)[choices.column]
-    place = np.searchsorted(exemplars.positions, positions[chosen])[among_chosen]
+    positions = np.arange(start, start + len(ranks))
+    # Each exemplar is looked up once, as a search for each point would miss the cache.
+    chosen, firsts, which = np.unique(exemplar_positions, return_index=True, return_inverse=True)
     columns = {
-        "rank": ranks[:n],
-        "id": store.ids_at(positions[:n]),
-        "exemplar": exemplars.ids.take(place),
-        "cluster": np.searchsorted(exemplars.ranks, ranks[chosen])[among_chosen],
-        "similarity": choices.similarity,
+        "rank": ranks,
+        "id": store.ids_at(positions),
+        "exemplar": exemplars.ids.take(np.searchsorted(exemplars.positions, chosen)[which]),
+        "cluster": np.searchsorted(exemplars.ranks, exemplar_ranks[firsts])[which],
+        "similarity": similarities,
     }
     for name, values in zip(names, certainty, strict=True):
         columns[name] = pa.array(values, from_pandas=True)
     if store.space and store.space.metric:
-        features = from_lists(store.column_at("features", positions[:n]))
-        columns["features"] = to_lists(features[is_exemplar], is_exemplar)
-    return pa.table(columns | {"position": ranks[choices.column]})
+        features = from_column(store.column_at("features", positions))
+        columns["features"] = to_column(features[is_exemplar], is_exemplar)
+    return pa.table(columns | {"position": exemplar_ranks})
 
 
 def _save(table: Any, folder: Location, start: int, n_points: int) -> pieces.Binned:

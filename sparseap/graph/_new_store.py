@@ -6,10 +6,10 @@ from sparseap.api.stores import info
 from sparseap.api.workspace import Workspace
 from sparseap.engine.ingest import building
 from sparseap.io.files import PathLike, locate
-from sparseap.options import ALL_EDGES, KEPT_EDGES, check_count
+from sparseap.io.readers.roles import Choice
+from sparseap.options import ALL_EDGES, KEPT_EDGES, PointOptions, TextOptions, check_count
 from sparseap.progress import report
 from sparseap.similarity.formula import Builder, Formula
-from sparseap.similarity.points import PointGraph
 
 
 class NewStore(Workspace):
@@ -46,7 +46,13 @@ class NewStore(Workspace):
         links = f"the best {neighbors:,} for each point" if builder.neighbors else "all"
         self.fill(builder, links=links, **notes)
 
-    def fill(self, builder: Builder | PointGraph, **notes: Any) -> None:
+    def link(self, source: Any, text: TextOptions, choice: Choice, options: PointOptions) -> None:
+        """Fill the store from a table of points."""
+        with self.open_points(source, text, choice) as table:
+            linked = self.link_points(table, options, self._store, by_id=True)
+        self._notes = linked._asdict()
+
+    def fill(self, builder: Builder, **notes: Any) -> None:
         boundaries = builder.boundaries()
         self._notes = notes
         report(f"Comparing {boundaries[-1]:,} points")

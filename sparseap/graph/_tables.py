@@ -1,13 +1,14 @@
 """The builders whose input has a row for each point."""
 
 from collections.abc import Sequence
-from typing import Any, get_args
+from typing import Any
 
 from sparseap.api.workspace import is_array
 from sparseap.descriptions import document_options
 from sparseap.engine.memory import check_points
 from sparseap.errors import InputError
 from sparseap.graph._new_store import NewStore
+from sparseap.io.features import dense
 from sparseap.io.files import PathLike
 from sparseap.io.readers.categories import cells_of_array, read_cells
 from sparseap.io.readers.images import parse_size, read_images, stack_of_array
@@ -15,26 +16,22 @@ from sparseap.io.readers.points import TablePart, read_parts, read_points
 from sparseap.io.readers.probes import spool_probes
 from sparseap.io.readers.roles import Choice
 from sparseap.options import (
-    ALL_PAIRS,
     DEFAULT_METRIC,
-    DEFAULT_NEIGHBORS,
     DEFAULT_SEED,
     GENE_COST,
     NORMALIZE_IMAGES,
     PROBE_DECAY,
     PROBE_WINDOW,
     Metric,
+    PointOptions,
     TextOptions,
-    check_choice,
     check_count,
     check_number,
-    check_seed,
 )
 from sparseap.similarity.categories import Categories
 from sparseap.similarity.exons import Exons
 from sparseap.similarity.formula import Builder
 from sparseap.similarity.images import Images
-from sparseap.similarity.points import PointGraph
 
 
 @document_options("points")
@@ -45,7 +42,7 @@ def points(
     metric: Metric = DEFAULT_METRIC,
     neighbors: int | None = None,
     far: bool | None = None,
-    approximate: bool = False,
+    approximate: bool | None = None,
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
     seed: int = DEFAULT_SEED,
@@ -61,12 +58,14 @@ def points(
     """Build a store that links points to their nearest neighbours, or all pairs of them.
 
     A similarity is minus the distance. The store also keeps the features and the metric, so that
-    `sparseap.assign` can place new points.
+    `sparseap.cluster` can solve the problem on all pairs, and `sparseap.assign` can place new
+    points. Results follow the order of the ids. For that of the rows, see
+    `sparseap.cluster_points`.
 
     Parameters
     ----------
-    table : str, path, array-like or data frame
-        A row of features for each point. A file may be text, Parquet or .npy.
+    table : str, path, array-like, sparse matrix or data frame
+        A row of features for each point. A file may be text, Parquet, .npy or SciPy's .npz.
     store : str or path
         The folder or URL of the new store.
 
@@ -85,22 +84,11 @@ def points(
     >>> sparseap.cluster("points.store", n_clusters=2).exemplars
     array([1, 4])
     """
-    check_choice("metric", metric, get_args(Metric))
-    check_seed(seed)
-    options = TextOptions(encoding, delimiter, decimal, header, comments)
+    options = PointOptions.from_arguments(locals())
+    text = TextOptions.from_arguments(locals())
     choice = Choice(features, id_column, metric == "haversine")
-    with NewStore(store, neighbors, threads, client, workdir) as new:
-        found = new.read_points(table, options, choice)
-        n = len(found.ids)
-        far = neighbors is None if far is None else far
-        check_points(new.runtime.hosts, found.features.size)
-        if neighbors is None and n > ALL_PAIRS:
-            neighbors = DEFAULT_NEIGHBORS
-        if neighbors is not None and neighbors >= n - 1:
-            neighbors = None
-        links = f"{neighbors} neighbours{' and far links' * far}" if neighbors else "all pairs"
-        point_graph = PointGraph(found, metric, neighbors, far, approximate, seed)
-        new.fill(point_graph, links=links, read_as=found.read_as)
+    with NewStore(store, None, threads, client, workdir) as new:
+        new.link(table, text, choice, options)
     return new.summary()
 
 
@@ -285,7 +273,7 @@ def exons(
         file = new.enter_context(new.scratch()) / "levels"
         if is_array(probes):
             table = new.read_points(probes, options, choice)
-            whole = TablePart({}, table.features, table.names, table.read_as)
+            whole = TablePart({}, dense(table.features), table.names, table.read_as)
             spool, ids, read_as = spool_probes([whole], "the array", choice, file)
         else:
             with new.files(probes) as (files, name):

@@ -1,58 +1,113 @@
 """Points as a row of features each, and those rows as a column of Parquet."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import scipy.sparse
 
 from sparseap.arrays import Bool, Floats
 from sparseap.errors import InputError
 
+Features = Any
+"""(points, features): an array, or a `csr_array` with sorted columns and no stored zeros."""
+
 
 class Table(NamedTuple):
     ids: Any
-    """An Arrow array, in id order."""
-    features: Floats
-    """(points, features)"""
+    """An Arrow array."""
+    features: Features
     names: list[str]
     """Of the features; empty if they have none."""
     read_as: str
     has_id_column: bool = False
+    columns: Any = None
+    """If asked for, an Arrow table of all columns but the ids and lists of features."""
+
+
+def is_sparse(features: Features) -> bool:
+    return bool(scipy.sparse.issparse(features))
+
+
+def dense(features: Features) -> Floats:
+    array: Floats = features.toarray() if is_sparse(features) else features
+    return array
+
+
+def stacked(parts: Sequence[Features]) -> Features:
+    if len(parts) == 1:
+        return parts[0]
+    return scipy.sparse.vstack(parts, "csr") if is_sparse(parts[0]) else np.concatenate(parts)
 
 
 def from_array(points: Any, name: str, first: int = 0) -> Table:
-    """Single precision stays single. Errors count the rows from `first`."""
+    """Single precision stays single, and sparse stays sparse. Errors count rows from `first`."""
     try:
-        array = np.asarray(points)
+        array = points if is_sparse(points) else np.asarray(points)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"they are of type {array.dtype}")
-        array = np.asarray(array, np.float32 if array.dtype.char in "ef" else np.float64)
+        array = array.astype(np.float32 if array.dtype.char in "ef" else np.float64, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"the points of {name} are not rows of numbers: {error}") from error
-    features = array[:, None] if array.ndim == 1 else array
-    if features.ndim != 2 or not features.size:
+    features = array.reshape(-1, 1) if array.ndim == 1 else array
+    if features.ndim != 2 or 0 in features.shape:
         raise InputError(f"{name} must have a row for each point, not the shape {array.shape}")
-    for row, column in np.argwhere(~np.isfinite(features))[:1]:
-        value = features[row, column]
-        raise InputError(
-            f"{name}: feature {column} is {value} in row {first + row}, counted from 0"
-        )
-    read_as = f"an array of {features.shape[1]:,} features; ids from 0"
-    return Table(pa.array(np.arange(len(features))), features, [], read_as)
+    kind = "an array"
+    if is_sparse(features):
+        features = canonical(features)
+        kind = "a sparse matrix"
+    if not np.isfinite(features.data if is_sparse(features) else features).all():
+        raise _not_finite(features, name, first)
+    read_as = f"{kind} of {features.shape[1]:,} features; ids from 0"
+    return Table(pa.array(np.arange(features.shape[0])), features, [], read_as)
 
 
-def to_lists(features: Floats, present: Bool | None = None) -> Any:
+def canonical(matrix: Any) -> Features:
+    """A copy of a sparse matrix, in which equal points are stored alike."""
+    features = scipy.sparse.csr_array(matrix, copy=True)
+    features.sum_duplicates()
+    features.eliminate_zeros()
+    return features
+
+
+def to_column(features: Features, present: Bool | None = None) -> Any:
     """With `present`, the rows go to the places that it marks, and the others are null."""
     width = features.shape[1]
+    if is_sparse(features):
+        lists = features.indices.astype(np.int32), features.data
+        offsets = features.indptr.astype(np.int64)
+        fields = [pa.LargeListArray.from_arrays(offsets, each) for each in lists]
+        sizes = pa.array(np.full(features.shape[0], width, np.int32))
+        column = pa.StructArray.from_arrays([sizes, *fields], ["size", "indices", "values"])
+        if present is None:
+            return column
+        return column.take(pa.array(np.cumsum(present) - 1, mask=~present))
     if present is None:
         return pa.FixedSizeListArray.from_arrays(features.ravel(), width)
     offsets = np.append(0, np.cumsum(present)) * width
     return pa.LargeListArray.from_arrays(offsets, features.ravel(), mask=pa.array(~present))
 
 
-def from_lists(column: Any) -> Floats:
-    """The rows that are not null, which must be of one length."""
-    lists = column.combine_chunks().drop_null()
-    width = getattr(lists.type, "list_size", None) or len(lists[0])
-    features: Floats = lists.flatten().to_numpy(zero_copy_only=False).reshape(len(lists), width)
-    return features
+def from_column(column: Any) -> Features:
+    """The rows that are not null: at least one, and all of one length."""
+    rows = (column.combine_chunks() if hasattr(column, "chunks") else column).drop_null()
+    if not pa.types.is_struct(rows.type):
+        width = getattr(rows.type, "list_size", None) or len(rows[0])
+        return rows.flatten().to_numpy(zero_copy_only=False).reshape(len(rows), width)
+    sizes, indices, values = rows.flatten()
+    indptr = np.append(0, np.cumsum(indices.value_lengths().to_numpy()))
+    entries = values.flatten().to_numpy().copy(), indices.flatten().to_numpy().copy(), indptr
+    return scipy.sparse.csr_array(entries, (len(rows), sizes[0].as_py()))
+
+
+def _not_finite(features: Features, name: str, first: int) -> InputError:
+    if is_sparse(features):
+        entry = np.isfinite(features.data).argmin()
+        row = np.searchsorted(features.indptr, entry, side="right") - 1
+        column = features.indices[entry]
+    else:
+        row, column = np.argwhere(~np.isfinite(features))[0]
+    return InputError(
+        f"{name}: feature {column} is {features[row, column]} in row {first + row}, counted from 0"
+    )

@@ -46,6 +46,8 @@ class Graph(Protocol):
     space: Space | None
     edge_bytes: int
     """What an edge takes once it is read."""
+    feature_bytes: int
+    """If it was made from points and leaves out pairs: about what the points take. Otherwise 0."""
 
     def ids(self) -> Array:
         """The user's ids, in id order."""

@@ -7,7 +7,7 @@ from sparseap.io.documents import Checksum, Format
 from sparseap.io.files import Location
 from sparseap.io.graph import Space
 
-FORMAT = Format("sparseap-store", 1, "build the store again, or restore the file")
+FORMAT = Format("sparseap-store", 2, "build the store again, or restore the file")
 NAME = "manifest.json"
 UNFINISHED = "_UNFINISHED"
 """A file that stands in for the manifest while a store is being written."""
@@ -26,6 +26,12 @@ class Manifest(NamedTuple):
     has_preference: bool
     chunks: list[ChunkEntry]
     space: Space | None = None
+    has_sparse_features: bool = False
+
+    @property
+    def version(self) -> int:
+        """The oldest that can hold it."""
+        return 2 if self.has_sparse_features else 1
 
 
 def is_store(location: Location) -> bool:
@@ -40,7 +46,10 @@ def is_store(location: Location) -> bool:
 
 
 def write_manifest(store: Location, manifest: Manifest) -> None:
-    FORMAT.write(store / NAME, manifest._asdict())
+    content = manifest._asdict()
+    if manifest.version == 1:
+        del content["has_sparse_features"]
+    FORMAT._replace(version=manifest.version).write(store / NAME, content)
 
 
 def read_manifest(store: Location) -> Manifest:
@@ -54,6 +63,4 @@ def read_manifest(store: Location) -> Manifest:
         for c in content["chunks"]
     ]
     space = Space(**content["space"]) if content.get("space") else None
-    return Manifest(
-        content["id_type"], content["similarity_type"], content["has_preference"], chunks, space
-    )
+    return Manifest(**content | {"chunks": chunks, "space": space})

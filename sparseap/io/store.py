@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sparseap.arrays import Array, Bool, Floats, Int64
+from sparseap.arrays import Array, Bool, Int64
 from sparseap.io.documents import Checksum
-from sparseap.io.features import from_lists
+from sparseap.io.features import Features, from_column, stacked
 from sparseap.io.files import Location
 from sparseap.io.graph import Points
 from sparseap.io.ids import TEXT
@@ -37,6 +37,8 @@ class Store:
         self.has_preference = self.manifest.has_preference
         self.space = self.manifest.space
         self.edge_bytes = 4 + np.dtype(self.manifest.similarity_type).itemsize
+        is_partial = self.space and self.space.metric and self.space.quantiles
+        self.feature_bytes = sum(chunk.points_file.bytes for chunk in chunks) if is_partial else 0
 
     def ids(self) -> Array:
         chunks = range(len(self.manifest.chunks))
@@ -44,12 +46,12 @@ class Store:
         ids: Array = table["id"].to_numpy()[inverse(table["rank"].to_numpy())]
         return ids
 
-    def ids_at(self, positions: Int64) -> Any:
+    def ids_at(self, positions: Array) -> Any:
         """As an Arrow array. The `positions` must rise."""
         ids = self.column_at("id", positions).combine_chunks()
         return ids if pa.types.is_integer(ids.type) else ids.cast(TEXT)
 
-    def column_at(self, name: str, positions: Int64) -> Any:
+    def column_at(self, name: str, positions: Array) -> Any:
         """Of the points files. Only the chunks with some of the rising `positions` are read."""
         cuts = np.searchsorted(positions, self._starts)
         parts = []
@@ -58,16 +60,16 @@ class Store:
             parts += self._table("points", chunk, [name])[name].take(within).chunks
         return pa.chunked_array(parts)
 
-    def features(self, wanted: Bool) -> Floats:
+    def features(self, wanted: Bool) -> Features:
         """Of the points that are marked, both in id order. The store must be made from points."""
         ranks = []
         rows = []
         for chunk in range(len(self.manifest.chunks)):
             table = self._table("points", chunk, ["rank", "features"])
-            table = table.filter(wanted[table["rank"].to_numpy()])
-            ranks.append(table["rank"].to_numpy())
-            rows.append(from_lists(table["features"]))
-        return np.concatenate(rows)[np.argsort(np.concatenate(ranks))]
+            if table := table.filter(wanted[table["rank"].to_numpy()]):
+                ranks.append(table["rank"].to_numpy())
+                rows.append(from_column(table["features"]))
+        return stacked(rows)[np.argsort(np.concatenate(ranks))]
 
     def edge_profile(self) -> tuple[Int64, Int64]:
         return self._starts, self._edges_before

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sparseap.arrays import Floats, Int64
+from sparseap.arrays import Int64
 from sparseap.errors import InputError
 from sparseap.io import manifest
 from sparseap.io.documents import Checksum
-from sparseap.io.features import to_lists
+from sparseap.io.features import Features, is_sparse, to_column
 from sparseap.io.files import DRAFT, Location, writable_folder
 from sparseap.io.graph import Points, Space
 from sparseap.io.manifest import ChunkEntry, Manifest
@@ -31,7 +31,7 @@ class Chunk(NamedTuple):
     ids: Any
     """An array, NumPy's or Arrow's."""
     truth: Int64 | None = None
-    features: Floats | None = None
+    features: Features = None
 
 
 @contextlib.contextmanager
@@ -75,7 +75,7 @@ def write_chunk(store: Location, index: int, chunk: Chunk) -> Manifest:
             "preference": pa.array(points.preference, mask=np.isnan(points.preference)),
             "diagonal": pa.array(points.diagonal, mask=np.isnan(points.diagonal)),
             **({} if truth is None else {"truth": truth}),
-            **({} if features is None else {"features": to_lists(features)}),
+            **({} if features is None else {"features": to_column(features)}),
         }
     )
     edges = {"source": np.repeat(point, degree), "target": rows.columns, "similarity": rows.values}
@@ -92,6 +92,7 @@ def write_chunk(store: Location, index: int, chunk: Chunk) -> Manifest:
         rows.values.dtype.name,
         not np.isnan(points.preference).any(),
         [entry],
+        has_sparse_features=is_sparse(features),
     )
 
 

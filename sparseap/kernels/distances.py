@@ -2,12 +2,16 @@
 
 import numpy as np
 
-from sparseap.arrays import Float64, Int32
+from sparseap.arrays import Float64, Floats, Int32
 from sparseap.kernels.jit import kernel
+from sparseap.kernels.rows import Rows
+
+_RUN = 64
+"""So many scores are compared at once, with vector instructions."""
 
 
 @kernel
-def pair_gaps(one: Float64, rows: Int32, other: Float64, columns: Int32, square: bool) -> Float64:
+def pair_gaps(one: Floats, rows: Int32, other: Floats, columns: Int32, square: bool) -> Float64:
     """For each pair of a row of `one` and a row of `other`, the sum of squared or of absolute
     differences. Unlike |x|^2 - 2xy + |y|^2, that is exact for near points far from the origin.
     """
@@ -18,13 +22,41 @@ def pair_gaps(one: Float64, rows: Int32, other: Float64, columns: Int32, square:
         y = other[columns[e]]
         a = b = c = d = 0.0  # Four sums, so that no addition waits for the one before it.
         for f in range(0, width - 3, 4):
-            a += _term(x[f] - y[f], square)
-            b += _term(x[f + 1] - y[f + 1], square)
-            c += _term(x[f + 2] - y[f + 2], square)
-            d += _term(x[f + 3] - y[f + 3], square)
+            a += _term(np.float64(x[f]) - y[f], square)
+            b += _term(np.float64(x[f + 1]) - y[f + 1], square)
+            c += _term(np.float64(x[f + 2]) - y[f + 2], square)
+            d += _term(np.float64(x[f + 3]) - y[f + 3], square)
         for f in range(width - width % 4, width):
-            a += _term(x[f] - y[f], square)
+            a += _term(np.float64(x[f]) - y[f], square)
         gaps[e] = (a + b) + (c + d)
+    return gaps
+
+
+@kernel
+def sparse_pair_gaps(
+    one: Rows, rows: Int32, other: Rows, columns: Int32, width: int, square: bool
+) -> Float64:
+    """The same for sparse features, which is fastest if equal `rows` are adjacent."""
+    gaps = np.empty(len(rows))
+    x = np.zeros(width)
+    start = stop = 0
+    whole = 0.0
+    for e in range(len(rows)):
+        if e == 0 or rows[e] != rows[e - 1]:
+            for at in range(start, stop):
+                x[one.columns[at]] = 0
+            start = one.indptr[rows[e]]
+            stop = one.indptr[rows[e] + 1]
+            whole = 0.0
+            for at in range(start, stop):
+                x[one.columns[at]] = one.values[at]
+                whole += _term(one.values[at], square)
+        # Where y has all the features that x has, `shared` comes to exactly `whole`.
+        shared = gap = 0.0
+        for at in range(other.indptr[columns[e]], other.indptr[columns[e] + 1]):
+            shared += _term(x[other.columns[at]], square)
+            gap += _term(x[other.columns[at]] - other.values[at], square)
+        gaps[e] = gap + max(0.0, whole - shared)
     return gaps
 
 
@@ -34,20 +66,80 @@ def _term(difference: float, square: bool) -> float:
 
 
 @kernel
-def keep_least(scores: Float64, bias: Float64, first: int, least: Float64, found: Int32) -> None:
-    """Merge `scores` plus each column's `bias` into each row's rising list of the `least`.
+def shortlist(scores: Floats, count: int, slack: Float64, share: float) -> tuple[Int32, Int32]:
+    """The rows and columns of each row's `count` least scores, and of those too close to tell.
 
-    `found` has their columns, which count from `first`. Nearly all fail the first comparison.
+    That is up to the row's `slack` above the last of them, and a `share` of its size.
     """
-    last = least.shape[1] - 1
+    width = scores.shape[1]
+    kept = np.empty(width + 1, np.int32)
+    sizes = np.zeros(len(scores), np.int64)
+    columns = np.empty(2 * count * len(scores) + width, np.int32)
+    total = 0
     for i in range(len(scores)):
-        for k in range(len(bias)):
-            score = scores[i, k] + bias[k]
-            if score < least[i, last]:
-                at = last
-                while at and least[i, at - 1] > score:
-                    least[i, at] = least[i, at - 1]
-                    found[i, at] = found[i, at - 1]
-                    at -= 1
-                least[i, at] = score
-                found[i, at] = first + k
+        row = scores[i]
+        limit = np.inf
+        room = 2 * count
+        size = 0
+        for start in range(0, width, _RUN):
+            run = row[start : start + _RUN]
+            if _any_within(run, limit):
+                for k in range(len(run)):
+                    kept[size] = start + k
+                    size += run[k] <= limit
+            if size > room or start + _RUN >= width:
+                last = _select(row[kept[:size]], count - 1)
+                limit = last + slack[i] + share * abs(last)
+                size = _keep_within(row, limit, kept[:size])
+                room = max(room, 2 * size)
+        if total + size > len(columns):
+            columns = np.concatenate((columns, columns))
+        columns[total : total + size] = kept[:size]
+        sizes[i] = size
+        total += size
+    return np.repeat(np.arange(len(scores), dtype=np.int32), sizes), columns[:total]
+
+
+@kernel
+def _any_within(scores: Floats, limit: float) -> bool:
+    found = False
+    for k in range(len(scores)):
+        found |= scores[k] <= limit
+    return found
+
+
+@kernel
+def _keep_within(scores: Floats, limit: float, kept: Int32) -> int:
+    size = 0
+    for k in kept:
+        kept[size] = k
+        size += scores[k] <= limit
+    return size
+
+
+@kernel
+def _select(values: Floats, place: int) -> float:
+    """The value that sorting would put at `place` (Hoare 1961). It reorders `values`."""
+    low = 0
+    high = len(values)
+    while True:
+        pivot = values[(low + high) // 2]
+        below = low + _partition(values[low:high], pivot, False)
+        if place < below:
+            high = below
+            continue
+        low = below + _partition(values[below:high], pivot, True)
+        if place < low:
+            return float(pivot)
+
+
+@kernel
+def _partition(values: Floats, pivot: float, with_equals: bool) -> int:
+    """Move the values below `pivot` to the front, and count them. It has no branch to guess."""
+    front = 0
+    for at in range(len(values)):
+        value = values[at]
+        values[at] = values[front]
+        values[front] = value
+        front += (value < pivot) | (with_equals & (value == pivot))
+    return front

@@ -25,6 +25,15 @@ def uniform(seed: int, a: int, b: int) -> float:
 
 
 @kernel
+def lots(ranks: Int32, seed: int, turn: int) -> Float64:
+    """A number in [0, 1) for each point, which is new at each turn."""
+    drawn = np.empty(len(ranks))
+    for i in range(len(ranks)):
+        drawn[i] = uniform(seed, turn, ranks[i])
+    return drawn
+
+
+@kernel
 def pair_lots(sources: Int32, targets: Int32) -> Int64:
     """32 random bits for each edge, the same for its reverse."""
     lots = np.empty(len(sources), np.int64)

@@ -1,6 +1,7 @@
 """Rows of edges in CSR form."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,12 @@ def shortened(rows: Rows, ends: Int64) -> Rows:
     indptr = np.append(0, np.cumsum(lengths))
     edges = np.repeat(rows.indptr[:-1] - indptr[:-1], lengths) + np.arange(indptr[-1])
     return Rows(indptr, rows.columns[edges], rows.values[edges])
+
+
+def stacked_rows(parts: Sequence[Rows]) -> Rows:
+    indptrs, columns, values = zip(*parts, strict=True)
+    degree = np.concatenate([np.diff(indptr) for indptr in indptrs])
+    return Rows(np.append(0, np.cumsum(degree)), np.concatenate(columns), np.concatenate(values))
 
 
 @kernel

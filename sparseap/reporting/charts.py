@@ -6,6 +6,7 @@ from sparseap.api.sweep_result import SweepCurve
 from sparseap.arrays import Array
 from sparseap.errors import SparseapError
 from sparseap.reporting.coordinates import Plane
+from sparseap.reporting.measure import Measure
 from sparseap.reporting.similarities import BINS, Histogram
 from sparseap.reporting.sizes import ClusterSizes
 
@@ -70,15 +71,16 @@ def sizes(ax: Axes, sizes: ClusterSizes) -> None:
     _bars(ax, np.histogram(sizes.values, edges, weights=sizes.counts)[0], edges)
 
 
-def similarities(ax: Axes, histogram: Histogram | None) -> None:
+def similarities(ax: Axes, histogram: Histogram | None, measure: Measure) -> None:
+    label = f"{measure.name} to the exemplar{' in' * bool(measure.unit)}{measure.unit}"
     if histogram is None:
-        _dress(ax, "similarity to the exemplar", "members")
+        _dress(ax, label, "members")
         ax.text(0.5, 0.5, "every point is an exemplar", ha="center", transform=ax.transAxes)
         return
-    note = " (the lowest 1% are in the first bar)" * histogram.has_strays
-    _dress(ax, f"similarity{note or ' to the exemplar'}", "members")
+    strays = "highest 1% are in the last" if measure.is_distance else "lowest 1% are in the first"
+    _dress(ax, label + f"\n(the {strays} bar)" * histogram.has_strays, "members")
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    _bars(ax, histogram.counts, histogram.edges)
+    _bars(ax, histogram.counts[:: measure.sign], measure.sign * histogram.edges[:: measure.sign])
 
 
 def sweep(ax: Axes, curve: SweepCurve, clusters: int | None) -> None:

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from sparseap.api.workspace import Workspace
-from sparseap.arrays import Float64, count
+from sparseap.arrays import Float64, Floats, count
 from sparseap.errors import InputError
-from sparseap.io.features import Table
+from sparseap.io.features import Features, Table, dense, is_sparse
 from sparseap.io.ids import positions, to_arrow
+from sparseap.io.readers.points import in_id_order
 from sparseap.io.readers.roles import Choice, is_place
 from sparseap.io.readers.sources import store_at
 from sparseap.io.store import Store
@@ -19,6 +21,7 @@ from sparseap.progress import warn
 
 _SAMPLE = 2000
 """Points that decide a projection."""
+_SPARSE_FEATURES = 256
 
 
 class Plane(NamedTuple):
@@ -27,6 +30,8 @@ class Plane(NamedTuple):
     """(points, 2), and NaN for a point that has none."""
     axes: Sequence[str]
     is_map: bool = False
+    columns: Any = None
+    """If asked for, an Arrow table of the source's other columns, with a row for each point."""
 
 
 def read_plane(
@@ -34,6 +39,7 @@ def read_plane(
     source: Any,
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
+    keeps_columns: bool = False,
     **text: Any,
 ) -> Plane:
     """Rows are matched by id; those that are only numbered, in order."""
@@ -52,8 +58,10 @@ def read_plane(
         table = Table(to_arrow(store.ids()), places, names, "", has_id_column=True)
     else:
         with Workspace(None, None, None) as workspace:
-            choice = Choice(features, id_column, geographic=True)
+            choice = Choice(features, id_column, geographic=True, keeps_columns=keeps_columns)
             table = workspace.read_points(source, TextOptions(**text), choice)
+        table = in_id_order(table, quietly=True)
+    table = table._replace(features=_drawable(table.features))
     if not table.has_id_column:
         if len(table.features) != len(ids):
             raise InputError(
@@ -76,7 +84,18 @@ def read_plane(
     if row.min() < 0:
         warn(f"points without coordinates: {count(row < 0):,}, such as {ids[row.argmin()]}")
     plane = _flat(result, table)
-    return plane._replace(places=np.where(row[:, None] < 0, np.nan, plane.places[row]))
+    return plane._replace(
+        places=np.where(row[:, None] < 0, np.nan, plane.places[row]),
+        columns=None if table.columns is None else table.columns.take(pa.array(row, mask=row < 0)),
+    )
+
+
+def _drawable(features: Features) -> Floats:
+    """Of sparse features, those that are largest overall."""
+    if not is_sparse(features):
+        return dense(features)
+    sizes = features.multiply(features).sum(axis=0)
+    return dense(features[:, np.sort(np.argsort(-sizes)[:_SPARSE_FEATURES])])
 
 
 def _are_row_numbers(ids: Any) -> bool:
@@ -88,6 +107,10 @@ def _are_row_numbers(ids: Any) -> bool:
 
 
 def _flat(result: Labelling, table: Table) -> Plane:
+    return _projected(result, table)._replace(columns=table.columns)
+
+
+def _projected(result: Labelling, table: Table) -> Plane:
     features = table.features
     names = table.names
     if is_place(names):

@@ -36,9 +36,9 @@ def render(template: str, run: Run, **more: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": _number, "coded": _coded, "printable": printable}
-    known = {name: run.summary.get(name) for name in _FIGURES}
-    figures = {k.replace("_", " "): v for k, v in known.items() if v is not None}
-    given = {"run": run, "figures": figures, "options": spelled(run.options), "strays": STRAYS}
+    measure = run.measure
+    environment.filters["measured"] = lambda value: _number(measure.sign * value) + measure.unit
+    given = {"run": run, "figures": _figures(run), "options": spelled(run.options), "strays": STRAYS}
     return environment.get_template(template).render(given | more)
 
 
@@ -46,6 +46,19 @@ def for_notebook(result: Labelling) -> str:
     digest = digest_of(as_source(result), _NOTEBOOK_ROWS)
     run = digest.census.run
     return render("notebook.html", run, verdict=judge(run), rows=digest.rows)
+
+
+def _figures(run: Run) -> dict[str, str]:
+    summary = run.summary
+    known = {name: value for name in _FIGURES if (value := summary.get(name)) is not None}
+    figures = {name.replace("_", " "): _number(value, 7) for name, value in known.items()}
+    name, sign, unit = run.measure
+    if run.measure.is_distance and (members := summary["points"] - summary["clusters"]):
+        del figures["data similarity"]
+        total = sign * summary["data_similarity"]
+        figures[f"total {name}"] = _number(total, 7) + unit
+        figures[f"mean {name}"] = _number(total / members) + unit
+    return figures
 
 
 def _number(value: float, digits: int = 4) -> str:

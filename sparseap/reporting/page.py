@@ -69,9 +69,10 @@ def _charts(digest: Digest, curve: SweepCurve | None) -> Iterator[_Chart]:
     if sizes.singletons:
         caption += f" Points that stand alone: {sizes.singletons:,}."
     yield _Chart("Cluster sizes", caption, _svg(charts.sizes, sizes))
-    caption = "Members on the left are served badly, and may be outliers."
-    histogram = _svg(charts.similarities, digest.similarities)
-    yield _Chart("Similarity to the exemplar", caption, histogram)
+    side = "right" if run.measure.is_distance else "left"
+    caption = f"Members on the {side} are served badly, and may be outliers."
+    histogram = _svg(charts.similarities, digest.similarities, run.measure)
+    yield _Chart(f"{run.measure.name.capitalize()} to the exemplar", caption, histogram)
     if curve is not None:
         caption = "A plateau, where the count holds, suggests a structure in the data."
         yield _Chart("Clusters by preference", caption, _svg(charts.sweep, curve, census.clusters))

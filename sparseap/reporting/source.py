@@ -14,6 +14,7 @@ from sparseap.io.runs import saved_table
 from sparseap.io.runs.output import RESULT
 from sparseap.io.runs.results import ResultPart, open_result, read_about, result_parts
 from sparseap.labelling import Labelling
+from sparseap.reporting.measure import Measure, measure_of
 from sparseap.result import Result
 
 
@@ -24,6 +25,7 @@ class Run(NamedTuple):
     options: dict[str, Any]
     history: dict[str, Array]
     warnings: list[str]
+    measure: Measure = Measure()
 
 
 class ResultSource(NamedTuple):
@@ -43,14 +45,17 @@ def as_source(result: Labelling | PathLike, encoding: str | None = None) -> Resu
     table = open_result(file, encoding)
     run = None
     if about.get("format") == RESULT["format"]:
-        run = Run(about["summary"], about["options"], history_of(about), about["warnings"])
+        measure = measure_of(about.get("metric"))
+        history = history_of(about)
+        run = Run(about["summary"], about["options"], history, about["warnings"], measure)
     return ResultSource(str(file), functools.partial(result_parts, table), run)
 
 
 def _from_memory(result: Labelling) -> ResultSource:
     run = None
     if isinstance(result, Result):
-        run = Run(result.summary(), result.options, result.history, result.warnings)
+        measure = measure_of(result.metric)
+        run = Run(result.summary(), result.options, result.history, result.warnings, measure)
     return ResultSource("the labelling", functools.partial(_slices, result), run)
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparseap.engine.stopping import DAMPINGS, window
+from sparseap.options import STORED_EDGES
 from sparseap.reporting.source import Run
 from sparseap.wording import percent
 
@@ -62,7 +63,7 @@ def judge(run: Run, plateaus: list[int] | None = None) -> Assessment:
     if has_members and options["refine"] in ("none", "medoids") and (gap is None or gap > _CLOSE):
         steps.append('`refine="search"` often finds a higher net similarity.')
     if has_members and "upper_bound" not in summary:
-        steps.append("`bound=True` proves how far from the best possible the result can be.")
+        steps.append("`bound=True` proves how much better any result could be.")
     return Assessment(mood, headline, findings, steps)
 
 
@@ -89,13 +90,20 @@ def _other_counts(summary: dict[str, Any]) -> str:
 def _proof(summary: dict[str, Any]) -> list[str]:
     if "upper_bound" not in summary:
         return []
-    if summary["upper_bound"] == summary["net_similarity"]:
+    gap = summary["gap"]
+    is_closed = summary["upper_bound"] == summary["net_similarity"]
+    most = f"{summary['upper_bound']:,.6g}"
+    if summary["bound_scope"] == STORED_EDGES:
+        beyond = f"reach no more than {most}" if gap is None else f"gain {percent(gap)} at most"
+        return [
+            f"On the stored edges, another clustering can {'gain nothing' if is_closed else beyond}.",
+            "The bound does not cover the pairs that were left out, which may allow better.",
+        ]
+    if is_closed:
         return ["This is proven to be the optimum."]
-    if summary["gap"] is None:
-        return [f"No clustering has a net similarity above {summary['upper_bound']:,.6g}."]
-    return [
-        f"Its net similarity is proven to be within {percent(summary['gap'])} of the best possible."
-    ]
+    if gap is None:
+        return [f"No clustering has a net similarity above {most}."]
+    return [f"It is proven to be within {percent(gap)} of the best possible."]
 
 
 def _diagnose(run: Run) -> tuple[str, str]:

@@ -5,6 +5,7 @@ points that its rows refer to. So an array has a value either for each point of 
 each of its columns.
 """
 
+import copy
 import functools
 import threading
 from collections import defaultdict
@@ -69,7 +70,8 @@ class _Outline(NamedTuple):
 
 
 class Blocks(Resident):
-    """Only `map`, `sum`, `spread`, `reduce`, `all_reduce` and `route` need a stage."""
+    """Only `map`, `sum`, `spread`, `reduce`, `all_reduce`, `route` and `with_rows`
+    need a stage."""
 
     exchange: Exchange
 
@@ -79,7 +81,21 @@ class Blocks(Resident):
         self.plan = plan
         self.starts = View(int, View(np.take, plan.boundaries[:-1], BLOCK))
         self.stops = View(int, View(np.take, plan.boundaries[1:], BLOCK))
-        self._loaded = Cached(View(_load, runtime, graph, plan, BLOCK))
+        self._hold(Cached(View(_load, runtime, graph, plan, BLOCK)))
+        runtime.seat(plan.least, plan.most, self._connect)
+
+    def with_rows(self, rows: PerBlock[Rows]) -> "Blocks":
+        """Within a stage, and for it alone: the same points with other edges.
+
+        The columns of `rows` are positions in the graph, and are changed in place.
+        """
+        other = copy.copy(self)
+        other._hold(Cached(View(_numbered, self.runtime, self.plan, BLOCK, rows, self.points)))
+        other._connect()
+        return other
+
+    def _hold(self, loaded: Cached[_Loaded]) -> None:
+        self._loaded = loaded
         self._outlines = self.cached(_outline, self._loaded)
 
         self.rows: PerBlock[Rows] = self._loaded.field("rows")
@@ -90,7 +106,6 @@ class Blocks(Resident):
         """The similarities at the two ends of each row; minus infinity if it is empty."""
         self.ranks = State[Int32]()
         """Of each column, its position in id order. Unlike other state, this is always there."""
-        runtime.seat(plan.least, plan.most, self._connect)
 
     @property
     def host(self) -> Host:
@@ -126,7 +141,7 @@ class Blocks(Resident):
             sums[thread] = view[block] + sums.get(thread, 0)
 
         self.map(add, BLOCK)
-        return np.sum(self.host.ask_hosts(np.sum, list(sums.values()), 0), axis=0)  # type: ignore[no-any-return]
+        return cast(Array, sum(self.host.ask_hosts(sum, list(sums.values()))))
 
     def spread(self, values: PerBlock[Array]) -> PerBlock[Array]:
         """From a value for each point to one for each column."""
@@ -196,8 +211,12 @@ class Blocks(Resident):
 
 def _load(host: Host, graph: Graph, plan: Plan, block: int) -> _Loaded:
     start, stop = map(int, plan.boundaries[block : block + 2])
-    rows, points = graph.read(start, stop)
-    halo = number_locally(rows.columns, start, stop, np.zeros(graph.n_points, np.int32))
+    return _numbered(host, plan, block, *graph.read(start, stop))
+
+
+def _numbered(host: Host, plan: Plan, block: int, rows: Rows, points: Points) -> _Loaded:
+    start, stop = map(int, plan.boundaries[block : block + 2])
+    halo = number_locally(rows.columns, start, stop, np.zeros(plan.boundaries[-1], np.int32))
     spare = plan.spare * np.diff(plan.boundaries)[host.blocks].sum()
     return host.pager.keep(_Loaded(host.pager.keep(rows, spare), points, halo.copy()))
 

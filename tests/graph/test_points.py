@@ -7,11 +7,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from scipy.spatial.distance import cdist, pdist
-from sklearn.metrics.pairwise import haversine_distances
+import scipy.sparse
+from scipy.spatial.distance import pdist
 
 import sparseap
 from tests.graphs import from_points, stored_edges
+from tests.points import METRICS, distances, scattered
 
 LINE = np.array([0, 1, 2, 10, 11, 12])
 
@@ -28,33 +29,15 @@ def linked(tmp_path):
     return run
 
 
-def distances(points, metric):
-    if metric == "haversine":
-        return 6371 * haversine_distances(np.radians(points))
-    return cdist(points, points, "cityblock" if metric == "manhattan" else metric)
-
-
 def nearest(points, metric, count):
     between = distances(points, metric) + np.diag(np.full(len(points), np.inf))
     return {(i, k): -row[k] for i, row in enumerate(between) for k in np.argsort(row)[:count]}
 
 
 @pytest.mark.parametrize("neighbors", [None, 7])
-@pytest.mark.parametrize(
-    ("metric", "width"),
-    [
-        ("haversine", 2),
-        *[
-            (metric, width)
-            for metric in ("sqeuclidean", "euclidean", "manhattan", "cosine", "correlation")
-            for width in (3, 21)
-        ],
-    ],
-)
-def test_edges_against_scipy(metric, width, neighbors, linked, small_pieces, monkeypatch):
-    monkeypatch.setattr("sparseap.similarity.nearest._ROWS", 16)
-    monkeypatch.setattr("sparseap.similarity.nearest._COLUMNS", 5)
-    points = np.random.default_rng(width).uniform(-90, 90, (50, width)) * ([1] * (width - 1) + [2])
+@pytest.mark.parametrize(("metric", "width"), METRICS)
+def test_edges_against_scipy(metric, width, neighbors, linked, small_pieces):
+    points = scattered(50, width)
     expected = nearest(points, metric, neighbors or 49)
     assert linked(points, metric=metric, neighbors=neighbors) == pytest.approx(expected)
 
@@ -62,30 +45,6 @@ def test_edges_against_scipy(metric, width, neighbors, linked, small_pieces, mon
 def test_points_far_from_the_origin_keep_their_digits(linked):
     points = 1e9 + np.random.default_rng(0).normal(size=(60, 12))
     assert linked(points, neighbors=3) == pytest.approx(nearest(points, "sqeuclidean", 3))
-
-
-@pytest.mark.slow
-def test_approximate_neighbors_are_nearly_all_the_true_ones(linked):
-    points = np.random.default_rng(0).normal(size=(1500, 12))
-    edges, true = linked(points, neighbors=10, approximate=True), nearest(points, "sqeuclidean", 10)
-    shared = edges.keys() & true.keys()
-    assert len(edges) == len(true) < len(shared) / 0.95
-    assert [edges[pair] for pair in shared] == pytest.approx([true[pair] for pair in shared])
-
-
-def test_a_flawless_approximation_gives_the_exact_graph(linked, tmp_path, monkeypatch):
-    """All around pynndescent, which takes too long to compile for every run of the tests."""
-    asked = []
-
-    def flawless(places, count, *_):
-        asked.append(len(places))
-        return np.argsort(cdist(places, places))[:, :count].astype(np.int32)
-
-    monkeypatch.setattr("sparseap.similarity.points.approximate_neighbors", flawless)
-    points = np.random.default_rng(0).normal(size=(400, 3))[np.arange(450) % 400]
-    sparseap.graph.points(points, tmp_path / "exact", neighbors=5, far=True)
-    edges = linked(points, neighbors=5, far=True, approximate=True)
-    assert (edges, asked) == (stored_edges(tmp_path / "exact"), [400])
 
 
 def test_copies_of_a_point_are_not_each_others_only_neighbors(linked, tmp_path):
@@ -111,10 +70,11 @@ def test_quantiles_are_those_of_all_pairs(linked, tmp_path):
 
 
 @pytest.mark.parametrize("clusters", [1, 4])
-def test_far_links_allow_few_clusters(clusters, linked, tmp_path):
+def test_far_links_allow_few_clusters(clusters, linked):
     points = np.random.default_rng(0).uniform(size=(1500, 2))
-    linked(points, neighbors=10, far=True)
-    result = sparseap.cluster(tmp_path / "store", n_clusters=clusters)
+    edges = linked(points, neighbors=10, far=True)
+    stored = scipy.sparse.coo_array((list(edges.values()), np.transpose(list(edges))))
+    result = sparseap.cluster(stored, n_clusters=clusters)
     dense = sparseap.cluster(
         from_points(points), n_clusters=clusters, init="random", refine="search", shakes=0
     )
@@ -123,7 +83,7 @@ def test_far_links_allow_few_clusters(clusters, linked, tmp_path):
 
 
 def test_many_points_get_neighbors_and_far_links(linked, monkeypatch):
-    monkeypatch.setattr("sparseap.graph._tables.ALL_PAIRS", 100)
+    monkeypatch.setattr("sparseap.options.ALL_PAIRS", 100)
     points = np.random.default_rng(0).normal(size=(300, 2))
     assert linked(points).keys() > nearest(points, "sqeuclidean", 30).keys()
     assert linked.summary["links"] == "30 neighbours and far links"
@@ -157,6 +117,7 @@ def test_workers_build_the_same_store(client, tmp_path, small_pieces):
         ("0\n5\n", {}, (0, 1)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the points are sorted by id")
 def test_two_points_in_text(text, options, ids, linked):
     assert linked(text, **options) == {ids: -25, ids[::-1]: -25}
 
@@ -171,6 +132,7 @@ def test_a_bad_cell_in_a_data_frame_drops_no_feature(linked):
         linked(pd.DataFrame({"x": [1, 2, 3], "y": ["2.5", "?", "4.5"]}))
 
 
+@pytest.mark.filterwarnings("ignore:the points are sorted by id")
 def test_parquet_arrays_and_data_frames(tmp_path):
     points, names = np.array([[3, 4], [0, 0]], np.float32), ["b", "a"]
     np.save(tmp_path / "points.npy", points)

@@ -14,6 +14,7 @@ from playwright.sync_api import sync_playwright
 
 import sparseap
 from tests.graphs import blobs, from_points, to_table
+from tests.paths import SAMPLES
 
 ATTACK = "<script>alert(1)</script>"
 POINTS = np.array([[0, 0], [20, 0], [0, 20]])[np.arange(30) % 3] + np.random.default_rng(0).normal(
@@ -200,3 +201,50 @@ def test_without_matplotlib_the_error_names_the_remedy(result, command, monkeypa
     for name in "charts", "page":
         monkeypatch.delitem(sys.modules, f"sparseap.reporting.{name}", raising=False)
     assert "pip install matplotlib" in command("report", "result.parquet").err
+
+
+def test_a_bound_on_stored_edges_is_never_called_the_best_possible(command, words):
+    rows = np.random.default_rng(0).integers(3, size=(40, 6))
+    for neighbors, scope in (None, "all pairs"), (8, "stored edges"):
+        sparseap.graph.categories(rows, scope, neighbors=neighbors)
+        printed = command("cluster", scope, "--preference", 1, "--bound", "-o", "out.parquet").out
+        assert sparseap.load("out.parquet").bound_scope == scope
+        for text in printed, command("info", "out.parquet").out, words("out.parquet"):
+            assert ("best possible" in text) == (neighbors is None)
+            assert ("stored edges" in text) == (neighbors is not None)
+
+
+def test_a_bound_of_the_first_release_claims_only_what_is_sure():
+    """It was made from 21 points with 3 neighbours each."""
+    assert sparseap.info(SAMPLES / "result-1-bound.parquet")["bound_scope"] == "stored edges"
+    assert sparseap.load(SAMPLES / "result-1-bound.parquet").bound_scope == "stored edges"
+
+
+TOWNS = "id,town,lat,lon\n9,Toledo,0,1\n3,Toledo,0,0\n5,<b>,0,2\n1,,0,90\n"
+ONE_DEGREE = "111.2\N{NO-BREAK SPACE}km"
+
+
+@pytest.mark.parametrize("way", ["result", "result as text", "coordinates", "array"])
+def test_points_have_distances_and_names(way, command, words):
+    Path("towns.csv").write_text(TOWNS)
+    output = "out.csv" if way == "result as text" else "out.parquet"
+    command("cluster-points", "towns.csv", "--metric", "haversine", "--clusters", 2, "-o", output)
+    if way == "coordinates":
+        page = words(sparseap.load(output), coordinates="towns.csv", names="Town")
+    else:
+        page = words(output, names=["Toledo", "Toledo", "<b>", None] if way == "array" else "town")
+    assert re.findall(r"<bdi>(.*?)</bdi>", page) == ["Toledo #9", "Toledo #3", "&lt;b&gt; #5", "1"]
+    if way != "result as text":
+        assert f"<dt>mean distance</dt><dd>{ONE_DEGREE}</dd>" in page
+        assert f"<small>({ONE_DEGREE})</small>" in page
+        assert "mean similarity" not in page
+
+
+def test_names_that_cannot_be_found(words, result, tmp_path):
+    result.save(tmp_path / "out.parquet")
+    with pytest.raises(sparseap.InputError, match="has no column 'town'; its columns are id"):
+        words(tmp_path / "out.parquet", names="town")
+    with pytest.raises(sparseap.InputError, match="give a table that has it"):
+        words(result, names="town")
+    with pytest.raises(sparseap.InputError, match="2 `names` for 30 points"):
+        words(result, names=["a", "b"])

@@ -3,8 +3,6 @@
 As in local search, every host has the whole clustering, and makes the same moves.
 """
 
-import dataclasses
-
 import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, count
@@ -37,7 +35,7 @@ def finish(ordinary: Labels, options: Options) -> Labels:
     report("Giving every exemplar a member")
     choices = State[Choices]()
     exemplars = _finish(ordinary, options, choices)
-    return dataclasses.replace(ordinary, exemplars=exemplars, choices=choices)
+    return label(ordinary.problem, ordinary.preference, exemplars, ordinary.beliefs, choices)
 
 
 @stage
@@ -79,7 +77,7 @@ def _believed(ordinary: Labels, counted: Problem) -> Labels | None:
         return None
     marked = blocks.marked_columns(exemplars)
     choices = blocks.map(_favourites, blocks.rows, ordinary.preference, marked, logs.field("edges"))
-    return dataclasses.replace(ordinary, exemplars=exemplars, choices=choices)
+    return label(ordinary.problem, ordinary.preference, exemplars, ordinary.beliefs, choices)
 
 
 def _favourites(rows: Rows, preference: Float64, exemplar: Bool, beliefs: Float64) -> Choices:

@@ -11,7 +11,7 @@ from sparseap.engine.problem import Problem, covering
 from sparseap.engine.propagation import Decisions, Propagation
 from sparseap.engine.refine import refining, solver
 from sparseap.engine.refine.bound import prove
-from sparseap.engine.refine.descent import Descent
+from sparseap.engine.refine.descent import resize
 from sparseap.engine.refine.finishing import cover, total_cost
 from sparseap.engine.refine.search import search
 from sparseap.errors import InputError
@@ -79,10 +79,11 @@ def best_of_starts(
         if options.restarts > 1:
             report(f"Start {restart + 1:,} of {options.restarts:,}")
         exemplars = start or _draw(problem, clusters, restart)
-        exemplars = _resize(problem, cover(problem, exemplars).exemplars, clusters)
-        if exemplars.count > clusters:
+        exemplars = resize(problem, cover(problem, exemplars).exemplars, clusters)
+        # Points can do with any number, once the graph follows the answer.
+        if exemplars.count > clusters and not problem.blocks.graph.feature_bytes:
             exemplars, floor = _fewest(covering(problem), exemplars, clusters, options, checkpoints)
-            exemplars = _resize(problem, exemplars, clusters)
+            exemplars = resize(problem, exemplars, clusters)
             fewest = max(fewest, floor)
         decisions = Decisions(exemplars, exemplars.cleared())
         exemplars = refining.improve(problem, decisions, options, checkpoints)
@@ -115,14 +116,6 @@ def _draw(problem: Problem, clusters: int, restart: int) -> Marks:
     size = max(0, clusters - problem.fixed.count)
     exemplar[np.random.default_rng([problem.seed, restart]).choice(free, size, False)] = True
     return blocks.marks(blocks.deal(exemplar))
-
-
-@stage
-def _resize(problem: Problem, exemplars: Marks, clusters: int) -> Marks:
-    blocks = problem.blocks
-    descent = Descent(problem, blocks.assemble(exemplars))
-    descent.resize(clusters)
-    return blocks.marks(blocks.deal(descent.exemplar))
 
 
 def _fewest(

@@ -11,13 +11,16 @@ from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.driver import propagate
 from sparseap.engine.labels import Labels, label
 from sparseap.engine.memory import load_blocks
+from sparseap.engine.points.cloud import Cloud
+from sparseap.engine.points.following import follow
 from sparseap.engine.preference.shifts import Shifts
 from sparseap.engine.problem import make_problem, resolve_preference
 from sparseap.engine.refine import refining
 from sparseap.io.graph import Graph
 from sparseap.io.preferences import Preference
 from sparseap.options import Options
-from sparseap.runtime.base import Runtime
+from sparseap.runtime.base import Runtime, despite_losses
+from sparseap.runtime.per_block import Marks
 
 T = TypeVar("T")
 
@@ -55,17 +58,27 @@ def run(
     shifts = Shifts(blocks, resolve_preference(blocks, preference))
     lowest, highest = shifts.range()
     grid = _grid(shifts, lowest, highest, wanted) if isinstance(wanted, int) else wanted
+    cloud = Cloud.behind(blocks)
     steps: list[Step[T]] = []
     for shift in grid.tolist():
         shifts.announce(shift, checkpoints, is_first=not steps)
         problem = make_problem(blocks, shifts.apply(shift), options.seed)
         decisions, monitor, _ = propagate(problem, options, checkpoints, probing=True)
         exemplars = refining.improve(problem, decisions, options, checkpoints)
-        measured = measure(label(problem, problem.preference, exemplars))
+        if cloud:
+            exemplars = follow(cloud, problem, exemplars, options, checkpoints)
+        measured = _measured(measure, cloud.label if cloud else label, problem, exemplars)
         steps.append(Step(shift, exemplars.count, monitor.converged, measured))
         if isinstance(wanted, int) and _is_spent(steps):
             break
     return Steps(steps, lowest, highest, shifts.shared)
+
+
+@despite_losses
+def _measured(
+    measure: Callable[[Labels], T], label: Callable[..., Labels], problem: Problem, exemplars: Marks
+) -> T:
+    return measure(label(problem, problem.preference, exemplars))
 
 
 def spaced(top: float, least: float, most: float, size: int) -> Float64:

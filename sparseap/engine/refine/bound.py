@@ -8,8 +8,9 @@ import numpy as np
 from sparseap.arrays import Bool, Float64, Int32, Int64
 from sparseap.engine.checkpoints import Checkpoints, Series
 from sparseap.engine.labels import Scores, choose
-from sparseap.engine.problem import Problem
+from sparseap.engine.problem import Problem, make_problem
 from sparseap.engine.refine.finishing import Gains, find_gains, total_cost
+from sparseap.engine.refine.proposals import Survey
 from sparseap.io.files import Location
 from sparseap.io.runs.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.kernels.costs import Costs
@@ -20,9 +21,9 @@ from sparseap.kernels.rows import Rows
 from sparseap.progress import report
 from sparseap.runtime.base import despite_losses
 from sparseap.runtime.blocks import stage
-from sparseap.runtime.per_block import Marks, PerBlock, State
+from sparseap.runtime.per_block import Marks, PerBlock, State, View
 
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 """More than the relative error of NumPy's pairwise sum of 2^31 rounded numbers."""
 
 _MOST_STEPS = 1000
@@ -54,7 +55,7 @@ class Proof(NamedTuple):
     """Whether the solver has shown that none is higher at all."""
 
     def upper_bound(self, scores: Scores) -> float:
-        margin = 0 if self.optimal else self.shortfall + _ROUNDING * scores.magnitude
+        margin = 0 if self.optimal else self.shortfall + ROUNDING * scores.magnitude
         return scores.net_similarity + margin
 
 
@@ -148,8 +149,29 @@ class _Ascent:
         return sum(values), sum(openings)
 
 
-def gap(value: float, upper_bound: float | None) -> float | None:
-    return None if upper_bound is None or not value else (upper_bound - value) / abs(value)
+def gap(value: float, upper_bound: float | None, size: float | None = None) -> float | None:
+    """As a share of `size`, which by default is the value."""
+    size = value if size is None else size
+    return None if upper_bound is None or not size else (upper_bound - value) / abs(size)
+
+
+def balanced(problem: Problem, exemplars: Marks) -> Problem:
+    """Where the clusters are counted, all preferences may move together without changing the best
+    clustering. The prices are easiest to find if neither an add nor a drop would then gain.
+    """
+    if not problem.counted:
+        return problem
+    preference = View(np.subtract, problem.preference, _imbalance(problem, exemplars))
+    return make_problem(problem.blocks, preference, problem.seed, counted=True)
+
+
+@stage
+def _imbalance(problem: Problem, exemplars: Marks) -> float:
+    add, drop = Survey(problem, problem.blocks.assemble(exemplars)).best_gains()
+    forbidden = -problem.penalty * problem.resolution / 2
+    if add <= forbidden:
+        return 0
+    return (add if drop <= forbidden else (add - drop) / 2) / problem.resolution * problem.scale
 
 
 def prove(problem: Problem, exemplars: Marks, checkpoints: Checkpoints) -> Bound:
@@ -182,7 +204,7 @@ def shortfall(problem: Problem, exemplars: Marks, floor: int) -> float:
     shares = zip(*blocks.collect(_losses, *state, blocks.best), strict=True)
     losses, magnitude = (to_float(sum(each)) for each in shares)
     least = problem.scale * ((floor - 2 * n) / problem.resolution - n * TIE)
-    return losses - least + _ROUNDING * (magnitude + abs(least))
+    return losses - least + ROUNDING * (magnitude + abs(least))
 
 
 def _losses(

@@ -13,6 +13,8 @@ from sparseap.engine.problem import Problem
 from sparseap.engine.refine.parts import Parts, profitable, split, sums
 from sparseap.engine.refine.proposals import Floors, Survey
 from sparseap.kernels.refine.swaps import Moves, pick
+from sparseap.runtime.blocks import stage
+from sparseap.runtime.per_block import Marks
 
 
 class Descent:
@@ -105,6 +107,15 @@ class Descent:
         resting = self.resting
         self.resting = np.zeros_like(self.resting)
         return bool(resting.any())
+
+
+@stage
+def resize(problem: Problem, exemplars: Marks, clusters: int) -> Marks:
+    """As near to so many `clusters` as the edges allow."""
+    blocks = problem.blocks
+    descent = Descent(problem, blocks.assemble(exemplars))
+    descent.resize(clusters)
+    return blocks.marks(blocks.deal(descent.exemplar))
 
 
 def _take(moves: Moves, which: Int64 | Bool | slice) -> Moves:

@@ -38,7 +38,7 @@ def settle(problem: Problem, decisions: Decisions) -> Decisions:
 def cover(problem: Problem, exemplar: PerBlock[Bool]) -> Decisions:
     """Those exemplars, as far as they may be, and as many more as it takes to serve every point."""
     blocks = problem.blocks
-    exemplar = blocks.map(_allowed, problem.costs, exemplar)
+    exemplar = blocks.map(allowed, problem.costs, exemplar)
     exemplar, undecided = add_and_drop(problem, exemplar, View(np.zeros_like, exemplar), False)
     return Decisions(blocks.marks(exemplar), blocks.marks(undecided))
 
@@ -79,7 +79,7 @@ def total_cost(problem: Problem, exemplars: Marks) -> int:
     return sum(blocks.collect(_total_cost, problem.rows, problem.costs, marked))
 
 
-def _allowed(costs: Costs, exemplar: Bool) -> Bool:
+def allowed(costs: Costs, exemplar: Bool) -> Bool:
     return (exemplar | costs.fixed) & ~costs.barred
 
 

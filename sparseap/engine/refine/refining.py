@@ -4,12 +4,14 @@ from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.problem import Problem
 from sparseap.engine.propagation import Decisions
 from sparseap.engine.refine import solver
-from sparseap.engine.refine.bound import Proof, prove, shortfall
+from sparseap.engine.refine.bound import Proof, balanced, prove, shortfall
 from sparseap.engine.refine.medoids import recentre
 from sparseap.engine.refine.search import search
 from sparseap.options import Options
 from sparseap.progress import warn
 from sparseap.runtime.per_block import Marks
+
+NOT_OPTIMAL = "the result is the best that was found, and may not be the optimum"
 
 
 def improve(
@@ -19,9 +21,9 @@ def improve(
     if options.refine == "none":
         return decisions.exemplars
     exemplars = recentre(problem, decisions)
-    return (
-        search(problem, exemplars, options.shakes, checkpoints) if options.searches else exemplars
-    )
+    # A graph that follows the answer is searched then, unless the solver needs a good start now.
+    searches = options.refine == "exact" if problem.blocks.graph.feature_bytes else options.searches
+    return search(problem, exemplars, options.shakes, checkpoints) if searches else exemplars
 
 
 def conclude(
@@ -30,10 +32,11 @@ def conclude(
     """Solve exactly, and prove how good the result is, as far as `options` ask for either."""
     if not options.bound and options.refine != "exact":
         return exemplars, None
+    problem = balanced(problem, exemplars)
     bound = prove(problem, exemplars, checkpoints)
     if options.refine == "exact":
         exemplars, why_not = solver.solve(problem, exemplars, bound, options.time_limit)
         if why_not is None:
             return exemplars, Proof(0.0, optimal=True)
-        warn(f"the result is the best that was found, and may not be the optimum: {why_not}")
+        warn(f"{NOT_OPTIMAL}: {why_not}")
     return exemplars, Proof(shortfall(problem, exemplars, bound.floor), optimal=False)

@@ -43,12 +43,22 @@ class Npy:
             raise InputError(f"{file} must hold an array of real numbers, not of {self.dtype}")
         self.size = math.prod(self.shape)
 
-    def runs(self) -> Iterator[Array]:
-        for done in range(0, self.size, edge_list.PART_EDGES):
-            wanted = min(edge_list.PART_EDGES, self.size - done) * self.dtype.itemsize
+    def runs(self, length: int | None = None) -> Iterator[Array]:
+        length = length or edge_list.PART_EDGES
+        for done in range(0, self.size, length):
+            wanted = min(length, self.size - done) * self.dtype.itemsize
             if len(data := self._stream.read(wanted)) < wanted:
                 raise damaged(self._file, f"it ends before the {self.size:,} numbers it declares")
             yield np.frombuffer(data, self.dtype)
+
+    def in_rows(self) -> Iterator[Array]:
+        """Some rows at a time, if that is how a table is stored; or else all at once."""
+        if self.by_column or len(self.shape) != 2 or not self.size:
+            yield self.whole()
+            return
+        width = self.shape[1]
+        for run in self.runs(max(1, edge_list.PART_EDGES // width) * width):
+            yield run.reshape(-1, width)
 
     def whole(self) -> Array:
         flat = np.concatenate([np.zeros(0, self.dtype), *self.runs()])
@@ -128,9 +138,24 @@ def read_npz(file: Location, options: ReadOptions) -> EdgeList:
         if len(names) == 1 and names[0].endswith(".npy"):
             array = Npy(file, archive.open(names[0]))
             return _edge_list(file, options, names[0], array.shape, array.size, "a NumPy array")
+    raise _no_matrix(file, names, "one matrix")
+
+
+def read_sparse(file: Location) -> Any:
+    """A whole matrix of any shape, as `scipy.sparse.save_npz` writes it."""
+    with _archive(file) as archive:
+        if "format.npy" not in archive.namelist():
+            raise _no_matrix(file, archive.namelist(), "a sparse matrix")
+        matrix = _load(file)
+        if hasattr(matrix, "check_format"):
+            matrix.check_format()
+        return matrix
+
+
+def _no_matrix(file: Location, names: list[str], wanted: str) -> InputError:
     if {"xl/workbook.xml", "content.xml"} & set(names):
-        raise InputError(f"{file} is a workbook: save its sheet as CSV")
-    raise InputError(f"{file} is a zip archive, but not of one matrix: unpack it")
+        return InputError(f"{file} is a workbook: save its sheet as CSV")
+    return InputError(f"{file} is a zip archive, but not of {wanted}: unpack it")
 
 
 def damaged(file: Location, why: object) -> InputError:

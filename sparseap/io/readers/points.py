@@ -1,4 +1,4 @@
-"""A table of points, with a row of features for each: text, Parquet or .npy."""
+"""A table of points, with a row of features for each: text, Parquet, .npy or .npz."""
 
 import functools
 import math
@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparseap.arrays import Array
+from sparseap.arrays import Array, Int64
 from sparseap.errors import InputError
 from sparseap.io.compression import first_bytes, open_bytes
-from sparseap.io.features import Table, from_array, from_lists
+from sparseap.io.features import Features, Table, from_array, from_column, is_sparse, stacked
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, id_order, integers_if_exact
-from sparseap.io.readers.arrays import NPY_MAGIC, Npy
+from sparseap.io.readers.arrays import NPY_MAGIC, ZIP_MAGIC, Npy, read_sparse
 from sparseap.io.readers.columns import find_columns, key
 from sparseap.io.readers.parquet import is_parquet, open_parquet, title
 from sparseap.io.readers.roles import Choice, Roles, assign_roles, genomic_labels, guess_ids
@@ -26,8 +26,10 @@ from sparseap.io.text.lines import Stretch, heeded
 from sparseap.io.text.sample import Names, Sample, column_names, is_numbering, take_sample
 from sparseap.options import TextOptions
 from sparseap.progress import warn
+from sparseap.wording import is_in_shell
 
 BATCH_ROWS = 1 << 16
+_BATCH_NUMBERS = 1 << 23
 
 
 class TablePart(NamedTuple):
@@ -35,28 +37,64 @@ class TablePart(NamedTuple):
 
     labels: dict[str, Any]
     """An Arrow array for each of the file's `Roles.labels`."""
-    features: Array
+    features: Features
     names: list[str]
     read_as: str
+    columns: Any = None
+    """If asked for, an Arrow record batch of all columns but the ids and lists of features."""
 
     @property
     def outline(self) -> object:
-        return self.names, self.features.shape[1], {k: v.type for k, v in self.labels.items()}
+        labels = {role: column.type for role, column in self.labels.items()}
+        kept = None if self.columns is None else self.columns.schema
+        return self.names, self.features.shape[1], labels, kept
 
 
 Reader = Callable[[Location, TextOptions, Choice], Iterable[TablePart]]
+
+
+class TableSource(NamedTuple):
+    """A table that has yet to be read, which can be done once."""
+
+    name: str
+    parts: Iterator[TablePart]
+    choice: Choice
+    is_typed: bool = True
+    """Text is not: its ids are integers only if they all read as such."""
+
+    def whole(self) -> Table:
+        """With its rows as they stand."""
+        parts = list(self.parts)
+        features = stacked([part.features for part in parts])
+        table = self.labelled(parts, features.shape[0])
+        kept = [part.columns for part in parts if part.columns is not None]
+        columns = pa.Table.from_batches(kept) if kept else None
+        return table._replace(features=features, columns=columns)
+
+    def labelled(self, parts: list[TablePart], n_points: int) -> Table:
+        """The table of all `parts`, without its features."""
+        if not n_points:
+            raise InputError(f"{self.name} has no points")
+        first = parts[0]
+        ids = usable_ids([part.labels.get("ids") for part in parts], self.name, self.choice)
+        if ids is None:
+            ids = pa.array(np.arange(n_points))
+        elif not self.is_typed:
+            ids = integers_if_exact(ids)
+        return Table(ids, None, first.names, first.read_as, "ids" in first.labels)
 
 
 def read_numbers(file: Location, text: TextOptions, choice: Choice) -> Iterable[TablePart]:
     if is_parquet(file):
         text.refuse_text_options(f"{file}, which is Parquet")
         return _read_parquet(file, choice)
-    if first_bytes(file, len(NPY_MAGIC)) == NPY_MAGIC:
-        text.refuse_text_options(f"{file}, which is not text")
-        with open_bytes(file) as stream:
-            table = read_array(Npy(file, stream).whole(), file.name, choice)
-        return [TablePart({}, table.features, table.names, table.read_as)]
-    return _read_text(take_sample(file, text), choice)
+    magic = first_bytes(file, len(NPY_MAGIC))
+    if not magic.startswith((NPY_MAGIC, ZIP_MAGIC)):
+        return _read_text(take_sample(file, text), choice)
+    text.refuse_text_options(f"{file}, which is not text")
+    if magic == NPY_MAGIC:
+        return _read_npy(file, choice)
+    return [array_part(read_sparse(file), file.name, choice)]
 
 
 def read_parts(
@@ -71,22 +109,40 @@ def read_parts(
             yield part
 
 
+def open_points(
+    files: list[Location], name: str, text: TextOptions, choice: Choice, read: Reader = read_numbers
+) -> TableSource:
+    return TableSource(name, read_parts(files, text, choice, read), choice, is_parquet(files[0]))
+
+
 def read_points(
     files: list[Location], name: str, text: TextOptions, choice: Choice, read: Reader = read_numbers
 ) -> Table:
-    """Rows are put in id order."""
-    first, *others = parts = list(read_parts(files, text, choice, read))
-    features = np.concatenate([part.features for part in parts]) if others else first.features
-    if not features.size:
-        raise InputError(f"{name} has no points")
-    ids = usable_ids([part.labels.get("ids") for part in parts], name, choice)
-    has_id_column = "ids" in first.labels
-    if ids is None:
-        numbers = pa.array(np.arange(len(features)))
-        return Table(numbers, features, first.names, first.read_as, has_id_column)
+    return in_id_order(open_points(files, name, text, choice, read).whole())
+
+
+def in_id_order(table: Table, quietly: bool = False) -> Table:
+    order = id_order(table.ids) if quietly else order_by_id(table.ids)
+    if _is_rising(order):
+        return table
+    columns = None if table.columns is None else table.columns.take(order)
+    return table._replace(ids=table.ids.take(order), features=table.features[order], columns=columns)
+
+
+def order_by_id(ids: Any) -> Int64:
+    """In Python, results are arrays that are easily put beside the table. Files have their ids."""
     order = id_order(ids)
-    ids = ids.take(order) if is_parquet(files[0]) else integers_if_exact(ids.take(order))
-    return Table(ids, features[order], first.names, first.read_as, has_id_column)
+    if not _is_rising(order) and not is_in_shell():
+        warn(
+            "the points are sorted by id, so results will not follow the rows of the table: match "
+            "them by their `ids`. To cluster points in the order of their rows, use "
+            "`sparseap.cluster_points()`"
+        )
+    return order
+
+
+def _is_rising(order: Int64) -> bool:
+    return bool(np.all(order[1:] > order[:-1]))
 
 
 def usable_ids(parts: list[Any], name: str, choice: Choice) -> Any | None:
@@ -104,9 +160,15 @@ def usable_ids(parts: list[Any], name: str, choice: Choice) -> Any | None:
     return None
 
 
-def read_array(points: Any, name: str, choice: Choice) -> Table:
-    table = from_array(points, name)
-    return table._replace(features=array_columns(table.features, name, choice))
+def read_array(points: Any, name: str, choice: Choice, first: int = 0) -> Table:
+    table = from_array(points, name, first)
+    features = array_columns(table.features, name, choice)
+    return table._replace(features=features.sorted_indices() if is_sparse(features) else features)
+
+
+def array_part(points: Any, name: str, choice: Choice, first: int = 0) -> TablePart:
+    table = read_array(points, name, choice, first)
+    return TablePart({}, table.features, table.names, table.read_as)
 
 
 def array_columns(array: Array, name: str, choice: Choice) -> Array:
@@ -130,6 +192,14 @@ def text_columns(
     return names, [[row[c] for row in body if c < len(row)] for c in range(len(names))]
 
 
+def _read_npy(file: Location, choice: Choice) -> Iterator[TablePart]:
+    done = 0
+    with open_bytes(file) as stream:
+        for rows in Npy(file, stream).in_rows():
+            yield array_part(rows, file.name, choice, done)
+            done += len(rows)
+
+
 def _read_text(sample: Sample, choice: Choice) -> Iterator[TablePart]:
     file = sample.text.file
     found = sample.header(functools.partial(_is_header, sample, choice)) if sample.rows else None
@@ -144,7 +214,27 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[TablePart]:
     read_as = "; ".join([*layout.describe(), *roles.describe(names)])
     for stretch in heeded(layout.text.stretches(layout.skip)):
         labels, values = _parse(layout, stretch, [*roles.labels.values()], roles.features)
-        yield TablePart(dict(zip(roles.labels, labels, strict=True)), values, titles, read_as)
+        part = TablePart(dict(zip(roles.labels, labels, strict=True)), values, titles, read_as)
+        if choice.keeps_columns:
+            part = part._replace(columns=_text_columns(layout, stretch, roles, values))
+        yield part
+
+
+def _text_columns(layout: Layout, stretch: Stretch, roles: Roles, features: Array) -> Any:
+    """The features as numbers, and the others as they are written."""
+    width = len(layout.names)
+    others = [c for c in range(width) if c not in {*roles.features, *roles.labels.values()}]
+    columns = dict(zip(roles.features, map(pa.array, features.T), strict=True))
+    plain = layout.columns(stretch, others, []) if others else []
+    if plain is not None and all(len(each) == len(features) for each in plain):
+        texts = [pc.utf8_trim_whitespace(each.combine_chunks()) for each in plain]
+    else:
+        parse = functools.partial(_parse_row, layout, [*roles.labels.values()], roles.features)
+        rows = [row for _, row in layout.rows(stretch, lambda row: parse(row) and row + [""] * width)]
+        texts = [pa.array([row[c] for row in rows], TEXT) for c in others]
+    columns |= zip(others, texts, strict=True)
+    names = [layout.names[c] or f"column_{c + 1}" for c in sorted(columns)]
+    return pa.record_batch([columns[c] for c in sorted(columns)], names)
 
 
 def _is_header(sample: Sample, choice: Choice, fields: list[str]) -> bool:
@@ -174,21 +264,23 @@ def _parse(
         values = np.column_stack([column.to_numpy() for column in columns])
         if all(each is not None for each in texts) and np.isfinite(values).all():
             return texts, values
-    needed = max(labels + features) + 1
-
-    def point(fields: list[str]) -> tuple[list[str], Array]:
-        layout.check_width(fields, needed)
-        values = [number(fields[c], layout.decimal) for c in features]
-        for c, value in zip(features, values, strict=True):
-            if value is None:
-                raise not_a_number(f"the feature {layout.label(c)}", fields[c])
-            if not math.isfinite(value):
-                raise ValueError(f"the feature {layout.label(c)} is {value}")
-        return [check_id(fields[c]) for c in labels], np.array(values)
-
-    rows = [row for _, row in layout.rows(stretch, point)]
+    parse = functools.partial(_parse_row, layout, labels, features)
+    rows = [row for _, row in layout.rows(stretch, parse)]
     texts = [pa.array([names[c] for names, _ in rows], TEXT) for c in range(len(labels))]
     return texts, np.reshape([values for _, values in rows], (-1, len(features)))
+
+
+def _parse_row(
+    layout: Layout, labels: list[int], features: list[int], fields: list[str]
+) -> tuple[list[str], Array]:
+    layout.check_width(fields, max(labels + features) + 1)
+    values = [number(fields[c], layout.decimal) for c in features]
+    for c, value in zip(features, values, strict=True):
+        if value is None:
+            raise not_a_number(f"the feature {layout.label(c)}", fields[c])
+        if not math.isfinite(value):
+            raise ValueError(f"the feature {layout.label(c)} is {value}")
+    return [check_id(fields[c]) for c in labels], np.array(values)
 
 
 def _read_parquet(file: Location, choice: Choice) -> Iterator[TablePart]:
@@ -207,7 +299,12 @@ def _read_parquet(file: Location, choice: Choice) -> Iterator[TablePart]:
         values = np.hstack([_numbers(file, table, c, done) for c in roles.features])
         if values.shape[1] != (width := width or values.shape[1]):
             raise InputError(f"{file}: the lists of features differ in length")
-        yield parquet_part(table, roles, from_array(values, file.name, done).features, file)
+        part = parquet_part(table, roles, from_array(values, file.name, done).features, file)
+        if choice.keeps_columns:
+            used = {*roles.labels.values(), *set(lists).intersection(roles.features)}
+            kept = table.select([c for c in range(table.num_columns) if c not in used])
+            part = part._replace(columns=kept.to_batches()[0] if kept.num_columns else None)
+        yield part
         done += len(table)
 
 
@@ -215,7 +312,10 @@ def parquet_batches(file: Location) -> Iterator[Any]:
     with open_parquet(file) as parquet:
         if not parquet.metadata.num_rows:
             raise InputError(f"{file} has no points")
-        for batch in parquet.iter_batches(BATCH_ROWS):
+        group = parquet.metadata.row_group(0)
+        values = sum(group.column(c).num_values for c in range(group.num_columns))
+        height = _BATCH_NUMBERS * max(1, group.num_rows) // max(1, values)
+        for batch in parquet.iter_batches(min(max(height, 256), BATCH_ROWS)):
             yield pa.Table.from_batches([batch], parquet.schema_arrow)
 
 
@@ -256,7 +356,7 @@ def _numbers(file: Location, table: Any, c: int, first: int) -> Array:
     if _is_list(column.type):
         if len(pc.list_value_length(column).unique()) > 1:
             raise InputError(f"{file}: the lists in column {name} differ in length")
-        return from_lists(column)
+        return from_column(column)
     if not _is_numeric(column.type):
         raise InputError(f"{file}: features must be numbers, but {name} holds {column.type}")
     values: Array = column.to_numpy()

@@ -31,6 +31,8 @@ class Choice:
     """The features' names in an earlier table, which a header must have too."""
     genomic: bool = False
     chromosome_column: str | int | None = None
+    keeps_columns: bool = False
+    """Whether the columns are wanted as they stand, too."""
 
 
 class Roles(NamedTuple):

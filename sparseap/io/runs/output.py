@@ -19,18 +19,27 @@ from sparseap.options import OutputFormat, check_choice
 from sparseap.progress import warn
 
 RESULT = {"format": "sparseap-result", "version": 1}
+_SPARSE_RESULT = RESULT | {"version": 2}
 SWEEP = {"format": "sparseap-sweep", "version": 1}
 ASSIGNMENT = {"format": "sparseap-assignment", "version": 1}
 PORTFOLIO = {"format": "sparseap-portfolio", "version": 1}
 PARTITION = {"format": "sparseap-partition", "version": 1}
 FORMATS: dict[Any, Any] = {
-    kind["format"]: kind["version"] for kind in (RESULT, SWEEP, ASSIGNMENT, PORTFOLIO, PARTITION)
+    kind["format"]: kind["version"]
+    for kind in (_SPARSE_RESULT, SWEEP, ASSIGNMENT, PORTFOLIO, PARTITION)
 }
+"""The newest version of each."""
 
 _DELIMITERS = {"csv": ",", "tsv": "\t"}
 _FORMULA = r"^'*\s*[-+=@]|^'*[\t\r]"
 """How a cell starts that a spreadsheet would evaluate, or that looks as if it were guarded."""
+_SPECIAL = r'[,;"\t\r\n]'
 _NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
+
+
+def result_format(has_sparse_features: bool) -> dict[str, Any]:
+    """The oldest version that can hold it."""
+    return _SPARSE_RESULT if has_sparse_features else RESULT
 
 
 def check_output(
@@ -83,7 +92,7 @@ def write_pages(
     Only Parquet keeps `about`, and a column of features. A result also has a column with the
     `position` of each point's exemplar, which is what Frey's format holds.
     """
-    form = check_output(file, (), form, table=kind is not RESULT)
+    form = check_output(file, (), form, table=kind["format"] != RESULT["format"])
     with whole_file(file) as stream:
         if form == "parquet":
             _write_parquet(stream, pages(), {"sparseap": json.dumps(kind | about)})
@@ -115,7 +124,7 @@ def _write_parquet(stream: IO[bytes], pages: Iterable[Any], metadata: dict[str, 
 def _write_delimited(stream: IO[bytes], pages: Callable[[], Iterable[Any]], delimiter: str) -> None:
     # pyarrow quotes either every string or none.
     texts = (column for page in pages() for column in page.columns if column.type == TEXT)
-    quoted = any(_has(column, r'[,;"\t\r\n]') for column in texts)
+    quoted = any(_has(column, _SPECIAL) for column in texts)
     for number, page in enumerate(pages()):
         table = _without(page, "position", "features")
         columns = [_guarded(column) if column.type == TEXT else column for column in table.columns]
@@ -123,7 +132,7 @@ def _write_delimited(stream: IO[bytes], pages: Callable[[], Iterable[Any]], deli
             include_header=number == 0,
             delimiter=delimiter,
             quoting_style="needed" if quoted else "none",
-            quoting_header="none",
+            quoting_header="needed" if re.search(_SPECIAL, "".join(table.column_names)) else "none",
         )
         pyarrow.csv.write_csv(pa.table(columns, table.column_names), stream, options)
 

@@ -9,12 +9,12 @@ import pyarrow.compute as pc
 
 from sparseap.arrays import Bool, Float64, Int64
 from sparseap.errors import InputError
-from sparseap.io.features import Table, from_lists
+from sparseap.io.features import Table, from_column
 from sparseap.io.files import Location
 from sparseap.io.readers.parquet import is_parquet, open_parquet
-from sparseap.io.runs.output import FORMATS
+from sparseap.io.runs.output import FORMATS, RESULT
 from sparseap.io.runs.saved_table import ParquetTable, TextTable, open_table
-from sparseap.options import Metric
+from sparseap.options import EVERY_PAIR, STORED_EDGES, Metric
 
 _MEMBERSHIP = "id", "exemplar", "cluster"
 
@@ -58,7 +58,15 @@ def read_about(file: Location) -> dict[str, Any]:
         raise InputError(f"{file} is damaged: its metadata cannot be read") from error
     if newer:
         raise InputError(f"{file} has format version {about['version']}: upgrade sparseap")
+    if about["format"] == RESULT["format"] and "upper_bound" in about.get("summary", ()):
+        summary = about["summary"]
+        summary.setdefault("bound_scope", surely_covered(summary["points"], summary["edges"]))
     return about
+
+
+def surely_covered(points: int, edges: int) -> str:
+    """The scope of a bound from the first release, which did not say."""
+    return EVERY_PAIR if edges == points * (points - 1) else STORED_EDGES
 
 
 def read_table(file: Location, what: str, needed: Sequence[str], encoding: str | None) -> Any:
@@ -107,7 +115,7 @@ def read_model(file: Location, encoding: str | None) -> Model:
     model = Model(ids, ids.take(heads))
     if about.get("metric") not in get_args(Metric) or "features" not in table.column_names:
         return model
-    features = from_lists(table["features"].take(heads))
+    features = from_column(table["features"].take(heads))
     return model._replace(
         centres=Table(model.exemplars, features, about["features"], ""), metric=about["metric"]
     )

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from sparseap.errors import InputError
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, integers_if_exact
-from sparseap.io.readers.columns import key
+from sparseap.io.readers.columns import find_columns, key
 from sparseap.io.readers.parquet import is_parquet, open_parquet
 from sparseap.io.runs.output import unguarded
 from sparseap.io.text.fields import not_a_number, number
@@ -156,6 +156,18 @@ def open_table(
     if table is None:
         raise InputError(f"{file} is not a {what}: it needs the columns {', '.join(needed)}")
     return table
+
+
+def read_column(file: Location, column: str | int, encoding: str | None) -> Any:
+    """Any column of a result, by its name or its position from 1. Its cells may be empty."""
+    table = open_table(file, "result", ["id"], encoding)
+    if isinstance(table, ParquetTable):
+        with open_parquet(file) as parquet:
+            names = parquet.schema_arrow.names
+            name = names[find_columns([column], names, file)[0]]
+            return parquet.read([name])[0].combine_chunks()
+    place = find_columns([column], table.layout.names, file)[0]
+    return TextTable(table.layout, {"names": place}).whole()[0].combine_chunks()
 
 
 def _open_parquet(file: Location, what: str, needed: Sequence[str]) -> ParquetTable | None:

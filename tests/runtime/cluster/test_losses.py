@@ -74,6 +74,17 @@ def test_in_a_run(target, call, options, losing, client, tmp_path):
     assert not list(work.iterdir())
 
 
+@pytest.mark.parametrize("target", ["cloud._rows", "proving._offers", "cloud._margins"])
+def test_on_points(target, client, tmp_path):
+    points = np.random.default_rng(0).normal(size=(80, 2))
+    options = OPTIONS | {"neighbors": 3, "preference": -9, "bound": True}
+    with sabotage(client, f"engine.points.{target}", 1, signal.SIGKILL, tmp_path / "victim"):
+        result = sparseap.cluster_points(points, client=client, workdir=tmp_path / "w", **options)
+    expected = sparseap.cluster_points(points, **options)
+    assert_same(result, expected)
+    assert result.upper_bound == expected.upper_bound
+
+
 def test_in_writing_the_output(losing, client, command, store):
     line = "--scheduler", client.scheduler.address, "--blocks", 2, "--max-iter", 20
     with losing("engine.tabulation._save"):

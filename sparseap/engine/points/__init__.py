@@ -1,0 +1,1 @@
+"""Graphs that are made from points, and clustering the points themselves."""

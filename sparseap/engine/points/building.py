@@ -1,0 +1,111 @@
+"""From a table of points to a store, by an exact search if that is quick enough."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from sparseap.engine.ingest import building
+from sparseap.engine.memory import check_points
+from sparseap.engine.points import approximate
+from sparseap.engine.points.approximate import Site
+from sparseap.errors import InputError
+from sparseap.io.features import Features, is_sparse
+from sparseap.io.readers.points import TablePart, TableSource, in_id_order, order_by_id
+from sparseap.io.store_writer import commit
+from sparseap.options import PointOptions
+from sparseap.partition.order import inverse
+from sparseap.progress import report
+from sparseap.similarity.points import cells, metrics
+from sparseap.similarity.points.exact import PointGraph
+from sparseap.similarity.points.nearest import effort
+from sparseap.similarity.points.sampling import check_scales, describe_space
+
+EXACT_EFFORT = 1e12
+"""About ten seconds on two cores."""
+_MOST_IN_A_TREE = 1 << 24
+
+
+class Linked(NamedTuple):
+    links: str
+    read_as: str
+
+
+def link_points(source: TableSource, options: PointOptions, site: Site, by_id: bool) -> Linked:
+    """The choice depends on the table alone, so that any machine makes the same store."""
+    read = []
+    n_points = 0
+    for part in source.parts:
+        read.append(part)
+        n_points += part.features.shape[0]
+        if _is_approximate(n_points, part.features, options):
+            parts = itertools.chain(_handed_out(read), source.parts)
+            return _approximately(source._replace(parts=parts), options, site, by_id)
+    return _exactly(source._replace(parts=_handed_out(read)), options, site, by_id)
+
+
+def _is_approximate(n_points: int, features: Features, options: PointOptions) -> bool:
+    """For a table with at least so many points."""
+    if is_sparse(features) and options.approximate:
+        raise InputError(
+            "`approximate=True` takes dense features: leave it out, or reduce the sparse ones "
+            "first, as scikit-learn's TruncatedSVD does"
+        )
+    if is_sparse(features) or options.for_table(n_points).neighbors is None:
+        return False
+    if options.approximate is not None:
+        return options.approximate
+    if features.shape[1] <= metrics.FEW_FEATURES:
+        return n_points > _MOST_IN_A_TREE
+    return n_points**2 * effort(features, options.metric) > EXACT_EFFORT
+
+
+def _exactly(source: TableSource, options: PointOptions, site: Site, by_id: bool) -> Linked:
+    table = in_id_order(source.whole()) if by_id else source.whole()
+    options = options.for_table(len(table.ids))
+    can_approximate = options.neighbors and not is_sparse(table.features)
+    remedy = "`approximate=True`" if can_approximate else "fewer points"
+    check_points(site.runtime.hosts, table.features.size, remedy)
+    graph = PointGraph(table, options)
+    check_scales(table, options.metric)
+    space = describe_space(table, options)
+    report(f"Comparing {len(table.ids):,} points")
+    building.build(site.runtime, site.store, graph.boundaries(), site.hand_over(graph.chunk), space)
+    return Linked(_in_words(options, ""), table.read_as)
+
+
+def _approximately(source: TableSource, options: PointOptions, site: Site, by_id: bool) -> Linked:
+    labels = []
+
+    def features() -> Iterator[Features]:
+        for part in source.parts:
+            labels.append(part._replace(features=None, columns=None))
+            yield part.features
+
+    spooled = approximate.spool(features(), site.work)
+    n = int(spooled.starts[-1])
+    table = source.labelled(labels, n)
+    options = options.for_table(n)
+    rank = inverse((order_by_id(table.ids) if by_id else np.arange(n)).astype(np.int32))
+    sampled = cells.sample_rows(n, options.seed)
+    sample = table._replace(ids=table.ids.take(sampled), features=spooled.sample(sampled))
+    space = describe_space(sample, options)
+    check_scales(sample, options.metric)
+    with threadpool_limits(1):  # The tasks are the threads.
+        chunks = approximate.write_chunks(spooled, table.ids, rank, sample, options, site)
+    commit(site.store, chunks, space)
+    return Linked(_in_words(options, "approximate "), table.read_as)
+
+
+def _handed_out(parts: list[TablePart]) -> Iterator[TablePart]:
+    """The list lets go of each."""
+    while parts:
+        yield parts.pop(0)
+
+
+def _in_words(options: PointOptions, kind: str) -> str:
+    if options.neighbors is None:
+        return "all pairs"
+    return f"{options.neighbors} {kind}neighbours" + " and far links" * bool(options.far)

@@ -1,0 +1,132 @@
+"""Which points might be better exemplars than the present ones. All of this is within a stage.
+
+Each cluster puts forward its most central members, some near its exemplar, and some at random.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from sparseap.arrays import Array, Bool, Float64, Int32, Int64
+from sparseap.engine.points.cloud import Cloud
+from sparseap.engine.problem import Problem
+from sparseap.io.features import Features, canonical, is_sparse
+from sparseap.kernels.hashing import lots
+from sparseap.options import Metric
+from sparseap.runtime.per_block import Marks, PerBlock, View
+from sparseap.similarity.points import metrics
+from sparseap.similarity.points.linking import Links
+
+
+class _Bids(NamedTuple):
+    cluster: Int64
+    score: Float64
+    rank: Int32
+
+
+class Clusters:
+    """`served` links each point to its nearest exemplars."""
+
+    def __init__(
+        self, cloud: Cloud, problem: Problem, exemplars: Marks, served: PerBlock[Links]
+    ) -> None:
+        blocks = cloud.blocks
+        self._cloud = cloud
+        self._problem = problem
+        self._exemplars = exemplars
+        self._served = served
+        ranks = np.sort(np.concatenate(blocks.collect(np.compress, exemplars, cloud.ranks)))
+        self._numbers = blocks.map(_numbers, served, ranks)
+
+    def candidates(self, each: int, turn: int) -> PerBlock[Bool]:
+        """About so many of `each` cluster. The random ones differ by the `turn`."""
+        seed = self._problem.seed
+        central = max(min(each, 2), each // 3)
+        near = (each - central) // 3
+        chosen = [
+            self.lowest(self._costs_as_medoid(), central + 1),  # One may be the exemplar.
+            self.lowest(View(_near, self._served, View(lots, self._cloud.ranks, seed, 2 * turn)), near),
+            self.lowest(View(lots, self._cloud.ranks, seed, 2 * turn + 1), each - central - near),
+        ]
+        return View(_any_but, self._exemplars, *chosen)
+
+    def lowest(self, scores: PerBlock[Float64], count: int) -> PerBlock[Bool]:
+        """The `count` members of each cluster with the lowest scores, of those that are allowed."""
+        ranks = self._cloud.ranks
+        own = View(_allowed, View(_Bids, self._numbers, scores, ranks), self._problem.preference)
+        shares = self._cloud.blocks.collect(_lowest, own, count)
+        winners = _lowest(_Bids._make(map(np.concatenate, zip(*shares, strict=True))), count)
+        return View(np.isin, ranks, winners.rank)
+
+    def _costs_as_medoid(self) -> PerBlock[Float64]:
+        """For the squared distance that is exact, up to a constant for each cluster."""
+        cloud = self._cloud
+        blocks = cloud.blocks
+        count = self._exemplars.count
+        sizes = blocks.sum(np.bincount, self._numbers, None, count)
+        # Whole numbers add up exactly, and so in any order.
+        largest = max(blocks.collect(_largest, cloud.places)) or 1.0
+        step = largest * cloud.store.n_points / 2**52
+        sums = blocks.sum(_sums, cloud.places, self._numbers, count, step)
+        means = scipy.sparse.diags_array(step / np.maximum(sizes, 1)) @ sums
+        means = canonical(means) if is_sparse(means) else means
+        given = self._numbers, self._problem.preference, means, sizes, cloud.metric
+        return View(_costs_as_medoid, cloud.places, *given)
+
+
+def _numbers(served: Links, exemplars: Int32) -> Int64:
+    return np.searchsorted(exemplars, served.rank[:, 0])
+
+
+def _largest(places: Features) -> float:
+    return float(max(places.max(), -places.min()))
+
+
+def _sums(places: Features, cluster: Int64, count: int, step: float) -> Features:
+    steps = places.astype(np.float64)
+    values = steps.data if is_sparse(steps) else steps
+    np.rint(np.divide(values, step, out=values), out=values)
+    members = np.ones(len(cluster)), (cluster, np.arange(len(cluster)))
+    return scipy.sparse.csr_array(members, (count, len(cluster))) @ steps
+
+
+def _costs_as_medoid(
+    places: Features,
+    cluster: Int64,
+    preference: Float64,
+    means: Features,
+    sizes: Array,
+    metric: Metric,
+) -> Float64:
+    order = np.argsort(cluster)
+    gaps = np.empty(len(order))
+    gaps[order] = metrics.gaps(means, cluster[order], places, order, metric)
+    costs: Float64 = -sizes[cluster] * metrics.similarities(gaps, metric) - preference
+    return costs
+
+
+def _near(served: Links, lot: Float64) -> Float64:
+    """This spreads the lowest over all distances from the exemplar, but favours the short ones."""
+    return lot * np.abs(served.similarity[:, 0])
+
+
+def _allowed(bids: _Bids, preference: Float64) -> _Bids:
+    return _Bids._make(each[preference > -np.inf] for each in bids)
+
+
+def _lowest(bids: _Bids, count: int) -> _Bids:
+    """Equal scores come of equal points, of which one is enough."""
+    order = np.lexsort((bids.rank, bids.score, bids.cluster))
+    cluster = bids.cluster[order]
+    score = bids.score[order]
+    is_new = np.ones(len(order), bool)
+    is_new[1:] = (cluster[1:] != cluster[:-1]) | (score[1:] != score[:-1])
+    cluster = cluster[is_new]
+    place = np.arange(len(cluster)) - np.searchsorted(cluster, cluster)
+    return _Bids._make(each[order[is_new][place < count]] for each in bids)
+
+
+def _any_but(excluded: Bool, *marked: Bool) -> Bool:
+    chosen: Bool = np.any(marked, axis=0) & ~excluded
+    return chosen

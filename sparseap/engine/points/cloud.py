@@ -1,0 +1,129 @@
+"""The points behind a graph that has only some of their pairs.
+
+Each block holds the features of its own points. From them it can make edges to any candidates.
+"""
+
+import itertools
+
+import numpy as np
+
+from sparseap.arrays import Array, Bool, Float64, Int32
+from sparseap.engine.labels import Labels
+from sparseap.engine.problem import Problem, make_problem
+from sparseap.engine.propagation import Beliefs
+from sparseap.io.features import Features, from_column
+from sparseap.io.store import Store
+from sparseap.kernels.rows import Rows, stacked_rows
+from sparseap.options import Metric
+from sparseap.runtime.blocks import Blocks, stage
+from sparseap.runtime.per_block import Marks, PerBlock, State, View
+from sparseap.similarity.points import metrics
+from sparseap.similarity.points.linking import Linker, Links, Pool, as_rows
+from sparseap.similarity.points.nearest import effort
+
+_EDGES_AT_ONCE = 1 << 19
+
+
+class Cloud:
+    def __init__(self, blocks: Blocks) -> None:
+        store = blocks.graph
+        assert isinstance(store, Store)
+        assert store.space
+        assert store.space.metric
+        self.blocks = blocks
+        self.store = store
+        self.metric: Metric = store.space.metric
+        self.places = blocks.cached(read_places, store, blocks.starts, blocks.stops)
+        self.ranks: PerBlock[Int32] = blocks.points.field("rank")
+        self.positions: PerBlock[Int32] = View(np.arange, blocks.starts, blocks.stops, 1, np.int32)
+
+    @staticmethod
+    def behind(blocks: Blocks) -> "Cloud | None":
+        return Cloud(blocks) if blocks.graph.feature_bytes else None
+
+    def effort(self) -> float | None:
+        """To compare a pair; None where a k-d tree spares comparing most."""
+        places = self.blocks.collect(_outline, self.places, self.metric)
+        if places[0][0] <= metrics.FEW_FEATURES:
+            return None
+        return sum(each for _, each in places) / self.store.n_points
+
+    def pool(self, marked: PerBlock[Bool]) -> Pool:
+        """In id order, which decides between those that are equally near."""
+        own = View(Pool, self.places, self.ranks, self.positions)
+        pool = Pool.joined(self.blocks.collect(Pool.take, own, marked))
+        return pool.take(np.argsort(pool.rank))
+
+    def links(self, marked: PerBlock[Bool], count: int) -> State[Links]:
+        """Within a stage: from each point to its nearest among the marked."""
+        linker = Linker(self.pool(marked), self.metric, count)
+        return self.blocks.map(linker.links, self.places, self.ranks)
+
+    def focused(
+        self, problem: Problem, served: PerBlock[Links], candidates: PerBlock[Bool], count: int
+    ) -> Problem:
+        """Within a stage: with the edges `served`, and with `count` to the nearest candidates."""
+        linker = Linker(self.pool(candidates), self.metric, count)
+        rows = View(_rows, linker, count, self.places, self.ranks, served)
+        blocks = self.blocks.with_rows(rows)
+        return make_problem(blocks, problem.preference, problem.seed, problem.counted)
+
+    def label(
+        self,
+        problem: Problem,
+        preference: PerBlock[Float64],
+        exemplars: Marks,
+        beliefs: Beliefs | None = None,
+    ) -> Labels:
+        """Each member takes its nearest exemplar."""
+        nearest = State[Links]()
+        self._find_two_nearest(exemplars, nearest)
+        return self.labels(problem, preference, exemplars, nearest, beliefs)
+
+    def labels(
+        self,
+        problem: Problem,
+        preference: PerBlock[Float64],
+        exemplars: Marks,
+        links: PerBlock[Links],
+        beliefs: Beliefs | None = None,
+    ) -> Labels:
+        """Each member takes the first of its `links`, and the second is its rival."""
+        own = Links(self.ranks, self.positions, preference)._asdict()  # type: ignore[arg-type]
+        taken = (View(_own_or_first, exemplars, own[name], links.field(name)) for name in own)
+        margins = View(_margins, exemplars, links)
+        return Labels(problem, preference, exemplars, *taken, margins, beliefs)
+
+    @stage
+    def _find_two_nearest(self, exemplars: Marks, nearest: State[Links]) -> None:
+        nearest.set(self.links(exemplars, 2))
+
+
+def read_places(store: Store, start: int, stop: int) -> Features:
+    assert store.space
+    assert store.space.metric
+    features = from_column(store.column_at("features", np.arange(start, stop)))
+    return metrics.place(features, range(start, stop), store.space.metric)
+
+
+def _outline(places: Features, metric: Metric) -> tuple[int, int]:
+    return places.shape[1], round(effort(places, metric) * places.shape[0])
+
+
+def _rows(linker: Linker, count: int, places: Features, ranks: Int32, served: Links) -> Rows:
+    cuts = [*range(0, len(ranks), max(1, _EDGES_AT_ONCE // count)), len(ranks)]
+    parts = []
+    for some in itertools.starmap(slice, itertools.pairwise(cuts)):
+        known = Links._make(each[some] for each in served)
+        parts.append(as_rows(ranks[some], known, linker.links(places[some], ranks[some])))
+    return stacked_rows(parts)
+
+
+def _own_or_first(is_exemplar: Bool, own: Array, linked: Array) -> Array:
+    return np.where(is_exemplar, own, linked[:, 0])
+
+
+def _margins(is_exemplar: Bool, links: Links) -> Array:
+    similarity = links.similarity
+    rival = similarity[:, 1] if similarity.shape[1] > 1 else -np.inf
+    return np.where(is_exemplar, np.nan, similarity[:, 0] - rival)

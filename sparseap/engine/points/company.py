@@ -1,0 +1,54 @@
+"""No singletons, on all pairs of points. As on any graph, every host has the whole clustering."""
+
+import numpy as np
+
+from sparseap.arrays import Bool, Float64, Int32
+from sparseap.engine.labels import Clustering, Labels, label
+from sparseap.engine.methods import no_singletons
+from sparseap.engine.points.cloud import Cloud
+from sparseap.engine.points.following import focus
+from sparseap.engine.refine.finishing import cover
+from sparseap.options import Options
+from sparseap.runtime.blocks import stage
+from sparseap.runtime.per_block import Marks, State
+from sparseap.similarity.points.linking import Links
+
+
+def without_singletons(cloud: Cloud, ordinary: Labels, options: Options) -> Labels:
+    """Each member takes its nearest exemplar, unless another would be alone without it."""
+    links = State[Links]()
+    exemplars = _mend(cloud, ordinary, options, links)
+    return cloud.labels(ordinary.problem, ordinary.preference, exemplars, links, ordinary.beliefs)
+
+
+@stage
+def _mend(cloud: Cloud, ordinary: Labels, options: Options, links: State[Links]) -> Marks:
+    blocks = cloud.blocks
+    focused = focus(cloud, ordinary.problem, ordinary.exemplars)
+    start = label(focused, ordinary.preference, cover(focused, ordinary.exemplars).exemplars)
+    mended = no_singletons.finish(start, options)
+    nearest = cloud.links(mended.exemplars, 2)
+    stays = _must_stay(mended.assemble(), blocks.assemble(nearest.field("similarity")))
+    own = mended.exemplar_ranks, mended.exemplar_positions, mended.similarities
+    links.set(blocks.map(_choose, nearest, blocks.deal(stays), *own))
+    return mended.exemplars
+
+
+def _must_stay(clustering: Clustering, nearest: Float64) -> Bool:
+    """Of each cluster, the member that loses least by staying."""
+    members = np.flatnonzero(~clustering.is_exemplar)
+    members = members[np.argsort(nearest[members, 0] - clustering.similarity[members], kind="stable")]
+    stays = np.zeros(len(nearest), bool)
+    stays[members[np.unique(clustering.exemplar[members], return_index=True)[1]]] = True
+    return stays
+
+
+def _choose(
+    nearest: Links, stays: Bool, rank: Int32, position: Int32, similarity: Float64
+) -> Links:
+    """Where a member stays away from its nearest, that becomes its rival."""
+    is_held = (stays & (rank != nearest.rank[:, 0]))[:, None]
+    chosen = []
+    for own, linked in zip((rank, position, similarity), nearest, strict=True):
+        chosen.append(np.where(is_held, np.column_stack([own, linked[:, :-1]]), linked))
+    return Links._make(chosen)

@@ -1,0 +1,1 @@
+"""From a table of points to edges."""
