@@ -57,7 +57,9 @@ def optima():
 def patches():
     """Of 8 x 16 pixels, from anywhere in Fashion-MNIST. Many are blank, and so equal."""
     random = np.random.default_rng(0)
-    windows = np.lib.stride_tricks.sliding_window_view(fashion().reshape(-1, 28, 28), (8, 16), (1, 2))
+    windows = np.lib.stride_tricks.sliding_window_view(
+        fashion().reshape(-1, 28, 28), (8, 16), (1, 2)
+    )
     places = (random.integers(size, size=MILLION) for size in windows.shape[:3])
     return windows[*places].reshape(MILLION, WIDTH)
 
@@ -125,7 +127,13 @@ def images():
                 cells.append(f"{cost(points, result.exemplars) / theirs - 1:+.2%}")
                 cells.append(f"{result.seconds / seconds:.2f}×")
             gap = ours(points, clusters, bound=True).gap
-            row(f"{len(points):,} of {name.strip()}", clusters, f"{seconds:.1f}", *cells, f"{gap:.2%}")
+            row(
+                f"{len(points):,} of {name.strip()}",
+                clusters,
+                f"{seconds:.1f}",
+                *cells,
+                f"{gap:.2%}",
+            )
 
 
 def _on_all_images(tool, clusters):
@@ -156,7 +164,9 @@ def _snapped_means(file):
     """Each centre is replaced by the point nearest to it."""
     points = _read(file)
     model = MiniBatchKMeans(CLUSTERS, batch_size=8192, compute_labels=False, random_state=0)
-    return pairwise_distances_argmin_min(model.fit(points).cluster_centers_, points)[0], peak_bytes()
+    return pairwise_distances_argmin_min(model.fit(points).cluster_centers_, points)[
+        0
+    ], peak_bytes()
 
 
 def million():
@@ -190,7 +200,11 @@ def recall():
         found = -edges["similarity"].to_numpy().reshape(len(asked), 30)
         distinct = NearestNeighbors(n_neighbors=31).fit(np.unique(points, axis=0))
         last = distinct.kneighbors(points[ranks[asked]])[0][:, [-1]] ** 2
-        row(f"{len(points):,} of {make.__name__}", f"{seconds:.0f}", f"{np.mean(found <= last * 1.0001):.2f}")
+        row(
+            f"{len(points):,} of {make.__name__}",
+            f"{seconds:.0f}",
+            f"{np.mean(found <= last * 1.0001):.2f}",
+        )
 
 
 if __name__ == "__main__":

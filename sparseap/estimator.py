@@ -277,7 +277,9 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
 
     def _all_pairs(self, X: Any) -> Array:
         table = from_array(X, "X")
-        check_scales(table._replace(names=list(getattr(self, "feature_names_in_", []))), self.metric)
+        check_scales(
+            table._replace(names=list(getattr(self, "feature_names_in_", []))), self.metric
+        )
         if self.metric != "sqeuclidean":
             places = metrics.place(table.features, table.ids, self.metric)
             rows = (places[start : start + _ROWS] for start in range(0, X.shape[0], _ROWS))

@@ -50,7 +50,9 @@ def commands(group=sparseap_group, module=sparseap):
         if isinstance(command, click.Group):
             yield from commands(command, getattr(module, name))
         else:
-            function = getattr(module, "import_graph" if name == "import" else name.replace("-", "_"))
+            function = getattr(
+                module, "import_graph" if name == "import" else name.replace("-", "_")
+            )
             yield pytest.param(command, function, id=name)
 
 

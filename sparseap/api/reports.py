@@ -71,7 +71,9 @@ def report(
     plane = None
     if coordinates is not None:
         result = as_labelling(result, text.encoding)  # Matching the ids takes all of them.
-        plane = read_plane(result, coordinates, features, id_column, names is not None, **vars(text))
+        plane = read_plane(
+            result, coordinates, features, id_column, names is not None, **vars(text)
+        )
     found = None if names is None else find_names(names, saved, plane, text.encoding)
     digest = digest_of(as_source(result, text.encoding), names=found)
     curve = None if sweep is None else as_curve(sweep, digest.census.points)

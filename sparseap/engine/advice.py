@@ -53,7 +53,10 @@ def check_preference(problem: Problem, exemplars: Marks) -> None:
     elif others >= _ENOUGH_CLUSTERS and is_sparse:
         spans = View(_spans, blocks.best, blocks.worst)
         told = blocks.reduce(View(_sum_by_cluster, *columns, spans))
-        if 2 * sum(blocks.collect(_too_dear, sizes, told, blocks.best, problem.preference)) > others:
+        if (
+            2 * sum(blocks.collect(_too_dear, sizes, told, blocks.best, problem.preference))
+            > others
+        ):
             warn(
                 "the graph is too sparse for this preference: most clusters end where their "
                 "edges do. Raise the `preference`, or use more `neighbors` or `far` links"

@@ -4,6 +4,7 @@ import numpy as np
 
 from sparseap.arrays import Float64, Floats, Int32
 from sparseap.kernels.jit import kernel
+from sparseap.kernels.lane_gap import LANES, lane_gap
 from sparseap.kernels.rows import Rows
 
 _RUN = 64
@@ -20,15 +21,10 @@ def pair_gaps(one: Floats, rows: Int32, other: Floats, columns: Int32, square: b
     for e in range(len(rows)):
         x = one[rows[e]]
         y = other[columns[e]]
-        a = b = c = d = 0.0  # Four sums, so that no addition waits for the one before it.
-        for f in range(0, width - 3, 4):
-            a += _term(np.float64(x[f]) - y[f], square)
-            b += _term(np.float64(x[f + 1]) - y[f + 1], square)
-            c += _term(np.float64(x[f + 2]) - y[f + 2], square)
-            d += _term(np.float64(x[f + 3]) - y[f + 3], square)
-        for f in range(width - width % 4, width):
-            a += _term(np.float64(x[f]) - y[f], square)
-        gaps[e] = (a + b) + (c + d)
+        gap = lane_gap(x, y, square)
+        for f in range(width - width % LANES, width):
+            gap += _term(np.float64(x[f]) - y[f], square)
+        gaps[e] = gap
     return gaps
 
 

@@ -38,7 +38,12 @@ def render(template: str, run: Run, **more: Any) -> str:
     environment.filters |= {"number": _number, "coded": _coded, "printable": printable}
     measure = run.measure
     environment.filters["measured"] = lambda value: _number(measure.sign * value) + measure.unit
-    given = {"run": run, "figures": _figures(run), "options": spelled(run.options), "strays": STRAYS}
+    given = {
+        "run": run,
+        "figures": _figures(run),
+        "options": spelled(run.options),
+        "strays": STRAYS,
+    }
     return environment.get_template(template).render(given | more)
 
 

@@ -29,7 +29,10 @@ def test_preferences_and_starts_go_by_row_or_by_id():
     by_row = np.where(np.isin(np.arange(6), [0, 3]), -1, -1000)
     for preference in by_row, dict(zip(TOWNS["name"], by_row, strict=True)):
         assert sparseap.cluster_points(TOWNS, preference=preference).exemplars.tolist() == [0, 3]
-    assert sparseap.cluster_points(TOWNS, init=["d", "e"], refine="none").exemplars.tolist() == [2, 5]
+    assert sparseap.cluster_points(TOWNS, init=["d", "e"], refine="none").exemplars.tolist() == [
+        2,
+        5,
+    ]
 
 
 def test_whatever_sorts_the_rows_says_so_in_python(command):
@@ -76,7 +79,10 @@ def test_the_output_keeps_the_rows_and_their_other_columns(extra, command, monke
     assert table["exemplar"] == [3, 3, 3, 1]
     assert table["town"] == text["town"].tolist() == ["Ávila", "", "Ávila", "Ros; es"]
     assert table["zip"] == text["zip"].tolist() == ["05001", "05002", "05003", "17480"]
-    assert (table["lon"], text["lon"].tolist()) == ([-4.5, -4.25, -4, 3], ["-4.5", "-4.25", "-4", "3"])
+    assert (table["lon"], text["lon"].tolist()) == (
+        [-4.5, -4.25, -4, 3],
+        ["-4.5", "-4.25", "-4", "3"],
+    )
     assert (table["people"], table["a, b"]) == ([58, None, 7, 19], [1.5, 2, None, 1000])
     assert (table["cluster_input"][0], text["cluster_input"][0]) == ("=x", "'=x")
     assert sparseap.load("out.parquet").labels.tolist() == [0, 0, 0, 1]
@@ -93,7 +99,9 @@ def test_columns_of_parquet_keep_their_types(command):
     pq.write_table(pa.table({"v": [[0.0], [1], [9], [9]], **others}), "table.parquet")
     line = "cluster-points", "table.parquet", "--clusters", 2, "-o"
     assert command(*line, "out.parquet").status == 0
-    assert pq.read_table("out.parquet").select(range(6, 9)).to_pydict() == pa.table(others).to_pydict()
+    assert (
+        pq.read_table("out.parquet").select(range(6, 9)).to_pydict() == pa.table(others).to_pydict()
+    )
     assert "the column tags is left out" in command(*line, "out.csv").err
     assert pd.read_csv("out.csv")["kind"].tolist() == list("uuvv")
 
@@ -109,7 +117,9 @@ def test_sparse_features(metric, neighbors, tmp_path):
     loaded = sparseap.load(tmp_path / "result.parquet")
     assert (loaded.exemplar_features != WORDS[result.exemplars]).nnz == 0
     for new in WORDS, WORDS.toarray():
-        np.testing.assert_array_equal(sparseap.assign(tmp_path / "result.parquet", new).labels, result.labels)
+        np.testing.assert_array_equal(
+            sparseap.assign(tmp_path / "result.parquet", new).labels, result.labels
+        )
 
 
 def test_sparse_features_by_command(command):

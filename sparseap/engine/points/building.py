@@ -59,7 +59,7 @@ def _is_approximate(n_points: int, features: Features, options: PointOptions) ->
         return options.approximate
     if features.shape[1] <= metrics.FEW_FEATURES:
         return n_points > _MOST_IN_A_TREE
-    return n_points**2 * effort(features, options.metric) > EXACT_EFFORT
+    return n_points**2 * effort(features[:1], options.metric) > EXACT_EFFORT
 
 
 def _exactly(source: TableSource, options: PointOptions, site: Site, by_id: bool) -> Linked:

@@ -1,6 +1,7 @@
 """Which points might be better exemplars than the present ones. All of this is within a stage.
 
 Each cluster puts forward its most central members, some near its exemplar, and some at random.
+With many features a random point is seldom a good one, so others are chosen by what they would save.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import scipy.sparse
 
 from sparseap.arrays import Array, Bool, Float64, Int32, Int64
 from sparseap.engine.points.cloud import Cloud
+from sparseap.engine.points.offers import offers
 from sparseap.engine.problem import Problem
 from sparseap.io.features import Features, canonical, is_sparse
 from sparseap.kernels.hashing import lots
@@ -17,6 +19,9 @@ from sparseap.options import Metric
 from sparseap.runtime.per_block import Marks, PerBlock, View
 from sparseap.similarity.points import metrics
 from sparseap.similarity.points.linking import Links
+
+_NEAREST_EXEMPLARS = 4
+"""Enough for a point to find another if several around it are dropped."""
 
 
 class _Bids(NamedTuple):
@@ -26,29 +31,34 @@ class _Bids(NamedTuple):
 
 
 class Clusters:
-    """`served` links each point to its nearest exemplars."""
-
-    def __init__(
-        self, cloud: Cloud, problem: Problem, exemplars: Marks, served: PerBlock[Links]
-    ) -> None:
+    def __init__(self, cloud: Cloud, problem: Problem, exemplars: Marks) -> None:
         blocks = cloud.blocks
         self._cloud = cloud
         self._problem = problem
         self._exemplars = exemplars
-        self._served = served
+        self.served = cloud.links(exemplars, _NEAREST_EXEMPLARS)
+        """Each point's nearest exemplars."""
         ranks = np.sort(np.concatenate(blocks.collect(np.compress, exemplars, cloud.ranks)))
-        self._numbers = blocks.map(_numbers, served, ranks)
+        self._numbers = blocks.map(_numbers, self.served, ranks)
 
-    def candidates(self, each: int, turn: int) -> PerBlock[Bool]:
-        """About so many of `each` cluster. The random ones differ by the `turn`."""
-        seed = self._problem.seed
+    def candidates(self, each: int, voters: int = 0) -> PerBlock[Bool]:
+        """About so many of `each` cluster.
+
+        With `voters`, some are those that would save most for so many random points.
+        """
+        lot = [View(lots, self._cloud.ranks, self._problem.seed, n) for n in range(3)]
         central = max(min(each, 2), each // 3)
-        near = (each - central) // 3
+        near = (each - central) // 4
+        saving = (each - central - near) // 2 if voters else 0
         chosen = [
             self.lowest(self._costs_as_medoid(), central + 1),  # One may be the exemplar.
-            self.lowest(View(_near, self._served, View(lots, self._cloud.ranks, seed, 2 * turn)), near),
-            self.lowest(View(lots, self._cloud.ranks, seed, 2 * turn + 1), each - central - near),
+            self.lowest(View(_near, self.served, lot[0]), near),
+            self.lowest(lot[1], each - central - near - saving),
         ]
+        if saving:
+            prices = View(_prices, self.served, lot[2], voters / self._cloud.store.n_points)
+            gains = View(np.add, offers(self._cloud, prices), self._problem.preference)
+            chosen.append(self.lowest(View(np.negative, gains), saving))
         return View(_any_but, self._exemplars, *chosen)
 
     def lowest(self, scores: PerBlock[Float64], count: int) -> PerBlock[Bool]:
@@ -109,6 +119,11 @@ def _costs_as_medoid(
 def _near(served: Links, lot: Float64) -> Float64:
     """This spreads the lowest over all distances from the exemplar, but favours the short ones."""
     return lot * np.abs(served.similarity[:, 0])
+
+
+def _prices(served: Links, lot: Float64, share: float) -> Float64:
+    """What a `share` of the points pay now."""
+    return np.where(lot < share, -served.similarity[:, 0], 0)
 
 
 def _allowed(bids: _Bids, preference: Float64) -> _Bids:

@@ -4,6 +4,7 @@ Each block holds the features of its own points. From them it can make edges to 
 """
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,20 @@ from sparseap.similarity.points import metrics
 from sparseap.similarity.points.linking import Linker, Links, Pool, as_rows
 from sparseap.similarity.points.nearest import effort
 
+_ROUND_EFFORT = 2.5e12
+_ROUND_EDGES = 1 << 23
+_USUAL_CANDIDATES = 12
+"""So many are allowed however many edges they make."""
 _EDGES_AT_ONCE = 1 << 19
+
+
+class Reach(NamedTuple):
+    """The size of a graph around the exemplars."""
+
+    candidates: int
+    """For each cluster."""
+    links: int
+    """To candidates, for each point."""
 
 
 class Cloud:
@@ -41,12 +55,19 @@ class Cloud:
     def behind(blocks: Blocks) -> "Cloud | None":
         return Cloud(blocks) if blocks.graph.feature_bytes else None
 
-    def effort(self) -> float | None:
-        """To compare a pair; None where a k-d tree spares comparing most."""
-        places = self.blocks.collect(_outline, self.places, self.metric)
-        if places[0][0] <= metrics.FEW_FEATURES:
-            return None
-        return sum(each for _, each in places) / self.store.n_points
+    def effort(self) -> float:
+        """To compare a pair. It counts as none where a k-d tree spares comparing most."""
+        shares = self.blocks.collect(_total_effort, self.places, self.metric)
+        return sum(shares) / self.store.n_points
+
+    def reach(self, clusters: int, wanted: int) -> Reach:
+        """As near to the `wanted` candidates for each cluster as a round can afford."""
+        n = self.store.n_points
+        by_time = _ROUND_EFFORT / (n * clusters * self.effort() or 1)
+        by_memory = max(_ROUND_EDGES / (2 * n), _USUAL_CANDIDATES)
+        candidates = max(2, int(min(wanted, by_time, by_memory, 2 * n / clusters)))
+        # A point's second exemplar is about as near as twice the candidates of one cluster.
+        return Reach(candidates, 2 * candidates + 8)
 
     def pool(self, marked: PerBlock[Bool]) -> Pool:
         """In id order, which decides between those that are equally near."""
@@ -106,8 +127,9 @@ def read_places(store: Store, start: int, stop: int) -> Features:
     return metrics.place(features, range(start, stop), store.space.metric)
 
 
-def _outline(places: Features, metric: Metric) -> tuple[int, int]:
-    return places.shape[1], round(effort(places, metric) * places.shape[0])
+def _total_effort(places: Features, metric: Metric) -> int:
+    has_many = places.shape[1] > metrics.FEW_FEATURES
+    return effort(places, metric) if has_many else 0
 
 
 def _rows(linker: Linker, count: int, places: Features, ranks: Int32, served: Links) -> Rows:

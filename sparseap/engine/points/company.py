@@ -37,7 +37,9 @@ def _mend(cloud: Cloud, ordinary: Labels, options: Options, links: State[Links])
 def _must_stay(clustering: Clustering, nearest: Float64) -> Bool:
     """Of each cluster, the member that loses least by staying."""
     members = np.flatnonzero(~clustering.is_exemplar)
-    members = members[np.argsort(nearest[members, 0] - clustering.similarity[members], kind="stable")]
+    members = members[
+        np.argsort(nearest[members, 0] - clustering.similarity[members], kind="stable")
+    ]
     stays = np.zeros(len(nearest), bool)
     stays[members[np.unique(clustering.exemplar[members], return_index=True)[1]]] = True
     return stays

@@ -3,14 +3,13 @@
 A stored graph of near and sampled far neighbours lacks edges that a good answer needs. So each
 round makes a graph around the present exemplars, and searches that. Its edges are true distances,
 and it has each point's nearest exemplars, so what gains there gains on all pairs.
+
+Narrow rounds go on until they gain little. Then a wide one, with more candidates, may shake.
 """
 
-import os
-import time
-from dataclasses import dataclass
+import dataclasses
 from typing import NamedTuple
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from sparseap.engine.checkpoints import Checkpoints, Series
@@ -21,37 +20,42 @@ from sparseap.engine.problem import Problem
 from sparseap.engine.refine.descent import resize
 from sparseap.engine.refine.finishing import cover
 from sparseap.engine.refine.saved_marks import SavedMarks
-from sparseap.engine.refine.search import search
+from sparseap.engine.refine.search import MOST_SHAKES, search
 from sparseap.options import Options
 from sparseap.progress import report
 from sparseap.runtime.base import despite_losses
 from sparseap.runtime.blocks import stage
 from sparseap.runtime.per_block import Marks
 
-E = lambda k, d: type(d)(os.environ.get(k, d))
+_MOST_ROUNDS = 200
+_ENOUGH_GAIN = 1e-3
+_ENOUGH_GAIN_IN_A_SEARCH = 1e-4
+"""Of the members' distances."""
+_FEW_CLUSTERS = 50
+"""Among so few, one misplaced exemplar costs much. So even the default shakes a little."""
+_SHAKES_PER_ROUND = 17
+_SHAKEN_EDGES = 1 << 27
+"""By default the shakes of a search, times the edges of its graph, stay within this."""
 
-NEAREST_EXEMPLARS = 4
-_MOST_ROUNDS = 100
-_ROUND_EFFORT = 2.5e12
-_ROUND_EDGES = 1 << 23
-_ENOUGH_GAIN = E("GAIN", 1e-3)
-"""Of the members' distances. A round that gains less is the last."""
 
-
-class Reach(NamedTuple):
-    """The size of a round's graph."""
-
+class Round(NamedTuple):
     candidates: int
-    """For each cluster."""
-    links: int
-    """For each point."""
+    """For each cluster, as far as that is affordable."""
+    voters: int = 0
+    shakes: int = 0
 
 
-@dataclass
+NARROW = Round(12)
+_WIDE = Round(24, voters=1000, shakes=3)
+_WIDEST = Round(64, voters=8000)
+
+
+@dataclasses.dataclass
 class _FollowingProgress:
     iteration: int = 0
     is_settled: bool = False
-    shaken: int = 0
+    """Whether the last round gained little."""
+    wide_rounds: int = 0
 
 
 def follow(
@@ -66,23 +70,12 @@ def follow(
         return _take_rounds(cloud, problem, SavedMarks(cloud.blocks, start), options, series)
 
 
-def focus(
-    cloud: Cloud, problem: Problem, exemplars: Marks, wanted: int = 12, turn: int = 0
-) -> Problem:
-    """Within a stage: a graph around the exemplars, with up to `wanted` candidates for each."""
-    reach = reach_for(cloud, exemplars.count, wanted)
-    served = cloud.links(exemplars, NEAREST_EXEMPLARS)
-    candidates = Clusters(cloud, problem, exemplars, served).candidates(reach.candidates, turn)
-    return cloud.focused(problem, served, candidates, reach.links)
-
-
-def reach_for(cloud: Cloud, clusters: int, wanted: int) -> Reach:
-    """As near to the `wanted` candidates as a round can afford."""
-    n = cloud.store.n_points
-    if effort := cloud.effort():
-        wanted = min(wanted, int(_ROUND_EFFORT / (n * clusters * effort)))
-    candidates = max(2, min(wanted, max(_ROUND_EDGES // (2 * n), 12), 2 * n // clusters))
-    return Reach(candidates, E("WF", 2) * candidates + 8)
+def focus(cloud: Cloud, problem: Problem, exemplars: Marks, plan: Round = NARROW) -> Problem:
+    """Within a stage: the problem on a graph around the exemplars."""
+    clusters = Clusters(cloud, problem, exemplars)
+    reach = cloud.reach(exemplars.count, plan.candidates)
+    candidates = clusters.candidates(reach.candidates, plan.voters)
+    return cloud.focused(problem, clusters.served, candidates, reach.links)
 
 
 @despite_losses
@@ -90,38 +83,46 @@ def _take_rounds(
     cloud: Cloud, problem: Problem, state: SavedMarks, options: Options, series: Series
 ) -> Marks:
     with series.resume(state, _FollowingProgress) as progress:
-        while progress.iteration < _MOST_ROUNDS:
-            shaking = progress.is_settled
-            if shaking and (not options.searches or progress.shaken >= E("SR", 3)):
-                break
+        while progress.iteration < _MOST_ROUNDS + progress.wide_rounds:
+            plan = NARROW
+            if progress.is_settled:
+                if not (left := _wide_rounds(cloud, state.marks, options)[progress.wide_rounds :]):
+                    break
+                plan = left[0]
+                progress.wide_rounds += 1
             progress.iteration += 1
             report(f"Following the answer: round {progress.iteration}")
-            t = time.perf_counter()
-            wanted, shakes = (E("SC", 64), E("SH", 15)) if shaking else (E("C", 12), 0)
-            state.marks, has_gained = _round(cloud, problem, state.marks, options, progress.iteration, wanted, shakes)
-            if E("V", 0): print(f"  {time.perf_counter() - t:.2f}s")
-            progress.shaken += shaking
-            progress.is_settled = not has_gained
+            reseeded = dataclasses.replace(problem, seed=problem.seed ^ progress.iteration << 32)
+            state.marks, progress.is_settled = _round(cloud, reseeded, state.marks, plan, options)
             series.save_if_due()
     return state.marks
 
 
+def _wide_rounds(cloud: Cloud, exemplars: Marks, options: Options) -> list[Round]:
+    if not options.searches:
+        return [_WIDE] * (options.refine != "none" and exemplars.count <= _FEW_CLUSTERS)
+    shakes = options.shakes
+    if shakes is None:
+        edges = cloud.store.n_points * cloud.reach(exemplars.count, _WIDEST.candidates).links
+        shakes = min(MOST_SHAKES, _SHAKEN_EDGES // edges)
+    done = range(0, max(shakes, 1), _SHAKES_PER_ROUND)
+    return [_WIDEST._replace(shakes=min(_SHAKES_PER_ROUND, shakes - each)) for each in done]
+
+
 @stage
 def _round(
-    cloud: Cloud, problem: Problem, exemplars: Marks, options: Options, turn: int, wanted, shakes
+    cloud: Cloud, problem: Problem, exemplars: Marks, plan: Round, options: Options
 ) -> tuple[Marks, bool]:
-    """Better exemplars, and whether another round is likely to find better still."""
-    focused = focus(cloud, problem, exemplars, wanted, turn)
-    before = label(focused, focused.preference, exemplars).scores()
+    """Better exemplars, and whether they are hardly better."""
+    focused = focus(cloud, problem, exemplars, plan)
     found = cover(focused, exemplars).exemplars
-    if options.n_clusters not in (None, exemplars.count):
-        return resize(focused, found, options.n_clusters), True
+    if options.n_clusters not in (None, found.count):
+        found = resize(focused, found, options.n_clusters)
+        if found.count != exemplars.count:
+            return found, options.refine == "none" and found.count == options.n_clusters
     if options.refine == "none":
-        return exemplars, False
-    import dataclasses
-    focused = dataclasses.replace(focused, seed=focused.seed + turn)
-    found = search(focused, found, shakes, Checkpoints(None, options))
-    after = label(focused, focused.preference, found).scores()
-    gain = after.net_similarity - before.net_similarity
-    if E("V", 0): print(f"round {turn} {before.data_similarity:.7g} -> {after.data_similarity:.7g} K={found.count}", end="")
-    return found, bool(gain > _ENOUGH_GAIN * np.abs(after.data_similarity))
+        return found, True
+    found = search(focused, found, plan.shakes, Checkpoints(None, options))
+    before, after = (label(focused, focused.preference, x).scores() for x in (exemplars, found))
+    enough = _ENOUGH_GAIN_IN_A_SEARCH if options.searches else _ENOUGH_GAIN
+    return found, after.net_similarity - before.net_similarity <= -enough * after.data_similarity

@@ -22,7 +22,9 @@ from sparseap.runtime.per_block import Marks
 
 _MOST_PROBES = 6
 _CLOSE = 0.02
-"""A count within this share of the one asked for is left to adds and drops."""
+_CLOSE_ON_POINTS = 0.1
+"""A count within this share of the one asked for is left to adds and drops. Where the graph will
+follow the answer, the exemplars are going to move anyway."""
 _SLOPE = 0.5
 """Of the log count against the log depth, at a first guess."""
 _FLAT = 0.05
@@ -47,6 +49,7 @@ def probe(
     try_shift: Callable[[float, bool], Propagation],
 ) -> tuple[float, Propagation]:
     """The run that comes closest, and its depth. The count falls about as a power of the depth."""
+    close = _CLOSE_ON_POINTS if shifts.blocks.graph.feature_bytes else _CLOSE
     best = None
     misses = list[tuple[float, float]]()
     for number in range(1, _MOST_PROBES + 1):
@@ -57,7 +60,7 @@ def probe(
             best = depth, propagation
         del propagation  # Only the best run's beliefs are held.
         misses.append((math.log(depth), miss))
-        if abs(miss) <= _CLOSE or number == _MOST_PROBES or not shifts.n_free:
+        if abs(miss) <= close or number == _MOST_PROBES or not shifts.n_free:
             break
         if (step := _step(misses, converged)) is None:
             break

@@ -25,7 +25,7 @@ from sparseap.runtime.per_block import Marks, View
 _MOST_ROUNDS = 1000
 _ROUNDS_PER_STEP = 5
 _ROUNDS_PER_SHAKE = 15
-_MOST_SHAKES = 50
+MOST_SHAKES = 50
 _SHAKING_WORK = 1 << 24
 """By default the shakes, times the work of one round, stay within this."""
 
@@ -171,4 +171,4 @@ def _usual_shakes(problem: Problem, exemplars: Marks) -> int:
     """A round reads each row up to its second exemplar: about 2N/K edges, if it has so many."""
     n = problem.blocks.graph.n_points
     read = min(problem.blocks.graph.n_edges, 2 * n * n // exemplars.count)
-    return min(_MOST_SHAKES, _SHAKING_WORK // work(n, read))
+    return min(MOST_SHAKES, _SHAKING_WORK // work(n, read))

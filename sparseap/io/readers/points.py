@@ -126,7 +126,9 @@ def in_id_order(table: Table, quietly: bool = False) -> Table:
     if _is_rising(order):
         return table
     columns = None if table.columns is None else table.columns.take(order)
-    return table._replace(ids=table.ids.take(order), features=table.features[order], columns=columns)
+    return table._replace(
+        ids=table.ids.take(order), features=table.features[order], columns=columns
+    )
 
 
 def order_by_id(ids: Any) -> Int64:
@@ -230,7 +232,9 @@ def _text_columns(layout: Layout, stretch: Stretch, roles: Roles, features: Arra
         texts = [pc.utf8_trim_whitespace(each.combine_chunks()) for each in plain]
     else:
         parse = functools.partial(_parse_row, layout, [*roles.labels.values()], roles.features)
-        rows = [row for _, row in layout.rows(stretch, lambda row: parse(row) and row + [""] * width)]
+        rows = [
+            row for _, row in layout.rows(stretch, lambda row: parse(row) and row + [""] * width)
+        ]
         texts = [pa.array([row[c] for row in rows], TEXT) for c in others]
     columns |= zip(others, texts, strict=True)
     names = [layout.names[c] or f"column_{c + 1}" for c in sorted(columns)]

@@ -11,7 +11,17 @@ from sparseap.io.ids import TEXT
 from sparseap.io.readers.points import TablePart
 from sparseap.progress import warn
 
-_TAKEN = ["id", "exemplar", "cluster", "similarity", "margin", "probability", "confidence", "features", "position"]
+_TAKEN = [
+    "id",
+    "exemplar",
+    "cluster",
+    "similarity",
+    "margin",
+    "probability",
+    "confidence",
+    "features",
+    "position",
+]
 _WHOLE = "0|-?[1-9][0-9]{0,14}"
 _PATTERNS = {
     pa.int64(): f"^({_WHOLE})?$",

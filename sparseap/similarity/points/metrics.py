@@ -138,7 +138,9 @@ def _on_sphere(features: Features, ids: Any) -> Float64:
 
 def _rows(places: Features) -> Rows:
     sparse = scipy.sparse.csr_array(places, dtype=np.float64)
-    return Rows(np.asarray(sparse.indptr, np.int64), np.asarray(sparse.indices, np.int32), sparse.data)
+    return Rows(
+        np.asarray(sparse.indptr, np.int64), np.asarray(sparse.indices, np.int32), sparse.data
+    )
 
 
 def _refuse(ids: Any, culprits: Bool, complaint: str) -> None:

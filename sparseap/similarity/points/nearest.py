@@ -167,16 +167,17 @@ def pairs_within(
 
 def nearest_exemplars(points: Table, exemplars: Table, metric: Metric) -> tuple[Int32, Float64]:
     """For each point, the row of its best exemplar and its similarity to that."""
-    places, centres = (metrics.place(each.features, each.ids, metric) for each in (points, exemplars))
+    places, centres = (
+        metrics.place(each.features, each.ids, metric) for each in (points, exemplars)
+    )
     columns, gaps = Finder(centres, metric).nearest(places, 1)
     return columns[:, 0], metrics.similarities(gaps[:, 0], metric)
 
 
-def effort(places: Features, metric: Metric) -> float:
-    """What it takes to compare a pair, in the multiplications of a dense matrix product."""
-    if is_sparse(places):
-        return _SPARSE_EFFORT + places.nnz / places.shape[0] * (_SLOW if metric == "manhattan" else 1)
-    return float(_DENSE_EFFORT + places.shape[1] * (_SLOW if metric == "manhattan" else 1))
+def effort(places: Features, metric: Metric) -> int:
+    """To compare a query with all `places`, in the multiplications of a dense matrix product."""
+    for_pairs = places.shape[0] * (_SPARSE_EFFORT if is_sparse(places) else _DENSE_EFFORT)
+    return int(for_pairs + places.size * (_SLOW if metric == "manhattan" else 1))
 
 
 def _tiles(n: int, height: int) -> Iterator[slice]:

@@ -81,5 +81,7 @@ def test_a_bad_point_is_named_and_nothing_is_left(tmp_path, monkeypatch):
     points = scattered(600, 10)
     points[599] = 0
     with pytest.raises(sparseap.InputError, match="point 599 is zero throughout"):
-        sparseap.graph.points(points, tmp_path / "s", metric="cosine", neighbors=5, approximate=True)
+        sparseap.graph.points(
+            points, tmp_path / "s", metric="cosine", neighbors=5, approximate=True
+        )
     assert not list(tmp_path.iterdir())

@@ -54,7 +54,9 @@ def test_with_any_options(options):
 
 def test_an_edge_without_messages_has_no_confidence(tmp_path):
     sparseap.graph.points(POINTS, tmp_path / "store", neighbors=4)
-    result = sparseap.cluster(tmp_path / "store", method="sum-product", temperature=1e4, max_iter=30)
+    result = sparseap.cluster(
+        tmp_path / "store", method="sum-product", temperature=1e4, max_iter=30
+    )
     stored = stored_edges(tmp_path / "store")
     has_edge = np.array([pair in stored for pair in enumerate(result.exemplars[result.labels])])
     assert np.all(result.confidences[has_edge] > 0)
@@ -119,7 +121,9 @@ def test_the_gap_for_a_count_does_not_depend_on_the_preference(neighbors):
 
 
 def test_given_exemplars_need_no_stored_edges():
-    result = sparseap.cluster_points(POINTS, init=[3, 4], refine="none", preference=-1e9, neighbors=2)
+    result = sparseap.cluster_points(
+        POINTS, init=[3, 4], refine="none", preference=-1e9, neighbors=2
+    )
     assert result.exemplars.tolist() == [3, 4]
     assert_nearest(result, POINTS)
 
@@ -170,7 +174,9 @@ def test_the_same_answer_on_any_blocks_and_workers(client, tmp_path, small_piece
         assert result.upper_bound == expected.upper_bound
 
 
-@pytest.mark.parametrize("message", ["Following the answer: round 2", "Proving a bound on all pairs"])
+@pytest.mark.parametrize(
+    "message", ["Following the answer: round 2", "Proving a bound on all pairs"]
+)
 def test_rounds_resume(message, tmp_path):
     options = {"preference": -1e5, "bound": True, **FEW_EDGES}
     with on_message(message, interrupt), pytest.raises(KeyboardInterrupt):
