@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import scipy.sparse
 
 import sparseap
 from sparseap.partition.order import streamed_positions
@@ -34,7 +35,8 @@ for precision in np.float32, np.float64:
     with tempfile.TemporaryDirectory() as folder:
         points = np.random.default_rng(0).random((40, 10), precision)
         sparseap.graph.points(points, Path(folder, "store"), neighbors=3, far=True)
-        sparseap.assign(sparseap.cluster(Path(folder, "store"), n_clusters=4), points)
+        sparseap.assign(sparseap.cluster(Path(folder, "store"), n_clusters=4, bound=True), points)
+    sparseap.cluster_points(scipy.sparse.csr_array(points), neighbors=3, n_clusters=4)
 
     # Only large graphs are put in order, and have their median found by histograms.
     source = np.arange(300_000) // 10

@@ -17,6 +17,7 @@ from sklearn.metrics import adjusted_rand_score
 import sparseap
 from benchmarks.baselines import greedy_coverage
 from benchmarks.graphs import faces, geonames, olivetti_images, olivetti_points, p_medians, proteins
+from benchmarks.medoids import cities
 from tests.graphs import from_points, to_sparse
 
 
@@ -177,3 +178,17 @@ def test_olivetti_from_its_pixels(data, tmp_path):
 def test_cocktails_cover_no_less_than_the_greedy_method(data, size):
     greedy = greedy_coverage(proteins("gag_translated.faa"), size)[-1]
     assert greedy <= sparseap.cocktail(data / "hiv/gag_translated.faa", size=size).coverage < 1
+
+
+@pytest.mark.parametrize(("clusters", "optimum"), [(10, 9_792_218), (200, 1_805_530)])
+def test_tsplib_on_all_pairs(clusters, optimum, data):
+    """The optima are for distances that are rounded down, so the true ones are a little higher."""
+    points = cities("rl5934")
+    options = {"metric": "euclidean", "n_clusters": clusters}
+    default = sparseap.cluster_points(points, **options)
+    searched = sparseap.cluster_points(points, refine="search", bound=clusters > 10, **options)
+    for result, most in (default, 1.015), (searched, 1.003):
+        cost = np.floor(-result.similarities[~result.is_exemplar]).sum()
+        assert optimum <= cost <= most * optimum
+    if searched.gap is not None:
+        assert 0.99 * optimum < -searched.data_similarity * (1 - searched.gap) < optimum + 5934

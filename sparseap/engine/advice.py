@@ -42,7 +42,7 @@ def check_preference(problem: Problem, exemplars: Marks) -> None:
     choices = blocks.map(choose, problem.rows, problem.preference, blocks.marked_columns(exemplars))
     columns = choices.field("column"), View(len, blocks.ranks)
     sizes = blocks.map(np.asarray, blocks.reduce(View(_sum_by_cluster, *columns, None)))
-    alone = sum(blocks.collect(count, View(np.equal, sizes, 1)))
+    alone = sum(blocks.collect(count, View(np.logical_and, exemplars, View(np.equal, sizes, 1))))
     others = exemplars.count - alone
     is_sparse = 2 * blocks.graph.n_edges < n * (n - 1) and not blocks.graph.feature_bytes
     if n >= _ENOUGH_POINTS and alone >= _NEARLY_ALL * n:

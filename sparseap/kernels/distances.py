@@ -9,6 +9,8 @@ from sparseap.kernels.rows import Rows
 
 _RUN = 64
 """So many scores are compared at once, with vector instructions."""
+_GROUPS = 8
+"""For each score that is sought."""
 
 
 @kernel
@@ -65,51 +67,45 @@ def _term(difference: float, square: bool) -> float:
 def shortlist(scores: Floats, count: int, slack: Float64, share: float) -> tuple[Int32, Int32]:
     """The rows and columns of each row's `count` least scores, and of those too close to tell.
 
-    That is up to the row's `slack` above the last of them, and a `share` of its size.
+    That is up to the row's `slack` above the last of them, and a `share` of its size. A few more
+    come along, as the limit is found from the least scores of some groups of columns.
     """
     width = scores.shape[1]
-    kept = np.empty(width + 1, np.int32)
+    least = np.empty(min(width, _GROUPS * max(count, _GROUPS)), scores.dtype)
     sizes = np.zeros(len(scores), np.int64)
     columns = np.empty(2 * count * len(scores) + width, np.int32)
     total = 0
     for i in range(len(scores)):
-        row = scores[i]
-        limit = np.inf
-        room = 2 * count
-        size = 0
-        for start in range(0, width, _RUN):
-            run = row[start : start + _RUN]
-            if _any_within(run, limit):
-                for k in range(len(run)):
-                    kept[size] = start + k
-                    size += run[k] <= limit
-            if size > room or start + _RUN >= width:
-                last = _select(row[kept[:size]], count - 1)
-                limit = last + slack[i] + share * abs(last)
-                size = _keep_within(row, limit, kept[:size])
-                room = max(room, 2 * size)
-        if total + size > len(columns):
+        if total + width > len(columns):
             columns = np.concatenate((columns, columns))
-        columns[total : total + size] = kept[:size]
-        sizes[i] = size
-        total += size
+        _find_least(scores[i], least)
+        last = _select(least, count - 1)
+        sizes[i] = _list_within(scores[i], last + slack[i] + share * abs(last), columns[total:])
+        total += sizes[i]
     return np.repeat(np.arange(len(scores), dtype=np.int32), sizes), columns[:total]
 
 
 @kernel
-def _any_within(scores: Floats, limit: float) -> bool:
-    found = False
-    for k in range(len(scores)):
-        found |= scores[k] <= limit
-    return found
+def _find_least(scores: Floats, least: Floats) -> None:
+    """The scores are dealt out to the groups in turn, so that vector instructions can do it."""
+    least[:] = np.inf
+    for start in range(0, len(scores), len(least)):
+        run = scores[start : start + len(least)]
+        for k in range(len(run)):
+            least[k] = run[k] if run[k] < least[k] else least[k]
 
 
 @kernel
-def _keep_within(scores: Floats, limit: float, kept: Int32) -> int:
+def _list_within(scores: Floats, limit: float, columns: Int32) -> int:
     size = 0
-    for k in kept:
-        kept[size] = k
-        size += scores[k] <= limit
+    for start in range(0, len(scores), _RUN):
+        run = scores[start : start + _RUN]
+        hits = 0
+        for k in range(len(run)):
+            hits += run[k] <= limit
+        for k in range(len(run) if hits else 0):
+            columns[size] = start + k
+            size += run[k] <= limit
     return size
 
 

@@ -18,7 +18,7 @@ from sparseap.reporting.source import ResultSource
 
 
 def find_names(names: Any, file: Location | None, plane: Plane | None, encoding: str | None) -> Any:
-    """An Arrow array in the result's order. A column is sought in the coordinates, then the file."""
+    """In the result's order. A column is sought in the coordinates, and then in the file."""
     if not isinstance(names, str | int):
         return _as_text(pa.array(np.asarray(names, object), from_pandas=True))
     if plane and plane.columns is not None:

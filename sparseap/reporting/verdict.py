@@ -95,8 +95,9 @@ def _proof(summary: dict[str, Any]) -> list[str]:
     most = f"{summary['upper_bound']:,.6g}"
     if summary["bound_scope"] == STORED_EDGES:
         beyond = f"reach no more than {most}" if gap is None else f"gain {percent(gap)} at most"
+        room = "gain nothing" if is_closed else beyond
         return [
-            f"On the stored edges, another clustering can {'gain nothing' if is_closed else beyond}.",
+            f"On the stored edges, another clustering can {room}.",
             "The bound does not cover the pairs that were left out, which may allow better.",
         ]
     if is_closed:

@@ -14,6 +14,8 @@ import sparseap
 from tests.paths import SAMPLES
 from tests.points import assert_nearest, scattered
 
+pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
+
 TOWNS = pd.DataFrame({"name": list("fbdace"), "x": [0, 1, 2, 10, 11, 12]})
 WORDS = scipy.sparse.random_array((120, 40), density=0.3, format="csr", rng=0)
 
@@ -47,7 +49,7 @@ def test_whatever_sorts_the_rows_says_so_in_python(command):
         with pytest.warns(sparseap.SparseapWarning, match="will not follow the rows"):
             call()
     assert sparseap.cluster("points", n_clusters=2).ids.tolist() == list("abcdef")
-    sparseap.graph.points(TOWNS.sort_values("name"), "sorted")
+    sparseap.graph.points(TOWNS.sort_values("name", ignore_index=True), "sorted")
     TOWNS.to_csv("towns.csv", index=False)
     assert command("graph", "points", "towns.csv", "shell").err == ""
 
@@ -142,7 +144,7 @@ def test_what_sparse_features_cannot_do(options, message):
 
 
 def test_samples_with_sparse_features_keep_opening():
-    """Point i has the feature i // 3 at 1, and the feature 9 at i % 3."""
+    """Point i has the feature i // 3 at 10, and the feature 9 at i % 3."""
     result = sparseap.cluster(SAMPLES / "store-2", n_clusters=2)
     for each in result, sparseap.load(SAMPLES / "result-2.parquet"):
         assert each.exemplar_features.toarray().nonzero()[1].tolist() == [0, 9, 1, 9]

@@ -79,7 +79,7 @@ def test_far_links_allow_few_clusters(clusters, linked):
         from_points(points), n_clusters=clusters, init="random", refine="search", shakes=0
     )
     assert result.clusters == clusters
-    assert result.data_similarity > 1.25 * dense.data_similarity
+    assert result.data_similarity > 1.5 * dense.data_similarity
 
 
 def test_many_points_get_neighbors_and_far_links(linked, monkeypatch):

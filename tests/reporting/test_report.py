@@ -148,6 +148,7 @@ def test_the_plots_show_the_result(result):
 
 
 @pytest.mark.parametrize("form", ["array", "table", "shuffled", "store", "map"])
+@pytest.mark.filterwarnings("ignore:the points are sorted by id")
 def test_points_are_joined_to_their_exemplars(form, result, tmp_path):
     places = POINTS[[IDS.index(name) for name in result.ids]]
     given = pd.DataFrame({"x": places[:, 0], "y": places[:, 1], "id": result.ids})

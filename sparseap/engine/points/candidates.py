@@ -1,7 +1,7 @@
 """Which points might be better exemplars than the present ones. All of this is within a stage.
 
 Each cluster puts forward its most central members, some near its exemplar, and some at random.
-With many features a random point is seldom a good one, so others are chosen by what they would save.
+With many features a random point is seldom good, so others are chosen by what they would save.
 """
 
 from typing import NamedTuple
@@ -10,15 +10,16 @@ import numpy as np
 import scipy.sparse
 
 from sparseap.arrays import Array, Bool, Float64, Int32, Int64
-from sparseap.engine.points.cloud import Cloud
+from sparseap.engine.points.cloud import Cloud, Link
 from sparseap.engine.points.offers import offers
 from sparseap.engine.problem import Problem
 from sparseap.io.features import Features, canonical, is_sparse
 from sparseap.kernels.hashing import lots
+from sparseap.kernels.sorting import group_order
 from sparseap.options import Metric
 from sparseap.runtime.per_block import Marks, PerBlock, View
 from sparseap.similarity.points import metrics
-from sparseap.similarity.points.linking import Links
+from sparseap.similarity.points.linking import Linker, Links, links_to
 
 _NEAREST_EXEMPLARS = 4
 """Enough for a point to find another if several around it are dropped."""
@@ -38,8 +39,8 @@ class Clusters:
         self._exemplars = exemplars
         self.served = cloud.links(exemplars, _NEAREST_EXEMPLARS)
         """Each point's nearest exemplars."""
-        ranks = np.sort(np.concatenate(blocks.collect(np.compress, exemplars, cloud.ranks)))
-        self._numbers = blocks.map(_numbers, self.served, ranks)
+        self._ranks = np.sort(np.concatenate(blocks.collect(np.compress, exemplars, cloud.ranks)))
+        self._numbers = blocks.map(_numbers, self.served, self._ranks)
 
     def candidates(self, each: int, voters: int = 0) -> PerBlock[Bool]:
         """About so many of `each` cluster.
@@ -60,6 +61,33 @@ class Clusters:
             gains = View(np.add, offers(self._cloud, prices), self._problem.preference)
             chosen.append(self.lowest(View(np.negative, gains), saving))
         return View(_any_but, self._exemplars, *chosen)
+
+    def to_nearest(self, candidates: PerBlock[Bool], count: int) -> Link:
+        """Links each point to its `count` nearest candidates."""
+        linker = Linker(self._cloud.pool(candidates), self._cloud.metric, count)
+        return lambda places, ranks, _: linker.links(places, ranks)
+
+    def through_exemplars(self, candidates: PerBlock[Bool]) -> Link:
+        """Links each point to the candidates in the clusters of its nearest exemplars.
+
+        That may miss some that are nearer, but takes no longer if there are many clusters.
+        """
+        cloud = self._cloud
+        marked = View(np.logical_or, candidates, self._exemplars)
+        pool = cloud.pool(marked)
+        shares = cloud.blocks.collect(_ranks_and_clusters, marked, cloud.ranks, self._numbers)
+        ranks, clusters = np.hstack(shares)
+        # The places left over in a row of the table repeat its exemplar.
+        starts, order = group_order(clusters[np.argsort(ranks)].astype(np.int32), len(self._ranks))
+        sizes = np.diff(starts)
+        table = np.repeat(np.searchsorted(pool.rank, self._ranks)[:, None], sizes.max(), axis=1)
+        table[np.arange(sizes.max()) < sizes[:, None]] = order
+
+        def link(places: Features, _: Int32, served: Links) -> Links:
+            columns = table[np.searchsorted(self._ranks, served.rank[:, :_NEAREST_EXEMPLARS])]
+            return links_to(pool, columns.reshape(len(columns), -1), places, cloud.metric)
+
+        return link
 
     def lowest(self, scores: PerBlock[Float64], count: int) -> PerBlock[Bool]:
         """The `count` members of each cluster with the lowest scores, of those that are allowed."""
@@ -87,6 +115,10 @@ class Clusters:
 
 def _numbers(served: Links, exemplars: Int32) -> Int64:
     return np.searchsorted(exemplars, served.rank[:, 0])
+
+
+def _ranks_and_clusters(marked: Bool, ranks: Int32, clusters: Int64) -> Int64:
+    return np.stack([ranks[marked], clusters[marked]])
 
 
 def _largest(places: Features) -> float:

@@ -3,7 +3,7 @@
 Each block holds the features of its own points. From them it can make edges to any candidates.
 """
 
-import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,10 @@ _ROUND_EFFORT = 2.5e12
 _ROUND_EDGES = 1 << 23
 _USUAL_CANDIDATES = 12
 """So many are allowed however many edges they make."""
-_EDGES_AT_ONCE = 1 << 19
+_POINTS_AT_ONCE = 1 << 12
+
+Link = Callable[[Features, Int32, Links], Links]
+"""Gives some points edges to candidates, from their places, ranks and nearest exemplars."""
 
 
 class Reach(NamedTuple):
@@ -80,13 +83,9 @@ class Cloud:
         linker = Linker(self.pool(marked), self.metric, count)
         return self.blocks.map(linker.links, self.places, self.ranks)
 
-    def focused(
-        self, problem: Problem, served: PerBlock[Links], candidates: PerBlock[Bool], count: int
-    ) -> Problem:
-        """Within a stage: with the edges `served`, and with `count` to the nearest candidates."""
-        linker = Linker(self.pool(candidates), self.metric, count)
-        rows = View(_rows, linker, count, self.places, self.ranks, served)
-        blocks = self.blocks.with_rows(rows)
+    def focused(self, problem: Problem, served: PerBlock[Links], link: Link) -> Problem:
+        """Within a stage: with the edges `served`, and those that `link` makes."""
+        blocks = self.blocks.with_rows(View(_rows, link, self.places, self.ranks, served))
         return make_problem(blocks, problem.preference, problem.seed, problem.counted)
 
     def label(
@@ -132,12 +131,12 @@ def _total_effort(places: Features, metric: Metric) -> int:
     return effort(places, metric) if has_many else 0
 
 
-def _rows(linker: Linker, count: int, places: Features, ranks: Int32, served: Links) -> Rows:
-    cuts = [*range(0, len(ranks), max(1, _EDGES_AT_ONCE // count)), len(ranks)]
+def _rows(link: Link, places: Features, ranks: Int32, served: Links) -> Rows:
     parts = []
-    for some in itertools.starmap(slice, itertools.pairwise(cuts)):
+    for start in range(0, len(ranks), _POINTS_AT_ONCE):
+        some = slice(start, start + _POINTS_AT_ONCE)
         known = Links._make(each[some] for each in served)
-        parts.append(as_rows(ranks[some], known, linker.links(places[some], ranks[some])))
+        parts.append(as_rows(ranks[some], known, link(places[some], ranks[some], known)))
     return stacked_rows(parts)
 
 

@@ -5,13 +5,16 @@ import numpy as np
 from sparseap.arrays import Bool, Float64, Int32
 from sparseap.engine.labels import Clustering, Labels, label
 from sparseap.engine.methods import no_singletons
+from sparseap.engine.points.candidates import Clusters
 from sparseap.engine.points.cloud import Cloud
-from sparseap.engine.points.following import focus
 from sparseap.engine.refine.finishing import cover
 from sparseap.options import Options
 from sparseap.runtime.blocks import stage
-from sparseap.runtime.per_block import Marks, State
+from sparseap.runtime.per_block import Marks, State, View
 from sparseap.similarity.points.linking import Links
+
+_CANDIDATES = 12
+_LINKS = 64
 
 
 def without_singletons(cloud: Cloud, ordinary: Labels, options: Options) -> Labels:
@@ -24,7 +27,12 @@ def without_singletons(cloud: Cloud, ordinary: Labels, options: Options) -> Labe
 @stage
 def _mend(cloud: Cloud, ordinary: Labels, options: Options, links: State[Links]) -> Marks:
     blocks = cloud.blocks
-    focused = focus(cloud, ordinary.problem, ordinary.exemplars)
+    clusters = Clusters(cloud, ordinary.problem, ordinary.exemplars)
+    reach = cloud.reach(ordinary.exemplars.count, _CANDIDATES)
+    partners = View(np.logical_or, clusters.candidates(reach.candidates), ordinary.exemplars)
+    focused = cloud.focused(
+        ordinary.problem, clusters.served, clusters.to_nearest(partners, _LINKS)
+    )
     start = label(focused, ordinary.preference, cover(focused, ordinary.exemplars).exemplars)
     mended = no_singletons.finish(start, options)
     nearest = cloud.links(mended.exemplars, 2)

@@ -17,8 +17,10 @@ from sparseap.engine.labels import label
 from sparseap.engine.points.candidates import Clusters
 from sparseap.engine.points.cloud import Cloud
 from sparseap.engine.problem import Problem
-from sparseap.engine.refine.descent import resize
+from sparseap.engine.propagation import Decisions
+from sparseap.engine.refine.descent import descend, resize
 from sparseap.engine.refine.finishing import cover
+from sparseap.engine.refine.medoids import recentre
 from sparseap.engine.refine.saved_marks import SavedMarks
 from sparseap.engine.refine.search import MOST_SHAKES, search
 from sparseap.options import Options
@@ -28,6 +30,9 @@ from sparseap.runtime.blocks import stage
 from sparseap.runtime.per_block import Marks
 
 _MOST_ROUNDS = 200
+_NARROW_CANDIDATES = 9
+_DESCENT = 12
+"""Rounds of moves on a narrow graph. After those, a new graph has more to offer."""
 _ENOUGH_GAIN = 1e-3
 _ENOUGH_GAIN_IN_A_SEARCH = 1e-4
 """Of the members' distances."""
@@ -38,16 +43,17 @@ _SHAKEN_EDGES = 1 << 27
 """By default the shakes of a search, times the edges of its graph, stay within this."""
 
 
-class Round(NamedTuple):
+class Wide(NamedTuple):
+    """A wide round."""
+
     candidates: int
     """For each cluster, as far as that is affordable."""
-    voters: int = 0
+    voters: int
     shakes: int = 0
 
 
-NARROW = Round(12)
-_WIDE = Round(24, voters=1000, shakes=3)
-_WIDEST = Round(64, voters=8000)
+_BY_DEFAULT = Wide(24, voters=1000, shakes=3)
+_IN_A_SEARCH = Wide(64, voters=8000)
 
 
 @dataclasses.dataclass
@@ -70,51 +76,43 @@ def follow(
         return _take_rounds(cloud, problem, SavedMarks(cloud.blocks, start), options, series)
 
 
-def focus(cloud: Cloud, problem: Problem, exemplars: Marks, plan: Round = NARROW) -> Problem:
-    """Within a stage: the problem on a graph around the exemplars."""
-    clusters = Clusters(cloud, problem, exemplars)
-    reach = cloud.reach(exemplars.count, plan.candidates)
-    candidates = clusters.candidates(reach.candidates, plan.voters)
-    return cloud.focused(problem, clusters.served, candidates, reach.links)
-
-
 @despite_losses
 def _take_rounds(
     cloud: Cloud, problem: Problem, state: SavedMarks, options: Options, series: Series
 ) -> Marks:
     with series.resume(state, _FollowingProgress) as progress:
         while progress.iteration < _MOST_ROUNDS + progress.wide_rounds:
-            plan = NARROW
+            wide = None
             if progress.is_settled:
                 if not (left := _wide_rounds(cloud, state.marks, options)[progress.wide_rounds :]):
                     break
-                plan = left[0]
+                wide = left[0]
                 progress.wide_rounds += 1
             progress.iteration += 1
             report(f"Following the answer: round {progress.iteration}")
             reseeded = dataclasses.replace(problem, seed=problem.seed ^ progress.iteration << 32)
-            state.marks, progress.is_settled = _round(cloud, reseeded, state.marks, plan, options)
+            state.marks, progress.is_settled = _round(cloud, reseeded, state.marks, wide, options)
             series.save_if_due()
     return state.marks
 
 
-def _wide_rounds(cloud: Cloud, exemplars: Marks, options: Options) -> list[Round]:
+def _wide_rounds(cloud: Cloud, exemplars: Marks, options: Options) -> list[Wide]:
     if not options.searches:
-        return [_WIDE] * (options.refine != "none" and exemplars.count <= _FEW_CLUSTERS)
+        return [_BY_DEFAULT] * (options.refine != "none" and exemplars.count <= _FEW_CLUSTERS)
     shakes = options.shakes
     if shakes is None:
-        edges = cloud.store.n_points * cloud.reach(exemplars.count, _WIDEST.candidates).links
+        edges = cloud.store.n_points * cloud.reach(exemplars.count, _IN_A_SEARCH.candidates).links
         shakes = min(MOST_SHAKES, _SHAKEN_EDGES // edges)
     done = range(0, max(shakes, 1), _SHAKES_PER_ROUND)
-    return [_WIDEST._replace(shakes=min(_SHAKES_PER_ROUND, shakes - each)) for each in done]
+    return [_IN_A_SEARCH._replace(shakes=min(_SHAKES_PER_ROUND, shakes - each)) for each in done]
 
 
 @stage
 def _round(
-    cloud: Cloud, problem: Problem, exemplars: Marks, plan: Round, options: Options
+    cloud: Cloud, problem: Problem, exemplars: Marks, wide: Wide | None, options: Options
 ) -> tuple[Marks, bool]:
     """Better exemplars, and whether they are hardly better."""
-    focused = focus(cloud, problem, exemplars, plan)
+    focused = _focus(cloud, problem, exemplars, wide)
     found = cover(focused, exemplars).exemplars
     if options.n_clusters not in (None, found.count):
         found = resize(focused, found, options.n_clusters)
@@ -122,7 +120,21 @@ def _round(
             return found, options.refine == "none" and found.count == options.n_clusters
     if options.refine == "none":
         return found, True
-    found = search(focused, found, plan.shakes, Checkpoints(None, options))
+    if wide:
+        found = search(focused, found, wide.shakes, Checkpoints(None, options))
+    else:
+        found = descend(focused, recentre(focused, Decisions(found, found.cleared())), _DESCENT)
     before, after = (label(focused, focused.preference, x).scores() for x in (exemplars, found))
     enough = _ENOUGH_GAIN_IN_A_SEARCH if options.searches else _ENOUGH_GAIN
     return found, after.net_similarity - before.net_similarity <= -enough * after.data_similarity
+
+
+def _focus(cloud: Cloud, problem: Problem, exemplars: Marks, wide: Wide | None) -> Problem:
+    """The problem on a graph around the exemplars."""
+    clusters = Clusters(cloud, problem, exemplars)
+    if wide is None:
+        link = clusters.through_exemplars(clusters.candidates(_NARROW_CANDIDATES))
+    else:
+        reach = cloud.reach(exemplars.count, wide.candidates)
+        link = clusters.to_nearest(clusters.candidates(reach.candidates, wide.voters), reach.links)
+    return cloud.focused(problem, clusters.served, link)

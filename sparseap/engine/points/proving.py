@@ -84,7 +84,8 @@ def _round(
     reach = cloud.reach(exemplars.count, _CANDIDATES)
     candidates = View(np.logical_or, clusters.candidates(reach.candidates), overlooked)
     links = reach.links + 3 * overlooked.count // exemplars.count
-    focused = balanced(cloud.focused(problem, served, candidates, links), exemplars)
+    link = clusters.to_nearest(candidates, links)
+    focused = balanced(cloud.focused(problem, served, link), exemplars)
     start = cover(focused, exemplars).exemplars
     bound = prove(focused, start, Checkpoints(None, Options()))
 
@@ -100,7 +101,11 @@ def _round(
     is_close = outside <= max(_CLOSE * on_all_pairs, _CLOSED * abs(scores.data_similarity))
     scores_of_others = View(_negated_unless, surplus, candidates, exemplars)
     newly = clusters.lowest(scores_of_others, 1 + reach.candidates // 4)
-    return blocks.marks(View(_joined, overlooked, newly, exemplars)), on_all_pairs, is_close
+    return (
+        blocks.marks(View(_joined, overlooked, newly, exemplars)),
+        float(on_all_pairs),
+        bool(is_close),
+    )
 
 
 def _prices(price: Int64, best: Float64, preference: Float64, costs: Costs) -> Float64:

@@ -1,4 +1,4 @@
-"""What `refine` and `bound` do to a clustering of points, once the stored graph has done its part."""
+"""What `refine` and `bound` do to a clustering of points, beyond the stored graph."""
 
 from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.points.cloud import Cloud

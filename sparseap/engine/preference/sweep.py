@@ -14,7 +14,7 @@ from sparseap.engine.memory import load_blocks
 from sparseap.engine.points.cloud import Cloud
 from sparseap.engine.points.following import follow
 from sparseap.engine.preference.shifts import Shifts
-from sparseap.engine.problem import make_problem, resolve_preference
+from sparseap.engine.problem import Problem, make_problem, resolve_preference
 from sparseap.engine.refine import refining
 from sparseap.io.graph import Graph
 from sparseap.io.preferences import Preference

@@ -110,6 +110,14 @@ class Descent:
 
 
 @stage
+def descend(problem: Problem, exemplars: Marks, rounds: int) -> Marks:
+    blocks = problem.blocks
+    descent = Descent(problem, blocks.assemble(exemplars))
+    descent.improve(rounds)
+    return blocks.marks(blocks.deal(descent.exemplar))
+
+
+@stage
 def resize(problem: Problem, exemplars: Marks, clusters: int) -> Marks:
     """As near to so many `clusters` as the edges allow."""
     blocks = problem.blocks

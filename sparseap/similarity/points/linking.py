@@ -42,7 +42,7 @@ class Pool(NamedTuple):
 
 
 class Links(NamedTuple):
-    """(points, count): some candidates of each point, the nearest first."""
+    """(points, count): some candidates of each point."""
 
     rank: Int32
     position: Int32
@@ -59,13 +59,20 @@ class Linker:
         self._finder = Finder(pool.places, metric)
 
     def links(self, places: Features, ranks: Int32) -> Links:
-        """There is one place more than `count`, which has the point's own rank."""
+        """The nearest first. There is one place more than `count`, which has the point's own rank."""
         columns, gaps = self._finder.nearest(places, self._count + 1)
         rank = self._pool.rank[columns]
         if rank.shape[1] > self._count:
             is_absent = (rank != ranks[:, None]).all(axis=1)
             rank[is_absent, -1] = ranks[is_absent]
         return Links(rank, self._pool.position[columns], metrics.similarities(gaps, self._metric))
+
+
+def links_to(pool: Pool, columns: Array, places: Features, metric: Metric) -> Links:
+    """From each of `places` to the points of `pool` in its row of `columns`, in that order."""
+    rows = np.repeat(np.arange(len(columns)), columns.shape[1])
+    gaps = metrics.gaps(places, rows, pool.places, columns.ravel(), metric).reshape(columns.shape)
+    return Links(pool.rank[columns], pool.position[columns], metrics.similarities(gaps, metric))
 
 
 def far_linkers(sample: Pool, metric: Metric) -> Iterator[Linker]:

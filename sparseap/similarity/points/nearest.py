@@ -98,14 +98,16 @@ class Products:
     def shortlist(self, queries: Features, count: int) -> Pairs:
         """It has the `count` nearest to each query."""
         scores, norms, error = self._scores(queries)
-        return Pairs(*shortlist(scores, count, 30 * error * norms + _TINY, 13 * error))
+        return Pairs(
+            *shortlist(scores, count, 30 * error * norms + _TINY * bool(error), 13 * error)
+        )
 
     def within(self, queries: Features, limits: Float64) -> Iterator[Pairs]:
         """They have all pairs whose gap is below the query's limit."""
         for tile in _tiles(len(limits), self.height):
             scores, norms, error = self._scores(_like(queries[tile], self._places))
             reach = limits[tile] * (self._scale**2 if error else 1)
-            reach = reach * (_TIE + 7 * error) - norms * (1 - 9 * error) + _TINY
+            reach = reach * (_TIE + 7 * error) - norms * (1 - 9 * error) + _TINY * bool(error)
             rows, columns = np.nonzero(scores <= reach[:, None])
             yield Pairs(rows + tile.start, columns)
 

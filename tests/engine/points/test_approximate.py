@@ -10,6 +10,8 @@ import sparseap
 from tests.graphs import stored_edges
 from tests.points import all_pairs, assert_nearest, scattered
 
+pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
+
 
 @pytest.fixture
 def small_cells(monkeypatch):

@@ -81,7 +81,8 @@ def test_the_answer_and_the_bound_enclose_the_optimum_closely(width, size):
     default = sparseap.cluster_points(points, **options)
     searched = sparseap.cluster_points(points, refine="search", **options)
     assert default.bound_scope == "all pairs"
-    assert 1.02 * best < default.net_similarity <= best + 1e-6 < default.upper_bound < 0.99 * best
+    assert 1.02 * best < default.net_similarity <= best + 1e-9
+    assert best <= default.upper_bound < 0.99 * best
     assert searched.net_similarity == pytest.approx(best)
 
 
@@ -113,7 +114,7 @@ def test_the_gap_for_a_count_does_not_depend_on_the_preference(neighbors):
     first = sparseap.cluster_points(POINTS, **options)
     again = {"init": first.exemplars, "refine": "none", **options}
     others = [sparseap.cluster_points(POINTS, preference=p, **again) for p in (None, 0, -1e6)]
-    assert len({each.net_similarity for each in [first, *others]}) == 4
+    assert len({each.net_similarity for each in others}) == 3
     for other in others:
         np.testing.assert_array_equal(other.labels, first.labels)
         assert other.gap == pytest.approx(first.gap, abs=1e-9)
