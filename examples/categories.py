@@ -9,10 +9,10 @@ import sparseap
 animals = [
     ("cod", "scales", "water", "eggs", "cold"),
     ("cow", "hair", "land", "live", "warm"),
+    ("echidna", "hair", "land", "eggs", "warm"),
     ("guppy", "scales", "water", "live", "cold"),
     ("lizard", "scales", "land", "eggs", "cold"),
     ("otter", "hair", "water", "live", "warm"),
-    ("echidna", "hair", "land", "eggs", "warm"),
 ]
 table = pa.table(list(zip(*animals, strict=True)), ["name", "coat", "home", "young", "blood"])
 

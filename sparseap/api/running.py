@@ -26,6 +26,7 @@ from sparseap.io.store import Store
 from sparseap.options import EVERY_PAIR, STORED_EDGES
 from sparseap.progress import noting_warnings, report, warn
 from sparseap.result import CERTAINTY, Result, metadata_of, summary_of
+from sparseap.runtime.per_block import PerBlock
 
 T = TypeVar("T")
 
@@ -136,7 +137,7 @@ def _scope(graph: Graph) -> str:
 
 def _assemble(labels: Labels) -> dict[str, Array]:
     certainty = labels.certainty()
-    columns = {
+    columns: dict[str, PerBlock[Array]] = {
         "exemplar": labels.exemplar_ranks,
         "similarities": labels.similarities,
     }

@@ -59,7 +59,7 @@ def check_preference(problem: Problem, exemplars: Marks) -> None:
         ):
             warn(
                 "the graph is too sparse for this preference: most clusters end where their "
-                "edges do. Raise the `preference`, or use more `neighbors` or `far` links"
+                "edges do. Raise the `preference`, or give each point more edges"
             )
 
 

@@ -63,4 +63,5 @@ def read_manifest(store: Location) -> Manifest:
         for c in content["chunks"]
     ]
     space = Space(**content["space"]) if content.get("space") else None
-    return Manifest(**content | {"chunks": chunks, "space": space})
+    content.update(chunks=chunks, space=space)
+    return Manifest(**content)

@@ -4,22 +4,27 @@ A compiler may not vectorise a sum of floats by itself, as that changes the orde
 Here the order is spelled out, so every processor gives the same bits.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from sparseap.arrays import Floats
+
 LANES = 16
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def lane_gap(typing_context: Any, x: Any, y: Any, square: Any) -> Any:
-    """The sum of the squared or absolute differences, over whole runs of `LANES` features."""
+def _signature(typing_context: Any, x: Any, y: Any, square: Any) -> Any:
     return (types.float64(x, y, square), _emit) if x.layout == y.layout == "C" else None
+
+
+lane_gap = cast(Callable[[Floats, Floats, bool], float], intrinsic(_signature))
+"""The sum of the squared or absolute differences, over whole runs of `LANES` features."""
 
 
 def _emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -94,7 +94,7 @@ def test_a_new_point_with_the_id_of_an_exemplar_is_reported():
 
 @pytest.mark.parametrize("features", [None, "lon,lat"])
 def test_latitude_and_longitude_in_any_order(features, tmp_path):
-    old = pd.DataFrame({"id": ["Paris", "Mogadishu"], "latitude": [49, 2], "longitude": [2, 45]})
+    old = pd.DataFrame({"id": ["Mogadishu", "Paris"], "latitude": [2, 49], "longitude": [45, 2]})
     sparseap.graph.points(old, tmp_path / "store", metric="haversine")
     result = sparseap.cluster(tmp_path / "store", n_clusters=2)
     found = sparseap.assign(result, pd.DataFrame({"lon": [0], "lat": [51]}), features=features)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sklearn.neighbors import kneighbors_graph
 from scipy.spatial.distance import cdist
 
 import sparseap
@@ -66,9 +67,9 @@ def test_nearly_all_singletons():
 
 def test_a_graph_too_sparse_for_its_preference(tmp_path):
     points = np.random.default_rng(0).uniform(size=(1000, 2))
-    sparseap.graph.points(points, tmp_path / "near", neighbors=8)
-    sparseap.graph.points(points, tmp_path / "far", neighbors=8, far=True)
+    near = -kneighbors_graph(points, 8, mode="distance").power(2)
     with warns("too sparse for this preference"):
-        capped = sparseap.cluster(tmp_path / "near")
-    assert sparseap.cluster(tmp_path / "far").clusters < capped.clusters / 3
-    assert sparseap.cluster(tmp_path / "near", preference=-0.003).clusters > capped.clusters
+        capped = sparseap.cluster(near, preference=-0.25)
+    assert sparseap.cluster(near, preference=-0.003).clusters > capped.clusters
+    sparseap.graph.points(points, tmp_path / "store", neighbors=8)
+    assert sparseap.cluster(tmp_path / "store", preference=-0.25).clusters < capped.clusters / 3

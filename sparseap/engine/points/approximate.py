@@ -101,7 +101,7 @@ class _Atlas(NamedTuple):
 
 
 def spool(parts: Iterable[Floats], work: Location) -> Spooled:
-    files = []
+    files: list[Binned] = []
     sizes = []
     precisions = set()
     for part in parts:

@@ -109,10 +109,13 @@ class Cloud:
         beliefs: Beliefs | None = None,
     ) -> Labels:
         """Each member takes the first of its `links`, and the second is its rival."""
-        own = Links(self.ranks, self.positions, preference)._asdict()  # type: ignore[arg-type]
-        taken = (View(_own_or_first, exemplars, own[name], links.field(name)) for name in own)
+        ranks = View(_own_or_first, exemplars, self.ranks, links.field("rank"))
+        positions = View(_own_or_first, exemplars, self.positions, links.field("position"))
+        similarities = View(_own_or_first, exemplars, preference, links.field("similarity"))
         margins = View(_margins, exemplars, links)
-        return Labels(problem, preference, exemplars, *taken, margins, beliefs)
+        return Labels(
+            problem, preference, exemplars, ranks, positions, similarities, margins, beliefs
+        )
 
     @stage
     def _find_two_nearest(self, exemplars: Marks, nearest: State[Links]) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparseap.arrays import Bool, Float64, Int32
+from sparseap.arrays import Array, Bool, Float64, Int32
 from sparseap.engine.labels import Clustering, Labels, label
 from sparseap.engine.methods import no_singletons
 from sparseap.engine.points.candidates import Clusters
@@ -58,7 +58,12 @@ def _choose(
 ) -> Links:
     """Where a member stays away from its nearest, that becomes its rival."""
     is_held = (stays & (rank != nearest.rank[:, 0]))[:, None]
-    chosen = []
-    for own, linked in zip((rank, position, similarity), nearest, strict=True):
-        chosen.append(np.where(is_held, np.column_stack([own, linked[:, :-1]]), linked))
-    return Links._make(chosen)
+
+    def held_first(own: Array, linked: Array) -> Array:
+        return np.where(is_held, np.column_stack([own, linked[:, :-1]]), linked)
+
+    return Links(
+        held_first(rank, nearest.rank),
+        held_first(position, nearest.position),
+        held_first(similarity, nearest.similarity),
+    )

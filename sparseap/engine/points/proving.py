@@ -92,7 +92,7 @@ def _round(
     price = bound.price, focused.blocks.best, focused.preference, focused.costs
     prices = blocks.map(_prices, *price)
     surplus = blocks.map(_surplus, prices, offers(cloud, prices), focused.preference)
-    floor = _floor(*blocks.assemble_all(prices, surplus, focused.preference), focused, exemplars)
+    floor = _floor(focused, exemplars, *blocks.assemble_all(prices, surplus, focused.preference))
     scores = cloud.labels(focused, focused.preference, exemplars, served).scores()
     on_all_pairs = -scores.net_similarity - floor + ROUNDING * scores.magnitude
 
@@ -101,11 +101,7 @@ def _round(
     is_close = outside <= max(_CLOSE * on_all_pairs, _CLOSED * abs(scores.data_similarity))
     scores_of_others = View(_negated_unless, surplus, candidates, exemplars)
     newly = clusters.lowest(scores_of_others, 1 + reach.candidates // 4)
-    return (
-        blocks.marks(View(_joined, overlooked, newly, exemplars)),
-        float(on_all_pairs),
-        bool(is_close),
-    )
+    return blocks.marks(View(_joined, overlooked, newly, exemplars)), on_all_pairs, is_close
 
 
 def _prices(price: Int64, best: Float64, preference: Float64, costs: Costs) -> Float64:
@@ -123,14 +119,15 @@ def _surplus(prices: Float64, offered: Float64, preference: Float64) -> Float64:
 
 
 def _floor(
-    prices: Float64, surplus: Float64, preference: Float64, problem: Problem, exemplars: Marks
+    problem: Problem, exemplars: Marks, prices: Float64, surplus: Float64, preference: Float64
 ) -> float:
     """The prices, less the surplus of whichever exemplars would have the most."""
     is_pinned = preference == np.inf
     optional = np.sort(surplus[~is_pinned])[::-1]
     chosen = exemplars.count - count(is_pinned) if problem.counted else count(optional > 0)
     paid = np.append(surplus[is_pinned], optional[:chosen])
-    return math.fsum(prices) - math.fsum(paid) - ROUNDING * (abs(prices).sum() + abs(paid).sum())
+    magnitude = float(abs(prices).sum() + abs(paid).sum())
+    return math.fsum(prices) - math.fsum(paid) - ROUNDING * magnitude
 
 
 def _negated_unless(surplus: Float64, is_candidate: Bool, is_exemplar: Bool) -> Float64:

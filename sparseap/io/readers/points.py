@@ -173,7 +173,7 @@ def array_part(points: Any, name: str, choice: Choice, first: int = 0) -> TableP
     return TablePart({}, table.features, table.names, table.read_as)
 
 
-def array_columns(array: Array, name: str, choice: Choice) -> Array:
+def array_columns(array: Features, name: str, choice: Choice) -> Features:
     for option in "id_column", "chromosome_column":
         if getattr(choice, option) is not None:
             raise InputError(
@@ -350,7 +350,7 @@ def parquet_part(table: Any, roles: Roles, features: Array, file: Location) -> T
     return TablePart(labels, features, [names[c] for c in roles.features], read_as)
 
 
-def _numbers(file: Location, table: Any, c: int, first: int) -> Array:
+def _numbers(file: Location, table: Any, c: int, first: int) -> Features:
     """(points, one or more)"""
     name = table.column_names[c]
     column = table[c]

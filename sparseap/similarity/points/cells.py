@@ -56,8 +56,8 @@ def find_centres(sample: Floats, count: int, metric: Metric) -> tuple[Floats, In
     """Of at most `count` cells, with neighbours together, and how much of `sample` each has."""
     centres = sample[:: max(1, len(sample) // count)][:count]
     for _ in range(_STEPS):
-        cells = cells_of(sample, centres, metric)
-        _, cells, sizes = np.unique(cells, return_inverse=True, return_counts=True)
+        found = cells_of(sample, centres, metric)
+        _, cells, sizes = np.unique(found, return_inverse=True, return_counts=True)
         weights = 1 / sizes[cells], (cells, np.arange(len(cells)))
         centres = (scipy.sparse.csr_array(weights) @ sample).astype(sample.dtype)
     centres = centres[near_together(centres)]

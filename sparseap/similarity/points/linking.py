@@ -59,7 +59,7 @@ class Linker:
         self._finder = Finder(pool.places, metric)
 
     def links(self, places: Features, ranks: Int32) -> Links:
-        """The nearest first. There is one place more than `count`, which has the point's own rank."""
+        """The nearest first. One place more than `count` allows for the point's own rank."""
         columns, gaps = self._finder.nearest(places, self._count + 1)
         rank = self._pool.rank[columns]
         if rank.shape[1] > self._count:

@@ -88,7 +88,8 @@ def gaps_at(distances: Float64, metric: Metric) -> Float64:
     if metric in ("cosine", "correlation"):
         return 2 * distances
     if metric == "haversine":
-        return (2 * np.sin(np.minimum(distances / (2 * EARTH_KM), np.pi / 2))) ** 2
+        chords: Float64 = 2 * np.sin(np.minimum(distances / (2 * EARTH_KM), np.pi / 2))
+        return chords**2
     return distances
 
 
@@ -133,7 +134,8 @@ def _on_sphere(features: Features, ids: Any) -> Float64:
     latitude, longitude = np.radians(features, dtype=np.float64).T
     across = np.cos(latitude)
     axes = across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)
-    return np.column_stack(axes) + 0.0
+    places: Float64 = np.column_stack(axes) + 0.0
+    return places
 
 
 def _rows(places: Features) -> Rows:

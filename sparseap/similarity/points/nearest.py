@@ -87,7 +87,7 @@ class Products:
         if metric == "manhattan" or not places.shape[0]:
             return
         terms = np.diff(places.indptr).max() if is_sparse(places) else places.shape[1]
-        self._error = (terms + 4) * _ROUNDING
+        self._error = float(terms + 4) * _ROUNDING
         self._centre = None if is_sparse(places) else _middle(places)
         moved = places if self._centre is None else places - self._centre
         self._scale = 2.0 ** -int(np.frexp(max(moved.max(), -moved.min(), 1e-150))[1])
@@ -115,7 +115,7 @@ class Products:
         """Also each query's |x|^2, and the error as a share of that."""
         if self._metric == "manhattan":
             gaps = metrics.all_gaps(queries, self._places, self._metric)
-            return gaps, np.zeros(len(gaps)), 0
+            return gaps, np.zeros(len(gaps)), 0.0
         moved = queries if self._centre is None else queries - self._centre
         scaled = _scaled(moved, self._scale)
         norms = metrics.squared_norms(scaled)
