@@ -83,6 +83,8 @@ INPUTS = {
     "costs.csv": text("".join(f"{k},3\n" for k in range(9))),
     "ratios.tsv": text("a\tb\t2\nb\tc\t-1\n"),
     "book.txt": text(" ".join(f"Another sentence about subject{n % 5}." for n in range(12))),
+    "sentences.txt": text("A sentence.\n" * 40),
+    "vectors.npy": lambda file: np.save(file, table(list("abcdefghij"))),
     "faces/": faces,
     **dict.fromkeys(
         ["gag.fasta", "strains.fasta"],

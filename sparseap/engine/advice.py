@@ -44,7 +44,7 @@ def check_preference(problem: Problem, exemplars: Marks) -> None:
     sizes = blocks.map(np.asarray, blocks.reduce(View(_sum_by_cluster, *columns, None)))
     alone = sum(blocks.collect(count, View(np.logical_and, exemplars, View(np.equal, sizes, 1))))
     others = exemplars.count - alone
-    is_sparse = 2 * blocks.graph.n_edges < n * (n - 1) and not blocks.graph.feature_bytes
+    is_sparse = 2 * blocks.graph.n_edges < n * (n - 1) and not blocks.graph.has_hidden_pairs
     if n >= _ENOUGH_POINTS and alone >= _NEARLY_ALL * n:
         warn(
             f"{alone:,} of {n:,} points are clusters by themselves: "

@@ -8,7 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from sparseap.arrays import Bool, Float64
+from sparseap.arrays import Float64
 from sparseap.engine import advice
 from sparseap.engine.checkpoints import Checkpoints, Series
 from sparseap.engine.labels import Labels, Scores, label, update_and_measure
@@ -18,13 +18,13 @@ from sparseap.engine.methods import no_singletons
 from sparseap.engine.methods.sum_product import FullMessages
 from sparseap.engine.points.cloud import Cloud
 from sparseap.engine.points.company import without_singletons
-from sparseap.engine.points.refining import conclude_on_all_pairs
+from sparseap.engine.points.refining import admit, conclude_on_all_pairs
 from sparseap.engine.preference import exactly_k
 from sparseap.engine.preference.shifts import Shifts
 from sparseap.engine.problem import Problem, make_problem, resolve_preference
 from sparseap.engine.propagation import Decisions, Messages, Propagation
 from sparseap.engine.refine import refining, solver
-from sparseap.engine.refine.finishing import allowed, cover, settle
+from sparseap.engine.refine.finishing import cover, settle
 from sparseap.engine.stopping import History, Monitor
 from sparseap.io.exemplars import Init, Start
 from sparseap.io.graph import Graph
@@ -32,7 +32,7 @@ from sparseap.io.preferences import Preference, Quantile
 from sparseap.options import Options
 from sparseap.progress import report
 from sparseap.runtime.base import Runtime, despite_losses
-from sparseap.runtime.per_block import Marks, PerBlock, View
+from sparseap.runtime.per_block import Marks, PerBlock
 
 T = TypeVar("T")
 
@@ -154,7 +154,9 @@ def _by_preference(
     if isinstance(start, Init):
         propagation = propagate(problem, options, checkpoints)
         exemplars = refining.improve(problem, propagation.decisions, options, checkpoints)
-    elif not (exemplars := _start_on_points(problem, start)).count:
+    elif problem.blocks.graph.has_hidden_pairs:
+        exemplars = admit(problem, start)
+    else:
         decisions = cover(problem, problem.blocks.deal(start))
         exemplars = refining.improve(problem, decisions, options, checkpoints)
     return _Found(problem, exemplars, propagation, 0, problem.preference)
@@ -163,7 +165,7 @@ def _by_preference(
 def _by_count(
     shifts: Shifts, clusters: int, start: Start, options: Options, checkpoints: Checkpoints
 ) -> _Found:
-    """The problem's preference follows from the graph and the count alone. So does a bound."""
+    """The problem that this returns has a neutral preference, so that a bound depends on none."""
     blocks = shifts.blocks
     exactly_k.check_clusters(shifts, clusters)
     top, depth = shifts.aim(clusters)
@@ -181,16 +183,8 @@ def _by_count(
         first = propagation.decisions.exemplars
         problem = make_problem(blocks, shifts.apply(top - depth), options.seed, counted=True)
     elif not isinstance(start, Init):
-        if (exemplars := _start_on_points(problem, start)).count:
-            return _Found(neutral, exemplars, None, 0, problem.preference)
+        if blocks.graph.has_hidden_pairs:
+            return _Found(neutral, admit(problem, start), None, 0, problem.preference)
         first = blocks.marks(blocks.deal(start))
     exemplars, fewest = exactly_k.best_of_starts(problem, clusters, first, options, checkpoints)
     return _Found(neutral, exemplars, propagation, fewest, problem.preference)
-
-
-def _start_on_points(problem: Problem, start: Bool) -> Marks:
-    """Given exemplars need no stored edges to reach their points. Of other graphs, none."""
-    blocks = problem.blocks
-    if not blocks.graph.feature_bytes:
-        return problem.fixed.cleared()
-    return blocks.marks(View(allowed, problem.costs, blocks.deal(start)))

@@ -129,7 +129,7 @@ def _demand(graph: Graph, boundaries: Int64, slots: Int64, with_rows: bool, resu
     rows = graph.edge_bytes * _edges(graph, boundaries)
     edges = rows + _SLOT * slots if with_rows else np.maximum(rows, _SLOT * slots)
     running = _RUNNING_SLOT * slots + _RUNNING_POINT * points
-    if graph.feature_bytes:  # When the messages have gone, the graph follows the answer.
+    if graph.has_hidden_pairs:  # When the messages have gone, the graph follows the answer.
         features = graph.feature_bytes * points // graph.n_points
         edges = np.maximum(edges, rows + features + _FOLLOWING_POINT * points)
         running = np.maximum(running, _RUNNING_FEATURE * features)

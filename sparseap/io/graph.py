@@ -46,8 +46,10 @@ class Graph(Protocol):
     space: Space | None
     edge_bytes: int
     """What an edge takes once it is read."""
+    has_hidden_pairs: bool
+    """Whether it was made from points, whose features can give the pairs that it leaves out."""
     feature_bytes: int
-    """If it was made from points and leaves out pairs: about what the points take. Otherwise 0."""
+    """About what those features take, if there are such pairs."""
 
     def ids(self) -> Array:
         """The user's ids, in id order."""

@@ -22,6 +22,7 @@ from sparseap.partition.order import SAMPLE_PER_ROW, inverse, neighbors_together
 class Matrix:
     has_preference = False
     in_memory = True
+    has_hidden_pairs = False
     feature_bytes = 0
     space: Space | None = None
 

@@ -37,8 +37,8 @@ class Store:
         self.has_preference = self.manifest.has_preference
         self.space = self.manifest.space
         self.edge_bytes = 4 + np.dtype(self.manifest.similarity_type).itemsize
-        is_partial = self.space and self.space.metric and self.space.quantiles
-        self.feature_bytes = sum(chunk.points_file.bytes for chunk in chunks) if is_partial else 0
+        self.has_hidden_pairs = bool(self.space and self.space.metric and self.space.quantiles)
+        self.feature_bytes = self.has_hidden_pairs * sum(each.points_file.bytes for each in chunks)
 
     def ids(self) -> Array:
         chunks = range(len(self.manifest.chunks))

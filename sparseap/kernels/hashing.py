@@ -26,7 +26,7 @@ def uniform(seed: int, a: int, b: int) -> float:
 
 @kernel
 def lots(ranks: Int32, seed: int, turn: int) -> Float64:
-    """A number in [0, 1) for each point, which is new at each turn."""
+    """A number in [0, 1) for each point, which differs by the `turn`."""
     drawn = np.empty(len(ranks))
     for i in range(len(ranks)):
         drawn[i] = uniform(seed, turn, ranks[i])

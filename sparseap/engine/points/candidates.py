@@ -32,6 +32,8 @@ class _Bids(NamedTuple):
 
 
 class Clusters:
+    """The points, each with its nearest exemplar."""
+
     def __init__(self, cloud: Cloud, problem: Problem, exemplars: Marks) -> None:
         blocks = cloud.blocks
         self._cloud = cloud
@@ -47,17 +49,19 @@ class Clusters:
 
         With `voters`, some are those that would save most for so many random points.
         """
-        lot = [View(lots, self._cloud.ranks, self._problem.seed, n) for n in range(3)]
+        for_nearness, for_chance, for_voting = (
+            View(lots, self._cloud.ranks, self._problem.seed, turn) for turn in range(3)
+        )
         central = max(min(each, 2), each // 3)
         near = (each - central) // 4
         saving = (each - central - near) // 2 if voters else 0
         chosen = [
             self.lowest(self._costs_as_medoid(), central + 1),  # One may be the exemplar.
-            self.lowest(View(_near, self.served, lot[0]), near),
-            self.lowest(lot[1], each - central - near - saving),
+            self.lowest(View(_near, self.served, for_nearness), near),
+            self.lowest(for_chance, each - central - near - saving),
         ]
         if saving:
-            prices = View(_prices, self.served, lot[2], voters / self._cloud.store.n_points)
+            prices = View(_prices, self.served, for_voting, voters / self._cloud.store.n_points)
             gains = View(np.add, offers(self._cloud, prices), self._problem.preference)
             chosen.append(self.lowest(View(np.negative, gains), saving))
         return View(_any_but, self._exemplars, *chosen)
@@ -73,19 +77,19 @@ class Clusters:
         That may miss some that are nearer, but takes no longer if there are many clusters.
         """
         cloud = self._cloud
-        marked = View(np.logical_or, candidates, self._exemplars)
-        pool = cloud.pool(marked)
-        shares = cloud.blocks.collect(_ranks_and_clusters, marked, cloud.ranks, self._numbers)
+        pool = cloud.pool(View(np.logical_or, candidates, self._exemplars))
+        shares = cloud.blocks.collect(_ranks_and_clusters, candidates, cloud.ranks, self._numbers)
         ranks, clusters = np.hstack(shares)
-        # The places left over in a row of the table repeat its exemplar.
-        starts, order = group_order(clusters[np.argsort(ranks)].astype(np.int32), len(self._ranks))
+        starts, order = group_order(clusters.astype(np.int32), len(self._ranks))
         sizes = np.diff(starts)
-        table = np.repeat(np.searchsorted(pool.rank, self._ranks)[:, None], sizes.max(), axis=1)
-        table[np.arange(sizes.max()) < sizes[:, None]] = order
+        # A row for each cluster, with its exemplar in the places that are left over.
+        table = np.repeat(self._ranks[:, None], sizes.max(), axis=1)
+        table[np.arange(sizes.max()) < sizes[:, None]] = ranks[order]
+        table = np.searchsorted(pool.rank, table)
 
         def link(places: Features, _: Int32, served: Links) -> Links:
             columns = table[np.searchsorted(self._ranks, served.rank[:, :_NEAREST_EXEMPLARS])]
-            return links_to(pool, columns.reshape(len(columns), -1), places, cloud.metric)
+            return links_to(pool, np.hstack(columns.swapaxes(0, 1)), places, cloud.metric)
 
         return link
 

@@ -50,13 +50,13 @@ class Cloud:
         self.blocks = blocks
         self.store = store
         self.metric: Metric = store.space.metric
-        self.places = blocks.cached(read_places, store, blocks.starts, blocks.stops)
+        self.places = blocks.cached(_read_places, store, blocks.starts, blocks.stops)
         self.ranks: PerBlock[Int32] = blocks.points.field("rank")
         self.positions: PerBlock[Int32] = View(np.arange, blocks.starts, blocks.stops, 1, np.int32)
 
     @staticmethod
     def behind(blocks: Blocks) -> "Cloud | None":
-        return Cloud(blocks) if blocks.graph.feature_bytes else None
+        return Cloud(blocks) if blocks.graph.has_hidden_pairs else None
 
     def effort(self) -> float:
         """To compare a pair. It counts as none where a k-d tree spares comparing most."""
@@ -122,7 +122,7 @@ class Cloud:
         nearest.set(self.links(exemplars, 2))
 
 
-def read_places(store: Store, start: int, stop: int) -> Features:
+def _read_places(store: Store, start: int, stop: int) -> Features:
     assert store.space
     assert store.space.metric
     features = from_column(store.column_at("features", np.arange(start, stop)))

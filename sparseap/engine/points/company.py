@@ -30,9 +30,8 @@ def _mend(cloud: Cloud, ordinary: Labels, options: Options, links: State[Links])
     clusters = Clusters(cloud, ordinary.problem, ordinary.exemplars)
     reach = cloud.reach(ordinary.exemplars.count, _CANDIDATES)
     partners = View(np.logical_or, clusters.candidates(reach.candidates), ordinary.exemplars)
-    focused = cloud.focused(
-        ordinary.problem, clusters.served, clusters.to_nearest(partners, _LINKS)
-    )
+    link = clusters.to_nearest(partners, _LINKS)
+    focused = cloud.focused(ordinary.problem, clusters.served, link)
     start = label(focused, ordinary.preference, cover(focused, ordinary.exemplars).exemplars)
     mended = no_singletons.finish(start, options)
     nearest = cloud.links(mended.exemplars, 2)
@@ -45,9 +44,8 @@ def _mend(cloud: Cloud, ordinary: Labels, options: Options, links: State[Links])
 def _must_stay(clustering: Clustering, nearest: Float64) -> Bool:
     """Of each cluster, the member that loses least by staying."""
     members = np.flatnonzero(~clustering.is_exemplar)
-    members = members[
-        np.argsort(nearest[members, 0] - clustering.similarity[members], kind="stable")
-    ]
+    losses = nearest[members, 0] - clustering.similarity[members]
+    members = members[np.argsort(losses, kind="stable")]
     stays = np.zeros(len(nearest), bool)
     stays[members[np.unique(clustering.exemplar[members], return_index=True)[1]]] = True
     return stays

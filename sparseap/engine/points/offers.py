@@ -16,7 +16,7 @@ from sparseap.runtime.per_block import PerBlock, View
 from sparseap.similarity.points import metrics
 from sparseap.similarity.points.nearest import pairs_within
 
-_BATCH_BYTES = 1 << 26
+_BATCH_BYTES = 1 << 24
 """The points that make offers go to all hosts in batches of about this size."""
 
 

@@ -97,10 +97,11 @@ def _round(
     on_all_pairs = -scores.net_similarity - floor + ROUNDING * scores.magnitude
 
     gain = label(focused, focused.preference, start).scores().net_similarity - scores.net_similarity
-    outside = on_all_pairs - gain - shortfall(focused, start, bound.floor)
+    on_the_graph = gain + shortfall(focused, start, bound.floor)
+    outside = on_all_pairs - on_the_graph
     is_close = outside <= max(_CLOSE * on_all_pairs, _CLOSED * abs(scores.data_similarity))
-    scores_of_others = View(_negated_unless, surplus, candidates, exemplars)
-    newly = clusters.lowest(scores_of_others, 1 + reach.candidates // 4)
+    deficits = View(_deficits_of_others, surplus, candidates, exemplars)
+    newly = clusters.lowest(deficits, 1 + reach.candidates // 4)
     return blocks.marks(View(_joined, overlooked, newly, exemplars)), on_all_pairs, is_close
 
 
@@ -130,7 +131,7 @@ def _floor(
     return math.fsum(prices) - math.fsum(paid) - ROUNDING * magnitude
 
 
-def _negated_unless(surplus: Float64, is_candidate: Bool, is_exemplar: Bool) -> Float64:
+def _deficits_of_others(surplus: Float64, is_candidate: Bool, is_exemplar: Bool) -> Float64:
     return np.where(is_candidate | is_exemplar, np.inf, -surplus)
 
 

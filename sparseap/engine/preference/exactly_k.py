@@ -49,7 +49,7 @@ def probe(
     try_shift: Callable[[float, bool], Propagation],
 ) -> tuple[float, Propagation]:
     """The run that comes closest, and its depth. The count falls about as a power of the depth."""
-    close = _CLOSE_ON_POINTS if shifts.blocks.graph.feature_bytes else _CLOSE
+    close = _CLOSE_ON_POINTS if shifts.blocks.graph.has_hidden_pairs else _CLOSE
     best = None
     misses = list[tuple[float, float]]()
     for number in range(1, _MOST_PROBES + 1):
@@ -84,7 +84,7 @@ def best_of_starts(
         exemplars = start or _draw(problem, clusters, restart)
         exemplars = resize(problem, cover(problem, exemplars).exemplars, clusters)
         # Points can do with any number, once the graph follows the answer.
-        if exemplars.count > clusters and not problem.blocks.graph.feature_bytes:
+        if exemplars.count > clusters and not problem.blocks.graph.has_hidden_pairs:
             exemplars, floor = _fewest(covering(problem), exemplars, clusters, options, checkpoints)
             exemplars = resize(problem, exemplars, clusters)
             fewest = max(fewest, floor)

@@ -22,7 +22,7 @@ def improve(
         return decisions.exemplars
     exemplars = recentre(problem, decisions)
     # A graph that follows the answer is searched then, unless the solver needs a good start now.
-    searches = options.refine == "exact" if problem.blocks.graph.feature_bytes else options.searches
+    searches = options.refine == "exact" if problem.blocks.graph.has_hidden_pairs else options.searches
     return search(problem, exemplars, options.shakes, checkpoints) if searches else exemplars
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from sparseap.arrays import Array
 from sparseap.errors import InputError
 from sparseap.io.compression import first_bytes, open_bytes
-from sparseap.io.features import Table, from_array
+from sparseap.io.features import Table, dense, from_array
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT
 from sparseap.io.readers.arrays import NPY_MAGIC, Npy
@@ -87,6 +87,7 @@ def stack_of_array(images: Any, name: str, size: Size | None, choice: Choice) ->
 
 def _shaped(table: Table, name: str, size: Size | None) -> Stack:
     """Rows are square images if they can be, and else a single line of pixels."""
+    table = table._replace(features=dense(table.features))
     n, length = table.features.shape
     side = math.isqrt(length)
     if size is None and length == side**2 + 1 and side > 2:

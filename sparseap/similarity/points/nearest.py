@@ -29,6 +29,8 @@ _CLIP = 1e15
 _TINY = 1e-30
 """Scaled features are clipped so that no product overflows, and smaller products may vanish."""
 _TIE = 1 + 1e-12
+_MOST_TIES = 256
+"""Among more, a tree chooses in its own way, though always alike."""
 _DENSE_EFFORT = 32
 _SPARSE_EFFORT = 500
 """For each pair, whatever its features."""
@@ -134,6 +136,7 @@ class _Tree:
     def shortlist(self, queries: Floats, count: int) -> Pairs:
         """Where the next is as near as the last, it asks again for more."""
         size = self._tree.n
+        most = min(count + _MOST_TIES, size)
         open_rows = np.arange(len(queries))
         keys = []
         wanted = min(count + 1, size)
@@ -141,10 +144,10 @@ class _Tree:
             places = np.arange(1, wanted + 1)
             distances, columns = self._tree.query(queries[open_rows], places, p=self._norm)
             is_listed = distances <= _TIE * distances[:, [count - 1]]
-            is_open = is_listed[:, -1] & (wanted < size)
+            is_open = is_listed[:, -1] & (wanted < most)
             keys.append((open_rows[:, None] * size + columns)[is_listed & ~is_open[:, None]])
             open_rows = open_rows[is_open]
-            wanted = min(2 * wanted, size)
+            wanted = min(2 * wanted, most)
         rows, columns = np.divmod(np.sort(np.concatenate(keys)), size)
         return Pairs(rows, columns.astype(np.int32))
 
