@@ -44,6 +44,7 @@ benchmark: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.machine
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.points
+	$(BIN)/python -m benchmarks.medoids
 	$(BIN)/python -m benchmarks.methods
 	$(BIN)/python -m benchmarks.experiments
 

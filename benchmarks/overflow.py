@@ -18,7 +18,7 @@ from benchmarks.clock import apart, run_command
 from benchmarks.markdown import header, row
 from benchmarks.stores import store, warm_up
 
-CASES = "exons-3B", "neighbors-100M:1GB", "neighbors-300M:2GB"
+CASES = "exons-3B:8GB", "neighbors-100M:1GB", "neighbors-300M:2GB"
 
 
 def cluster(path, options, cgroup):

@@ -1,4 +1,4 @@
-"""Names for the array types that every layer passes around."""
+"""Names for the array types that every layer passes around, and two helpers."""
 
 from typing import Any
 
@@ -18,3 +18,11 @@ Floats = NDArray[np.floating[Any]]
 def count(marked: Bool) -> int:
     """As a Python integer, which cannot overflow."""
     return int(np.count_nonzero(marked))
+
+
+def sorted_distinct(values: Array) -> Array:
+    """As `np.unique`, which hashes, and on millions of integers is many times slower."""
+    rising = np.sort(values)
+    first = np.ones(len(rising), bool)
+    first[1:] = rising[1:] != rising[:-1]
+    return np.compress(first, rising)

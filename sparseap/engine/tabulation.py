@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sparseap.arrays import Bool, Float64, Int32
+from sparseap.arrays import Bool, Float64, Int32, sorted_distinct
 from sparseap.engine.labels import Labels
 from sparseap.io import pieces
 from sparseap.io.features import from_column, to_column
@@ -54,8 +54,8 @@ def tabulate(labels: Labels, folder: Location) -> Pages:
     assert isinstance(store, Store)
     own_ranks = blocks.points.field("rank")
     ranks = np.sort(np.concatenate(blocks.collect(np.compress, labels.exemplars, own_ranks)))
-    chosen = blocks.map(np.unique, labels.exemplar_positions)
-    wanted = np.unique(np.concatenate([chosen[block] for block in blocks.host.blocks]))
+    chosen = blocks.map(sorted_distinct, labels.exemplar_positions)
+    wanted = sorted_distinct(np.concatenate([chosen[block] for block in blocks.host.blocks]))
     exemplars = _Exemplars(ranks, wanted, store.ids_at(wanted))
 
     certainty = labels.certainty()

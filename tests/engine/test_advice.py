@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from sklearn.neighbors import kneighbors_graph
 from scipy.spatial.distance import cdist
+from sklearn.neighbors import kneighbors_graph
 
 import sparseap
 from tests.graphs import blobs, to_sparse, to_table

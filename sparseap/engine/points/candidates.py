@@ -88,8 +88,9 @@ class Clusters:
         table = np.searchsorted(pool.rank, table)
 
         def link(places: Features, _: Int32, served: Links) -> Links:
-            columns = table[np.searchsorted(self._ranks, served.rank[:, :_NEAREST_EXEMPLARS])]
-            return links_to(pool, np.hstack(columns.swapaxes(0, 1)), places, cloud.metric)
+            nearest = np.searchsorted(self._ranks, served.rank[:, :_NEAREST_EXEMPLARS])
+            columns = np.hstack([table[numbers] for numbers in nearest.T])
+            return links_to(pool, columns, places, cloud.metric)
 
         return link
 

@@ -21,8 +21,10 @@ def improve(
     if options.refine == "none":
         return decisions.exemplars
     exemplars = recentre(problem, decisions)
-    # A graph that follows the answer is searched then, unless the solver needs a good start now.
-    searches = options.refine == "exact" if problem.blocks.graph.has_hidden_pairs else options.searches
+    searches = options.searches
+    if problem.blocks.graph.has_hidden_pairs:
+        # It is searched as it follows the answer. Only the solver needs a good start before that.
+        searches = options.refine == "exact"
     return search(problem, exemplars, options.shakes, checkpoints) if searches else exemplars
 
 
