@@ -164,9 +164,8 @@ def _snapped_means(file):
     """Each centre is replaced by the point nearest to it."""
     points = _read(file)
     model = MiniBatchKMeans(CLUSTERS, batch_size=8192, compute_labels=False, random_state=0)
-    return pairwise_distances_argmin_min(model.fit(points).cluster_centers_, points)[
-        0
-    ], peak_bytes()
+    nearest, _ = pairwise_distances_argmin_min(model.fit(points).cluster_centers_, points)
+    return nearest, peak_bytes()
 
 
 def million():

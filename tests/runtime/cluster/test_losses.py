@@ -74,7 +74,7 @@ def test_in_a_run(target, call, options, losing, client, tmp_path):
     assert not list(work.iterdir())
 
 
-@pytest.mark.parametrize("target", ["cloud._rows", "proving._offers", "cloud._margins"])
+@pytest.mark.parametrize("target", ["cloud._rows", "offers._add_offers", "cloud._margins"])
 def test_on_points(target, client, tmp_path):
     points = np.random.default_rng(0).normal(size=(80, 2))
     options = OPTIONS | {"neighbors": 3, "preference": -9, "bound": True}
