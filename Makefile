@@ -2,15 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL ?= $(BIN)/pip install --quiet --no-compile
+OLDEST := $(BIN)/uv pip install --quiet --python build/oldest/bin/python
 
 # No bytecode is compiled on installing, and each of the tests' many processes would do it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test lint kernels docs coverage demo benchmark clean
+.PHONY: test test-oldest lint kernels docs coverage demo benchmark clean
 
 test: $(VENV)/with-test
 	$(MAKE) --jobs 2 kernels lint docs
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# A few quick tests, with the oldest versions that pyproject.toml allows.
+test-oldest: | $(BIN)/pip
+	$(INSTALL) uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
+	$(OLDEST) --resolution lowest-direct --editable '.[report,sklearn]'
+	$(OLDEST) hypothesis 'pandas<3' pytest pytest-timeout
+	build/oldest/bin/pytest -p no:cacheprovider tests/test_oldest.py
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .

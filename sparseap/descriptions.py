@@ -85,15 +85,16 @@ symmetric : bool
 weights : {"similarity", "distance", "evalue"}
     What the numbers of the input are. With "similarity", higher means more alike. A "distance" is
     negated. An "evalue" becomes minus its logarithm to base 10, at most 200.
-duplicates : {"max", "min", "sum", "first", "last"}
-    Which similarity counts when a pair has several. By default different ones are an error.
+duplicates : {"best", "max", "min", "sum", "first", "last"}
+    Which similarity counts when a pair has several. "best" is the highest, which is the lowest
+    distance or e-value. By default different ones are an error.
 columns : str or list
     The columns of an edge list that hold the source, the target and the weight: names, or
     positions from 1. Without a weight, every weight is 1. By default they are found by name, or
-    else they are the first three.
-input_format : {"edges", "abc", "blast", "square"}
-    What a text file holds: a list of edges, MCL's abc format, tabular BLAST or a square matrix. By
-    default it is found out.
+    else they are the first three. Of a graph with attributes on its edges, name only the weight.
+input_format : {"edges", "abc", "blast", "sif", "square"}
+    What a text file holds: a list of edges, MCL's abc format, tabular BLAST, Cytoscape's SIF or a
+    square matrix. By default it is found out.
 features : str or list
     The columns that describe a point: names, or positions from 1 such as 2-5. By default all that
     hold numbers.
@@ -116,6 +117,8 @@ _RUNNING = """
 output_format : {"parquet", "csv", "tsv", "idx", "mcl"}
     The format of the output, by default from its ending. "idx" has the position of each point's
     exemplar, as Frey's program writes it. "mcl" has a line of ids for each cluster.
+overwrite : bool
+    Replace the store that is there, once the new one is whole. Nothing but a store is ever removed.
 threads : int
     How many threads a local run uses. By default one for each core.
 client : distributed.Client, str or path
@@ -246,7 +249,7 @@ ratings.padding : float
 ratings.columns : str or list
     The columns that hold the user, the item and the rating: names, or positions from 1. By default
     they are found by name, or else they are the first three.
-ratings.duplicates : {{"max", "min", "sum", "first", "last"}}
+ratings.duplicates : {{"best", "max", "min", "sum", "first", "last"}}
     Which rating counts when a user gave an item several. By default different ones are an error.
 images.size : int, str or tuple of int
     A width and a height as in 64x48, or one number for both. Picture files are resized to it. In a

@@ -14,8 +14,8 @@ from sparseap.errors import InputError
 Refine = Literal["none", "medoids", "search", "exact"]
 Method = Literal["max-sum", "sum-product"]
 Weights = Literal["similarity", "distance", "evalue"]
-Duplicates = Literal["max", "min", "sum", "first", "last"]
-InputFormat = Literal["edges", "abc", "blast", "square"]
+Duplicates = Literal["best", "max", "min", "sum", "first", "last"]
+InputFormat = Literal["edges", "abc", "blast", "sif", "square"]
 OutputFormat = Literal["parquet", "csv", "tsv", "idx", "mcl"]
 Metric = Literal["sqeuclidean", "euclidean", "manhattan", "cosine", "correlation", "haversine"]
 

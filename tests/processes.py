@@ -71,6 +71,11 @@ def free_port():
         return server.getsockname()[1]
 
 
+def listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
 _DASK_SETTINGS = {
     # Or Dask would close the nanny of a worker that is killed twice within 15 seconds.
     "distributed.deploy.lost-worker-timeout": "1 hour",

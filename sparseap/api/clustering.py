@@ -80,7 +80,9 @@ def cluster(
         The similarities. Entry (i, k) says how well k would serve as the exemplar of i. An absent
         entry means never, and a stored zero is an edge. Give the path or URL of a store, an edge
         list or a matrix; a folder, pattern or list of edge lists; a square array, SciPy sparse
-        matrix or data frame; or an Arrow table or data frame of edges.
+        matrix or data frame; or an Arrow table or data frame of edges. It may also be a networkx or
+        igraph graph, an AnnData with ``obsp["connectivities"]``, or a pair of arrays with each
+        point's neighbours and their weights, in which a neighbour of -1 is padding.
 
     Returns
     -------

@@ -16,6 +16,7 @@ from sparseap.io.manifest import is_store
 from sparseap.io.preferences import Quantile, Stored, parse_preference
 from sparseap.io.runs.results import read_about
 from sparseap.io.store import Store
+from sparseap.io.store_writer import place_for
 from sparseap.options import (
     DEFAULT_NEIGHBORS,
     DEFAULT_SEED,
@@ -39,6 +40,7 @@ def import_graph(
     store: PathLike,
     *,
     preference: Any = None,
+    overwrite: bool = False,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
@@ -87,8 +89,11 @@ def import_graph(
             f"a store keeps numbers as preferences; choose {preference} when clustering"
         )
     location = locate(store)
-    with Workspace(threads, client, workdir or location.parent.url, memory_limit) as workspace:
-        workspace.make_store(graph, location, options, given)
+    with (
+        place_for(location, overwrite) as place,
+        Workspace(threads, client, workdir or location.parent.url, memory_limit) as workspace,
+    ):
+        workspace.make_store(graph, place, options, given)
     return info(store) | ({"read_as": workspace.read_as} if workspace.read_as else {})
 
 
@@ -100,6 +105,7 @@ def generate(
     points: int | None = None,
     neighbors: int | None = None,
     seed: int = DEFAULT_SEED,
+    overwrite: bool = False,
     threads: int | None = None,
     client: Any = None,
 ) -> None:
@@ -137,9 +143,12 @@ def generate(
         model = Neighbors(points, neighbors, seed)
     else:
         raise InputError(f"`kind` must be exons or neighbors, not {kind!r}")
-    location = locate(store)
-    with Workspace(threads, client, None) as workspace, workspace.new_store(location):
-        building.build(workspace.runtime, location, model.boundaries(), model.chunk)
+    with (
+        place_for(locate(store), overwrite) as place,
+        Workspace(threads, client, None) as workspace,
+        workspace.new_store(place),
+    ):
+        building.build(workspace.runtime, place, model.boundaries(), model.chunk)
 
 
 def info(path: PathLike) -> dict[str, Any]:

@@ -149,7 +149,7 @@ def tree(
         Each edge also holds in reverse. By default as when the result was made.
     weights : {"similarity", "distance", "evalue"}
         What the numbers of the input are, as for `cluster`. By default as when the result was made.
-    duplicates : {"max", "min", "sum", "first", "last"}
+    duplicates : {"best", "max", "min", "sum", "first", "last"}
         Which similarity counts when a pair has several. By default as when the result was made.
 
     Returns

@@ -139,6 +139,7 @@ def sweep(graph: Paths, output: str | None, as_json: bool, quiet: bool, **option
 @shared.inputs
 @click.argument("store")
 @shared.preference
+@shared.overwrite
 @shared.reading
 @shared.running
 @shared.memory_limit
@@ -147,8 +148,9 @@ def sweep(graph: Paths, output: str | None, as_json: bool, quiet: bool, **option
 def import_(graph: Paths, store: str, as_json: bool, quiet: bool, **options: Any) -> None:
     """Build a store from edges or a matrix of any size.
 
-    INPUT is an edge list in text or Parquet (also BLAST, MCL, SNAP and STRING), a folder or pattern
-    of them, Matrix Market, .npy, .npz, a square table, or - for standard input.
+    INPUT is an edge list in text or Parquet (also BLAST, MCL, SIF, SNAP and STRING), a folder or
+    pattern of them, a square table, PHYLIP, Matrix Market, .npy, .npz, GraphML, GML, Pajek, .h5ad,
+    .xlsx, or - for standard input.
 
     \b
     Example:
@@ -190,6 +192,7 @@ def assign(
 @click.option("--points", type=int)
 @click.option("--neighbors", type=int)
 @shared.seed
+@shared.overwrite
 @shared.running
 @shared.reporting
 def generate(kind: Any, store: str, as_json: bool, quiet: bool, **options: Any) -> None:

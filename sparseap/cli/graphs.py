@@ -21,7 +21,7 @@ from sparseap.options import (
 )
 
 _paths = shared.together(shared.inputs, click.argument("store"))
-_running = shared.together(shared.running, shared.workdir, shared.reporting)
+_running = shared.together(shared.overwrite, shared.running, shared.workdir, shared.reporting)
 
 
 def _build(kind: str, graph: Any, store: str, as_json: bool, quiet: bool, **options: Any) -> None:

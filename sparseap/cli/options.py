@@ -93,6 +93,7 @@ reading = together(symmetric, choice("--weights", Weights, DEFAULT_WEIGHTS), edg
 
 threads = click.option("--threads", type=int)
 running = together(threads, scheduler())
+overwrite = click.option("--overwrite", is_flag=True)
 workdir = click.option("--workdir", metavar="FOLDER")
 memory_limit = click.option("--memory-limit", metavar="SIZE")
 checkpoint = click.option("--checkpoint", metavar="FOLDER")

@@ -62,6 +62,7 @@ def routes(
     neighbors: int | None = None,
     columns: str | Sequence[str | int] | None = None,
     input_format: InputFormat | None = None,
+    overwrite: bool = False,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
@@ -111,8 +112,8 @@ def routes(
         input_format=input_format,
     )
     if is_matrix(legs):  # It passes through no reader, whose findings `_quickest` would change.
-        options = dataclasses.replace(options, duplicates="max")
-    with NewStore(store, neighbors, threads, client, workdir) as new:
+        options = dataclasses.replace(options, duplicates="best")
+    with NewStore(store, overwrite, neighbors, threads, client, workdir) as new:
         graph = new.open(legs, options, _quickest)
         formula = Routes(graph, stopover, cutoff, max_stops)
         new.apply(formula, to_arrow(graph.ids()), read_as=new.read_as)
@@ -129,6 +130,7 @@ def ratings(
     neighbors: int | None = None,
     columns: str | Sequence[str | int] | None = None,
     duplicates: Duplicates | None = None,
+    overwrite: bool = False,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
@@ -173,7 +175,7 @@ def ratings(
         rows = pa.table([*stored_entries(rows)], ["user", "item", "rating"])
     elif is_array(rows):
         raise InputError("ratings must be a file, a data frame or a SciPy sparse matrix")
-    with NewStore(store, neighbors, threads, client, workdir) as new:
+    with NewStore(store, overwrite, neighbors, threads, client, workdir) as new:
         with new.files(rows) as (files, name):
             found = open_ratings(files, name, options)
             items, by_item, by_user = read_ratings(found)
@@ -184,4 +186,4 @@ def ratings(
 
 
 def _quickest(found: EdgeList) -> EdgeList:
-    return found._replace(options=dataclasses.replace(found.options, duplicates="max"))
+    return found._replace(options=dataclasses.replace(found.options, duplicates="best"))

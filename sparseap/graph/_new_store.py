@@ -7,6 +7,7 @@ from sparseap.api.workspace import Workspace
 from sparseap.engine.ingest import building
 from sparseap.io.files import PathLike, locate
 from sparseap.io.readers.roles import Choice
+from sparseap.io.store_writer import place_for
 from sparseap.options import ALL_EDGES, KEPT_EDGES, PointOptions, TextOptions, check_count
 from sparseap.progress import report
 from sparseap.similarity.formula import Builder, Formula
@@ -18,6 +19,7 @@ class NewStore(Workspace):
     def __init__(
         self,
         store: PathLike,
+        overwrite: bool,
         neighbors: int | None,
         threads: int | None,
         client: Any,
@@ -26,13 +28,15 @@ class NewStore(Workspace):
         if neighbors is not None:
             check_count("neighbors", neighbors)
         self._store = locate(store)
+        self._overwrite = overwrite
         self._neighbors = neighbors
         self._notes: dict[str, Any] = {}
         super().__init__(threads, client, workdir or self._store.parent.url)
 
     def __enter__(self) -> Self:
         try:
-            self.enter_context(self.new_store(self._store))
+            self._place = self.enter_context(place_for(self._store, self._overwrite))
+            self.enter_context(self.new_store(self._place))
         except BaseException:
             self.close()
             raise
@@ -49,7 +53,7 @@ class NewStore(Workspace):
     def link(self, source: Any, text: TextOptions, choice: Choice, options: PointOptions) -> None:
         """Fill the store from a table of points."""
         with self.open_points(source, text, choice) as table:
-            linked = self.link_points(table, options, self._store, by_id=True)
+            linked = self.link_points(table, options, self._place, by_id=True)
         self._notes = linked._asdict()
 
     def fill(self, builder: Builder, **notes: Any) -> None:
@@ -57,7 +61,7 @@ class NewStore(Workspace):
         self._notes = notes
         report(f"Comparing {boundaries[-1]:,} points")
         make_chunk = self.hand_over(builder.chunk)
-        building.build(self.runtime, self._store, boundaries, make_chunk, builder.space())
+        building.build(self.runtime, self._place, boundaries, make_chunk, builder.space())
 
     def summary(self) -> dict[str, Any]:
         return info(self._store.url) | self._notes

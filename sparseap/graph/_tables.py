@@ -46,6 +46,7 @@ def points(
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
     seed: int = DEFAULT_SEED,
+    overwrite: bool = False,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
@@ -87,7 +88,7 @@ def points(
     options = PointOptions.from_arguments(locals())
     text = TextOptions.from_arguments(locals())
     choice = Choice(features, id_column, metric == "haversine")
-    with NewStore(store, None, threads, client, workdir) as new:
+    with NewStore(store, overwrite, None, threads, client, workdir) as new:
         new.link(table, text, choice, options)
     return new.summary()
 
@@ -100,6 +101,7 @@ def categories(
     neighbors: int | None = None,
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
+    overwrite: bool = False,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
@@ -136,7 +138,7 @@ def categories(
     """
     options = TextOptions(encoding, delimiter, decimal, header, comments)
     choice = Choice(features, id_column)
-    with NewStore(store, neighbors, threads, client, workdir) as new:
+    with NewStore(store, overwrite, neighbors, threads, client, workdir) as new:
         if is_array(table):
             options.refuse_text_options("an array")
             found = cells_of_array(table, "the array", choice)
@@ -159,6 +161,7 @@ def images(
     neighbors: int | None = None,
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
+    overwrite: bool = False,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
@@ -202,7 +205,7 @@ def images(
             raise InputError("`shift` moves a window: give its size with `window`")
     options = TextOptions(encoding, delimiter, decimal, header, comments)
     choice = Choice(features, id_column)
-    with NewStore(store, neighbors, threads, client, workdir) as new:
+    with NewStore(store, overwrite, neighbors, threads, client, workdir) as new:
         if is_array(pictures):
             options.refuse_text_options("an array")
             ids, pixels, read_as = stack_of_array(pictures, "the array", shape, choice)
@@ -228,6 +231,7 @@ def exons(
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
     chromosome_column: str | int | None = None,
+    overwrite: bool = False,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
@@ -269,7 +273,7 @@ def exons(
     check_number("fit_cost", fit_cost or 0)
     options = TextOptions(encoding, delimiter, decimal, header, comments)
     choice = Choice(features, id_column, genomic=True, chromosome_column=chromosome_column)
-    with NewStore(store, None, threads, client, workdir) as new:
+    with NewStore(store, overwrite, None, threads, client, workdir) as new:
         file = new.enter_context(new.scratch()) / "levels"
         if is_array(probes):
             table = new.read_points(probes, options, choice)

@@ -25,6 +25,7 @@ def sentences(
     cost: float = SENTENCE_COST,
     neighbors: int | None = None,
     encoding: str | None = None,
+    overwrite: bool = False,
     threads: int | None = None,
     client: Any = None,
     workdir: PathLike | None = None,
@@ -57,7 +58,7 @@ def sentences(
     check_count("min_length", min_length)
     check_number("cost", cost)
     options = TextOptions(encoding)
-    with NewStore(store, neighbors, threads, client, workdir) as new:
+    with NewStore(store, overwrite, neighbors, threads, client, workdir) as new:
         if _names_files(text):
             with new.files(text) as (files, name):
                 found, read_as = read_sentences(files, options.encoding, lines)

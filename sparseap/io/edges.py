@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Array, Floats, Int32
+from sparseap.arrays import Array, Bool, Floats, Int32
 from sparseap.errors import InputError, SparseapWarning
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import group_order, sort_best_first
-from sparseap.options import Duplicates, Weights
+from sparseap.options import Duplicates, ReadOptions, Weights
 from sparseap.progress import warn
 
 EVALUE_CAP = 200.0
@@ -107,10 +107,45 @@ def _merge(values: Floats, firsts: Array, rule: Duplicates | None) -> Floats:
     if rule == "last":
         lasts: Array = np.append(firsts[1:], len(values)) - 1
         return values[lasts]
-    reducers: dict[str, np.ufunc] = {"max": np.maximum, "min": np.minimum, "sum": np.add}
+    reducers: dict[str, np.ufunc] = {"min": np.minimum, "sum": np.add}
     with np.errstate(over="ignore", invalid="ignore"):
-        merged: Floats = reducers[rule].reduceat(values, firsts)
+        merged: Floats = reducers.get(rule, np.maximum).reduceat(values, firsts)
     return merged
+
+
+def check_duplicates(options: ReadOptions) -> None:
+    if options.duplicates in ("min", "max") and options.weights != "similarity":
+        kept = "largest" if options.duplicates == "min" else "smallest"
+        what = {"distance": "distance", "evalue": "e-value"}[options.weights]
+        warn(
+            f'`duplicates="{options.duplicates}"` acts on similarities, so it keeps the {kept} '
+            f'{what}: to keep the smallest, use `duplicates="best"`'
+        )
+
+
+def padded_side(first: Edges, symmetric: bool) -> int:
+    """Of the first entries of a dense matrix: 1 if the zeros above the diagonal only fill out the
+    triangle below it, -1 for the reverse, and else 0. Such zeros are no edges.
+    """
+    sides = np.sign(first.targets - first.sources)
+    for side in 1, -1:
+        zeros = first.values[sides == side]
+        others = first.values[(sides == -side) & np.isfinite(first.values)]
+        if min(len(zeros), len(others)) < 3 or zeros.any() or np.mean(others != 0) <= 0.5:
+            continue
+        found = "one triangle of the matrix is all zeros"
+        if not symmetric and others.max() > 0:
+            warn(f"{found}, which count as edges: to mirror the other one, use `symmetric=True`")
+            return 0
+        if not symmetric:
+            warn(f"{found}, so the other one is mirrored, as with `symmetric=True`")
+        return side
+    return 0
+
+
+def is_padding(edges: Edges, side: int) -> Bool:
+    padding: Bool = (np.sign(edges.targets - edges.sources) == side) & (edges.values == 0)
+    return padding
 
 
 def warn_one_way() -> None:

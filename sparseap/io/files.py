@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import errno
+import glob
 import os
 import shutil
 import uuid
@@ -23,7 +24,11 @@ DRAFT = ".sparseap-"
 
 
 class Location(NamedTuple):
-    """A file or folder. Its path is absolute, so it means the same to a worker."""
+    """A file or folder. Its path is absolute, so it means the same to a worker.
+
+    A path is never a pattern. Much of fsspec would read `[`, `*` and `?` as one, so only its calls
+    for single files are used to change anything.
+    """
 
     storage: Storage
     path: str
@@ -31,7 +36,8 @@ class Location(NamedTuple):
     """As the user wrote it, for messages."""
 
     def __truediv__(self, child: str) -> "Location":
-        return Location(self.storage, f"{self.path}/{child}", f"{self.name.rstrip('/')}/{child}")
+        path, name = (f"{each.rstrip('/')}/{child}" for each in (self.path, self.name))
+        return Location(self.storage, path, name)
 
     def __str__(self) -> str:
         return self.name
@@ -42,9 +48,8 @@ class Location(NamedTuple):
 
     @property
     def parent(self) -> "Location":
-        return Location(
-            self.storage, self.path.rpartition("/")[0] or "/", os.path.dirname(self.name) or "."
-        )
+        path = os.path.dirname(self.path) if self.is_local else self.path.rpartition("/")[0]
+        return Location(self.storage, path or "/", os.path.dirname(self.name) or ".")
 
     @property
     def url(self) -> str:
@@ -140,11 +145,31 @@ class Location(NamedTuple):
         """Remove this file or folder, if it is there."""
         with contextlib.suppress(FileNotFoundError):
             if self.is_local and self.is_folder():
-                shutil.rmtree(self.path)  # fsspec would read [, * and ? in the path as a pattern.
+                shutil.rmtree(self.path)
             elif self.is_folder():
-                self.fs.rm(self.path, recursive=True)
-            else:
+                self._remove_remote_folder()
+            elif self.is_local or self.is_object_store or self.exists():
+                # Others, such as FTP, have errors of their own for a missing file.
                 self.fs.rm_file(self.path)
+
+    def move_to(self, target: "Location") -> None:
+        """Move this file within its file system, in place of any that is there."""
+        if self.is_local:
+            os.replace(self.path, target.path)
+            return
+        if glob.has_magic(self.path + target.path):
+            with contextlib.suppress(NotImplementedError):  # Those that cannot copy, rename.
+                self.fs.cp_file(self.path, target.path)
+                self.fs.rm_file(self.path)
+                return
+        self.fs.mv(self.path, target.path)
+
+    def _remove_remote_folder(self) -> None:
+        found = self.fs.find(self.path, withdirs=not self.is_object_store, detail=True)
+        for path in sorted(found, reverse=True):
+            is_folder = found[path]["type"] == "directory" and not self.is_object_store
+            with contextlib.suppress(FileNotFoundError):
+                (self.fs.rmdir if is_folder else self.fs.rm_file)(path)
 
 
 def locate(path: PathLike) -> Location:
@@ -160,7 +185,8 @@ def locate(path: PathLike) -> Location:
             raise InputError(f"cannot open {name}: {error}") from error
         if not isinstance(storage.fs, LocalFileSystem):
             return Location(storage, inside, name)
-    return Location(LOCAL_DISK, os.path.abspath(os.path.expanduser(inside)), name)
+    absolute = os.path.abspath(os.path.expanduser(inside))
+    return Location(LOCAL_DISK, absolute.replace(os.path.sep, "/"), name)
 
 
 def existing(path: PathLike) -> Location:
@@ -224,10 +250,7 @@ def whole_file(location: Location, durable: bool = True) -> Iterator[IO[bytes]]:
     try:
         with durable_file(draft) if durable else draft.open("wb") as file:
             yield file
-        if location.is_local:
-            os.replace(draft.path, location.path)
-        else:
-            location.fs.mv(draft.path, location.path)
+        draft.move_to(location)
     except BaseException:
         draft.remove()
         raise

@@ -1,5 +1,6 @@
 """The manifest of a store. docs/reference/formats.md describes the format."""
 
+import re
 from typing import NamedTuple
 
 from sparseap.errors import InputError
@@ -40,9 +41,16 @@ def is_store(location: Location) -> bool:
         return False
     if (location / UNFINISHED).exists():
         return True
-    if (location / NAME).exists() and FORMAT.name.encode() in (location / NAME).read(0, 4096):
-        return True
-    return (location / "edges").is_folder() and (location / "points").is_folder()
+    has_folders = (location / "edges").is_folder() and (location / "points").is_folder()
+    return has_folders or has_manifest(location)
+
+
+def has_manifest(location: Location) -> bool:
+    """Whether this is surely a store that was finished, even if it has been damaged since."""
+    file = location / NAME
+    if not (location.is_folder() and file.exists()) or file.is_folder():
+        return False
+    return re.search(rb'"format":\s*"%b"' % FORMAT.name.encode(), file.read(0, 4096)) is not None
 
 
 def write_manifest(store: Location, manifest: Manifest) -> None:

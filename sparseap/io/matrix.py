@@ -3,6 +3,7 @@
 In a sparse matrix a stored zero is an edge, and an entry that is not stored is none.
 """
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,14 @@ from sparseap.arrays import Array, Int32, Int64
 from sparseap.errors import InputError
 from sparseap.io import edges
 from sparseap.io.graph import MAX_POINTS, Points, Space
+from sparseap.io.networks import as_network
 from sparseap.io.sparse import check_padding, stored_entries
 from sparseap.kernels.rows import Rows, has_reverse, read_only, renumber, survey, take_edges
 from sparseap.kernels.sorting import group_order, sort_best_first
 from sparseap.options import ReadOptions
 from sparseap.partition.order import SAMPLE_PER_ROW, inverse, neighbors_together
+
+_CORNER = 200
 
 
 class Matrix:
@@ -27,14 +31,22 @@ class Matrix:
     space: Space | None = None
 
     def __init__(self, matrix: Any, options: ReadOptions) -> None:
-        if options.columns is not None:
-            raise InputError("`columns` applies to edge lists, not to a matrix")
         options.refuse_text_options("a matrix")
+        edges.check_duplicates(options)
         self._ids = None
-        if is_square_frame(matrix):
+        if network := as_network(matrix, options):
+            matrix = network.matrix
+            self._ids = network.ids
+            options = network.completed(options)
+        elif options.columns is not None:
+            raise InputError("`columns` applies to edge lists, not to a matrix")
+        elif is_square_frame(matrix):
             self._ids = _labels(matrix.index)
-            matrix = matrix[matrix.index].to_numpy(na_value=np.nan, dtype=float)
-        rows = read_only(_as_rows(matrix, options))
+            matrix = _without_blanks(matrix[matrix.index].to_numpy(na_value=np.nan, dtype=float))
+        rows = _as_rows(matrix, options)
+        if not scipy.sparse.issparse(matrix):
+            rows, options = _without_padding(rows, options)
+        rows = read_only(rows)
         self.n_points = n = len(rows.indptr) - 1
         self._own = np.arange(n, dtype=np.int32)
         self._degree, self._diagonal, in_order = survey(rows, self._own, n)
@@ -82,6 +94,28 @@ def is_square_frame(frame: Any) -> bool:
     three_edges = kinds[:2] == ["i", "i"] and list(frame.columns) == [0, 1, 2]
     named_alike = frame.index.is_unique and set(frame.index) == set(frame.columns)
     return named_alike and set(kinds) <= set("biuf") and not three_edges
+
+
+def _without_blanks(values: Array) -> Array:
+    """In a data frame, as in its file, a cell that is missing is no edge."""
+    is_blank = np.isnan(values)
+    np.fill_diagonal(is_blank, False)
+    return np.ma.masked_array(values, is_blank)
+
+
+def _without_padding(rows: Rows, options: ReadOptions) -> tuple[Rows, ReadOptions]:
+    n = len(rows.columns)
+    values = rows.values.reshape(n, n)
+    if n < 3 or (values[0, 1] and values[1, 0]):
+        return rows, options
+    corner = values[:_CORNER, :_CORNER]
+    sources, targets = np.indices(corner.shape, np.int32).reshape(2, -1)
+    side = edges.padded_side(edges.Edges(sources, targets, corner.ravel()), options.symmetric)
+    if not side:
+        return rows, options
+    is_padding = (np.triu if side > 0 else np.tril)(values == 0, side)
+    rows = rows._replace(values=np.where(is_padding, -np.inf, values).ravel())
+    return rows, dataclasses.replace(options, symmetric=True)
 
 
 def _labels(index: Any) -> Array:

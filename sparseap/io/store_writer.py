@@ -1,6 +1,7 @@
 """Writing a store. docs/reference/formats.md describes the format."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -16,10 +17,12 @@ from sparseap.io.features import Features, is_sparse, to_column
 from sparseap.io.files import DRAFT, Location, writable_folder
 from sparseap.io.graph import Points, Space
 from sparseap.io.manifest import ChunkEntry, Manifest
+from sparseap.io.scratch import scratch
 from sparseap.io.store import chunk_file
 from sparseap.kernels.rows import Rows
 
 _CONTENTS = (manifest.NAME, "edges", "points", manifest.UNFINISHED)
+_CHUNK = re.compile(r"[0-9]{6,}\.parquet")
 
 
 class Chunk(NamedTuple):
@@ -44,7 +47,9 @@ def new_store(store: Location) -> Iterator[None]:
     marker = store / manifest.UNFINISHED
     unfinished = existed and marker.exists() and not (store / manifest.NAME).exists()
     if existed and not unfinished and not (store.is_folder() and not store.children()):
-        raise InputError(f"{store} already exists: remove it, or choose another path")
+        if manifest.has_manifest(store):
+            raise InputError(f"{store} already exists: choose another path, or `overwrite=True`")
+        raise InputError(f"{store} already exists, and is no store: choose another path")
     writable_folder(store, str(store))
     try:
         marker.write(b"")
@@ -59,6 +64,31 @@ def new_store(store: Location) -> Iterator[None]:
             if not existed:
                 store.remove()
         raise
+
+
+@contextlib.contextmanager
+def place_for(store: Location, overwrite: bool) -> Iterator[Location]:
+    """Where to build `store`. One that is to be overwritten stays whole until the new one is.
+
+    Then only its manifest and its chunks go. Any other files in its folder stay.
+    """
+    if not (overwrite and manifest.has_manifest(store)):
+        yield store
+        return
+    with scratch(store.parent.url) as work:
+        yield (new := work / "store")
+        (store / manifest.UNFINISHED).write(b"", durable=True)
+        (store / manifest.NAME).remove()
+        for kind in "edges", "points":
+            for name in filter(_CHUNK.fullmatch, (store / kind).children()):
+                (store / kind / name).remove()
+            (store / kind).make_folder()
+            for name in (new / kind).children():
+                (new / kind / name).move_to(store / kind / name)
+            (store / kind).sync_folder()
+        (new / manifest.NAME).move_to(store / manifest.NAME)
+        (store / manifest.UNFINISHED).remove()
+        store.sync_folder()
 
 
 def write_chunk(store: Location, index: int, chunk: Chunk) -> Manifest:

@@ -110,6 +110,24 @@ def column_leads(rows: Rows, n_columns: int, step: float) -> Int64:
 
 
 @kernel
+def ties_to_far_end(rows: Rows, row: int) -> Int64:
+    """For each edge of a row: the neighbours that its ends share, and two more if it is mutual.
+
+    That is -1 where the other end's row is not among these.
+    """
+    indptr, columns, _ = rows
+    own = np.sort(columns[indptr[row] : indptr[row + 1]])
+    ties = np.full(len(own), -1, np.int64)
+    for place, k in enumerate(columns[indptr[row] : indptr[row + 1]]):
+        if k < len(indptr) - 1:
+            ties[place] = 0
+            for j in columns[indptr[k] : indptr[k + 1]]:
+                is_shared = own[min(np.searchsorted(own, j), len(own) - 1)] == j
+                ties[place] += 2 * (j == row) + is_shared
+    return ties
+
+
+@kernel
 def number_locally(columns: Int32, start: int, stop: int, local: Int32) -> Int32:
     """Renumber `columns` in place: points start to stop come first, then the halo, in order.
 

@@ -1,7 +1,5 @@
 """Every kind of location as a URL, on an S3-compatible server that the test starts."""
 
-import socket
-
 import fsspec
 import pyarrow.csv
 import pyarrow.parquet as pq
@@ -9,14 +7,18 @@ import pytest
 
 import sparseap
 from tests.graphs import blobs, to_table, to_text
-from tests.processes import assert_same, assert_saved, free_port, local_cluster, started, wait_for
+from tests.locations import assert_paths_are_no_patterns
+from tests.processes import (
+    assert_same,
+    assert_saved,
+    free_port,
+    listens,
+    local_cluster,
+    started,
+    wait_for,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
-
-
-def listens(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +55,10 @@ def test_threads_read_and_write_urls(s3, small_pieces):
         f"bucket/a/{n}" for n in ("edges.tsv", "out.csv", "saved", "store")
     ]
     assert len(s3.ls("bucket/a/saved")) == 2
+
+
+def test_what_is_written_or_removed_is_no_pattern(s3):
+    assert_paths_are_no_patterns("s3://bucket/patterns")
 
 
 def test_a_job_lives_in_a_bucket(s3):

@@ -13,6 +13,7 @@ from sparseap.engine.ingest.assembling import deliver_edges, deliver_points, wri
 from sparseap.engine.ingest.numbering import Numbering, number_points
 from sparseap.engine.ingest.ordering import arrange, rank_edges
 from sparseap.engine.ingest.scanning import scan
+from sparseap.engine.ingest.twins import check_twins
 from sparseap.io import pieces
 from sparseap.io.files import Location
 from sparseap.io.pieces import Binned
@@ -49,6 +50,7 @@ def import_edges(
     memory.check_import(runtime.hosts, source, declared, streamed(declared))
     scanned = scan(runtime, source, work)
     numbering, answers = number_points(runtime, source, scanned, work)
+    check_twins(runtime, numbering.ids, [piece.suspects for piece in scanned])
     n_points = numbering.n_points
     memory.check_import(runtime.hosts, source, n_points, streamed(n_points))
     preferences = _preferences(preference, numbering, work)

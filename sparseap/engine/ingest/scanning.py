@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparseap.engine.ingest.tasks import runs
+from sparseap.engine.ingest.twins import suspects
 from sparseap.errors import InputError
 from sparseap.io import pieces
 from sparseap.io.edges import present
@@ -31,6 +32,7 @@ class Piece(NamedTuple):
     forms: set[Form]
     id_sample: Any
     caveat: str | None
+    suspects: dict[str, str]
 
 
 def scan(runtime: Runtime, source: EdgeList, work: Location) -> list[Piece]:
@@ -75,4 +77,5 @@ def _save(batch: Batch, stem: Location, mirror: bool) -> Piece:
         forms_of(ids),
         ids.take(np.random.default_rng(0).integers(len(ids), size=n_sampled)),
         batch.caveat,
+        suspects(ids),
     )

@@ -167,7 +167,9 @@ def _edge_list(
 ) -> EdgeList:
     n = check_square(file, shape)
     part = _StoredMatrix(file, member, n, min(size, 16 * file.size()), options.weights)
-    return EdgeList(file.name, [part], options, f"{title}; ids from 0", declared=range(n))
+    read_as = f"{title}; ids from 0"
+    is_dense = member is None or member.endswith(".npy")
+    return EdgeList(file.name, [part], options, read_as, declared=range(n), is_dense=is_dense)
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from sparseap.errors import InputError
-from sparseap.options import ReadOptions
+from sparseap.options import ReadOptions, Weights
 
 BLAST_ENDS = [
     ("qseqid", "sseqid"),
@@ -40,7 +40,7 @@ _ENDS = [
         for first, second in ("12", "ab")
     ),
 ]
-WEIGHT_NAMES = {
+WEIGHT_NAMES: dict[Weights, list[str]] = {
     "similarity": [
         *("similarity", "weight", "bitscore", "bits", "combinedscore", "utility", "ratio"),
         "correlation",
@@ -49,12 +49,53 @@ WEIGHT_NAMES = {
     "distance": ["distance", "dist", "dissimilarity", "cost"],
     "evalue": ["evalue", "pvalue"],
 }
+_WEIGHT_WORDS: dict[Weights, str] = {
+    "evalue": r"[epq] ?val(ue)?s?|expect(ed|ation)? value|expect",
+    "distance": r"dist|distances?|dissimilarity",
+    "similarity": r"sim|similarity|weights?|scores?|correlation|cosine|jaccard|identity|ani",
+}
+_PAIRED_WORDS: list[Sequence[str]] = [
+    *("ab", "12", "01", "ij", "uv", "xy", "qs", "qt"),
+    *(("left", "right"), ("first", "second"), ("from", "to"), ("src", "dst")),
+    *(("source", "target"), ("query", "subject"), ("query", "target"), ("query", "ref")),
+    *(("query", "reference"), ("query", "hit")),
+]
+"""The one word in which the names of two ends differ, as in Record_a and Record_b."""
+TOTALS = {"total", "totals", "grandtotal", "sum", "all", "overall", "mean", "average"}
+"""The labels of a last row that sums the others up."""
 _DATES = "timestamp", "date"
 
 
 def key(name: str | None) -> str:
     """The name without case, blanks or punctuation."""
     return re.sub(r"[\W_]", "", (name or "").lower())
+
+
+def words(name: str | None) -> str:
+    """In small letters, with a space for punctuation or a change of case."""
+    return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name or "").strip().lower()
+
+
+def weight_kind(name: str | None) -> Weights | None:
+    """What a column holds, going by its whole name or else by its words."""
+    for kind, names in WEIGHT_NAMES.items():
+        if key(name) in names:
+            return kind
+    found = (k for k, each in _WEIGHT_WORDS.items() if re.search(rf"\b({each})\b", words(name)))
+    return next(found, None)
+
+
+def paired_ends(names: Sequence[str | None], first: int) -> list[int]:
+    """The column `first` and the one whose name matches it, as Record_b does Record_a."""
+    parts = [re.findall(r"[^\W\d]+|\d+", words(name)) for name in names]
+    own = parts[first]
+    for at in (len(own) - 1, 0) if own else ():
+        for one, other in _PAIRED_WORDS:
+            partner = [*own[:at], other, *own[at + 1 :]]
+            is_coordinate = own == ["x"]
+            if own[at] == one and partner in parts and not is_coordinate:
+                return [first, parts.index(partner)]
+    return []
 
 
 def is_index(name: str | None) -> bool:
@@ -76,13 +117,25 @@ def choose_columns(names: Sequence[str | None], options: ReadOptions, file: obje
     if options.roles:
         return _by_role(names, options.roles, file)
     ends = named_ends(names)
-    keys = list(map(key, names))
-    wanted = [*WEIGHT_NAMES[options.weights], *(n for each in WEIGHT_NAMES.values() for n in each)]
-    weight = [keys.index(name) for name in wanted if name in keys][:1]
+    weight = _named_weight(names, options.weights)
     rest = [c for c, name in enumerate(names) if c not in ends + weight and not is_index(name)]
+    if len(ends + rest) < 2 and len(names) == 3:  # The levels of a stacked matrix have no names.
+        rest = [c for c in range(3) if c not in weight]
     if len(ends + rest) < 2:
         raise InputError(f"{file} needs two columns of ids, a source and a target")
-    return [*(ends or (rest.pop(0), rest.pop(0))), *(weight or rest)[:1]]
+    ends = ends or paired_ends(names, rest[0]) or rest[:2]
+    return [*ends, *(weight or [c for c in rest if c not in ends])[:1]]
+
+
+def _named_weight(names: Sequence[str | None], wanted: Weights) -> list[int]:
+    """The first with a usual name, if any. A word will do for a distance or an e-value."""
+    keys = list(map(key, names))
+
+    def usual(kind: Weights) -> list[int]:
+        return [keys.index(name) for name in WEIGHT_NAMES[kind] if name in keys]
+
+    by_word = [c for c, name in enumerate(names) if weight_kind(name) == wanted != "similarity"]
+    return [*usual(wanted), *by_word, *(c for kind in WEIGHT_NAMES for c in usual(kind))][:1]
 
 
 def _by_role(

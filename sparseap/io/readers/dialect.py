@@ -4,21 +4,23 @@ import dataclasses
 import re
 
 from sparseap.errors import InputError
-from sparseap.io.readers import doubts
+from sparseap.io.readers import blast, doubts
+from sparseap.io.readers.blast import is_blast
 from sparseap.io.readers.columns import (
     BLAST_ENDS,
     choose_columns,
     key,
     named_ends,
     names_a_weight,
+    weight_kind,
 )
-from sparseap.io.readers.edge_list import EdgeList
+from sparseap.io.readers.doubts import Glimpse
+from sparseap.io.readers.edge_list import EdgeList, Part
 from sparseap.io.readers.text import Dialect
-from sparseap.io.text.fields import is_integer, is_number, is_whole
+from sparseap.io.text.fields import is_integer, is_number
 from sparseap.io.text.sample import Names, Sample, column_names, is_numbering
 from sparseap.options import ReadOptions
 
-_BLAST = "qseqid sseqid pident length mismatch gapopen qstart qend sstart send evalue bitscore"
 _STACKED = [("level0", "level1"), ("source", "target")]
 """Ahead of the 0 by which pandas names the values of a stacked matrix."""
 _TITLES = {"edges": "an edge list", "abc": "MCL's abc", "blast": "tabular BLAST"}
@@ -26,10 +28,11 @@ _TITLES = {"edges": "an edge list", "abc": "MCL's abc", "blast": "tabular BLAST"
 
 def read_edges(samples: list[Sample], name: str, options: ReadOptions) -> EdgeList:
     """Files of one kind. Those without a header have the columns of the first."""
-    kind, first = _sniff(samples[0], options, None)
+    kind, first, glimpse = _sniff(samples[0], options, None)
+    _check(glimpse, kind, first.columns, options)
     dialects = [first]
     for sample in samples[1:]:
-        other, dialect = _sniff(sample, options, first)
+        other, dialect, _ = _sniff(sample, options, first)
         if other != kind or len(dialect.columns) != len(first.columns):
             files = f"{samples[0].text.file} and {sample.text.file}"
             raise InputError(f"{files} are different kinds of edge list")
@@ -43,9 +46,12 @@ def read_edges(samples: list[Sample], name: str, options: ReadOptions) -> EdgeLi
         options = dataclasses.replace(options, symmetric=True)
     if kind != "edges":
         options = dataclasses.replace(options, duplicates=options.duplicates or "max")
-    parts = [part for dialect in dialects for part in dialect.parts()]
+    parts: list[Part] = [part for dialect in dialects for part in dialect.parts()]
+    parts += [blast.QueriesWithoutHits(each.text) for each in samples if blast.lists_queries(each)]
     unread = len(first.layout.names) - len(labels)
-    return EdgeList(name, parts, options, "; ".join(notes), False, labels, unread)
+    is_mash = _is_mash(glimpse) and first.columns[2:] == [2]
+    seems = "distance" if is_mash else weight_kind("".join(labels[2:]))
+    return EdgeList(name, parts, options, "; ".join(notes), False, labels, unread, seems=seems)
 
 
 def has_edges(sample: Sample) -> bool:
@@ -53,49 +59,58 @@ def has_edges(sample: Sample) -> bool:
     return bool(sample.below(header[0] if header else None))
 
 
-def is_blast(sample: Sample) -> bool:
-    """Whether the rows start with BLAST's twelve standard columns."""
-    rows = [row for row in sample.below(None)[-20:] if not is_numbering(row)]
-    return (
-        sample.width >= 12
-        and bool(rows)
-        and all(
-            len(row) >= 12
-            and all(map(is_number, row[2:12]))
-            and all(map(is_integer if is_number(row[1]) else is_whole, row[3:10]))
-            and (not is_integer(row[2]) or not is_integer(row[10]) or not is_number(row[1]))
-            for row in rows
-            if any(map(is_number, row[2:]))
-        )
-        and any(map(is_number, rows[-1][2:]))
-    )
-
-
-def _sniff(sample: Sample, options: ReadOptions, first: Dialect | None) -> tuple[str, Dialect]:
+def _sniff(
+    sample: Sample, options: ReadOptions, first: Dialect | None
+) -> tuple[str, Dialect, Glimpse]:
     header, fields = _header(sample) or (None, None)
     body = sample.below(header)
-    if fields and is_numbering(fields) and is_blast(sample):
+    if fields and (_counts_rows(sample, fields) or (is_numbering(fields) and is_blast(sample))):
         fields = None
-    names = column_names(fields, body) if fields else _unnamed(sample, options.input_format, first)
+    names = column_names(fields, body) if fields else _unnamed(sample, options, first)
     kind = options.input_format or _kind(sample, names)
     if kind == "abc" and header is None:
         names = [None] * min(3, max(map(len, body)))
     columns = choose_columns(names, options, sample.text.file)
-    if kind == "edges" and options.columns is None:
-        if header is None and not any("".join(row[2:]) for row in body):
-            columns = columns[:2]  # Every line ends in a delimiter.
-        if options.input_format is None:
-            doubts.check_columns(sample, body, names, columns)
-        if header is None and options.header is None:
-            doubts.check_first_row(sample)
-    if not first and columns[2:] and not names_a_weight([names[columns[2]] or ""]):
-        cells = [cell for row in body for cell in row[columns[2] :][:1]]
-        doubts.check_evalues(sample, cells, options.weights)
+    is_guess = kind == "edges" and options.columns is None
+    if is_guess and header is None and not any("".join(row[2:]) for row in body):
+        columns = columns[:2]  # Every line ends in a delimiter.
+    cells = [[row[c] for row in body if c < len(row)] for c in range(len(names))]
+    glimpse = Glimpse(sample.text.file, names, cells)
+    if is_guess and options.input_format is None:
+        doubts.check_text(glimpse, columns)
+    if is_guess and header is None and options.header is None:
+        doubts.check_first_row(sample)
 
     layout = sample.layout(header, names, columns[2:])
     if options.comments is None and (kind != "edges" or all(is_integer(row[0]) for row in body)):
         layout = dataclasses.replace(layout, comments=True)
-    return kind, Dialect(layout, columns, options.weights, optional_weight=kind == "abc")
+    dialect = Dialect(layout, columns, options.weights, kind == "abc", is_blast=kind == "blast")
+    return kind, dialect, glimpse
+
+
+def _check(glimpse: Glimpse, kind: str, columns: list[int], options: ReadOptions) -> None:
+    """Further files are read as the first, so only that is judged."""
+    if options.columns is None and list(glimpse.names[:12]) == blast.COLUMNS.split():
+        blast.check_scores(glimpse)
+    if options.columns is None and kind == "edges" and not options.roles:
+        if options.input_format is None:
+            doubts.check_ends(glimpse, columns)
+        if not _is_mash(glimpse):
+            doubts.check_weight(glimpse, columns, options.weights)
+    if columns[2:] and not weight_kind(glimpse.names[columns[2]]):
+        doubts.check_evalues(glimpse, columns[2], options.weights)
+
+
+def _is_mash(glimpse: Glimpse) -> bool:
+    """Its rows have a distance, a p-value and the hashes that are shared, as in 456/1000."""
+    last = glimpse.cells[-1]
+    return len(glimpse.cells) == 5 and all(re.fullmatch(r"[0-9]+/[0-9]+", cell) for cell in last)
+
+
+def _counts_rows(sample: Sample, fields: list[str]) -> bool:
+    """Whether this is a line with the numbers of points and of edges, which names no column."""
+    is_numbered = len(fields) > 2 and is_numbering(["0", *fields])  # As R may name them.
+    return len(fields) < sample.width and all(map(is_integer, fields)) and not is_numbered
 
 
 def _header(sample: Sample) -> tuple[int, list[str]] | None:
@@ -107,6 +122,10 @@ def _header(sample: Sample) -> tuple[int, list[str]] | None:
             return not fields[0] or (len(sample.rows) > 1 and not numbered)
         if fields[2:] == ["0"] and named_ends(fields, _STACKED):
             return True
+        if fields[:2] == ["", ""] and len(fields) == sample.width == 3:  # Its levels have no names.
+            return True
+        if fields is sample.rows[min(sample.rows)] and _counts_rows(sample, fields):
+            return bool(sample.options.header) or doubts.are_counts(sample, fields)
         if any(map(is_number, fields)) or not named_ends(fields):
             return False
         twice = sample.below(None).count(fields)
@@ -118,26 +137,27 @@ def _header(sample: Sample) -> tuple[int, list[str]] | None:
     return found
 
 
-def _unnamed(sample: Sample, wanted: str | None, first: Dialect | None) -> Names:
+def _unnamed(sample: Sample, options: ReadOptions, first: Dialect | None) -> Names:
     """Names for the columns of a file that has no header."""
     width = sample.width
+    wanted = options.input_format
     for comment in sample.comments.values():
         if comment.startswith("Fields:"):  # BLAST's -outfmt 7.
             return [name.strip() for name in comment.removeprefix("Fields:").split(",")]
     if first and len(first.layout.names) == width:
         return list(first.layout.names)
-    if wanted == "blast" and width < 12:
+    if wanted == "blast" and width < 12 and options.columns is None:
         raise InputError(
             f"{sample.text.file} has {width} columns, not BLAST's usual 12: "
-            'use `input_format="edges"`, `duplicates="max"` and `columns`'
+            "choose the query, the subject and the weight with `columns`"
         )
-    if wanted == "blast" or (wanted is None and is_blast(sample)):
-        return [*_BLAST.split(), *[None] * (width - 12)]
+    if (wanted == "blast" and width >= 12) or (wanted is None and is_blast(sample)):
+        return [*blast.COLUMNS.split(), *[None] * (width - 12)]
     return [None] * width
 
 
 def _kind(sample: Sample, names: Names) -> str:
     if re.search(r"\.abc(\.\w+)?$", sample.text.file.path.lower()):
         return "abc"
-    scored = {"bitscore", "bits", "evalue"} & set(map(key, names))
+    scored = {"bitscore", "bits", "evalue", "expectedvalue"} & set(map(key, names))
     return "blast" if scored and named_ends(names, BLAST_ENDS) else "edges"

@@ -16,6 +16,7 @@ from sparseap.io.ids import Batch, encode
 from sparseap.options import ReadOptions, Weights
 
 PART_EDGES = 1 << 21
+FOR_POINTS = "For a table of points use `sparseap.cluster_points()` or `sparseap.graph.points()`"
 
 
 class ShapeError(InputError):
@@ -47,10 +48,17 @@ class EdgeList(NamedTuple):
     """A matrix has these points, with or without edges."""
     names: Any = None
     """Ids to take the place of the declared ones."""
+    is_dense: bool = False
+    """Whether it is a matrix that has a cell for every pair."""
+    seems: Weights | None = None
+    """What the weights are, going by their name or by the format."""
 
     def all_parts(self) -> list[Part]:
         starts = range(0, len(self.declared), PART_EDGES)
         return [*self.parts, *(_Declared(self.declared[at : at + PART_EDGES]) for at in starts)]
+
+    def first_batch(self) -> Batch | None:
+        return next((batch for part in self.parts for batch in part.read()), None)
 
     def rewritten(self, rewrite: Callable[[Batch], Batch]) -> "EdgeList":
         return self._replace(parts=[_Rewritten(part, rewrite) for part in self.parts])
@@ -78,9 +86,13 @@ class _Declared:
         return len(self.ids)
 
     def read(self) -> Iterator[Batch]:
-        none = np.zeros(0, np.int32)
-        ids = pa.array(np.arange(self.ids.start, self.ids.stop))
-        yield Batch(ids, edges.Edges(none, none, np.zeros(0, np.float32)))
+        yield points_only(pa.array(np.arange(self.ids.start, self.ids.stop)))
+
+
+def points_only(ids: Any) -> Batch:
+    """Declares points that may have no edges."""
+    none = np.zeros(0, np.int32)
+    return Batch(ids, edges.Edges(none, none, np.zeros(0, np.float32)))
 
 
 def check_square(file: Location, shape: Sequence[int]) -> int:
@@ -88,7 +100,7 @@ def check_square(file: Location, shape: Sequence[int]) -> int:
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ShapeError(
             f"{file} holds a matrix of {' x '.join(map(str, shape)) or 'one number'}, which is not "
-            "square. `sparseap.graph.points()` takes rows of features, as text, Parquet or .npy"
+            f"square. {FOR_POINTS}"
         )
     if not 0 < shape[0] <= MAX_POINTS:
         raise InputError(f"{file} declares {shape[0]:,} points; it needs from 1 to {MAX_POINTS:,}")

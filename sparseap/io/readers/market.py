@@ -21,7 +21,7 @@ _BANNER = [
     ["matrixmarket"],
     ["matrix"],
     ["coordinate", "array"],
-    ["real", "double", "integer", "pattern"],
+    ["real", "double", "integer", "unsigned-integer", "pattern"],
     ["general", "symmetric", "skew-symmetric"],
 ]
 
@@ -124,6 +124,7 @@ def read_market(sample: Sample, options: ReadOptions) -> EdgeList:
         dataclasses.replace(options, symmetric=options.symmetric or symmetry == "symmetric"),
         "; ".join(notes),
         declared=range(1, n + 1),
+        is_dense=dense,
     )
 
 

@@ -16,16 +16,20 @@ from sparseap.errors import InputError
 from sparseap.io import edges
 from sparseap.io.compression import explained
 from sparseap.io.files import Location
-from sparseap.io.ids import MAX_ID, TEXT, Batch, encode
-from sparseap.io.readers import edge_list
-from sparseap.io.readers.columns import choose_columns, is_index
-from sparseap.io.readers.edge_list import EdgeList
+from sparseap.io.ids import MAX_ID, TEXT, Batch, encode, integers_if_exact
+from sparseap.io.readers import doubts, edge_list
+from sparseap.io.readers.columns import choose_columns, is_index, named_ends, weight_kind
+from sparseap.io.readers.doubts import Glimpse
+from sparseap.io.readers.edge_list import FOR_POINTS, EdgeList
+from sparseap.io.readers.others.lakes import partition_of
 from sparseap.options import ReadOptions, Weights
+from sparseap.progress import warn
 
 IN_MEMORY = "the table"
 """The name of a table that was written to Parquet only to be read."""
 _MAGIC = b"PAR1"
 _ENDINGS = (".parquet", ".parq", ".pq")
+_GLIMPSED_ROWS = 200
 _LOCAL_BUFFER = 1 << 20
 _REMOTE_BUFFER = 1 << 23
 """For each column. With a buffer, even a row group of the whole file is read page by page."""
@@ -41,13 +45,17 @@ class ParquetPart:
     columns: list[str]
     id_type: Any
     weights: Weights
+    partition: dict[str, Any]
+    """Those of the columns that stand in the file's path, as Arrow scalars."""
 
     def read(self) -> Iterator[Batch]:
+        stored = [name for name in self.columns if name not in self.partition]
         with open_parquet(self.file) as parquet:
-            for rows in parquet.iter_batches(
-                edge_list.PART_EDGES, self.groups, self.columns, False
-            ):
-                yield self._batch(pa.Table.from_batches([rows]))
+            for rows in parquet.iter_batches(edge_list.PART_EDGES, self.groups, stored, False):
+                table = pa.Table.from_batches([rows])
+                for name, value in self.partition.items():
+                    table = table.append_column(name, pa.repeat(value, len(table)))
+                yield self._batch(table)
 
     def _batch(self, table: Any) -> Batch:
         sources, targets = (self._ids(table, name) for name in self.columns[:2])
@@ -79,24 +87,96 @@ def is_parquet(file: Location) -> bool:
 
 def read_parquet(files: list[Location], name: str, options: ReadOptions) -> EdgeList:
     """Columns are chosen in the first file, and found by those names in the others."""
+    partitions = partition_table(files)
     columns: list[str] = []
     id_types = set()
     runs = []
-    for file in files:
+    for index, file in enumerate(files):
         with open_parquet(file) as parquet:
             schema = parquet.schema_arrow
             metadata = parquet.metadata
-        if not columns:
-            columns = [schema.names[c] for c in choose_columns(schema.names, options, file)]
+        in_path = [field for field in partitions.schema if field.name not in schema.names]
+        schema = pa.schema([*schema, *in_path], schema.metadata)
+        if not columns and (metadata.num_rows or file == files[-1]):
+            columns = _choose(file, schema, partitions.select([x.name for x in in_path]), options)
         if metadata.num_rows:
             id_types |= _check_types(file, schema, columns)
-            runs += [(file, groups, size) for groups, size in _runs(metadata)]
+            values = {x.name: partitions[x.name][index] for x in in_path if x.name in columns}
+            runs += [(file, groups, size, values) for groups, size in _runs(metadata)]
     id_type = _common_type(id_types)
-    parts = [ParquetPart(*run, columns, id_type, options.weights) for run in runs]
+    parts = [
+        ParquetPart(file, groups, size, columns, id_type, options.weights, values)
+        for file, groups, size, values in runs
+    ]
     read_as = f"{title(files[0])}; columns {', '.join(columns)}"
     read_as += "; every weight 1" * (len(columns) == 2)
-    unread = sum(not (name in columns or is_index(name)) for name in schema.names)
-    return EdgeList(name, parts, options, read_as, labels=columns, unread=unread)
+    spare = set(schema.names) - {*columns, *partitions.column_names}
+    unread = sum(not is_index(name) for name in spare)
+    seems = weight_kind("".join(columns[2:]))
+    return EdgeList(name, parts, options, read_as, labels=columns, unread=unread, seems=seems)
+
+
+def partition_table(files: list[Location]) -> Any:
+    """The columns that stand in the paths of all `files`, with a row for each."""
+    found = list(map(partition_of, files))
+    names = [name for name in found[0] if all(name in each for each in found)]
+    texts = {name: pa.array([each[name] for each in found], TEXT) for name in names}
+    return pa.table({name: integers_if_exact(cells) for name, cells in texts.items()})
+
+
+def index_columns(schema: Any) -> list[str]:
+    """Those that were the index of a pandas data frame. Arrow stores them last."""
+    listed = (schema.pandas_metadata or {}).get("index_columns", [])
+    return [name for name in listed if isinstance(name, str) and name in schema.names]
+
+
+def _choose(file: Location, schema: Any, partitions: Any, options: ReadOptions) -> list[str]:
+    """An index or a partition comes first if the other columns have no two ids by themselves."""
+    names = schema.names
+    if options.columns is not None or options.roles or named_ends(names):
+        is_plain = options.columns is not None or options.roles or len(names) <= 3
+        columns = choose_columns(names, options, file)
+        if not is_plain:
+            doubts.check_weight(_glimpse(file, names), columns, options.weights)
+        return [names[c] for c in columns]
+    varying = [name for name in partitions.column_names if len(partitions[name].unique()) > 1]
+    outer = [*varying, *index_columns(schema)]
+    inner = [name for name in names if name not in [*outer, *partitions.column_names]]
+    could_be_ids = [
+        name
+        for name in inner
+        if not (pa.types.is_floating(schema.field(name).type) or weight_kind(name))
+    ]
+    names = inner if len(could_be_ids) >= 2 else outer + inner
+    columns = choose_columns(names, options, file)
+    chosen = [names[c] for c in columns]
+    _check_types(file, schema, chosen)
+    glimpse = _glimpse(file, names)
+    alike = (name for name in outer if _is_whole(schema, name) == _is_whole(schema, chosen[0]))
+    left_out = [name for name in alike if name not in names and not is_index(name)]
+    if left_out and not glimpse.overlap(*columns[:2]):
+        warn(
+            f"the edges of {file} are read from the columns {chosen[0]} and {chosen[1]}, and not "
+            f"from its index or partition {left_out[0]}: see `columns`"
+        )
+    doubts.check_ends(glimpse, columns)
+    doubts.check_weight(glimpse, columns, options.weights)
+    return chosen
+
+
+def _is_whole(schema: Any, column: str) -> bool:
+    return bool(pa.types.is_integer(schema.field(column).type))
+
+
+def _glimpse(file: Location, names: list[str]) -> Glimpse:
+    with open_parquet(file) as parquet:
+        stored = [
+            field.name for field in parquet.schema_arrow if not pa.types.is_nested(field.type)
+        ]
+        first = next(parquet.iter_batches(_GLIMPSED_ROWS, columns=stored), None)
+    cells = {} if first is None else first.to_pydict()
+    texts = [["" if x is None else str(x) for x in cells.get(name, [])] for name in names]
+    return Glimpse(file, names, texts)
 
 
 def title(file: Location) -> str:
@@ -147,7 +227,7 @@ def _check_types(file: Location, schema: Any, columns: list[str]) -> set[Any]:
         if not (whole or "string" in str(kind).split("_") or "binary" in str(kind).split("_")):
             raise InputError(
                 f"{file}: ids must be integers or strings, but the column {name!r} holds {kind}; "
-                "if it is the wrong column use `columns`, and for points `sparseap.graph.points()`"
+                f"if it is the wrong column, use `columns`. {FOR_POINTS}"
             )
     numeric = pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_boolean
     if not any(test(weight_type) for test in numeric):

@@ -18,7 +18,16 @@ from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, id_order, integers_if_exact
 from sparseap.io.readers.arrays import NPY_MAGIC, ZIP_MAGIC, Npy, read_sparse
 from sparseap.io.readers.columns import find_columns, key
-from sparseap.io.readers.parquet import is_parquet, open_parquet, title
+from sparseap.io.readers.doubts import Glimpse
+from sparseap.io.readers.others.recognition import recognise, refusal
+from sparseap.io.readers.oversights import TotalFinder, check_unread, list_columns, listed_numbers
+from sparseap.io.readers.parquet import (
+    index_columns,
+    is_parquet,
+    open_parquet,
+    partition_table,
+    title,
+)
 from sparseap.io.readers.roles import Choice, Roles, assign_roles, genomic_labels, guess_ids
 from sparseap.io.text.fields import MISSING, is_integer, is_number, not_a_number, number
 from sparseap.io.text.layout import Layout, check_id
@@ -90,6 +99,8 @@ def read_numbers(file: Location, text: TextOptions, choice: Choice) -> Iterable[
         return _read_parquet(file, choice)
     magic = first_bytes(file, len(NPY_MAGIC))
     if not magic.startswith((NPY_MAGIC, ZIP_MAGIC)):
+        if kind := recognise(file):
+            raise refusal(file, kind, "points")
         return _read_text(take_sample(file, text), choice)
     text.refuse_text_options(f"{file}, which is not text")
     if magic == NPY_MAGIC:
@@ -101,12 +112,18 @@ def read_parts(
     files: list[Location], text: TextOptions, choice: Choice, read: Reader = read_numbers
 ) -> Iterator[TablePart]:
     """Several files must have the same columns."""
+    partitions = partition_table(files)
+    if varying := [name for name in partitions.column_names if len(partitions[name].unique()) > 1]:
+        warn(f"the column {varying[0]} stands only in the names of folders, and is not read")
     outline = None
     for file in files:
+        totals = TotalFinder()
         for part in read(file, text, choice):
+            totals.add(part.features, part.labels.get("ids"))
             if part.outline != (outline := outline or part.outline):
                 raise InputError(f"{files[0]} and {file} have different columns")
             yield part
+        totals.check(file)
 
 
 def open_points(
@@ -189,7 +206,7 @@ def text_columns(
 ) -> tuple[Names, list[list[str]]]:
     """The name and the first cells of each, given the header's index and fields."""
     if not (body := sample.below(header)):
-        raise InputError(f"{sample.text.file} has no points")
+        raise InputError(f"{sample.text.file} has no points{sample.hint}")
     names = column_names(fields, body) if fields else [None] * sample.width
     return names, [[row[c] for row in body if c < len(row)] for c in range(len(names))]
 
@@ -209,12 +226,20 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[TablePart]:
     names, cells = text_columns(sample, header, fields)
     filled = [[cell for cell in column[:30] if cell.lower() not in MISSING] for column in cells]
     numeric = [c for c, some in enumerate(filled) if 2 * sum(map(is_number, some)) > len(some)]
-    roles = assign_roles(names, numeric, guess_ids(names, cells), choice, file)
+    glimpse = Glimpse(file, names, cells)
+    lists = list_columns(glimpse)
+    guess = guess_ids(names, cells)
+    roles = assign_roles(names, numeric or lists, None if guess in lists else guess, choice, file)
+    if not choice.is_settled:
+        check_unread(glimpse, roles)
 
     layout = sample.layout(header, names, roles.features[:100])
+    doubt = None
     titles = [layout.label(c) for c in roles.features] if fields else []
     read_as = "; ".join([*layout.describe(), *roles.describe(names)])
     for stretch in heeded(layout.text.stretches(layout.skip)):
+        if not doubt and (doubt := layout.doubt(stretch, roles.features)):
+            warn(doubt)
         labels, values = _parse(layout, stretch, [*roles.labels.values()], roles.features)
         part = TablePart(dict(zip(roles.labels, labels, strict=True)), values, titles, read_as)
         if choice.keeps_columns:
@@ -226,7 +251,9 @@ def _text_columns(layout: Layout, stretch: Stretch, roles: Roles, features: Arra
     """The features as numbers, and the others as they are written."""
     width = len(layout.names)
     others = [c for c in range(width) if c not in {*roles.features, *roles.labels.values()}]
-    columns = dict(zip(roles.features, map(pa.array, features.T), strict=True))
+    columns = {}
+    if features.shape[1] == len(roles.features):  # Unless some are lists.
+        columns = dict(zip(roles.features, map(pa.array, features.T), strict=True))
     plain = layout.columns(stretch, others, []) if others else []
     if plain is not None and all(len(each) == len(features) for each in plain):
         texts = [pc.utf8_trim_whitespace(each.combine_chunks()) for each in plain]
@@ -271,19 +298,25 @@ def _parse(
     parse = functools.partial(_parse_row, layout, labels, features)
     rows = [row for _, row in layout.rows(stretch, parse)]
     texts = [pa.array([names[c] for names, _ in rows], TEXT) for c in range(len(labels))]
-    return texts, np.reshape([values for _, values in rows], (-1, len(features)))
+    if len({len(values) for _, values in rows}) > 1:
+        raise InputError(f"{layout.text.file}: the lists of features differ in length")
+    width = len(rows[0][1]) if rows else len(features)
+    return texts, np.reshape([values for _, values in rows], (-1, width))
 
 
 def _parse_row(
     layout: Layout, labels: list[int], features: list[int], fields: list[str]
 ) -> tuple[list[str], Array]:
     layout.check_width(fields, max(labels + features) + 1)
-    values = [number(fields[c], layout.decimal) for c in features]
-    for c, value in zip(features, values, strict=True):
-        if value is None:
-            raise not_a_number(f"the feature {layout.label(c)}", fields[c])
-        if not math.isfinite(value):
-            raise ValueError(f"the feature {layout.label(c)} is {value}")
+    values = []
+    for c in features:
+        listed = listed_numbers(fields[c])
+        for cell in listed or [fields[c]]:
+            if (value := number(cell, "." if listed else layout.decimal)) is None:
+                raise not_a_number(f"the feature {layout.label(c)}", cell)
+            if not math.isfinite(value):
+                raise ValueError(f"the feature {layout.label(c)} is {value}")
+            values.append(value)
     return [check_id(fields[c]) for c in labels], np.array(values)
 
 
@@ -300,6 +333,8 @@ def _read_parquet(file: Location, choice: Choice) -> Iterator[TablePart]:
             mostly = [2 * sum(map(is_number, some)) > len(some) for some in cells]
             numeric = lists or [c for c, kind in enumerate(kinds) if _is_numeric(kind) or mostly[c]]
             roles = parquet_roles(table, numeric, choice, file)
+            if not (choice.is_settled or lists):
+                check_unread(Glimpse(file, table.column_names, cells), roles)
         values = np.hstack([_numbers(file, table, c, done) for c in roles.features])
         if values.shape[1] != (width := width or values.shape[1]):
             raise InputError(f"{file}: the lists of features differ in length")
@@ -329,8 +364,7 @@ def first_cells(table: Any) -> list[list[str]]:
 
 def parquet_roles(table: Any, usable: list[int], choice: Choice, file: Location) -> Roles:
     names = table.column_names
-    index = (table.schema.pandas_metadata or {}).get("index_columns")
-    if index and index[0] in names:
+    if index := index_columns(table.schema):
         return assign_roles(names, usable, names.index(index[0]), choice, file)
     guess = guess_ids(names, first_cells(table))
     return assign_roles(names, usable, guess, choice, file)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from sparseap.errors import InputError
 from sparseap.io.files import Location
-from sparseap.io.readers.columns import find_columns, is_index, key
+from sparseap.io.readers.columns import find_columns, is_index, key, words
 from sparseap.io.text.fields import is_integer, is_number
 from sparseap.io.text.sample import Names
 
@@ -34,6 +34,11 @@ class Choice:
     keeps_columns: bool = False
     """Whether the columns are wanted as they stand, too."""
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether the features follow from something else than that they are numbers."""
+        return self.features is not None or self.geographic or bool(self.usual)
+
 
 class Roles(NamedTuple):
     features: list[int]
@@ -58,7 +63,7 @@ def assign_roles(
     labels = {} if guess is None else {"ids": guess}
     if choice.genomic:
         labels |= genomic_labels(names)
-        usable = [c for c in usable if not re.fullmatch(_NO_TISSUE, _words(names[c]))]
+        usable = [c for c in usable if not re.fullmatch(_NO_TISSUE, words(names[c]))]
     told = {"ids": choice.id_column, "chromosomes": choice.chromosome_column}
     given = {role: find_columns([c], names, file)[0] for role, c in told.items() if c is not None}
     labels |= given
@@ -74,7 +79,7 @@ def assign_roles(
 
 def genomic_labels(names: Names) -> dict[str, int]:
     found = {
-        role: [c for c, name in enumerate(names) if re.fullmatch(pattern, _words(name))]
+        role: [c for c, name in enumerate(names) if re.fullmatch(pattern, words(name))]
         for role, pattern in _GENOMIC.items()
     }
     return {role: columns[0] for role, columns in found.items() if columns}
@@ -83,11 +88,6 @@ def genomic_labels(names: Names) -> dict[str, int]:
 def is_place(names: Sequence[str]) -> bool:
     """Whether these are a latitude and then a longitude."""
     return len(names) == 2 and key(names[0]) in _LATITUDES and key(names[1]) in _LONGITUDES
-
-
-def _words(name: str | None) -> str:
-    """In small letters, with a space for punctuation or a change of case."""
-    return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name or "").strip().lower()
 
 
 def _wanted(names: Names, choice: Choice, file: Location) -> list[int]:
@@ -112,9 +112,9 @@ def guess_ids(names: Names, columns: Sequence[Sequence[str]]) -> int | None:
     for c, name in enumerate(names):
         cells = columns[c]
         distinct = len(set(cells)) == len(cells)
-        words = not any(map(is_number, cells[:20]))
+        is_text = 2 * sum(map(is_number, cells[:20])) < len(cells[:20])
         named = is_index(name) or (c == 0 and keys[c].endswith(("id", "index", "name")))
         numbered = named and all(map(is_integer, cells))
-        if distinct and (numbered or (words and (c == 0 or named or keys[c] == "name"))):
+        if distinct and (numbered or (is_text and (c == 0 or named or keys[c] == "name"))):
             return c
     return None

@@ -1,5 +1,6 @@
 """From what the user names or holds to files that tasks can read."""
 
+import functools
 import glob
 import os
 import shutil
@@ -8,12 +9,16 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from dask.base import is_dask_collection
+from dask.base import compute, is_dask_collection
+from dask.delayed import delayed
 
 from sparseap.errors import InputError
 from sparseap.io.compression import explained
 from sparseap.io.files import Location, existing, locate
 from sparseap.io.manifest import is_store
+from sparseap.io.readers.others.lakes import current
+from sparseap.io.readers.others.recognition import ending
+from sparseap.io.readers.others.workbooks import copy_sheet, is_workbook
 from sparseap.io.readers.parquet import IN_MEMORY, is_parquet
 from sparseap.progress import warn
 
@@ -69,6 +74,9 @@ def as_files(source: Any, work: Location, client: Any = None) -> tuple[list[Loca
             files.append(_spool(path, work / f"stream-{index}"))
         else:
             files += [file for found in matches(path) for file in _contents(found)]
+    for index, file in enumerate(files):
+        if (len(files) == 1 or ending(file) in ("xlsx", "xlsm")) and is_workbook(file):
+            files[index] = copy_sheet(file, work / f"sheet-{index}")
     name = files[0].name if is_stream(paths[0]) else paths[0]
     return files, name if len(paths) == 1 else f"{name} and {len(paths) - 1:,} more"
 
@@ -80,7 +88,7 @@ def _contents(location: Location) -> list[Location]:
     if is_store(location):
         raise InputError(f"{location} is a store, which can only be clustered by itself")
     names = sorted(p[len(location.path) :].lstrip("/") for p in location.fs.find(location.path))
-    files = [location / name for name in names if all(map(_visible, name.split("/")))]
+    files = [location / name for name in current(location, names) if _is_data(name)]
     if not files:
         raise InputError(f"{location} is not a store, and holds no files to read")
     others = [file for file in files if not is_parquet(file)]
@@ -89,6 +97,12 @@ def _contents(location: Location) -> list[Location]:
         warn(f"skipped what is not Parquet: {others[0]}{more}")
         return [file for file in files if file not in others]
     return files
+
+
+def _is_data(path: str) -> bool:
+    """The folder of a partition may start with an underscore too."""
+    *folders, name = path.split("/")
+    return _visible(name) and all(_visible(folder) or "=" in folder[1:] for folder in folders)
 
 
 def _visible(name: str) -> bool:
@@ -115,17 +129,27 @@ def _spill(table: Any, work: Location, client: Any) -> list[Location]:
     target = (work / "table.parquet")._replace(name=IN_MEMORY)
     try:
         if _is_dask_frame(table):
-            table.rename(columns=str).to_parquet(
-                target.url,
-                write_index=False,
-                name_function="{:09}.parquet".format,
-                compute_kwargs={"scheduler": client or "threads"},
-            )
-            return _contents(target)
-        batches = pa.RecordBatchReader.from_stream(table)
-        with target.open("wb") as file, pq.ParquetWriter(file, batches.schema) as writer:
-            for batch in batches:
-                writer.write_batch(batch)
+            target.make_folder()
+            frames = table.to_delayed()
+            files = [target / f"{number:09}.parquet" for number in range(len(frames))]
+            writers = (functools.partial(_write_frame, file=file) for file in files)
+            tasks = [delayed(write)(x) for write, x in zip(writers, frames, strict=True)]
+            compute(*tasks, scheduler=client or "threads")
+            return files
+        _write(table, target)
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise InputError(f"cannot read the table: {error}") from error
     return [target]
+
+
+def _write_frame(frame: Any, file: Location) -> None:
+    """An index without a name only numbers the rows of its part."""
+    is_named = any(name is not None for name in frame.index.names)
+    _write(pa.Table.from_pandas(frame.rename(columns=str), preserve_index=is_named), file)
+
+
+def _write(table: Any, file: Location) -> None:
+    batches = pa.RecordBatchReader.from_stream(table)
+    with file.open("wb") as stream, pq.ParquetWriter(stream, batches.schema) as writer:
+        for batch in batches:
+            writer.write_batch(batch)

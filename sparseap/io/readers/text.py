@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from sparseap.io import edges
 from sparseap.io.ids import TEXT, Batch, encode
+from sparseap.io.readers.blast import NO_SUBJECT
 from sparseap.io.text.fields import is_integer, not_a_number, number
 from sparseap.io.text.layout import Layout, check_id
 from sparseap.io.text.lines import Stretch
@@ -27,6 +28,8 @@ class Dialect:
     optional_weight: bool = False
     highest: int | None = None
     """If ids are the rows and columns of a matrix, they run from 1 to this."""
+    is_blast: bool = False
+    """Then a row with no subject only declares its query."""
 
     def parts(self) -> list["TextPart"]:
         """Plain UTF-8 is cut into parts that tasks read side by side. Other text is one stream."""
@@ -37,7 +40,18 @@ class Dialect:
         return parts or [TextPart(self, whole // _BYTES_PER_EDGE, None)]
 
     def batch(self, stretch: Stretch) -> Batch:
-        return (self._plain(stretch) or self._by_line(stretch))._replace(caveat=stretch.caveat)
+        batch = self._plain(stretch) or self._by_line(stretch)
+        caveat = stretch.caveat or self.layout.doubt(stretch, self.columns[2:])
+        return batch._replace(caveat=caveat or self._doubt_star(batch))
+
+    def _doubt_star(self, batch: Batch) -> str | None:
+        star = batch.ids.index(NO_SUBJECT).as_py()
+        if star < 0 or np.any(batch.edges.sources == star):
+            return None
+        return (
+            f"{NO_SUBJECT} is read as a point of {self.layout.text.file}: if it marks a query with "
+            'no hit, use `input_format="blast"` and `columns`'
+        )
 
     def _plain(self, stretch: Stretch) -> Batch | None:
         layout = self.layout
@@ -45,6 +59,10 @@ class Dialect:
             return None
         sources, targets, *weight = found
         weights = weight[0].to_numpy() if weight else np.ones(len(sources))
+        if self.is_blast:
+            is_unmatched = pc.equal(targets, NO_SUBJECT)
+            targets = pc.if_else(is_unmatched, sources, targets)
+            weights = np.where(is_unmatched.to_numpy(), np.nan, weights)
         batch = encode(sources, targets, edges.to_similarities(weights, self.weights))
         ids = layout.tidy_ids(batch.ids)
         if ids is None or edges.first_invalid(batch.edges) is not None:
@@ -73,6 +91,8 @@ class Dialect:
             fields = [*fields[:2], "1"][: len(self.layout.names)]
         self.layout.check_width(fields, max(self.columns) + 1)
         source, target = (self._id(fields[c]) for c in self.columns[:2])
+        if self.is_blast and target == NO_SUBJECT:
+            return source, source, np.nan
         weight = fields[self.columns[2]] if self.columns[2:] else "1"
         if (value := number(weight, self.layout.decimal)) is None:
             raise not_a_number(f"the similarity of the pair ({source}, {target})", weight)

@@ -128,13 +128,17 @@ def _write_delimited(stream: IO[bytes], pages: Callable[[], Iterable[Any]], deli
     for number, page in enumerate(pages()):
         table = _without(page, "position", "features")
         columns = [_guarded(column) if column.type == TEXT else column for column in table.columns]
+        if number == 0:
+            stream.write(f"{delimiter.join(map(_title, table.column_names))}\n".encode())
         options = pyarrow.csv.WriteOptions(
-            include_header=number == 0,
-            delimiter=delimiter,
-            quoting_style="needed" if quoted else "none",
-            quoting_header="needed" if re.search(_SPECIAL, "".join(table.column_names)) else "none",
+            include_header=False, delimiter=delimiter, quoting_style="needed" if quoted else "none"
         )
         pyarrow.csv.write_csv(pa.table(columns, table.column_names), stream, options)
+
+
+def _title(name: str) -> str:
+    name = f"'{name}" if re.match(_FORMULA, name) and not re.match(_NUMBER, name) else name
+    return '"' + name.replace('"', '""') + '"' if re.search(_SPECIAL, name) else name
 
 
 def _without(table: Any, *names: str) -> Any:

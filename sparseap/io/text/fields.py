@@ -7,9 +7,10 @@ from collections.abc import Iterable
 
 COMMENT = ("#", "%")
 DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces", "|": "bars"}
-MISSING = {"", "na", "n/a", "#n/a", "null", "none", "\\n", "?", "-", "."}
+MISSING = {"", "na", "n/a", "#n/a", "null", "none", "\\n", "?", "-", "\N{EN DASH}", "."}
 
 _GROUPED = re.compile(r"[-+]?[0-9]{1,3}([,.'\s][0-9]{3})+([.,][0-9]+)?")
+_FORTRAN = re.compile(r"[-+]?([0-9]*\.[0-9]+|[0-9]+\.)[dD][-+]?[0-9]+")
 _WORD = re.compile(r'"((?:[^"]|"")*+)"(?![^ \t])|([^ \t]+)')
 
 
@@ -44,10 +45,11 @@ def number(field: str, decimal: str = ".") -> float | None:
     """The value of a field, if it is a number written with this decimal mark."""
     if "_" in field or ("," if decimal == "." else ".") in field:
         return None
+    field = field.replace(decimal, ".").replace("\N{MINUS SIGN}", "-")
     try:
-        return float(field.replace(decimal, ".").replace("\N{MINUS SIGN}", "-"))
+        return float(field)
     except ValueError:
-        return None
+        return float(field.lower().replace("d", "e")) if _FORTRAN.fullmatch(field) else None
 
 
 def not_a_number(what: str, field: str) -> ValueError:

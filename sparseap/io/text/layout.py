@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from sparseap.io.ids import MAX_ID, TEXT
-from sparseap.io.text.fields import COMMENT, DELIMITERS, OpenQuoteError, split
+from sparseap.io.text.fields import COMMENT, DELIMITERS, OpenQuoteError, is_number, split, try_split
 from sparseap.io.text.lines import CELL_LINES, Stretch, Text
 
 T = TypeVar("T")
@@ -81,6 +81,22 @@ class Layout:
             if len(lines) != len(table) or (lines and lines[-1].count(b'"') % 2):
                 return None
         return list(table.columns)
+
+    def doubt(self, stretch: Stretch, numbers: list[int]) -> str | None:
+        """A warning, if a line that is taken for a comment would do as a row with the id # or %."""
+        data = stretch.data
+        is_telling = numbers or self.delimiter != " "
+        if self.comments is not None or not is_telling or not (b"#" in data or b"%" in data):
+            return None
+        for line in re.findall(rb"\n(%b)" % _CLEAR_COMMENT, b"\n" + data):
+            fields = try_split(line.decode(errors="replace"), self.delimiter)
+            fits = len(fields) == len(self.names) and not fields[0].strip("#%") and all(fields)
+            if fits and all(is_number(fields[c]) for c in numbers):
+                return (
+                    f"{self.text.file}: the line {' '.join(fields)[:60]!r} is taken for a comment, "
+                    "but could be a row: say which with `comments=True` or `comments=False`"
+                )
+        return None
 
     def tidy_ids(self, ids: Any) -> Any | None:
         """Trimmed; or None if any of them needs a closer look."""

@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from sparseap.io.files import Location
@@ -43,6 +43,13 @@ class Sample:
         """The usual one; of two that are as common, the larger."""
         counts = Counter(map(len, self.rows.values()))
         return max(counts, key=lambda width: (counts[width], width))
+
+    @property
+    def hint(self) -> str:
+        """For the end of a message that says that the file has nothing in it."""
+        is_unsure = self.comments and not self.rows and self.options.comments is None
+        hint = "; if its lines that start with # or % are rows, use `comments=False`"
+        return hint if is_unsure else ""
 
     def below(self, header: int | None) -> list[list[str]]:
         return [fields for index, fields in self.rows.items() if header is None or index > header]
@@ -104,7 +111,7 @@ def take_sample(file: Location, options: TextOptions) -> Sample:
             if len(lines) >= 3:
                 complete = False
                 break
-            for index, line in stretch.lines():
+            for index, line in _unwrapped(stretch.lines()):
                 index += stretch.lines_before()
                 if index == 0 and (stated := re.fullmatch(r'"?sep=(.)"?[,;\s]*', line, re.I)):
                     delimiter = delimiter or stated[1]  # A note that Excel reads.
@@ -119,6 +126,14 @@ def take_sample(file: Location, options: TextOptions) -> Sample:
     delimiter = delimiter or find_delimiter([lines[index] for index in first])
     rows = {index: try_split(lines[index], delimiter) for index in first}
     return Sample(text, options, delimiter, rows, comments, len(lines) if complete else None)
+
+
+def _unwrapped(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """NumPy wraps an array that it prints, and pandas saves that as one cell."""
+    for index, line in lines:
+        while re.search(r'"\[[-+.0-9e\s]*$', line) and (following := next(lines, None)):
+            line += " " + following[1]
+        yield index, line
 
 
 def is_numbering(fields: list[str]) -> bool:

@@ -201,8 +201,7 @@ def test_bad_square_tables(last, message, read):
 
 
 def test_rows_and_columns_that_are_spelt_differently(read):
-    with pytest.raises(sparseap.InputError, match="line 2: the row 'a' has no column"):
-        read(",A,B,C\na,0,1,2\nb,1,0,2\nc,1,2,0\n")
+    assert read(",A,B,C\na,0,1,2\nb,1,0,2\nc,1,2,0\n")["c", "b"] == 2
 
 
 @pytest.mark.parametrize("how", ["folder", "pattern", "list"])

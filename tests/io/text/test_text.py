@@ -159,7 +159,7 @@ def test_a_fault_is_reported_with_its_line(fault, message, line, name, tmp_path,
         ("1\n2\n", "needs two columns"),
         (np.arange(999).tobytes(), "neither text nor"),
         ("0.5 1.5\n2.5 1\n1 1\n", "graph.points"),
-        ("a pp b\nb pp c\n", "no numbers in column 3.*`columns`"),
+        ("a x b\nb y c\n", "no numbers in column 3.*`columns`"),
         ("a b 1\n#c d 2\n", "line 2: .*`comments=True` or `comments=False`"),
         (gzip.compress(TABS.encode())[:-50], "cannot read"),
         (b"a b 1\n" + b"x" * (17 << 20), "line 2: the line is longer than 16 MiB"),
@@ -185,7 +185,7 @@ def test_a_bad_first_edge_is_not_blamed_on_the_header_nor_taken_for_one(cell, tm
         ("index,a,b,s\n0,5,6,1\n1,7,8,2\n", {}, "first two columns"),
         ("pair,first,second,weight\np,a,b,1\nq,b,a,1\n", {}, "first two columns"),
         ("a b 2e-31\nb c 0.004\n", {}, "look like e-values"),
-        ("a b 36.5 2e-31\nb c 41 0.004\n", {"weights": "evalue"}, "too large for e-values"),
+        ("a b 36.5\nb c 41\n", {"weights": "evalue"}, "too large for e-values"),
     ],
 )
 def test_doubtful_columns(content, options, message, tmp_path):

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import itertools
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -13,10 +12,11 @@ import pyarrow as pa
 from sparseap.arrays import Bool, Floats
 from sparseap.errors import InputError
 from sparseap.io import edges
-from sparseap.io.ids import TEXT, Batch, integers_if_exact
+from sparseap.io.ids import TEXT, Batch
 from sparseap.io.readers.columns import is_index, key, named_ends
 from sparseap.io.readers.edge_list import EdgeList, check_square
-from sparseap.io.text.fields import MISSING, is_integer, is_number, not_a_number, number
+from sparseap.io.readers.squares.shape import CORNER, Outline, is_square, square_list
+from sparseap.io.text.fields import MISSING, is_integer, is_number, not_a_number, number, try_split
 from sparseap.io.text.layout import Layout, check_id
 from sparseap.io.text.sample import Sample, is_numbering
 from sparseap.options import ReadOptions, Weights
@@ -32,6 +32,8 @@ class _Square:
     ids: list[str]
     labelled: bool
     """Whether each row starts with its name."""
+    is_upper: bool
+    """Whether short rows lack their start, and not their end."""
     weights: Weights
 
     @property
@@ -64,13 +66,15 @@ class _Square:
         return {name: k for k, name in enumerate(self.ids)}
 
     def _row(self, fields: list[str]) -> tuple[str, Floats, Bool]:
-        """An empty cell is an absent edge. So are those that a lower triangle leaves out."""
+        """A cell that is empty, NA or the like is no edge, nor is one outside a triangle."""
         n = len(self.ids)
         name = fields[0]
         cells = fields[self.labelled :]
         if self.labelled and name not in self._place:
             raise ValueError(f"the row {name[:80]!r} has no column of that name")
         own = self._place[name] if self.labelled else None
+        if self.is_upper and own is not None and len(cells) in (n - own, n - own - 1):
+            cells = [""] * (n - len(cells)) + cells
         if (len(cells) < n and own not in (len(cells), len(cells) - 1)) or any(cells[n:]):
             raise ValueError(f"expected {n + self.labelled:,} fields, found {len(fields):,}")
         cells = cells[:n] + [""] * (n - len(cells))
@@ -80,7 +84,7 @@ class _Square:
                 return name, full, np.ones(n, bool)
         values = [number(cell, self.layout.decimal) for cell in cells]
         for k, cell in enumerate(cells):
-            if cell and values[k] is None and not (k == own and cell.lower() in MISSING):
+            if values[k] is None and cell.lower() not in MISSING:
                 raise not_a_number(f"the similarity in column {self.ids[k]}", cell)
         similarities = edges.to_similarities(np.array(values, float), self.weights)
         filled = np.array([value is not None for value in values])
@@ -92,41 +96,95 @@ def read_square(sample: Sample, options: ReadOptions) -> EdgeList | None:
     file = sample.text.file
     sure = options.input_format == "square"
     shape = _labelled(sample, sure) or _unlabelled(sample, sure)
+    if not shape or _is_renamed(sample, shape):
+        shape = _named_by_rows(sample, sure) or shape
     if shape is None:
         if sure:
             raise InputError(
-                f"{file} is no square table: it needs rows of numbers, alone or after the names "
-                "that its columns have"
+                f"{file} is no square table: it needs rows of numbers, alone or after their names"
             )
         return None
     header, ids, labelled = shape
     try:
-        [(commonest, times)] = Counter(map(check_id, ids)).most_common(1)
-        if times > 1:
-            raise ValueError(f"{times} columns are named {commonest!r}")
+        ids = list(map(check_id, ids))
     except ValueError as error:
         raise InputError(f"{file}, line {(header or 0) + 1}: {error}") from None
     width = len(ids) + labelled
     layout = sample.layout(header, [None] * width, range(labelled, min(width, 100)))
-    return EdgeList(
-        file.name,
-        [_Square(layout, ids, labelled, options.weights)],
-        options,
-        "; ".join([f"a square table of {len(ids):,}", *layout.describe()]),
-        declared=range(len(ids)),
-        names=integers_if_exact(pa.array(ids, TEXT)),
-    )
+    part = _Square(layout, ids, labelled, _is_upper(sample.below(header)), options.weights)
+    return square_list(file, part, pa.array(ids, TEXT), options, layout.describe())
 
 
 _Shape = tuple[int | None, list[str], bool]
 """The header's index, the ids, and whether the rows start with them."""
 
 
+def _headers(sample: Sample) -> list[tuple[int, list[str]]]:
+    """The lines that might name the columns. Mash starts its header as a comment."""
+    if sample.options.header is False:
+        return []
+    comments = [(i, try_split(line, sample.delimiter)) for i, line in sample.comments.items()]
+    last = [each for each in comments[-1:] if len(each[1]) > 2]
+    return [*last, *itertools.islice(sample.rows.items(), _TITLE_LINES)]
+
+
+def _is_renamed(sample: Sample, shape: _Shape) -> bool:
+    header, ids, labelled = shape
+    return labelled and sample.below(header)[0][0] not in ids
+
+
+def _named_by_rows(sample: Sample, sure: bool) -> _Shape | None:
+    """The columns have other names than the rows, or none, so all rows are read for the ids."""
+    for header, fields in [*_headers(sample)[:2], (None, None)]:
+        body = sample.below(header)
+        if len(body) < 2 or (fields and _numeric([fields[1:]]) and fields[0]):
+            continue
+        outline = _outline(sample, body, fields)
+        has_names = not all(is_number(row[0]) for row in body) or fields
+        if outline and has_names and (is_square(outline) or (sure and _is_even(outline))):
+            layout = sample.layout(header, [], [])
+            stretches = layout.text.stretches(layout.skip)
+            ids = [row for each in stretches for _, row in layout.rows(each, lambda row: row[0])]
+            if outline.n_rows is None and not _is_triangle(body):
+                check_square(sample.text.file, (len(ids), outline.n_columns))
+            return header, ids, True
+    return None
+
+
+def _outline(sample: Sample, body: list[list[str]], fields: list[str] | None) -> Outline | None:
+    """For rows that start with a label. None if the rest of them is not numbers."""
+    rows = [row[1:] for row in body]
+    if not _numeric(rows):
+        return None
+    n_rows = sample.n_rows and sample.n_rows - (len(sample.rows) - len(body))
+    n = max(map(len, rows))
+    if _is_triangle(body):
+        n = n_rows or max(n + 1, len(body))
+    if _is_upper(body):
+        rows = [[""] * (n - len(row)) + row for row in rows]
+    cells = [(row + [""] * CORNER)[:CORNER] for row in rows[:CORNER]]
+    corner = np.array([[number(cell.replace(",", ".")) for cell in row] for row in cells], float)
+    names = _trimmed(fields)[-n:] if fields else None
+    return Outline([row[0] for row in body], names, corner[:, :n], n_rows, n)
+
+
+def _is_even(outline: Outline) -> bool:
+    return outline.n_rows in (None, outline.n_columns)
+
+
+def _is_triangle(body: list[list[str]]) -> bool:
+    return len(body) > 2 and set(np.diff(list(map(len, body)))) in ({1}, {-1})
+
+
+def _is_upper(body: list[list[str]]) -> bool:
+    return len(body) > 1 and set(np.diff(list(map(len, body)))) == {-1}
+
+
 def _labelled(sample: Sample, sure: bool) -> _Shape | None:
     """A header whose names come up again down the first column, beside nothing but numbers."""
-    for index, fields in itertools.islice(sample.rows.items(), _TITLE_LINES):
+    for index, fields in _headers(sample):
         body = sample.below(index)
-        if not body or sample.options.header is False:
+        if not body:
             break
         labels = [row[0] for row in body]
         cornered = max(map(len, body)) <= len(fields)
@@ -152,6 +210,8 @@ def _unlabelled(sample: Sample, sure: bool) -> _Shape | None:
     body = sample.below(header)
     if not body or not _numeric(body) or (names and (named_ends(names) or is_index(names[0]))):
         return None
+    if 2 * sum(not is_number(row[0]) and row[0].lower() not in MISSING for row in body) > len(body):
+        return None  # The rows have names.
     n = len(_trimmed(names)) if names else sample.width - (not any(row[-1] for row in body))
     n_rows = sample.n_rows and sample.n_rows - (len(sample.rows) - len(body))
     could_be_edges = all(is_integer(field) for row in body for field in row[:2])

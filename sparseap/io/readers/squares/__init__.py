@@ -1,0 +1,1 @@
+"""Square tables, which have a row and a column for each point."""
