@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import scipy.sparse
 
 import sparseap
@@ -39,6 +40,7 @@ def test_workers_and_a_job(client, command):
     assert_true(sparseap.load("out.parquet").labels)
 
 
+@pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
 def test_points():
     result = sparseap.cluster_points(POINTS, neighbors=5, approximate=True, n_clusters=3)
     assert_nearest(result, POINTS)

@@ -19,7 +19,7 @@ from sparseap.kernels.sorting import group_order
 from sparseap.options import Metric
 from sparseap.runtime.per_block import Marks, PerBlock, View
 from sparseap.similarity.points import metrics
-from sparseap.similarity.points.linking import Linker, Links, links_to
+from sparseap.similarity.points.linking import Linker, PointLinks, links_to
 
 _NEAREST_EXEMPLARS = 4
 """Enough for a point to find another if several around it are dropped."""
@@ -87,7 +87,7 @@ class Clusters:
         table[np.arange(sizes.max()) < sizes[:, None]] = ranks[order]
         table = np.searchsorted(pool.rank, table)
 
-        def link(places: Features, _: Int32, served: Links) -> Links:
+        def link(places: Features, _: Int32, served: PointLinks) -> PointLinks:
             nearest = np.searchsorted(self._ranks, served.rank[:, :_NEAREST_EXEMPLARS])
             columns = np.hstack([table[numbers] for numbers in nearest.T])
             return links_to(pool, columns, places, cloud.metric)
@@ -118,7 +118,7 @@ class Clusters:
         return View(_costs_as_medoid, cloud.places, *given)
 
 
-def _numbers(served: Links, exemplars: Int32) -> Int64:
+def _numbers(served: PointLinks, exemplars: Int32) -> Int64:
     return np.searchsorted(exemplars, served.rank[:, 0])
 
 
@@ -153,12 +153,12 @@ def _costs_as_medoid(
     return costs
 
 
-def _near(served: Links, lot: Float64) -> Float64:
+def _near(served: PointLinks, lot: Float64) -> Float64:
     """This spreads the lowest over all distances from the exemplar, but favours the short ones."""
     return lot * np.abs(served.similarity[:, 0])
 
 
-def _prices(served: Links, lot: Float64, share: float) -> Float64:
+def _prices(served: PointLinks, lot: Float64, share: float) -> Float64:
     """What a `share` of the points pay now."""
     return np.where(lot < share, -served.similarity[:, 0], 0)
 

@@ -19,7 +19,7 @@ from sparseap.options import Metric
 from sparseap.runtime.blocks import Blocks, stage
 from sparseap.runtime.per_block import Marks, PerBlock, State, View
 from sparseap.similarity.points import metrics
-from sparseap.similarity.points.linking import Linker, Links, Pool, as_rows
+from sparseap.similarity.points.linking import Linker, PointLinks, Pool, as_rows
 from sparseap.similarity.points.nearest import effort
 
 _ROUND_EFFORT = 2.5e12
@@ -28,7 +28,7 @@ _USUAL_CANDIDATES = 12
 """So many are allowed however many edges they make."""
 _POINTS_AT_ONCE = 1 << 12
 
-Link = Callable[[Features, Int32, Links], Links]
+Link = Callable[[Features, Int32, PointLinks], PointLinks]
 """Gives some points edges to candidates, from their places, ranks and nearest exemplars."""
 
 
@@ -78,12 +78,12 @@ class Cloud:
         pool = Pool.joined(self.blocks.collect(Pool.take, own, marked))
         return pool.take(np.argsort(pool.rank))
 
-    def links(self, marked: PerBlock[Bool], count: int) -> State[Links]:
+    def links(self, marked: PerBlock[Bool], count: int) -> State[PointLinks]:
         """Within a stage: from each point to its nearest among the marked."""
         linker = Linker(self.pool(marked), self.metric, count)
         return self.blocks.map(linker.links, self.places, self.ranks)
 
-    def focused(self, problem: Problem, served: PerBlock[Links], link: Link) -> Problem:
+    def focused(self, problem: Problem, served: PerBlock[PointLinks], link: Link) -> Problem:
         """Within a stage: with the edges `served`, and those that `link` makes."""
         blocks = self.blocks.with_rows(View(_rows, link, self.places, self.ranks, served))
         return make_problem(blocks, problem.preference, problem.seed, problem.counted)
@@ -96,7 +96,7 @@ class Cloud:
         beliefs: Beliefs | None = None,
     ) -> Labels:
         """Each member takes its nearest exemplar."""
-        nearest = State[Links]()
+        nearest = State[PointLinks]()
         self._find_two_nearest(exemplars, nearest)
         return self.labels(problem, preference, exemplars, nearest, beliefs)
 
@@ -105,7 +105,7 @@ class Cloud:
         problem: Problem,
         preference: PerBlock[Float64],
         exemplars: Marks,
-        links: PerBlock[Links],
+        links: PerBlock[PointLinks],
         beliefs: Beliefs | None = None,
     ) -> Labels:
         """Each member takes the first of its `links`, and the second is its rival."""
@@ -118,7 +118,7 @@ class Cloud:
         )
 
     @stage
-    def _find_two_nearest(self, exemplars: Marks, nearest: State[Links]) -> None:
+    def _find_two_nearest(self, exemplars: Marks, nearest: State[PointLinks]) -> None:
         nearest.set(self.links(exemplars, 2))
 
 
@@ -134,11 +134,11 @@ def _total_effort(places: Features, metric: Metric) -> int:
     return effort(places, metric) if has_many else 0
 
 
-def _rows(link: Link, places: Features, ranks: Int32, served: Links) -> Rows:
+def _rows(link: Link, places: Features, ranks: Int32, served: PointLinks) -> Rows:
     parts = []
     for start in range(0, len(ranks), _POINTS_AT_ONCE):
         some = slice(start, start + _POINTS_AT_ONCE)
-        known = Links._make(each[some] for each in served)
+        known = PointLinks._make(each[some] for each in served)
         parts.append(as_rows(ranks[some], known, link(places[some], ranks[some], known)))
     return stacked_rows(parts)
 
@@ -147,7 +147,7 @@ def _own_or_first(is_exemplar: Bool, own: Array, linked: Array) -> Array:
     return np.where(is_exemplar, own, linked[:, 0])
 
 
-def _margins(is_exemplar: Bool, links: Links) -> Array:
+def _margins(is_exemplar: Bool, links: PointLinks) -> Array:
     similarity = links.similarity
     rival = similarity[:, 1] if similarity.shape[1] > 1 else -np.inf
     return np.where(is_exemplar, np.nan, similarity[:, 0] - rival)

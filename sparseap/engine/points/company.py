@@ -11,7 +11,7 @@ from sparseap.engine.refine.finishing import cover
 from sparseap.options import Options
 from sparseap.runtime.blocks import stage
 from sparseap.runtime.per_block import Marks, State, View
-from sparseap.similarity.points.linking import Links
+from sparseap.similarity.points.linking import PointLinks
 
 _CANDIDATES = 12
 _LINKS = 64
@@ -19,13 +19,13 @@ _LINKS = 64
 
 def without_singletons(cloud: Cloud, ordinary: Labels, options: Options) -> Labels:
     """Each member takes its nearest exemplar, unless another would be alone without it."""
-    links = State[Links]()
+    links = State[PointLinks]()
     exemplars = _mend(cloud, ordinary, options, links)
     return cloud.labels(ordinary.problem, ordinary.preference, exemplars, links, ordinary.beliefs)
 
 
 @stage
-def _mend(cloud: Cloud, ordinary: Labels, options: Options, links: State[Links]) -> Marks:
+def _mend(cloud: Cloud, ordinary: Labels, options: Options, links: State[PointLinks]) -> Marks:
     blocks = cloud.blocks
     clusters = Clusters(cloud, ordinary.problem, ordinary.exemplars)
     reach = cloud.reach(ordinary.exemplars.count, _CANDIDATES)
@@ -52,15 +52,15 @@ def _must_stay(clustering: Clustering, nearest: Float64) -> Bool:
 
 
 def _choose(
-    nearest: Links, stays: Bool, rank: Int32, position: Int32, similarity: Float64
-) -> Links:
+    nearest: PointLinks, stays: Bool, rank: Int32, position: Int32, similarity: Float64
+) -> PointLinks:
     """Where a member stays away from its nearest, that becomes its rival."""
     is_held = (stays & (rank != nearest.rank[:, 0]))[:, None]
 
     def held_first(own: Array, linked: Array) -> Array:
         return np.where(is_held, np.column_stack([own, linked[:, :-1]]), linked)
 
-    return Links(
+    return PointLinks(
         held_first(rank, nearest.rank),
         held_first(position, nearest.position),
         held_first(similarity, nearest.similarity),

@@ -18,7 +18,7 @@ _ROUNDS = 100
 _PRECISION = 24
 
 
-class _Clusters(NamedTuple):
+class _Membership(NamedTuple):
     column: Int32
     name: Int32
     """The rank of each point's exemplar, or -1 if that is fixed."""
@@ -63,15 +63,15 @@ def _move_medoids(problem: Problem, exemplar: PerBlock[Bool]) -> PerBlock[Bool] 
     return blocks.map(_hand_over, exemplar, clusters, ballot, winning)
 
 
-def _clusters(rows: Rows, costs: Costs, exemplar: Bool, fixed: Bool) -> _Clusters:
+def _clusters(rows: Rows, costs: Costs, exemplar: Bool, fixed: Bool) -> _Membership:
     """Each point must have an exemplar."""
     column = np.arange(len(costs.fixed), dtype=np.int32)
     member = ~exemplar[: len(column)]
     column[member] = rows.columns[first_marked(rows, exemplar)[member]]
-    return _Clusters(column, np.where(fixed[column], np.int32(-1), costs.rank[column]))
+    return _Membership(column, np.where(fixed[column], np.int32(-1), costs.rank[column]))
 
 
-def _ballot(costs: Costs, clusters: _Clusters, sums: Int64) -> _Ballot:
+def _ballot(costs: Costs, clusters: _Membership, sums: Int64) -> _Ballot:
     mine = sums[: len(clusters.column)]
     incumbent = sums.take(clusters.column, axis=0)
     gain = incumbent[:, 0] - mine[:, 0]
@@ -82,7 +82,7 @@ def _ballot(costs: Costs, clusters: _Clusters, sums: Int64) -> _Ballot:
     return _Ballot(bid, highest)
 
 
-def _hand_over(exemplar: Bool, clusters: _Clusters, ballot: _Ballot, winning: Int64) -> Bool:
+def _hand_over(exemplar: Bool, clusters: _Membership, ballot: _Ballot, winning: Int64) -> Bool:
     elected = (ballot.bid > 0) & (ballot.bid == winning[clusters.column])
     deposed = winning[: len(elected)] > 0
     now: Bool = exemplar & ~deposed | elected

@@ -46,7 +46,7 @@ class _SearchProgress:
     random: dict[str, Any] | None = None
 
 
-class _SavedMarks(NamedTuple):
+class _SearchMarks(NamedTuple):
     exemplar: Bool
     resting: Bool
 
@@ -63,12 +63,12 @@ class _Search:
         self.resting = self._start.cleared()
 
     def save(self, folder: Location, progress: _SearchProgress) -> list[SavedPart | OSError]:
-        marks = View(_SavedMarks, self.exemplars, self.resting)
+        marks = View(_SearchMarks, self.exemplars, self.resting)
         return self.blocks.collect(try_write_part, folder, self.blocks.starts, marks)
 
     def restore(self, checkpoint: Checkpoint, progress: _SearchProgress) -> None:
         blocks = self.blocks
-        saved = View(checkpoint.read_points, blocks.starts, blocks.stops, _SavedMarks)
+        saved = View(checkpoint.read_points, blocks.starts, blocks.stops, _SearchMarks)
         self.exemplars = blocks.marks(saved.field("exemplar"))
         self.resting = blocks.marks(saved.field("resting"))
 

@@ -19,7 +19,8 @@ _UNIT = r"\s*([$€£¥₹%]|USD|EUR|GBP|CHF)?\)?"
 _FORMATTED = re.compile(
     rf"{_SIGN}([0-9]{{1,3}}([,.'\u2019\s][0-9]{{3}})+|[0-9]+)([.,][0-9]+)?{_UNIT}"
 )
-_FEWEST_SUMMED = 3
+_FEWEST_SUMMED = 5
+"""Fewer small numbers may add up by chance."""
 
 
 def listed_numbers(cell: str) -> list[str] | None:

@@ -275,6 +275,8 @@ def _is_header(sample: Sample, choice: Choice, fields: list[str]) -> bool:
     if choice.genomic and len(genomic_labels(fields)) > 1 and not any(map(is_number, fields[:3])):
         return True
     body = sample.below(min(sample.rows))
+    if body and len(fields) == len(body[-1]) and any(map(listed_numbers, body[-1])):
+        return not any(map(listed_numbers, fields))
     if body and _are_years(fields[1:]) and not any(_are_years(row[1:]) for row in body):
         return not is_number(fields[0])
     integers = any(is_integer(row[-1]) and is_integer(row[-2:][0]) for row in body)

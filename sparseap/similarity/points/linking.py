@@ -41,7 +41,7 @@ class Pool(NamedTuple):
         return Pool._make(map(stacked, zip(*pools, strict=True)))
 
 
-class Links(NamedTuple):
+class PointLinks(NamedTuple):
     """(points, count): some candidates of each point."""
 
     rank: Int32
@@ -58,21 +58,25 @@ class Linker:
         self._count = count
         self._finder = Finder(pool.places, metric)
 
-    def links(self, places: Features, ranks: Int32) -> Links:
+    def links(self, places: Features, ranks: Int32) -> PointLinks:
         """The nearest first. One place more than `count` allows for the point's own rank."""
         columns, gaps = self._finder.nearest(places, self._count + 1)
         rank = self._pool.rank[columns]
         if rank.shape[1] > self._count:
             is_absent = (rank != ranks[:, None]).all(axis=1)
             rank[is_absent, -1] = ranks[is_absent]
-        return Links(rank, self._pool.position[columns], metrics.similarities(gaps, self._metric))
+        return PointLinks(
+            rank, self._pool.position[columns], metrics.similarities(gaps, self._metric)
+        )
 
 
-def links_to(pool: Pool, columns: Array, places: Features, metric: Metric) -> Links:
+def links_to(pool: Pool, columns: Array, places: Features, metric: Metric) -> PointLinks:
     """From each of `places` to the points of `pool` in its row of `columns`, in that order."""
     rows = np.repeat(np.arange(len(columns)), columns.shape[1])
     gaps = metrics.gaps(places, rows, pool.places, columns.ravel(), metric).reshape(columns.shape)
-    return Links(pool.rank[columns], pool.position[columns], metrics.similarities(gaps, metric))
+    return PointLinks(
+        pool.rank[columns], pool.position[columns], metrics.similarities(gaps, metric)
+    )
 
 
 def far_linkers(sample: Pool, metric: Metric) -> Iterator[Linker]:
@@ -82,9 +86,9 @@ def far_linkers(sample: Pool, metric: Metric) -> Iterator[Linker]:
         yield from far_linkers(sample.take(np.s_[::THINNING]), metric)
 
 
-def as_rows(ranks: Int32, *found: Links, precision: type = np.float64) -> Rows:
+def as_rows(ranks: Int32, *found: PointLinks, precision: type = np.float64) -> Rows:
     """Best first, with positions for columns. Repeats and the points themselves are left out."""
-    joined = Links._make(map(np.hstack, zip(*found, strict=True)))
+    joined = PointLinks._make(map(np.hstack, zip(*found, strict=True)))
     by_rank = np.argsort(joined.rank, axis=1)
     rank, position, similarity = (np.take_along_axis(each, by_rank, 1) for each in joined)
     keep = rank != ranks[:, None]

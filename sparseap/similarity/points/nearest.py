@@ -37,7 +37,7 @@ _SPARSE_EFFORT = 500
 _SLOW = 16
 
 
-class Pairs(NamedTuple):
+class Shortlist(NamedTuple):
     """Of queries and points, sorted by both."""
 
     rows: Array
@@ -56,7 +56,7 @@ class Finder:
         self.places = places = places if is_sparse(places) else np.ascontiguousarray(places)
         self._metric = metric
         has_few = places.shape[1] <= metrics.FEW_FEATURES
-        self._screen = _Tree(places, metric) if has_few else Products(places, metric)
+        self._screen = _KdTree(places, metric) if has_few else Products(places, metric)
 
     def nearest(self, queries: Features, count: int) -> Nearest:
         """As many as there are, if that is fewer."""
@@ -97,21 +97,21 @@ class Products:
         self._bias = (metrics.squared_norms(factors) / 4).astype(np.float32)
         self._factors = factors.T.tocsr() if is_sparse(factors) else factors.T
 
-    def shortlist(self, queries: Features, count: int) -> Pairs:
+    def shortlist(self, queries: Features, count: int) -> Shortlist:
         """It has the `count` nearest to each query."""
         scores, norms, error = self._scores(queries)
-        return Pairs(
+        return Shortlist(
             *shortlist(scores, count, 30 * error * norms + _TINY * bool(error), 13 * error)
         )
 
-    def within(self, queries: Features, limits: Float64) -> Iterator[Pairs]:
+    def within(self, queries: Features, limits: Float64) -> Iterator[Shortlist]:
         """They have all pairs whose gap is below the query's limit."""
         for tile in _tiles(len(limits), self.height):
             scores, norms, error = self._scores(_like(queries[tile], self._places))
             reach = limits[tile] * (self._scale**2 if error else 1)
             reach = reach * (_TIE + 7 * error) - norms * (1 - 9 * error) + _TINY * bool(error)
             rows, columns = np.nonzero(scores <= reach[:, None])
-            yield Pairs(rows + tile.start, columns)
+            yield Shortlist(rows + tile.start, columns)
 
     def _scores(self, queries: Features) -> tuple[Floats, Float64, float]:
         """Also each query's |x|^2, and the error as a share of that."""
@@ -126,14 +126,14 @@ class Products:
         return scores, norms, self._error
 
 
-class _Tree:
+class _KdTree:
     height = _MOST_ROWS
 
     def __init__(self, places: Floats, metric: Metric) -> None:
         self._tree: Any = KDTree(places)
         self._norm = 1 if metric == "manhattan" else 2
 
-    def shortlist(self, queries: Floats, count: int) -> Pairs:
+    def shortlist(self, queries: Floats, count: int) -> Shortlist:
         """Where the next is as near as the last, it asks again for more."""
         size = self._tree.n
         most = min(count + _MOST_TIES, size)
@@ -149,12 +149,12 @@ class _Tree:
             open_rows = open_rows[is_open]
             wanted = min(2 * wanted, most)
         rows, columns = np.divmod(np.sort(np.concatenate(keys)), size)
-        return Pairs(rows, columns.astype(np.int32))
+        return Shortlist(rows, columns.astype(np.int32))
 
 
 def pairs_within(
     queries: Features, limits: Float64, places: Features, metric: Metric
-) -> Iterator[Pairs]:
+) -> Iterator[Shortlist]:
     """They have all pairs whose gap is below the query's limit, and a few more.
 
     With few features, a run of `places` is skipped for the queries that are too far from its box.
@@ -167,7 +167,7 @@ def pairs_within(
             near = near[metrics.gaps(queries, near, corners, near, metric) <= _TIE * limits]
         asking = queries if len(near) == len(limits) else queries[near]
         for rows, columns in Products(some, metric).within(asking, limits[near]):
-            yield Pairs(near[rows], columns + run.start)
+            yield Shortlist(near[rows], columns + run.start)
 
 
 def nearest_exemplars(points: Table, exemplars: Table, metric: Metric) -> tuple[Int32, Float64]:

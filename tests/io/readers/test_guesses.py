@@ -308,7 +308,7 @@ def test_lists_in_cells_are_features_if_nothing_else_is(tmp_path):
 
 
 def test_a_row_of_totals_with_no_name():
-    points = np.array([[1, 2], [3, 4], [5, 9], [9, 15]])
+    points = np.array([[1, 2], [3, 4], [5, 9], [2, 2], [7, 1], [18, 18]])
     with warns("the last row .* remove it if it is a sum"):
         sparseap.cluster_points(pd.DataFrame(points), n_clusters=2)
     sparseap.cluster_points(pd.DataFrame(points[::-1]), n_clusters=2)

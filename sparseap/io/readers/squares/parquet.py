@@ -13,7 +13,7 @@ from sparseap.io.ids import TEXT, Batch
 from sparseap.io.readers import edge_list
 from sparseap.io.readers.edge_list import EdgeList, entries
 from sparseap.io.readers.parquet import index_columns, open_parquet, title
-from sparseap.io.readers.squares.shape import CORNER, Outline, is_square, square_list
+from sparseap.io.readers.squares.shape import CORNER, Profile, is_square, square_list
 from sparseap.options import ReadOptions, Weights
 
 
@@ -54,7 +54,7 @@ def read_square_parquet(file: Location, options: ReadOptions) -> EdgeList | None
         labels = None if label is None else parquet.read([label])[0].to_pylist()
         labels = labels and list(map(str, labels))
         corner = _cells(next(parquet.iter_batches(CORNER, columns=names[:CORNER])), names[:CORNER])
-    if not is_square(Outline(labels, names, corner, n, n)):
+    if not is_square(Profile(labels, names, corner, n, n)):
         return None
     part = _SquareParquet(
         file, labels if labels and set(labels) == set(names) else names, options.weights

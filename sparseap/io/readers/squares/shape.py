@@ -20,7 +20,7 @@ CORNER = 50
 """So many rows and columns are looked at."""
 
 
-class Outline(NamedTuple):
+class Profile(NamedTuple):
     """A table's columns of numbers, and its first rows."""
 
     labels: Sequence[str] | None
@@ -34,7 +34,7 @@ class Outline(NamedTuple):
     n_columns: int
 
 
-def is_square(table: Outline) -> bool:
+def is_square(table: Profile) -> bool:
     """Either its rows are named as its columns, or its cells are those of a matrix of pairs."""
     if table.n_rows not in (None, table.n_columns) or named_ends(table.names or []):
         return _is_named_alike(table) and table.n_rows == table.n_columns
@@ -59,7 +59,7 @@ def square_list(
     return found._replace(declared=range(len(ids)), names=integers_if_exact(ids))
 
 
-def _is_named_alike(table: Outline) -> bool:
+def _is_named_alike(table: Profile) -> bool:
     """R turns 19-A into X19.A, and pandas may have numbered both from 0."""
     if table.names is None:
         return False
@@ -73,7 +73,7 @@ def _as_r_has_it(name: str) -> str:
     return re.sub("^x(?=[0-9])", "", key(name))
 
 
-def _is_pairs(table: Outline) -> bool:
+def _is_pairs(table: Profile) -> bool:
     """One value down the diagonal, and two triangles that agree, unless one of them is empty."""
     size = min(table.corner.shape)
     cells = table.corner[:size, :size]

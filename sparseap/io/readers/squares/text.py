@@ -15,7 +15,7 @@ from sparseap.io import edges
 from sparseap.io.ids import TEXT, Batch
 from sparseap.io.readers.columns import is_index, key, named_ends
 from sparseap.io.readers.edge_list import EdgeList, check_square
-from sparseap.io.readers.squares.shape import CORNER, Outline, is_square, square_list
+from sparseap.io.readers.squares.shape import CORNER, Profile, is_square, square_list
 from sparseap.io.text.fields import MISSING, is_integer, is_number, not_a_number, number, try_split
 from sparseap.io.text.layout import Layout, check_id
 from sparseap.io.text.sample import Sample, is_numbering
@@ -151,7 +151,7 @@ def _named_by_rows(sample: Sample, sure: bool) -> _Shape | None:
     return None
 
 
-def _outline(sample: Sample, body: list[list[str]], fields: list[str] | None) -> Outline | None:
+def _outline(sample: Sample, body: list[list[str]], fields: list[str] | None) -> Profile | None:
     """For rows that start with a label. None if the rest of them is not numbers."""
     rows = [row[1:] for row in body]
     if not _numeric(rows):
@@ -165,10 +165,10 @@ def _outline(sample: Sample, body: list[list[str]], fields: list[str] | None) ->
     cells = [(row + [""] * CORNER)[:CORNER] for row in rows[:CORNER]]
     corner = np.array([[number(cell.replace(",", ".")) for cell in row] for row in cells], float)
     names = _trimmed(fields)[-n:] if fields else None
-    return Outline([row[0] for row in body], names, corner[:, :n], n_rows, n)
+    return Profile([row[0] for row in body], names, corner[:, :n], n_rows, n)
 
 
-def _is_even(outline: Outline) -> bool:
+def _is_even(outline: Profile) -> bool:
     return outline.n_rows in (None, outline.n_columns)
 
 
