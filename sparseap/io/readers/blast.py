@@ -77,10 +77,10 @@ def check_scores(glimpse: Glimpse) -> None:
     if not _could_be_evalues(evalues) or np.median(scores) < 1:
         others = [c for c in range(3, len(values)) if values[c].any()]
         likely = [c for c in others if _could_be_evalues(values[c])]
-        hint = f"; column {likely[0] + 1} looks like e-values" if likely else ""
+        hint = f" (column {likely[0] + 1} looks like e-values)" if likely else ""
         raise InputError(
             f"{file} looks like BLAST, but columns 11 and 12 are not the e-value and the bit "
-            f"score: choose the query, the subject and the weight with `columns`{hint}"
+            f"score{hint}: choose the query, the subject and the weight with `columns`"
         )
     agreement = np.sign(np.subtract.outer(evalues, evalues) * np.subtract.outer(scores, scores))
     if len(set(evalues)) >= 8 and np.sum(agreement < 0) < 2 * np.sum(agreement > 0):

@@ -157,3 +157,9 @@ def test_other_formats_are_refused_by_name(kind, tmp_path):
     FOREIGN[kind](tmp_path / "graph.lgl")
     with pytest.raises(sparseap.InputError, match=f"is {kind}"):
         sparseap.cluster(tmp_path / "graph.lgl")
+
+
+@pytest.mark.parametrize("sign", "#%")
+def test_many_comments_are_no_sign_of_another_format(sign, read, tmp_path):
+    (tmp_path / "edges").write_text(f"{sign} {sign} a note {sign} \n\n" * 80 + "a b 1\nb a 1\n")
+    assert read(tmp_path / "edges") == {("a", "b"): 1, ("b", "a"): 1}

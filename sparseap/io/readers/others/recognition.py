@@ -9,16 +9,17 @@ from sparseap.io.compression import first_bytes
 from sparseap.io.files import Location
 
 _LOOKED_AT = 2048
-_XML = rb"(?s)\s*(<[?!].*?>\s*)*"
+# Comments are skipped with no going back, which would take exponential time.
+_XML = rb"(?s)\s*+(?><!--.*?-->\s*|<[?!].*?>\s*)*+"
 _STARTS = {
     "GraphML": _XML + rb"<graphml\b",
-    "GML": rb"\s*((Creator|Version|#).*\s+)*graph\s*\[",
-    "Pajek": rb"(?i)\s*(%.*\s+)*\*(vertices|network)\b",
+    "GML": rb"\s*((Creator|Version|#).*+\s++)*+graph\s*\[",
+    "Pajek": rb"(?i)\s*(%.*+\s++)*+\*(vertices|network)\b",
     "HDF5": rb"\x89HDF\r\n",
     "GEXF": _XML + rb"<gexf\b",
     "XML": rb"\s*<(\?xml|!DOCTYPE|html|graph )",
-    "DOT": rb"\s*((//|/\*|#).*\s+)*(strict\s+)?(di)?graph\b[^\n\t,;]*\s*\{",
-    "MCL's matrix format": rb"\s*(#.*\s+)*\(mclheader",
+    "DOT": rb"\s*((//|/\*|#).*+\s++)*+(strict\s+)?(di)?graph\b[^\n\t,;]*\s*\{",
+    "MCL's matrix format": rb"\s*(#.*+\s++)*+\(mclheader",
     "JSON": rb'\s*(\{\s*"[^"\n]*"\s*:|\[\s*[\[{])',
     "FASTA": rb">.*\n[A-Za-z*-]{10,}\r?(\n|$)",
     "an R data file": rb"(RD[AX][0-9]\n)?X\n\0\0\0",
