@@ -93,7 +93,7 @@ def _check_pajek(file: Location, text: str) -> None:
         found = f"the sections {', '.join(sections)}" if sections else "no edges"
         raise InputError(
             f"{file} is Pajek with {found}: read it "
-            "with igraph.Graph.Read_Pajek, and give the graph to `sparseap.cluster()`"
+            "with igraph.Graph.Read_Pajek, and pass the graph on in Python"
         )
 
 

@@ -31,7 +31,7 @@ _STARTS = {
     "a PDF": rb"%PDF-[0-9]",
 }
 _ENDINGS = {"lgl": "LGL", "nwk": "Newick", "metis": "METIS"}
-_AS_GRAPH = "and give the graph to `sparseap.cluster()`, or save it as GraphML"
+_AS_GRAPH = "and pass the graph on in Python, or save it as GraphML"
 _REMEDIES = {
     "GEXF": f"read it with networkx.read_gexf, {_AS_GRAPH}",
     "DOT": f"read it with networkx.nx_pydot.read_dot, {_AS_GRAPH}",
