@@ -54,6 +54,7 @@ benchmark: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.points
 	$(BIN)/python -m benchmarks.medoids
+	$(BIN)/python -m benchmarks.problems
 	$(BIN)/python -m benchmarks.methods
 	$(BIN)/python -m benchmarks.experiments
 

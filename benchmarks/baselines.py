@@ -5,6 +5,7 @@ import subprocess
 from collections import Counter
 
 import numpy as np
+import scipy.optimize
 
 
 def greedy(distances, count):
@@ -33,6 +34,28 @@ def greedy_coverage(proteins, size, length=9):
             del left[fragment]
         coverage.append(1 - left.total() / total)
     return coverage
+
+
+def greedy_cover(is_near):
+    """How many columns of a sparse matrix it takes, if each covers the most rows that are left."""
+    uncovered = np.ones(is_near.shape[0], int)
+    chosen = 0
+    while uncovered.any():
+        uncovered[is_near[:, [(uncovered @ is_near).argmax()]].nonzero()[0]] = 0
+        chosen += 1
+    return chosen
+
+
+def smallest_cover(is_near, seconds=60):
+    """By HiGHS: the fewest columns that it finds, and the floor that it proves."""
+    answer = scipy.optimize.milp(
+        np.ones(is_near.shape[1]),
+        integrality=1,
+        bounds=(0, 1),
+        constraints=(is_near, 1, np.inf),
+        options={"time_limit": seconds, "mip_rel_gap": 0},
+    )
+    return round(answer.fun), int(np.ceil(answer.mip_dual_bound - 1e-6))
 
 
 def convex(distances, beta, iterations=1000):

@@ -1,13 +1,12 @@
 """The experiments of Frey & Dueck (2007) and Dueck (2009), run again. It prints their tables.
 
 python -m benchmarks.experiments [exons] [faces] [olivetti] [windows] [mushroom] [usps] [cocktails]
-    [hubs] [alice] [yeast]
+    [hubs] [alice]
 
 MCL's rows need its program, `mcl`.
 """
 
 import os
-import shutil
 import sys
 import tempfile
 import warnings
@@ -157,37 +156,9 @@ def alice(folder):
         row(sentence, size)
 
 
-def yeast(_):
-    """Clusters and complexes of three or more of the network's proteins."""
-    complexes = graphs.data("yeast/CYC_complexes.txt").read_text().splitlines()
-    header("Yeast complexes", "network", "method", "clusters", "complexes matched", "accuracy")
-    for name in "collins2007", "krogan2006_core":
-        file, methods = graphs.data(f"yeast/{name}.txt"), {}
-        for preference in "median", "min":
-            found = sparseap.cluster(file, symmetric=True, preference=preference)
-            methods[f"preference `{preference}`"] = [
-                found.ids[found.labels == k] for k in range(found.clusters)
-            ]
-        if shutil.which("mcl"):
-            methods["MCL"] = baselines.mcl(file.read_text())
-        known = [each for line in complexes if len(each := {*line.split()} & {*found.ids}) > 2]
-        for method, clusters in methods.items():
-            row(name, method, *_agreement(known, [set(c) for c in clusters if len(c) > 2]))
-
-
-def _agreement(known, found):
-    """How many clusters, how many complexes they match, and their accuracy."""
-    shared = np.array([[len(one & other) for other in found] for one in known])
-    sizes = [*map(len, known)], [*map(len, found)]
-    matched = np.sum((shared**2 / np.outer(*sizes)).max(axis=1) >= 0.25)
-    sensitivity = shared.max(axis=1).sum() / sum(sizes[0])
-    precision = shared.max(axis=0).sum() / shared.sum()
-    return len(found), f"{matched} of {len(known)}", f"{np.sqrt(sensitivity * precision):.3f}"
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sparseap.ConvergenceWarning)
-    every = exons, faces, olivetti, windows, mushroom, usps, cocktails, hubs, alice, yeast
+    every = exons, faces, olivetti, windows, mushroom, usps, cocktails, hubs, alice
     sparseap.cluster(graphs.dense(100).similarities, n_clusters=5, refine="search", bound=True)
     for experiment in [globals()[name] for name in sys.argv[1:]] or every:
         if experiment is not exons and "SPARSEAP_DATA" not in os.environ:

@@ -180,6 +180,20 @@ def proteins(name):
     return ["".join(record.split("\n")[1:]) for record in records]
 
 
+def complexes_accuracy(proteins, labels):
+    """Against CYC2008: the geometric mean of sensitivity and positive predictive value.
+
+    Only clusters and complexes with three or more of the network's `proteins` count.
+    """
+    lines = data("yeast/CYC_complexes.txt").read_text().splitlines()
+    cluster = dict(zip(proteins, labels, strict=True))
+    members = ([cluster[name] for name in {*line.split()} & cluster.keys()] for line in lines)
+    sizes = np.bincount(labels)
+    known = np.array([np.bincount(each, None, len(sizes)) for each in members if len(each) > 2])
+    shared = known[:, sizes > 2]
+    return np.sqrt(shared.max(axis=1).sum() / known.sum() * shared.max(axis=0).sum() / shared.sum())
+
+
 def reads(templates, error_rate, seed, copies=10, bits=30):
     """The experiment of Kumar & Levy (2015): noisy copies of random words, and which each is of."""
     rng = np.random.default_rng(seed)

@@ -29,6 +29,9 @@ for precision in np.float32, np.float64:
         sparseap.sweep(matrix, steps=2, **options)
     sparseap.cluster(matrix, method="sum-product", no_singletons=True, preference=-0.5)
     sparseap.cluster(np.pad(matrix, (0, 1), constant_values=-np.inf), no_singletons=True)
+    sparseap.cluster(matrix, n_clusters="fewest", min_similarity=-1)
+    sparseap.cluster(-matrix, network=True)
+    sparseap.cluster(-matrix[:3, :3] + 1)  # Are these distances?
     sparseap.transitive(matrix + 5)
     with tempfile.TemporaryDirectory() as folder:
         sparseap.graph.ratings(graph, Path(folder, "store"))

@@ -28,9 +28,39 @@ preference : float, str, path, array-like or mapping
 
     One for each point may also be an array in the order of the result's `ids`, or a mapping from
     ids.
-n_clusters : int
+n_clusters : int or "fewest"
     Find exactly this many clusters. If the edges allow no clustering so small, or none is found, a
-    warning says which, and the result is the smallest found.
+    warning says which, and the result is the smallest found. "fewest" asks for as few as can serve
+    every point, usually within a `min_similarity` or `max_distance`, and then for the best of
+    those.
+network : bool
+    The input is an undirected network, with positive weights or none. Points are similar where
+    short walks from them overlap, so a member needs no edge to its exemplar. Those similarities go
+    from 0 to 1, and the preference is 0 by default. Try -2 for larger communities.
+point_weights : path, array-like or mapping
+    How many times each point's similarity counts, such as its population: a file with one number
+    for each point, or with ids and numbers. Preferences are not scaled, and neither are the
+    similarities in the output.
+
+    It may also be an array in the order of the result's `ids`, or a mapping from ids.
+points.point_weights : str, int, path, array-like or mapping
+    How many times each point's distance counts, such as its population: a column of the table,
+    which is then no feature, or a file with one number for each point. Preferences are not scaled,
+    and neither are the similarities in the output.
+
+    It may also be an array in the order of the rows, or a mapping from ids.
+min_similarity : float
+    No member is less similar to its exemplar than this. A point with no such exemplar becomes one.
+max_distance : float
+    No member is further from its exemplar than this. For points it is in the units of the metric,
+    and so squared for "sqeuclidean", and all pairs within it count. With `weights="evalue"` it is
+    an e-value.
+keep : Result, str, path or list
+    These stay exemplars, and their clusters come first in their old order, so that they keep their
+    numbers: an earlier result, or a file with an id on each line. One that is absent draws a
+    warning.
+
+    It may also be a list of ids.
 refine : {{"none", "medoids", "search", "exact"}}
     How to improve the clustering that the messages give. "medoids" moves each exemplar to the best
     member of its cluster. "search" then also adds, drops and swaps exemplars. "exact" then finds
@@ -175,6 +205,11 @@ import.preference : float, path, array-like or mapping
 assign.features : str or list
     The columns that describe a new point: names, or positions from 1 such as 2-5. By default those
     that the result was made from.
+assign.min_similarity : float
+    A new point that is less similar than this to every exemplar gets cluster -1. By default the
+    limit is the one that the result was made with, if it was saved as Parquet.
+assign.max_distance : float
+    The same limit as a distance.
 generate.points : int
     How many points to make. By default 75,066 probes for exons, and 100,000 points for neighbors.
 generate.neighbors : int

@@ -81,6 +81,8 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     metric : {"sqeuclidean", "euclidean", "manhattan", "cosine", "correlation", "haversine"}
         The distance between rows of features. "haversine" takes a latitude and a longitude in
         degrees, and gives kilometres.
+    n_clusters : int
+        Find exactly this many clusters.
     n_neighbors : int
         Pass messages only to this many of each sample's nearest, and to some farther ones. The
         clustering is then finished on all pairs. By default messages pass between all pairs for up
@@ -148,7 +150,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self.client = client
         self.workdir = workdir
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the exemplars, and the cluster of each sample.
 
         Parameters
@@ -158,6 +160,9 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             whose entry (i, k) says how well k would serve as the exemplar of i.
         y : None
             Not used. It is there for scikit-learn's pipelines.
+        sample_weight : array-like
+            How many times each sample's similarity to its exemplar counts. Preferences are not
+            scaled.
 
         Returns
         -------
@@ -181,15 +186,16 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             if self._precomputed and getattr(self, name) != default:
                 raise InputError(f"`{name}` applies to features, not to a precomputed matrix")
         X = self._validate(X, reset=True)
+        weights = None if sample_weight is None else _as_weights(sample_weight, X.shape[0])
         options = PointOptions(self.metric, self.n_neighbors, far=True, seed=self._seed())
         if self._precomputed or options.for_table(X.shape[0]).neighbors is None:
             self.affinity_matrix_ = X if self._precomputed else self._all_pairs(X)
-            result = self._cluster(self.affinity_matrix_, X.shape[0], options.seed)
+            result = self._cluster(self.affinity_matrix_, X.shape[0], weights, options.seed)
         else:
             with Workspace(None, self.client, self.workdir) as workspace:
                 store = workspace.open(PointTable(X, Choice(), options), ReadOptions())
                 assert isinstance(store, Store)
-                result = self._cluster(store.location.url, X.shape[0], options.seed)
+                result = self._cluster(store.location.url, X.shape[0], weights, options.seed)
                 self.affinity_matrix_ = _as_matrix(store)
 
         self.cluster_centers_indices_ = result.exemplars
@@ -299,8 +305,9 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             given = Quantile(0.5) if n_points > 1 else 0.0
         return given
 
-    def _cluster(self, graph: Any, n_points: int, seed: int) -> Result:
+    def _cluster(self, graph: Any, n_points: int, weights: Array | None, seed: int) -> Result:
         options = {name: getattr(self, name) for name in _PASSED_ON}
+        options["point_weights"] = weights
         preference = self._preference(n_points)
         if isinstance(graph, np.ndarray) and _all_alike(graph):
             warnings.warn("All samples have mutually equal similarities.", stacklevel=3)
@@ -317,6 +324,12 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             )
             warnings.warn(complaint, _EitherConvergenceWarning, stacklevel=3)
         return result
+
+
+def _as_weights(given: Any, n_points: int) -> Array:
+    """scikit-learn ignores an index, and lets one number stand for all."""
+    weights = np.asarray(given, float)
+    return weights if weights.ndim else np.full(n_points, weights)
 
 
 def _print(message: str | None = None, **_: Any) -> None:

@@ -17,6 +17,7 @@ Weights = Literal["similarity", "distance", "evalue"]
 Duplicates = Literal["best", "max", "min", "sum", "first", "last"]
 InputFormat = Literal["edges", "abc", "blast", "sif", "square"]
 OutputFormat = Literal["parquet", "csv", "tsv", "idx", "mcl"]
+ClusterCount = int | Literal["fewest"]
 Metric = Literal["sqeuclidean", "euclidean", "manhattan", "cosine", "correlation", "haversine"]
 
 # The defaults that signatures and the command line share.
@@ -40,6 +41,8 @@ TRANSITIVE_PRIOR = 1.0
 TRANSITIVE_DAMPING = 0.5
 TRANSITIVE_MAX_ITER = 200
 TRANSITIVE_CONVERGENCE_ITER = 10
+
+FEWEST = "fewest"
 
 EVERY_PAIR = "all pairs"
 STORED_EDGES = "stored edges"
@@ -83,7 +86,7 @@ class Options(OptionGroup):
     seed: int = DEFAULT_SEED
     blocks: int | None = None
     checkpoint_every: int | None = None
-    n_clusters: int | None = None
+    n_clusters: ClusterCount | None = None
     bound: bool = False
     restarts: int = DEFAULT_RESTARTS
     shakes: int | None = None
@@ -99,9 +102,10 @@ class Options(OptionGroup):
         check_count("max_iter", self.max_iter)
         check_seed(self.seed)
         check_choice("refine", self.refine, get_args(Refine))
-        for name in ("convergence_iter", "blocks", "checkpoint_every", "n_clusters"):
+        for name in ("convergence_iter", "blocks", "checkpoint_every"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
+        self._check_clusters()
         check_count("restarts", self.restarts)
         if self.shakes is not None:
             check_count("shakes", self.shakes, 0)
@@ -117,6 +121,11 @@ class Options(OptionGroup):
             object.__setattr__(self, name, value.item() if hasattr(value, "item") else value)
 
     @property
+    def count(self) -> int | None:
+        """Of the clusters, if a number was given."""
+        return None if isinstance(self.n_clusters, str) else self.n_clusters
+
+    @property
     def searches(self) -> bool:
         return self.refine in ("search", "exact")
 
@@ -129,6 +138,17 @@ class Options(OptionGroup):
     def is_plain(self) -> bool:
         """Whether the messages are those of Frey & Dueck (2007)."""
         return not (self.heat or self.no_singletons)
+
+    def _check_clusters(self) -> None:
+        if self.count is not None:
+            check_count("n_clusters", self.count)
+        elif self.n_clusters not in (None, FEWEST):
+            raise InputError(
+                f"`n_clusters` must be a whole number or {FEWEST}, not {self.n_clusters!r}"
+            )
+        elif self.n_clusters and (self.no_singletons or self.method != DEFAULT_METHOD):
+            other = "no_singletons=True" if self.no_singletons else f'method="{self.method}"'
+            raise InputError(f'`{other}` cannot be combined with `n_clusters="{FEWEST}"`')
 
     def _check_method(self) -> None:
         check_choice("method", self.method, get_args(Method))
@@ -184,6 +204,7 @@ class ReadOptions(TextOptions):
     duplicates: Duplicates | None = None
     columns: str | Sequence[str | int] | None = None
     input_format: InputFormat | None = None
+    zeros_are_edges: ClassVar[bool] = True
     roles: ClassVar[Mapping[str, Sequence[str]]] = {}
     """An application's words for the three columns, with patterns for their names, surest first."""
 
@@ -194,6 +215,12 @@ class ReadOptions(TextOptions):
             check_choice("duplicates", self.duplicates, get_args(Duplicates))
         if self.input_format is not None:
             check_choice("input_format", self.input_format, get_args(InputFormat))
+
+
+class NetworkOptions(ReadOptions):
+    """In a network, a weight of zero says that there is no edge."""
+
+    zeros_are_edges = False
 
 
 @dataclass(frozen=True)

@@ -47,9 +47,10 @@ class Result(Labelling):
     labels : ndarray of int
         Each point's cluster, counted from 0.
     exemplars : ndarray of int
-        For each cluster, the position of its exemplar: the point that stands for it.
+        For each cluster, the position of its exemplar: the point that stands for it. They rise,
+        except that those which were kept come first.
     similarities : ndarray of float
-        Each point's similarity to its exemplar. An exemplar has its preference here.
+        Each point's similarity to its exemplar, unweighted. An exemplar has its preference here.
     margins : ndarray of float or None
         From max-sum: how far that similarity lies above the one to the next best exemplar. It is
         infinite if there is none, and NaN for an exemplar.
@@ -63,7 +64,7 @@ class Result(Labelling):
         The preference, if all points share one.
     net_similarity : float
         What the run tried to make as high as it could: the sum of `similarities`, leaving out
-        preferences of plus infinity.
+        preferences of plus infinity. A member's counts as often as its weight says.
     data_similarity : float
         That sum over the points that are not exemplars.
     upper_bound : float or None
@@ -72,6 +73,8 @@ class Result(Labelling):
     bound_scope : str or None
         What that bound covers: "all pairs", or only the "stored edges" of a builder that left
         pairs out.
+    fewest_possible : int or None
+        After ``n_clusters="fewest"`` and ``bound=True``: no clustering has fewer clusters.
     iterations : int
         The iterations of message passing. With ``n_clusters``, those of the run that came closest.
     converged : bool
@@ -116,6 +119,7 @@ class Result(Labelling):
     data_similarity: float
     upper_bound: float | None = None
     bound_scope: str | None = None
+    fewest_possible: int | None = None
     iterations: int
     converged: bool
     damping: float | None
@@ -196,7 +200,8 @@ class Result(Labelling):
         """
         table = self.to_arrow()
         if self.exemplar_features is not None:
-            features = to_column(self.exemplar_features, self.is_exemplar)
+            in_row_order = self.exemplar_features[self.exemplars.argsort()]
+            features = to_column(in_row_order, self.is_exemplar)
             table = table.append_column("features", features)
         table = table.append_column("position", pa.array(self.exemplars[self.labels]))
         about = metadata_of(self._figures())
@@ -207,10 +212,10 @@ class Result(Labelling):
         return vars(self) | {"points": self.points, "clusters": self.clusters}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of version 0.1.0 have no `bound_scope`."""
+        """Pickles of version 0.1.0 have no `bound_scope` and no `fewest_possible`."""
         has_bound = state["upper_bound"] is not None
         scope = surely_covered(len(state["labels"]), state["edges"]) if has_bound else None
-        vars(self).update({"bound_scope": scope} | state)
+        vars(self).update({"bound_scope": scope, "fewest_possible": None} | state)
 
     def __repr__(self) -> str:
         return (
@@ -232,7 +237,7 @@ def summary_of(figures: dict[str, Any]) -> dict[str, Any]:
     if (upper_bound := figures["upper_bound"]) is not None:
         summary |= {"upper_bound": upper_bound, "gap": _gap(figures)}
         summary["bound_scope"] = figures["bound_scope"]
-    notes = {name: figures[name] for name in ("resumed_from", "read_as")}
+    notes = {name: figures[name] for name in ("fewest_possible", "resumed_from", "read_as")}
     return summary | {name: note for name, note in notes.items() if note is not None}
 
 

@@ -28,7 +28,10 @@ BLOBS, TRUTH = datasets.make_blobs(900, centers=[[0, 0], [20, 0], [0, 20]], rand
 
 @pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning", "ignore:Skipping check")
 def test_check_estimator():
-    assert "failed" not in {check["status"] for check in check_estimator(AffinityPropagation())}
+    why = "as with KMeans, clusters are numbered otherwise; and repeated rows would move the median"
+    excused = {f"check_sample_weight_equivalence_on_{x}_data": why for x in ("dense", "sparse")}
+    checks = check_estimator(AffinityPropagation(), expected_failed_checks=excused)
+    assert "failed" not in {check["status"] for check in checks}
 
 
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array, pd.DataFrame])

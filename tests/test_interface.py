@@ -123,11 +123,11 @@ def test_a_request_holds_every_argument_of_cluster_with_its_default():
     arguments = inspect.signature(sparseap.cluster).parameters
     defaults = {name: argument.default for name, argument in arguments.items()}
     request = ClusterRequest.from_arguments(defaults)
-    held = set(vars(request)) - {"options", "reading", "resources"}
-    for group in request.options, request.reading, request.resources:
+    held = set(vars(request)) - {"conditions", "options", "reading", "resources"}
+    for group in request.conditions, request.options, request.reading, request.resources:
         assert group == type(group)()
         held |= set(vars(group))
-    assert held == set(arguments)
+    assert held - {"threshold", "negates_distance"} == set(arguments)
     with pytest.raises(dataclasses.FrozenInstanceError):
         request.preference = -1
 

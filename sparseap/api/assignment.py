@@ -15,7 +15,7 @@ from sparseap.api.workspace import Workspace, is_matrix
 from sparseap.arrays import Array, Float64, Int64, count
 from sparseap.descriptions import document_options
 from sparseap.errors import InputError
-from sparseap.io.edges import OneWayWarning, to_similarities
+from sparseap.io.edges import OneWayWarning, threshold_of, to_similarities
 from sparseap.io.features import Table
 from sparseap.io.files import PathLike, existing, locate
 from sparseap.io.graph import Graph
@@ -23,7 +23,7 @@ from sparseap.io.ids import TEXT, to_arrow
 from sparseap.io.readers.points import in_id_order
 from sparseap.io.readers.roles import Choice
 from sparseap.io.runs.output import ASSIGNMENT, write_table
-from sparseap.io.runs.results import Model, read_model
+from sparseap.io.runs.results import Model, read_model, recorded_threshold
 from sparseap.io.sparse import stored_entries
 from sparseap.kernels.rows import first_marked
 from sparseap.options import (
@@ -50,7 +50,7 @@ class Assignment:
     ids : ndarray
         The ids of the new points. `labels` and `similarities` follow their order.
     labels : ndarray of int
-        Each point's cluster in the result, or -1 if it has no edge to an exemplar.
+        Each point's cluster in the result, or -1 if no exemplar is linked and near enough.
     similarities : ndarray of float
         Each point's similarity to its exemplar, or NaN if it has none.
     exemplar_ids : ndarray
@@ -130,6 +130,8 @@ def assign(
     result: Result | PathLike,
     new: Any,
     *,
+    min_similarity: float | None = None,
+    max_distance: float | None = None,
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
     threads: int | None = None,
@@ -172,6 +174,8 @@ def assign(
     """
     options = ReadOptions.from_arguments(locals())
     model = _model(result, options.encoding)
+    if (threshold := threshold_of(min_similarity, max_distance, weights)) is not None:
+        model = model._replace(threshold=threshold)
     text = TextOptions(encoding, delimiter, decimal, header, comments)
     with Workspace(threads, None, workdir) as workspace:
         if model.centres and options == ReadOptions(**vars(text)):
@@ -201,7 +205,7 @@ def _model(result: Result | PathLike, encoding: str | None) -> Model:
     centres = (
         None if features is None else Table(exemplars, features, result.feature_names or [], "")
     )
-    return Model(ids, exemplars, centres, result.metric)
+    return Model(ids, exemplars, centres, result.metric, recorded_threshold(result.options))
 
 
 def _by_features(model: Model, points: Table) -> Assignment:
@@ -263,6 +267,11 @@ def _assignment(
     model: Model, ids: Array, labels: Int64, similarities: Float64, read_as: str | None
 ) -> Assignment:
     _warn_of(ids[labels < 0], "points without an edge to an exemplar get cluster -1")
+    if model.threshold is not None:
+        is_beyond = similarities < model.threshold
+        _warn_of(ids[is_beyond], "points that are too far from every exemplar get cluster -1")
+        labels = np.where(is_beyond, -1, labels)
+        similarities = np.where(is_beyond, np.nan, similarities)
     exemplars = model.exemplars.to_numpy(zero_copy_only=False)
     return Assignment(
         ids=ids, labels=labels, similarities=similarities, exemplar_ids=exemplars, read_as=read_as

@@ -9,12 +9,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from sparseap.api.request import ClusterRequest
-from sparseap.api.stores import import_graph
 from sparseap.api.workspace import Workspace, refuse_on_a_cluster
 from sparseap.descriptions import document_options
 from sparseap.errors import InputError
 from sparseap.io.documents import DamageError
-from sparseap.io.files import DRAFT, PathLike, locate, writable_folder
+from sparseap.io.files import DRAFT, Location, PathLike, locate, writable_folder
 from sparseap.io.readers.sources import is_stream, matches, paths_of
 from sparseap.io.runs.heartbeat import Heartbeat
 from sparseap.io.runs.output import check_output
@@ -27,6 +26,7 @@ from sparseap.options import (
     DEFAULT_RESTARTS,
     DEFAULT_SEED,
     DEFAULT_WEIGHTS,
+    ClusterCount,
     Duplicates,
     InputFormat,
     Method,
@@ -55,7 +55,12 @@ def submit(
     workdir: PathLike | None = None,
     output_format: OutputFormat | None = None,
     preference: Any = None,
-    n_clusters: int | None = None,
+    n_clusters: ClusterCount | None = None,
+    network: bool = False,
+    point_weights: Any = None,
+    min_similarity: float | None = None,
+    max_distance: float | None = None,
+    keep: Any = None,
     method: Method = DEFAULT_METHOD,
     temperature: float | None = None,
     no_singletons: bool = False,
@@ -157,8 +162,7 @@ def submit(
         _claim(files, job_id)
         if not sources:
             sources = [files.folder / "input"]
-            import_graph(graph, sources[0].url, **vars(request.reading))
-            request = dataclasses.replace(request, reading=ReadOptions())
+            request = _imported(request, sources[0])
         work = (work or files.folder) / f"{DRAFT}{job_id}"
         files.write(Status(job_id))
         request = dataclasses.replace(
@@ -237,6 +241,18 @@ def cancel(output: PathLike, *, client: Any = None) -> dict[str, Any]:
         if (last := files.read()).active:  # No driver is there to say so.
             files.write(dataclasses.replace(last, state="cancelled", message=None))
     return status(output)
+
+
+def _imported(request: ClusterRequest, store: Location) -> ClusterRequest:
+    """For an input that workers cannot read: the same request of a store that has it."""
+    conditions = request.conditions
+    with Workspace(None, None, store.parent.url) as workspace:
+        if conditions.network:
+            workspace.walk(request.graph, store, request.reading, None, request.options.count)
+        else:
+            workspace.make_store(request.graph, store, request.reading, None)
+    conditions = dataclasses.replace(conditions, network=False)
+    return dataclasses.replace(request, conditions=conditions, reading=ReadOptions())
 
 
 def _look(files: JobFiles, client: Any) -> Status:

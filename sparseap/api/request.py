@@ -5,9 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+from sparseap.api.conditions import Conditions
 from sparseap.api.workspace import PointTable
+from sparseap.errors import InputError
 from sparseap.io.exemplars import Given, Init, check_init, parse_init
 from sparseap.io.files import PathLike
+from sparseap.io.point_weights import names_a_column
 from sparseap.io.preferences import Listed, Quantile, Stored, parse_preference
 from sparseap.io.readers.roles import Choice
 from sparseap.options import Options, PointOptions, ReadOptions, Resources
@@ -23,6 +26,7 @@ class ClusterRequest:
     graph: Any
     preference: float | Quantile | Stored | Listed | None
     init: Init | Given
+    conditions: Conditions
     options: Options
     reading: ReadOptions
     resources: Resources
@@ -42,6 +46,7 @@ class ClusterRequest:
             graph=arguments["graph"],
             preference=preference,
             init=init,
+            conditions=Conditions.from_arguments(arguments, reading),
             options=options,
             reading=reading,
             resources=Resources.from_arguments(arguments),
@@ -55,5 +60,17 @@ class ClusterRequest:
         is_geographic = options.metric == "haversine"
         choice = Choice(arguments["features"], arguments["id_column"], is_geographic)
         choice = dataclasses.replace(choice, keeps_columns=keeps_columns)
+        weights = arguments["point_weights"]
+        if names_a_column(weights):
+            choice = dataclasses.replace(choice, weight_column=weights)
+            weights = None
         graph = PointTable(arguments["table"], choice, options)
-        return cls.from_arguments({**vars(ReadOptions()), **arguments, "graph": graph})
+        others = {"graph": graph, "point_weights": weights, "network": False}
+        request = cls.from_arguments({**vars(ReadOptions()), **arguments, **others})
+        for name in "neighbors", "far", "approximate":
+            if arguments[name] is not None and request.conditions.threshold is not None:
+                raise InputError(
+                    f"`{name}` cannot be combined with `max_distance` or `min_similarity`, under "
+                    "which all pairs within the distance count"
+                )
+        return request

@@ -10,20 +10,21 @@ import pyarrow.compute as pc
 
 from sparseap.api.request import ClusterRequest
 from sparseap.api.workspace import Workspace
-from sparseap.arrays import Array
+from sparseap.arrays import Array, Int32
 from sparseap.engine import driver
+from sparseap.engine.keeping import cluster_numbers
 from sparseap.engine.labels import Labels
 from sparseap.engine.stopping import no_history
 from sparseap.engine.tabulation import Pages, tabulate
 from sparseap.errors import ConvergenceWarning
+from sparseap.io.adjusted import store_of
 from sparseap.io.exemplars import Given, mark
 from sparseap.io.files import Location
 from sparseap.io.graph import Graph
 from sparseap.io.preferences import describe, preference_for
 from sparseap.io.runs.kept_columns import KeptColumns
 from sparseap.io.runs.output import check_output, result_format, write_pages
-from sparseap.io.store import Store
-from sparseap.options import EVERY_PAIR, STORED_EDGES
+from sparseap.options import EVERY_PAIR, FEWEST, STORED_EDGES
 from sparseap.progress import noting_warnings, report, warn
 from sparseap.result import CERTAINTY, Result, metadata_of, summary_of
 from sparseap.runtime.per_block import PerBlock
@@ -50,13 +51,7 @@ def in_memory(request: ClusterRequest) -> Result:
     started = time.perf_counter()
     with Workspace(**vars(request.resources)) as workspace:
         graph, arrays, figures = _run(request, workspace, _assemble, to_file=False)
-        exemplar = arrays.pop("exemplar")
-        is_exemplar = exemplar == np.arange(len(exemplar))
-        if isinstance(graph, Store) and figures["metric"]:
-            arrays["exemplar_features"] = graph.features(is_exemplar)
         arrays["ids"] = graph.ids()
-    arrays["labels"] = (np.cumsum(is_exemplar) - 1)[exemplar]
-    arrays["exemplars"] = np.flatnonzero(is_exemplar)
     return Result(**arrays, **figures, seconds=time.perf_counter() - started)  # type: ignore[arg-type]
 
 
@@ -78,7 +73,8 @@ def to_file(
         before_writing()
         report("Writing the output")
         rows = _with_kept_columns(pages, workspace.kept, check_output(output, (), form))
-        kind = result_format(isinstance(graph, Store) and graph.manifest.has_sparse_features)
+        store = store_of(graph)
+        kind = result_format(bool(store and store.manifest.has_sparse_features))
         write_pages(output, rows, kind, metadata_of(figures), form)
         listed = _list_clusters(pages.read(), clusters) if clusters <= _MOST_LISTED else []
     return Overview(summary_of(figures), listed)
@@ -91,23 +87,31 @@ def overview_of(result: Result) -> Overview:
 
 
 def _run(
-    request: ClusterRequest, workspace: Workspace, deliver: Callable[[Labels], T], to_file: bool
+    request: ClusterRequest,
+    workspace: Workspace,
+    deliver: Callable[[Int32, Labels], T],
+    to_file: bool,
 ) -> _Finished[T]:
     options = request.options
     with noting_warnings() as noted:
         checkpoints = workspace.checkpoints(request.checkpoint, options)
-        graph = workspace.open(request.graph, request.reading)
+        conditions = request.conditions
+        graph, kept = conditions.open(workspace, request.graph, request.reading, options)
         preference = preference_for(graph, request.preference)
+        if preference is None and not (graph.n_edges or options.n_clusters):
+            preference = conditions.threshold
         init = request.init
         start = mark(init, graph.ids()) if isinstance(init, Given) else init
+        task = graph, preference, start, options, checkpoints
         outcome = driver.run(
-            workspace.runtime, graph, preference, start, options, checkpoints, deliver, to_file
+            workspace.runtime, *task, functools.partial(deliver, kept), kept, to_file
         )
     monitor = outcome.monitor
     if monitor and not monitor.converged:
         warn(monitor.complaint(), ConvergenceWarning, stacklevel=4)
     history = monitor.table() if monitor else no_history()
     space = graph.space if graph.space and graph.space.metric else None
+    wants_fewest = options.n_clusters == FEWEST
     figures = {
         "edges": graph.n_edges,
         "preference": outcome.scores.shared_preference,
@@ -115,6 +119,7 @@ def _run(
         "data_similarity": outcome.scores.data_similarity,
         "upper_bound": outcome.upper_bound,
         "bound_scope": _scope(graph) if outcome.upper_bound is not None else None,
+        "fewest_possible": outcome.fewest if options.bound and wants_fewest else None,
         "iterations": len(history["iteration"]),
         "converged": monitor.converged if monitor else True,
         "damping": float(history["damping"][-1]) if monitor else None,
@@ -135,18 +140,28 @@ def _scope(graph: Graph) -> str:
     return STORED_EDGES if space and space.quantiles and not space.metric else EVERY_PAIR
 
 
-def _assemble(labels: Labels) -> dict[str, Array]:
+def _assemble(kept: Int32, labels: Labels) -> dict[str, Array]:
     certainty = labels.certainty()
     columns: dict[str, PerBlock[Array]] = {
         "exemplar": labels.exemplar_ranks,
         "similarities": labels.similarities,
     }
     columns |= {field: certainty[name] for field, name in CERTAINTY.items() if name in certainty}
-    return dict(zip(columns, labels.blocks.assemble_all(*columns.values()), strict=True))
+    arrays = dict(zip(columns, labels.blocks.assemble_all(*columns.values()), strict=True))
+
+    exemplar = arrays.pop("exemplar")
+    is_exemplar = exemplar == np.arange(len(exemplar))
+    numbers = cluster_numbers(np.flatnonzero(is_exemplar), kept)
+    by_number = np.argsort(numbers)
+    arrays["labels"] = numbers[np.cumsum(is_exemplar) - 1][exemplar]
+    arrays["exemplars"] = np.flatnonzero(is_exemplar)[by_number]
+    if (store := store_of(labels.blocks.graph)) and store.space and store.space.metric:
+        arrays["exemplar_features"] = store.features(is_exemplar)[by_number]
+    return arrays
 
 
-def _tabulate(folder: Location, labels: Labels) -> tuple[Pages, int]:
-    return tabulate(labels, folder), labels.exemplars.count
+def _tabulate(folder: Location, kept: Int32, labels: Labels) -> tuple[Pages, int]:
+    return tabulate(labels, kept, folder), labels.exemplars.count
 
 
 def _with_kept_columns(
@@ -159,11 +174,12 @@ def _with_kept_columns(
 
 def _list_clusters(pages: Iterable[Any], clusters: int) -> list[tuple[int, Any]]:
     sizes = np.zeros(clusters, np.int64)
-    names = []
+    names: dict[int, Any] = {}
     for page in pages:
         sizes += np.bincount(page["cluster"].to_numpy(), minlength=clusters)
-        names += page["id"].filter(pc.equal(page["id"], page["exemplar"])).to_pylist()
-    return list(zip(sizes.tolist(), names, strict=True))
+        heads = page.filter(pc.equal(page["id"], page["exemplar"]))
+        names |= dict(zip(heads["cluster"].to_pylist(), heads["id"].to_pylist(), strict=True))
+    return [(size, names[cluster]) for cluster, size in enumerate(sizes.tolist())]
 
 
 def _recorded(request: ClusterRequest) -> dict[str, Any]:
@@ -172,6 +188,7 @@ def _recorded(request: ClusterRequest) -> dict[str, Any]:
     recorded = {"preference": describe(request.preference), "init": start} | vars(request.options)
     for name in "symmetric", "weights", "duplicates":
         recorded[name] = getattr(request.reading, name)
+    recorded |= request.conditions.recorded()
     del recorded["blocks"], recorded["checkpoint_every"]
     plain = {name: np.asarray(value).item() for name, value in recorded.items()}
     return {name: str(v) if v in (np.inf, -np.inf) else v for name, v in plain.items()}

@@ -40,6 +40,7 @@ def import_graph(
     store: PathLike,
     *,
     preference: Any = None,
+    network: bool = False,
     overwrite: bool = False,
     threads: int | None = None,
     client: Any = None,
@@ -93,7 +94,8 @@ def import_graph(
         place_for(location, overwrite) as place,
         Workspace(threads, client, workdir or location.parent.url, memory_limit) as workspace,
     ):
-        workspace.make_store(graph, place, options, given)
+        fill = workspace.walk if network else workspace.make_store
+        fill(graph, place, options, given)
     return info(store) | ({"read_as": workspace.read_as} if workspace.read_as else {})
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sparseap.api.conditions import Conditions
 from sparseap.api.sweep_result import Sweep
 from sparseap.api.workspace import Workspace
 from sparseap.arrays import Float64
@@ -38,6 +39,11 @@ def sweep(
     preferences: str | Sequence[float] | None = None,
     steps: int = DEFAULT_STEPS,
     preference: Any = None,
+    network: bool = False,
+    point_weights: Any = None,
+    min_similarity: float | None = None,
+    max_distance: float | None = None,
+    keep: Any = None,
     damping: float | None = None,
     max_iter: int = DEFAULT_MAX_ITER,
     convergence_iter: int | None = None,
@@ -106,14 +112,16 @@ def sweep(
         shakes=shakes,
     )
     read = ReadOptions.from_arguments(locals())
+    conditions = Conditions.from_arguments(locals(), read)
     wanted = _wanted(preferences, steps)
     given = parse_preference(preference, read.encoding)
     with Workspace(threads, client, workdir, memory_limit) as workspace:
         checkpoints = workspace.checkpoints(checkpoint, options)
-        opened = workspace.open(graph, read)
+        opened, kept = conditions.open(workspace, graph, read, options)
         base = preference_for(opened, given)
         base = 0.0 if base is None else base
-        curve = engine.run(workspace.runtime, opened, base, wanted, _sums, options, checkpoints)
+        runtime = workspace.runtime
+        curve = engine.run(runtime, opened, base, wanted, _sums, options, checkpoints, kept)
     if given is not None and curve.shared:
         warn(
             "the sweep replaces a preference that all points share; `preferences` sets those to try"

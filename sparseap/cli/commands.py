@@ -34,7 +34,7 @@ def sparseap_group() -> None:
 @shared.inputs
 @shared.output("Write a row for each point.")
 @shared.output_format
-@shared.clustering(shared.reading)
+@shared.clustering(shared.graph_reading)
 @shared.running
 @shared.memory_limit
 @shared.workdir
@@ -117,7 +117,7 @@ def _cluster(
     is_flag=True,
     help="For a table of points, or a store made from one: also choose the best preference.",
 )
-@shared.propagating(shared.reading)
+@shared.propagating(shared.graph_reading)
 @shared.running
 @shared.memory_limit
 @shared.workdir
@@ -140,7 +140,7 @@ def sweep(graph: Paths, output: str | None, as_json: bool, quiet: bool, **option
 @click.argument("store")
 @shared.preference
 @shared.overwrite
-@shared.reading
+@shared.graph_reading
 @shared.running
 @shared.memory_limit
 @shared.workdir
@@ -165,6 +165,7 @@ def import_(graph: Paths, store: str, as_json: bool, quiet: bool, **options: Any
 @click.argument("result")
 @shared.inputs
 @shared.output("Write a row for each point.")
+@shared.threshold
 @shared.features
 @shared.reading
 @shared.threads

@@ -17,7 +17,7 @@ from sparseap.cli.outputs import Paths, check_output
 @shared.output("The result, by which the job is also known.", required=True)
 @shared.scheduler(required=True)
 @shared.output_format
-@shared.clustering(shared.reading)
+@shared.clustering(shared.graph_reading)
 @shared.workdir
 @shared.reporting
 def submit(graph: Paths, output: str, as_json: bool, quiet: bool, **options: Any) -> None:

@@ -1,5 +1,6 @@
 """Options that several commands share. Their help comes from `sparseap.descriptions`."""
 
+import re
 from collections.abc import Callable
 from typing import Any, get_args
 
@@ -115,10 +116,24 @@ linking = together(
     click.option("--approximate/--no-approximate", default=None),
     features,
 )
+network = click.option("--network", is_flag=True)
+threshold = together(
+    click.option("--min-similarity", type=float, metavar="VALUE"),
+    click.option("--max-distance", type=float, metavar="VALUE"),
+)
+graph_reading = together(network, reading)
+
+
+def _count_or_word(value: str) -> int | str:
+    """A word that is not known is refused by the function, as it is in Python."""
+    return int(value) if re.fullmatch(r"[+-]?[0-9]+", value) else value
 
 
 def propagating(reading: Decorator) -> Decorator:
     return together(
+        click.option("--point-weights", metavar="WEIGHTS"),
+        threshold,
+        click.option("--keep", metavar="FILE"),
         damping,
         click.option("--convergence-iter", type=int),
         click.option("--tol", type=float),
@@ -133,7 +148,7 @@ def propagating(reading: Decorator) -> Decorator:
 def clustering(reading: Decorator) -> Decorator:
     return together(
         preference,
-        click.option("--clusters", "n_clusters", type=int),
+        click.option("--clusters", "n_clusters", type=_count_or_word, metavar="COUNT"),
         choice("--method", Method, DEFAULT_METHOD),
         click.option("--temperature", type=float),
         click.option("--no-singletons", is_flag=True),

@@ -67,6 +67,6 @@ def _files_among(options: dict[str, Any]) -> "list[Location]":
     named = (
         preference_file(options.get("preference")),
         init_file(options.get("init")),
-        values_file(options.get("cost")),
+        *(values_file(options.get(name)) for name in ("cost", "point_weights", "keep")),
     )
     return [file for file in named if file is not None]

@@ -30,6 +30,7 @@ CLUSTERING = {
     **_PROOF,
     "gap": "How far that bound lies above this answer; with --clusters, over the data similarity.",
     "bound scope": "All pairs, or only the stored edges of a builder that left pairs out.",
+    "fewest possible": "With --clusters fewest and --bound: it is proven that no answer has fewer.",
     "resumed from": "The iteration of the checkpoint that an earlier run had left.",
     **_READ_AS,
 }
@@ -64,7 +65,7 @@ SENTENCES = {**BUILT_STORE, "words": "How many different words count."}
 EXONS = {**NEW_STORE, "fit cost": "The --fit-cost that was used."}
 ASSIGNMENT = {
     "points": "How many new points there are.",
-    "unassigned": "Those that have no edge to an exemplar, and so no cluster.",
+    "unassigned": "Those with no edge to an exemplar, or none near enough, and so no cluster.",
     "data similarity": "The sum of the similarities of the others to their exemplars.",
     **_READ_AS,
 }

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from sparseap.arrays import Array, Float64, Int32, Int64, count
+from sparseap.arrays import Array, Bool, Float64, Int32, Int64, count
 from sparseap.engine.labels import choose
 from sparseap.engine.problem import Problem
-from sparseap.io.graph import Points
+from sparseap.io.adjusted import Adjusted
+from sparseap.io.graph import Graph, Points
 from sparseap.kernels.rows import Rows, ties_to_far_end
 from sparseap.progress import warn
 from sparseap.runtime.blocks import Blocks, stage
@@ -18,12 +19,14 @@ _MOST = 0.7
 _ENOUGH_POINTS = 20
 _ENOUGH_CLUSTERS = 10
 _NEARLY_ALL = 0.9
+_MANY_ALONE = 50
+_MANY_ALONE_SHARE = 0.15
 _TOO_DEAR = 4
 """An exemplar this much dearer than all that its cluster's edges can tell apart is no choice."""
 
 
 def check_weights(blocks: Blocks) -> None:
-    if any(blocks.collect(_look_like_distances, blocks.rows, blocks.points, BLOCK)):
+    if any(blocks.collect(_look_like_distances, blocks.unweighted_rows, blocks.points, BLOCK)):
         warn(
             "the similarities look like distances, so the farthest points count as the most "
             'alike: if so, negate them, as `weights="distance"` does'
@@ -45,13 +48,23 @@ def check_preference(problem: Problem, exemplars: Marks) -> None:
     choices = blocks.map(choose, problem.rows, problem.preference, blocks.marked_columns(exemplars))
     columns = choices.field("column"), View(len, blocks.ranks)
     sizes = blocks.map(np.asarray, blocks.reduce(View(_sum_by_cluster, *columns, None)))
-    alone = sum(blocks.collect(count, View(np.logical_and, exemplars, View(np.equal, sizes, 1))))
+    is_alone = View(np.logical_and, exemplars, View(np.equal, sizes, 1))
+    alone = sum(blocks.collect(count, is_alone))
+    stranded = sum(blocks.collect(_count_stranded, is_alone, blocks.best, problem.preference))
     others = exemplars.count - alone
     is_sparse = 2 * blocks.graph.n_edges < n * (n - 1) and not blocks.graph.has_hidden_pairs
     if n >= _ENOUGH_POINTS and alone >= _NEARLY_ALL * n:
         warn(
             f"{alone:,} of {n:,} points are clusters by themselves: "
             "lower the `preference`, or give `n_clusters`"
+        )
+    elif is_sparse and _is_plain(blocks.graph) and _are_many(stranded, n):
+        is_positive = min(blocks.collect(_lowest, blocks.worst)) >= 0
+        network = "If this is a network, `network=True` finds its communities; or else lower"
+        warn(
+            f"{stranded:,} of {n:,} points are alone although they have edges: a point can only "
+            "join an exemplar that it has an edge to, and only one that beats its preference. "
+            f"{network if is_positive else 'Lower'} the `preference`, or give each point more edges"
         )
     elif others >= _ENOUGH_CLUSTERS and is_sparse:
         spans = View(_spans, blocks.best, blocks.worst)
@@ -76,6 +89,23 @@ def check_count(found: int, clusters: int, least: int) -> None:
     else:
         why = f"no clustering with {wanted} was found, though the edges may allow one"
     warn(f"{why}. The result is the smallest found, with {found:,}; more edges allow fewer")
+
+
+def _is_plain(graph: Graph) -> bool:
+    """Whether its edges are the user's own, and all of them."""
+    return graph.space is None and not (isinstance(graph, Adjusted) and graph.threshold is not None)
+
+
+def _are_many(stranded: int, n_points: int) -> bool:
+    return stranded >= max(_MANY_ALONE, _MANY_ALONE_SHARE * n_points)
+
+
+def _count_stranded(is_alone: Bool, best: Float64, preference: Float64) -> int:
+    return count(is_alone & (best > -np.inf) & (preference < np.inf))
+
+
+def _lowest(worst: Float64) -> float:
+    return float(worst.min(initial=np.inf, where=worst > -np.inf))
 
 
 def _look_like_distances(rows: Rows, points: Points, block: int) -> bool:

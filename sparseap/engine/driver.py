@@ -8,9 +8,12 @@ import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from sparseap.arrays import Float64
+import numpy as np
+
+from sparseap.arrays import Int32
 from sparseap.engine import advice
 from sparseap.engine.checkpoints import Checkpoints, Series
+from sparseap.engine.keeping import NONE_KEPT, narrowed, pin
 from sparseap.engine.labels import Labels, Scores, label, update_and_measure
 from sparseap.engine.memory import load_blocks
 from sparseap.engine.messages import MaxSum
@@ -24,29 +27,37 @@ from sparseap.engine.preference.shifts import Shifts
 from sparseap.engine.problem import Problem, make_problem, resolve_preference
 from sparseap.engine.propagation import Decisions, Messages, Propagation
 from sparseap.engine.refine import refining, solver
+from sparseap.engine.refine.fewest import find_fewest
 from sparseap.engine.refine.finishing import cover, settle
 from sparseap.engine.stopping import History, Monitor
 from sparseap.io.exemplars import Init, Start
 from sparseap.io.graph import Graph
 from sparseap.io.preferences import Preference, Quantile
-from sparseap.options import Options
+from sparseap.options import FEWEST, Options
 from sparseap.progress import report
 from sparseap.runtime.base import Runtime, despite_losses
-from sparseap.runtime.per_block import Marks, PerBlock
+from sparseap.runtime.per_block import Marks, View
 
 T = TypeVar("T")
 
 
 def propagate(
-    problem: Problem, options: Options, checkpoints: Checkpoints, probing: bool = False
+    problem: Problem,
+    options: Options,
+    checkpoints: Checkpoints,
+    probing: bool = False,
+    keeps: bool = False,
 ) -> Propagation:
     """Affinity propagation (Frey & Dueck 2007). When `probing`, this is one run of several.
 
     The result is a valid clustering, whether or not the messages have converged.
     """
     series = checkpoints.of_messages(problem)
-    rule = MaxSum if options.is_plain else FullMessages
-    messages = rule(problem, options, probing)
+    messages: Messages
+    if options.is_plain:
+        messages = MaxSum(narrowed(problem) if keeps else problem, options, probing)
+    else:
+        messages = FullMessages(problem, options, probing)
     monitor = Monitor(options, problem.blocks.graph.n_points, messages.fixed_exemplars, probing)
     decisions = _iterate(messages, monitor, series)
     beliefs = messages.beliefs
@@ -84,8 +95,8 @@ class _Found(NamedTuple):
     exemplars: Marks
     propagation: Propagation | None
     fewest: int
-    used: PerBlock[Float64]
-    """The preference that led to these exemplars."""
+    shift: float = 0
+    """What was added to the preference to reach a number of clusters."""
 
 
 def run(
@@ -96,22 +107,25 @@ def run(
     options: Options,
     checkpoints: Checkpoints,
     deliver: Callable[[Labels], T],
+    kept: Int32 = NONE_KEPT,
     to_file: bool = False,
     advise: bool = True,
 ) -> Outcome[T]:
     """With no `preference`: the one found for the number of clusters, or else the median.
 
-    `deliver` takes the labels from the hosts: into this process, or `to_file`.
+    `deliver` takes the labels from the hosts: into this process, or `to_file`. The points with the
+    ranks `kept` stay exemplars.
     """
     if options.refine == "exact":
         solver.check_size(graph)
     if options.no_singletons:
-        no_singletons.check_clusters(graph.n_points, options.n_clusters)
+        no_singletons.check_clusters(graph.n_points, options.count)
     blocks = load_blocks(runtime, graph, options.blocks, whole_result=not to_file)
     if advise:
         advice.check_weights(blocks)
     default = 0.0 if options.n_clusters else Quantile(0.5)
     given = resolve_preference(blocks, default if preference is None else preference)
+    pinned = pin(blocks, given, kept)
 
     cloud = Cloud.behind(blocks)
     conclude = functools.partial(conclude_on_all_pairs, cloud) if cloud else refining.conclude
@@ -120,46 +134,49 @@ def run(
 
     @despite_losses
     def attempt() -> Outcome[T]:
-        if options.n_clusters:
-            shifts = Shifts(blocks, given)
-            found = _by_count(shifts, options.n_clusters, start, options, checkpoints)
+        if options.count:
+            shifts = Shifts(blocks, pinned)
+            exactly_k.check_clusters(shifts, options.count, len(kept))
+            found = _by_count(shifts, options.count, start, options, checkpoints)
+        elif options.n_clusters == FEWEST:
+            found = _by_cover(Shifts(blocks, pinned), start, options, checkpoints)
         else:
-            problem = make_problem(blocks, given, options.seed)
-            found = _by_preference(problem, start, options, checkpoints)
-        problem, exemplars, propagation, fewest, used = found
+            problem = make_problem(blocks, pinned, options.seed)
+            found = _by_preference(problem, start, len(kept) > 0, options, checkpoints)
+        problem, exemplars, propagation, fewest, shift = found
         exemplars, proof = conclude(problem, exemplars, options, checkpoints)
 
-        shown = used if preference is None else given
+        shown = View(np.add, given, shift) if preference is None else given
         beliefs = propagation.beliefs if propagation else None
-        labels = to_labels(problem, shown, exemplars, beliefs)
-        scores = labels.scores()
+        labels = to_labels(problem, pin(blocks, shown, kept), exemplars, beliefs)
+        scores = labels.at_preference(shown).scores()
         upper_bound = proof.upper_bound(scores) if proof and options.bound else None
         if options.no_singletons:
             labels = mend(labels, options)
-            scores = labels.scores()
-        if advise and options.n_clusters:
-            advice.check_count(exemplars.count, options.n_clusters, fewest)
-        elif advise:
+            scores = labels.at_preference(shown).scores()
+        if advise and options.count:
+            advice.check_count(exemplars.count, options.count, fewest)
+        elif advise and not options.n_clusters:
             advice.check_preference(problem, labels.exemplars)
         monitor = propagation.monitor if propagation else None
-        return Outcome(deliver(labels), scores, monitor, upper_bound, fewest)
+        return Outcome(deliver(labels.at_preference(shown)), scores, monitor, upper_bound, fewest)
 
     return attempt()
 
 
 def _by_preference(
-    problem: Problem, start: Start, options: Options, checkpoints: Checkpoints
+    problem: Problem, start: Start, keeps: bool, options: Options, checkpoints: Checkpoints
 ) -> _Found:
     propagation = None
     if isinstance(start, Init):
-        propagation = propagate(problem, options, checkpoints)
+        propagation = propagate(problem, options, checkpoints, keeps=keeps)
         exemplars = refining.improve(problem, propagation.decisions, options, checkpoints)
     elif problem.blocks.graph.has_hidden_pairs:
         exemplars = admit(problem, start)
     else:
         decisions = cover(problem, problem.blocks.deal(start))
         exemplars = refining.improve(problem, decisions, options, checkpoints)
-    return _Found(problem, exemplars, propagation, 0, problem.preference)
+    return _Found(problem, exemplars, propagation, 0)
 
 
 def _by_count(
@@ -167,7 +184,6 @@ def _by_count(
 ) -> _Found:
     """The problem that this returns has a neutral preference, so that a bound depends on none."""
     blocks = shifts.blocks
-    exactly_k.check_clusters(shifts, clusters)
     top, depth = shifts.aim(clusters)
     neutral = problem = make_problem(blocks, shifts.apply(top - depth), options.seed, counted=True)
     propagation = None
@@ -184,7 +200,19 @@ def _by_count(
         problem = make_problem(blocks, shifts.apply(top - depth), options.seed, counted=True)
     elif not isinstance(start, Init):
         if blocks.graph.has_hidden_pairs:
-            return _Found(neutral, admit(problem, start), None, 0, problem.preference)
+            return _Found(neutral, admit(problem, start), None, 0, top - depth)
         first = blocks.marks(blocks.deal(start))
     exemplars, fewest = exactly_k.best_of_starts(problem, clusters, first, options, checkpoints)
-    return _Found(neutral, exemplars, propagation, fewest, problem.preference)
+    return _Found(neutral, exemplars, propagation, fewest, top - depth)
+
+
+def _by_cover(shifts: Shifts, start: Start, options: Options, checkpoints: Checkpoints) -> _Found:
+    """The fewest clusters, and then the best with so many. No messages are passed."""
+    blocks = shifts.blocks
+    problem = make_problem(blocks, shifts.apply(0.0), options.seed, counted=True)
+    first = problem.fixed if isinstance(start, Init) else blocks.marks(blocks.deal(start))
+    exemplars, fewest = find_fewest(problem, first, None, options, checkpoints)
+    top, depth = shifts.aim(exemplars.count)
+    problem = make_problem(blocks, shifts.apply(top - depth), options.seed, counted=True)
+    decisions = Decisions(exemplars, exemplars.cleared())
+    return _Found(problem, refining.improve(problem, decisions, options, checkpoints), None, fewest)

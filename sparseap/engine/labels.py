@@ -1,6 +1,6 @@
 """From exemplars to each point's cluster, and how sure that is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ class Choices(NamedTuple):
     column: Int32
     """Of its exemplar."""
     similarity: Float64
-    """To its exemplar, free of noise. An exemplar has its preference here."""
+    """To its exemplar, unweighted and free of noise. An exemplar has its preference here."""
 
 
 class Scores(NamedTuple):
@@ -40,6 +40,7 @@ class Clustering(NamedTuple):
     exemplar: Int32
     """The position of its exemplar."""
     similarity: Float64
+    """Weighted, as it counts in the net similarity."""
     preference: Float64
 
     @property
@@ -68,8 +69,17 @@ class Labels:
     def blocks(self) -> Blocks:
         return self.problem.blocks
 
+    @property
+    def terms(self) -> PerBlock[Float64]:
+        """Of the net similarity."""
+        return weigh(self.blocks, self.similarities, self.exemplar_ranks)
+
+    def at_preference(self, preference: PerBlock[Float64]) -> "Labels":
+        similarities: PerBlock[Any] = View(np.where, self.exemplars, preference, self.similarities)
+        return replace(self, preference=preference, similarities=similarities)
+
     def scores(self) -> Scores:
-        shares = self.blocks.collect(_scores, self.similarities, self.exemplars, self.preference)
+        shares = self.blocks.collect(_scores, self.terms, self.exemplars, self.preference)
         *sums, lowest, highest = zip(*shares, strict=True)
         net, data, magnitude = (to_float(sum(each)) for each in sums)
         return Scores(net, data, magnitude, min(lowest) if min(lowest) == max(highest) else None)
@@ -86,7 +96,7 @@ class Labels:
         }
 
     def assemble(self) -> Clustering:
-        columns = self.exemplar_ranks, self.similarities, self.preference
+        columns = self.exemplar_ranks, self.terms, self.preference
         return Clustering(*self.blocks.assemble_all(*columns))
 
 
@@ -100,12 +110,23 @@ def label(
     """Unless there are `choices`, each member takes its best exemplar."""
     blocks = problem.blocks
     marked = blocks.marked_columns(exemplars)
-    choices = choices or blocks.cached(choose, problem.rows, preference, marked)
+    rows = problem.rows if blocks.graph.weights is None else blocks.unweighted_rows
+    choices = choices or blocks.cached(choose, rows, preference, marked)
     ranks = View(np.take, blocks.ranks, choices.field("column"))
     positions = View(_positions, blocks.starts, blocks.stops, blocks.halos, choices)
     margins = View(_margins, *_taken(blocks, exemplars, ranks))
     similarities = choices.field("similarity")
     return Labels(problem, preference, exemplars, ranks, positions, similarities, margins, beliefs)
+
+
+def weigh(
+    blocks: Blocks, similarities: PerBlock[Float64], exemplar_ranks: PerBlock[Int32]
+) -> PerBlock[Float64]:
+    """A member's similarity counts as often as its weight says, and a preference once."""
+    if blocks.graph.weights is None:
+        return similarities
+    is_member = View(np.not_equal, exemplar_ranks, blocks.points.field("rank"))
+    return View(np.multiply, similarities, View(np.where, is_member, blocks.weights, 1.0))
 
 
 def choose(rows: Rows, preference: Float64, exemplar: Bool) -> Choices:
@@ -144,7 +165,7 @@ def update_and_measure(messages: Messages, iterations: range, damping: float, si
 
 def _taken(blocks: Blocks, exemplars: Marks, ranks: PerBlock[Int32]) -> list[PerBlock[Any]]:
     """The arguments of `rivals`."""
-    return [blocks.rows, blocks.ranks, blocks.marked_columns(exemplars), ranks]
+    return [blocks.unweighted_rows, blocks.ranks, blocks.marked_columns(exemplars), ranks]
 
 
 def _positions(start: int, stop: int, halo: Int32, choices: Choices) -> Int32:

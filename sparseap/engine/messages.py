@@ -86,8 +86,8 @@ class MaxSum:
     @stage
     def decide(self, since: int) -> Decisions:
         blocks = self.blocks
-        exemplars = blocks.marks(blocks.map(_is_exemplar, self.state, self.problem.costs))
-        undecided = blocks.marks(blocks.map(_is_undecided, self.state, since))
+        exemplars = blocks.marks(blocks.map(_is_exemplar, self.state, self.problem.fixed))
+        undecided = blocks.marks(blocks.map(_is_undecided, self.state, self.problem.costs, since))
         return Decisions(exemplars, undecided)
 
     def save(self, folder: Location, progress: History) -> list[SavedPart | OSError]:
@@ -147,14 +147,14 @@ def _count(state: BlockMessages, log: Int64, since: int) -> Counts:
     return Counts(log[:, 0], log[:, 1], changing, fading)
 
 
-def _is_exemplar(state: BlockMessages, costs: Costs) -> Bool:
-    return state.columns.exemplar | costs.fixed
+def _is_exemplar(state: BlockMessages, is_fixed: Bool) -> Bool:
+    return state.columns.exemplar | is_fixed
 
 
-def _is_undecided(state: BlockMessages, since: int) -> Bool:
+def _is_undecided(state: BlockMessages, costs: Costs, since: int) -> Bool:
     evidence = state.columns.self_availability + state.rows.self_responsibility
     undecided: Bool = (np.abs(evidence) < UNDECIDED) | (state.columns.changed_at > since)
-    return undecided
+    return undecided & ~costs.barred
 
 
 def _save(

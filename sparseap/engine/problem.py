@@ -148,7 +148,8 @@ def _preferences(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
         if not graph.n_edges:
             raise InputError("the graph has no edges to take a preference from: give a number")
         report("Finding the preference")
-        preference = quantile(blocks, blocks.rows.field("values"), graph.n_edges, preference.q)
+        values = blocks.unweighted_rows.field("values")
+        preference = quantile(blocks, values, graph.n_edges, preference.q)
     return View(np.full_like, blocks.points.field("preference"), preference)
 
 

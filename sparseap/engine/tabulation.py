@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sparseap.arrays import Bool, Float64, Int32, sorted_distinct
+from sparseap.arrays import Bool, Float64, Int32, Int64, sorted_distinct
+from sparseap.engine.keeping import cluster_numbers
 from sparseap.engine.labels import Labels
 from sparseap.io import pieces
+from sparseap.io.adjusted import store_of
 from sparseap.io.features import from_column, to_column
 from sparseap.io.files import Location
 from sparseap.io.store import Store
@@ -40,23 +42,25 @@ class _Exemplars(NamedTuple):
     """What a host needs to know of them."""
 
     ranks: Int32
-    """Of all, rising. A cluster's number is its exemplar's place here."""
+    """Of all, rising."""
+    numbers: Int64
+    """Of their clusters."""
     positions: Int32
     """In the store, of those that this host's points have chosen, rising."""
     ids: Any
 
 
 @stage
-def tabulate(labels: Labels, folder: Location) -> Pages:
+def tabulate(labels: Labels, kept: Int32, folder: Location) -> Pages:
     """The graph must be a store."""
     blocks = labels.blocks
-    store = blocks.graph
-    assert isinstance(store, Store)
+    store = store_of(blocks.graph)
+    assert store
     own_ranks = blocks.points.field("rank")
     ranks = np.sort(np.concatenate(blocks.collect(np.compress, labels.exemplars, own_ranks)))
     chosen = blocks.map(sorted_distinct, labels.exemplar_positions)
     wanted = sorted_distinct(np.concatenate([chosen[block] for block in blocks.host.blocks]))
-    exemplars = _Exemplars(ranks, wanted, store.ids_at(wanted))
+    exemplars = _Exemplars(ranks, cluster_numbers(ranks, kept), wanted, store.ids_at(wanted))
 
     certainty = labels.certainty()
     own = blocks.starts, own_ranks, labels.exemplars
@@ -80,11 +84,12 @@ def _table(
     positions = np.arange(start, start + len(ranks))
     # Each exemplar is looked up once, as a search for each point would miss the cache.
     chosen, firsts, which = np.unique(exemplar_positions, return_index=True, return_inverse=True)
+    numbers = exemplars.numbers[np.searchsorted(exemplars.ranks, exemplar_ranks[firsts])]
     columns = {
         "rank": ranks,
         "id": store.ids_at(positions),
         "exemplar": exemplars.ids.take(np.searchsorted(exemplars.positions, chosen)[which]),
-        "cluster": np.searchsorted(exemplars.ranks, exemplar_ranks[firsts])[which],
+        "cluster": numbers[which],
         "similarity": similarities,
     }
     for name, values in zip(names, certainty, strict=True):

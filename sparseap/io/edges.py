@@ -9,7 +9,7 @@ from sparseap.arrays import Array, Bool, Floats, Int32
 from sparseap.errors import InputError, SparseapWarning
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import group_order, sort_best_first
-from sparseap.options import Duplicates, ReadOptions, Weights
+from sparseap.options import Duplicates, ReadOptions, Weights, check_number
 from sparseap.progress import warn
 
 EVALUE_CAP = 200.0
@@ -47,6 +47,22 @@ def to_similarities(weights: Array, kind: Weights) -> Floats:
     return values
 
 
+def threshold_of(
+    min_similarity: float | None, max_distance: float | None, weights: Weights
+) -> float | None:
+    """The lowest similarity that a member may have. An e-value counts as a distance."""
+    if min_similarity is not None and max_distance is not None:
+        raise InputError("give `min_similarity` or `max_distance`, not both")
+    if min_similarity is not None:
+        check_number("min_similarity", min_similarity)
+        return float(min_similarity)
+    if max_distance is None:
+        return None
+    check_number("max_distance", max_distance, 0)
+    kind: Weights = "evalue" if weights == "evalue" else "distance"
+    return float(to_similarities(np.array([float(max_distance)]), kind)[0])
+
+
 def first_invalid(edges: Edges) -> int | None:
     """The first edge that is NaN or plus infinity. The diagonal may be anything."""
     invalid = ~(edges.values < np.inf) & (edges.sources != edges.targets)
@@ -58,11 +74,13 @@ def describe_invalid(source: object, target: object, value: float) -> str:
     return f"the similarity of the pair ({source}, {target}) is {what}"
 
 
-def present(edges: Edges, symmetric: bool) -> Edges:
+def present(edges: Edges, options: ReadOptions) -> Edges:
     """Without absent edges, and if `symmetric`, with each followed by its reverse."""
     diagonal = edges.sources == edges.targets
     keep = np.where(diagonal, ~np.isnan(edges.values), edges.values > -np.inf)
-    if not symmetric:
+    if not options.zeros_are_edges:
+        keep &= edges.values != 0
+    if not options.symmetric:
         return edges if keep.all() else edges.where(keep)
     both = Edges(
         np.column_stack([edges.sources, edges.targets]).ravel(),

@@ -1,4 +1,4 @@
-"""The ways to say where a run starts."""
+"""The ways to name exemplars: those that a run starts from, and those that it keeps."""
 
 import os
 from enum import Enum
@@ -8,16 +8,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sparseap.arrays import Array, Bool
+from sparseap.arrays import Array, Bool, Int32, Int64, count
 from sparseap.errors import InputError
-from sparseap.io.files import Location, locate, reason, suggestion
+from sparseap.io.files import Location, existing, locate, reason, suggestion
+from sparseap.io.ids import TEXT, integers_if_exact, positions, to_arrow
 from sparseap.io.readers.parquet import is_parquet
 from sparseap.io.runs.output import unguarded
-from sparseap.io.text.fields import COMMENT, split, try_split
+from sparseap.io.text.fields import COMMENT, number, split, try_split
 from sparseap.io.text.lines import read_lines
 from sparseap.options import Options
+from sparseap.progress import warn
 
 _COLUMN = "exemplar"
+_NUMBER = "cluster"
 
 
 class Init(Enum):
@@ -40,24 +43,37 @@ def parse_init(given: Any, encoding: str | None = None) -> Init | Given:
     """Needs no graph, so a mistake shows before any work is done."""
     if isinstance(given, Init | Given):
         return given
-    if file := init_file(given):
-        if not file.exists():
-            raise InputError(
-                f"`init` must be messages, random, or a file that exists, not {os.fspath(given)!r}"
-                + suggestion(file, [init.value for init in Init])
-            )
+    if (file := init_file(given)) and not file.exists():
+        raise InputError(
+            f"`init` must be messages, random, or a file that exists, not {os.fspath(given)!r}"
+            + suggestion(file, [init.value for init in Init])
+        )
+    if isinstance(given, str) and not file:
+        return Init(given)
+    found = _parse_ids(given, encoding, "init", "messages, random, a file")
+    if not found.ids:
+        raise InputError(f"{found.origin} names no exemplar")
+    return found
+
+
+def parse_keep(given: Any, encoding: str | None = None) -> Given | None:
+    if given is None or isinstance(given, Given):
+        return given
+    return _parse_ids(given, encoding, "keep", "a result, a file")
+
+
+def _parse_ids(given: Any, encoding: str | None, option: str, others: str) -> Given:
+    """Those of a result come in the order of their clusters."""
+    if isinstance(given, str | os.PathLike):
+        file = existing(given)
         ids = _read_parquet(file) if is_parquet(file) else _read_text(file, encoding)
         origin = file.name
-    elif isinstance(given, str):
-        return Init(given)
     else:
         listed = np.array(given, object)
         if listed.ndim != 1:
-            raise InputError("`init` must be messages, random, a file or a flat list of ids")
+            raise InputError(f"`{option}` must be {others} or a flat list of ids")
         ids = listed.tolist()
-        origin = "init"
-    if not ids:
-        raise InputError(f"{origin} names no exemplar")
+        origin = option
     return Given(list(dict.fromkeys(map(str, ids))), origin)
 
 
@@ -69,7 +85,7 @@ def init_file(given: Any) -> Location | None:
 
 
 def check_init(init: Init | Given, options: Options) -> None:
-    if init is Init.RANDOM and options.n_clusters is None:
+    if init is Init.RANDOM and options.count is None:
         raise InputError("a random start needs the number of clusters: give `n_clusters`")
     if init is not Init.MESSAGES and options.method != "max-sum":
         raise InputError(
@@ -80,21 +96,43 @@ def check_init(init: Init | Given, options: Options) -> None:
 
 
 def mark(given: Given, ids: Array) -> Bool:
-    wanted = set(given.ids)
-    marked = np.fromiter((str(each) in wanted for each in ids), bool, len(ids))
-    if np.count_nonzero(marked) < len(wanted):
-        found = set(map(str, ids[marked]))
-        missing = next(each for each in given.ids if each not in found)
+    ranks = _ranks(given, ids)
+    if ranks.min() < 0:
+        missing = given.ids[ranks.argmin()]
         raise InputError(f"{given.origin} lists point {missing[:80]}, which is not in the graph")
+    marked = np.zeros(len(ids), bool)
+    marked[ranks] = True
     return marked
+
+
+def ranks_to_keep(given: Given, ids: Array) -> Int32:
+    """In the given order."""
+    ranks = _ranks(given, ids)
+    if absent := count(ranks < 0):
+        first = int(ranks.argmin())
+        warn(
+            f"{absent:,} of the {len(ranks):,} exemplars to `keep` are not in the graph, such as "
+            f"{given.ids[first][:80]}. Their clusters are gone, so from cluster {first:,} on the "
+            "numbers move down"
+        )
+    return ranks[ranks >= 0].astype(np.int32)
+
+
+def _ranks(given: Given, ids: Array) -> Int64:
+    """-1 for an id that is not there."""
+    return positions(integers_if_exact(pa.array(given.ids, TEXT)), to_arrow(ids))
 
 
 def _read_parquet(file: Location) -> list[Any]:
     try:
         with file.open() as stream:
-            ids: list[Any] = pq.read_table(stream, columns=[_COLUMN])[0].unique().to_pylist()
-    except (OSError, pa.ArrowException) as error:
+            parquet = pq.ParquetFile(stream)
+            numbered = [_NUMBER] * (_NUMBER in parquet.schema_arrow.names)
+            table = parquet.read([_COLUMN, *numbered]).select([_COLUMN, *numbered])
+    except (OSError, KeyError, pa.ArrowException) as error:
         raise InputError(f"cannot read a column {_COLUMN} in {file}: {reason(error)}") from error
+    table = table.group_by(table.column_names, use_threads=False).aggregate([])
+    ids: list[Any] = (table.sort_by(_NUMBER) if numbered else table)[_COLUMN].to_pylist()
     return ids
 
 
@@ -103,19 +141,20 @@ def _read_text(file: Location, encoding: str | None) -> list[str]:
     lines = read_lines(file, encoding)
     heads = [n for n in list(lines)[:10] if not lines[n].startswith(COMMENT)]
     headers = (
-        (n, delimiter, names.index(_COLUMN))
+        (n, delimiter, names)
         for n in heads
         for delimiter in "\t;,| "
         if _COLUMN in (names := try_split(lines[n].lower(), delimiter))
     )
-    header, delimiter, column = next(headers, (0, "\t", 0))
-    ids = []
+    header, delimiter, names = next(headers, (0, "\t", [_COLUMN]))
+    numbered = []
     for n, line in lines.items():
         if n > header and not line.startswith(tuple(f"{sign} " for sign in COMMENT)):
             try:
-                field = split(line, delimiter)[column]
-                ids.append(unguarded(field) if header else field)
-            except (ValueError, IndexError) as error:
+                fields = dict(zip(names, split(line, delimiter), strict=False))
+                exemplar = unguarded(fields[_COLUMN]) if header else fields[_COLUMN]
+            except (ValueError, KeyError) as error:
                 complaint = error if isinstance(error, ValueError) else "it has no exemplar"
                 raise InputError(f"{file}, line {n}: {complaint}") from None
-    return ids
+            numbered.append((number(fields.get(_NUMBER, "").replace(",", ".")) or 0, exemplar))
+    return [exemplar for _, exemplar in sorted(numbered, key=lambda each: each[0])]

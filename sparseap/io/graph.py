@@ -50,6 +50,8 @@ class Graph(Protocol):
     """Whether it was made from points, whose features can give the pairs that it leaves out."""
     feature_bytes: int
     """About what those features take, if there are such pairs."""
+    weights: Float64 | None
+    """In id order: how often each point's similarities count. `read` leaves them unweighted."""
 
     def ids(self) -> Array:
         """The user's ids, in id order."""

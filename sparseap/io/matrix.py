@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sparseap.arrays import Array, Int32, Int64
+from sparseap.arrays import Array, Float64, Int32, Int64
 from sparseap.errors import InputError
 from sparseap.io import edges
 from sparseap.io.graph import MAX_POINTS, Points, Space
@@ -29,6 +29,7 @@ class Matrix:
     has_hidden_pairs = False
     feature_bytes = 0
     space: Space | None = None
+    weights: Float64 | None = None
 
     def __init__(self, matrix: Any, options: ReadOptions) -> None:
         options.refuse_text_options("a matrix")
@@ -183,5 +184,5 @@ def _tidy(rows: Rows, options: ReadOptions) -> Rows:
         raise InputError("the sparse matrix has a column index outside its shape")
     if (e := edges.first_invalid(entries)) is not None:
         raise InputError(edges.describe_invalid(sources[e], entries.targets[e], rows.values[e]))
-    entries = edges.present(entries, options.symmetric)
+    entries = edges.present(entries, options)
     return edges.to_matrix(entries, n, options.duplicates, "({}, {})".format)

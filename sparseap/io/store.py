@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sparseap.arrays import Array, Bool, Int64
+from sparseap.arrays import Array, Bool, Float64, Int64
 from sparseap.io.documents import Checksum
 from sparseap.io.features import Features, from_column, stacked
 from sparseap.io.files import Location
@@ -25,6 +25,7 @@ class Store:
     """Holds only the manifest, so it is cheap to send to a worker."""
 
     in_memory = False
+    weights: Float64 | None = None
 
     def __init__(self, location: Location) -> None:
         self.location = location

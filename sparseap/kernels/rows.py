@@ -40,6 +40,13 @@ def shortened(rows: Rows, ends: Int64) -> Rows:
     return Rows(indptr, rows.columns[edges], rows.values[edges])
 
 
+def weighted(rows: Rows, weights: Float64) -> Rows:
+    """With each row's values multiplied by its weight. They stay finite, and in their order."""
+    with np.errstate(over="ignore"):
+        values = rows.values * np.repeat(weights, np.diff(rows.indptr))
+    return rows._replace(values=np.nan_to_num(values, copy=False))
+
+
 def stacked_rows(parts: Sequence[Rows]) -> Rows:
     indptrs, columns, values = zip(*parts, strict=True)
     degree = np.concatenate([np.diff(indptr) for indptr in indptrs])

@@ -54,6 +54,8 @@ def judge(run: Run, plateaus: list[int] | None = None) -> Assessment:
         headline = f"{headline}, with {counted(len(run.warnings), 'warning')}"
     findings += _proof(summary)
 
+    if any("`network=True`" in warning for warning in run.warnings):
+        steps.append("Many points are alone. For the communities of a network, use `network=True`.")
     if plateaus is not None:
         steps += _by_sweep(summary, plateaus)
     elif options["n_clusters"] is None and summary["points"] > 1:
@@ -90,6 +92,8 @@ def _other_counts(summary: dict[str, Any]) -> str:
 def _proof(summary: dict[str, Any]) -> list[str]:
     if "upper_bound" not in summary:
         return []
+    if (floor := summary.get("fewest_possible")) is not None:
+        return [f"It is proven that no clustering has fewer than {counted(floor, 'cluster')}."]
     gap = summary["gap"]
     is_closed = summary["upper_bound"] == summary["net_similarity"]
     most = f"{summary['upper_bound']:,.6g}"

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from sparseap.arrays import Array, Bool, Floats, Int32, Int64
+from sparseap.arrays import Array, Bool, Float64, Floats, Int32, Int64
 from sparseap.io.graph import Graph, Points
-from sparseap.kernels.rows import Rows, extremes, number_locally
+from sparseap.kernels.rows import Rows, extremes, number_locally, weighted
 from sparseap.runtime.base import Runtime
 from sparseap.runtime.exchange import Exchange, Reducer
 from sparseap.runtime.host import Host
@@ -55,6 +55,7 @@ class Plan(NamedTuple):
 
 class _Loaded(NamedTuple):
     rows: Rows
+    unweighted: Rows
     points: Points
     halo: Int32
     """The positions of those points in the graph, rising."""
@@ -90,7 +91,8 @@ class Blocks(Resident):
         The columns of `rows` are positions in the graph, and are changed in place.
         """
         other = copy.copy(self)
-        other._hold(Cached(View(_numbered, self.runtime, self.plan, BLOCK, rows, self.points)))
+        given = self.runtime, self.graph, self.plan, BLOCK
+        other._hold(Cached(View(_numbered, *given, rows, self.points)))
         other._connect()
         return other
 
@@ -99,6 +101,8 @@ class Blocks(Resident):
         self._outlines = self.cached(_outline, self._loaded)
 
         self.rows: PerBlock[Rows] = self._loaded.field("rows")
+        self.unweighted_rows: PerBlock[Rows] = self._loaded.field("unweighted")
+        """They differ from `rows` if the points have weights."""
         self.points: PerBlock[Points] = self._outlines.field("points")
         self.halos: PerBlock[Int32] = self._outlines.field("halo")
         self.best = View(np.asarray, self._outlines.field("best"), np.float64)
@@ -111,6 +115,10 @@ class Blocks(Resident):
     def host(self) -> Host:
         assert isinstance(self.runtime, Host), "this needs a stage"
         return self.runtime
+
+    @property
+    def weights(self) -> PerBlock[Float64]:
+        return View(_weights, self, self.points.field("rank"))
 
     def cached(self, function: Callable[..., T], *args: Any) -> Cached[T]:
         """A `View` that is computed on first use, and then kept."""
@@ -211,14 +219,24 @@ class Blocks(Resident):
 
 def _load(host: Host, graph: Graph, plan: Plan, block: int) -> _Loaded:
     start, stop = map(int, plan.boundaries[block : block + 2])
-    return _numbered(host, plan, block, *graph.read(start, stop))
+    return _numbered(host, graph, plan, block, *graph.read(start, stop))
 
 
-def _numbered(host: Host, plan: Plan, block: int, rows: Rows, points: Points) -> _Loaded:
+def _numbered(
+    host: Host, graph: Graph, plan: Plan, block: int, rows: Rows, points: Points
+) -> _Loaded:
     start, stop = map(int, plan.boundaries[block : block + 2])
     halo = number_locally(rows.columns, start, stop, np.zeros(plan.boundaries[-1], np.int32))
     spare = plan.spare * np.diff(plan.boundaries)[host.blocks].sum()
-    return host.pager.keep(_Loaded(host.pager.keep(rows, spare), points, halo.copy()))
+    rows = unweighted = host.pager.keep(rows, spare)
+    if graph.weights is not None:
+        rows = host.pager.keep(weighted(rows, graph.weights[points.rank]), spare)
+    return host.pager.keep(_Loaded(rows, unweighted, points, halo.copy()))
+
+
+def _weights(blocks: Blocks, ranks: Int32) -> Float64:
+    weights = blocks.graph.weights
+    return np.ones(len(ranks)) if weights is None else weights[ranks]
 
 
 def _outline(loaded: _Loaded) -> _Outline:

@@ -13,6 +13,7 @@ from sparseap.io.files import Location
 from sparseap.io.ids import Batch, Form, concatenate, forms_of, integers_if_exact
 from sparseap.io.pieces import Binned
 from sparseap.io.readers.edge_list import EdgeList, Part
+from sparseap.options import ReadOptions
 from sparseap.progress import warn
 from sparseap.runtime.base import Runtime
 
@@ -38,10 +39,7 @@ class Piece(NamedTuple):
 def scan(runtime: Runtime, source: EdgeList, work: Location) -> list[Piece]:
     """The pieces, in the order of the input."""
     groups = runs(source.all_parts(), lambda part: part.size, pieces.PIECE_EDGES / 2)
-    tasks = [
-        (parts, work / f"piece-{index}", source.options.symmetric)
-        for index, parts in enumerate(groups)
-    ]
+    tasks = [(parts, work / f"piece-{index}", source.options) for index, parts in enumerate(groups)]
     scanned = [piece for made in runtime.run_tasks(_scan, tasks) for piece in made]
     if caveat := next((piece.caveat for piece in scanned if piece.caveat), None):
         warn(caveat)
@@ -50,11 +48,11 @@ def scan(runtime: Runtime, source: EdgeList, work: Location) -> list[Piece]:
     return scanned
 
 
-def _scan(parts: list[Part], stem: Location, mirror: bool) -> list[Piece]:
+def _scan(parts: list[Part], stem: Location, options: ReadOptions) -> list[Piece]:
     batches = (batch for part in parts for batch in part.read() if len(batch.ids))
     groups = runs(batches, _size, pieces.PIECE_EDGES / 2)
     return [
-        _save(concatenate(group), stem.with_suffix(f"-{index}"), mirror)
+        _save(concatenate(group), stem.with_suffix(f"-{index}"), options)
         for index, group in enumerate(groups)
     ]
 
@@ -63,9 +61,9 @@ def _size(batch: Batch) -> int:
     return len(batch.edges.values) or len(batch.ids)
 
 
-def _save(batch: Batch, stem: Location, mirror: bool) -> Piece:
+def _save(batch: Batch, stem: Location, options: ReadOptions) -> Piece:
     ids = integers_if_exact(batch.ids)
-    edges = present(batch.edges, mirror)
+    edges = present(batch.edges, options)
     degree = np.bincount(edges.sources, minlength=len(ids)).astype(np.int32)
     n_sampled = 1 + _SAMPLED_IDS * len(ids) // pieces.PIECE_EDGES
     return Piece(

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, count
 from sparseap.engine.checkpoints import Checkpoints
-from sparseap.engine.labels import Choices, Clustering, Labels, along_edges, label
+from sparseap.engine.labels import Choices, Clustering, Labels, along_edges, label, weigh
 from sparseap.engine.problem import Problem, make_problem
 from sparseap.engine.refine.finishing import cover
 from sparseap.engine.refine.search import search
@@ -76,7 +76,8 @@ def _believed(ordinary: Labels, counted: Problem) -> Labels | None:
     if ordinary.problem.counted and exemplars.count != ordinary.exemplars.count:
         return None
     marked = blocks.marked_columns(exemplars)
-    choices = blocks.map(_favourites, blocks.rows, ordinary.preference, marked, logs.field("edges"))
+    rows = blocks.unweighted_rows
+    choices = blocks.map(_favourites, rows, ordinary.preference, marked, logs.field("edges"))
     return label(ordinary.problem, ordinary.preference, exemplars, ordinary.beliefs, choices)
 
 
@@ -89,7 +90,7 @@ def _choices(blocks: Blocks, clustering: Clustering) -> State[Choices]:
     """By the clustering's exemplars alone, whatever its similarities."""
     marked = blocks.deal_columns(clustering.is_exemplar)
     given = blocks.deal(clustering.exemplar), blocks.deal(clustering.preference)
-    return blocks.map(_given_choices, blocks.rows, blocks.ranks, marked, *given)
+    return blocks.map(_given_choices, blocks.unweighted_rows, blocks.ranks, marked, *given)
 
 
 def _given_choices(
@@ -115,7 +116,8 @@ def _polish(problem: Problem, counted: Problem, start: Labels, options: Options)
         if np.array_equal(exemplar := _medoids(counted, now), now.exemplar):
             break
         moved = now._replace(exemplar=exemplar)
-        similarity = blocks.assemble(_choices(blocks, moved).field("similarity"))
+        unweighted = _choices(blocks, moved).field("similarity")
+        similarity = blocks.assemble(weigh(blocks, unweighted, blocks.deal(exemplar)))
         now = _mend(problem, moved._replace(similarity=similarity))
     return now
 

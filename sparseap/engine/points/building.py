@@ -12,20 +12,24 @@ from sparseap.engine.memory import check_points
 from sparseap.engine.points import approximate
 from sparseap.engine.points.approximate import Site
 from sparseap.errors import InputError
-from sparseap.io.features import Features, is_sparse
+from sparseap.io.features import Features, Table, is_sparse
+from sparseap.io.graph import Space
 from sparseap.io.readers.points import TablePart, TableSource, in_id_order, order_by_id
 from sparseap.io.store_writer import commit
-from sparseap.options import PointOptions
+from sparseap.options import Metric, PointOptions
+from sparseap.partition.boundaries import cut_chunks
 from sparseap.partition.order import inverse
-from sparseap.progress import report
+from sparseap.progress import report, warn
 from sparseap.similarity.points import cells, metrics
 from sparseap.similarity.points.exact import PointGraph
 from sparseap.similarity.points.nearest import effort
 from sparseap.similarity.points.sampling import check_scales, describe_space
+from sparseap.similarity.points.within import RadiusGraph
 
 EXACT_EFFORT = 1e12
 """About ten seconds on two cores."""
 _MOST_IN_A_TREE = 1 << 24
+_MANY_PAIRS = 1e9
 
 
 class Linked(NamedTuple):
@@ -44,6 +48,20 @@ def link_points(source: TableSource, options: PointOptions, site: Site, by_id: b
             parts = itertools.chain(_handed_out(read), source.parts)
             return _approximately(source._replace(parts=parts), options, site, by_id)
     return _exactly(source._replace(parts=_handed_out(read)), options, site, by_id)
+
+
+def link_within(table: Table, metric: Metric, threshold: float, site: Site) -> None:
+    """Every pair that reaches the `threshold`. The points are ranked as they stand."""
+    check_points(site.runtime.hosts, table.features.size)
+    graph = RadiusGraph(table, metric, threshold)
+    check_scales(table, metric)
+    degrees = graph.expected_degrees()
+    if (pairs := degrees.sum(dtype=float)) > _MANY_PAIRS:
+        warn(f"about {pairs:.2g} pairs lie within `max_distance`, and all of them will be stored")
+    report(f"Comparing {len(table.ids):,} points")
+    boundaries = cut_chunks(degrees).tolist()
+    space = Space(metric, table.names, None)
+    building.build(site.runtime, site.store, boundaries, site.hand_over(graph.chunk), space)
 
 
 def _is_approximate(n_points: int, features: Features, options: PointOptions) -> bool:

@@ -23,6 +23,8 @@ from sparseap.similarity.points.linking import Linker, PointLinks, links_to
 
 _NEAREST_EXEMPLARS = 4
 """Enough for a point to find another if several around it are dropped."""
+_LIGHTEST = 2.0**-20
+"""Weights are rounded up to multiples of this share of the heaviest."""
 
 
 class _Bids(NamedTuple):
@@ -43,6 +45,7 @@ class Clusters:
         """Each point's nearest exemplars."""
         self._ranks = np.sort(np.concatenate(blocks.collect(np.compress, exemplars, cloud.ranks)))
         self._numbers = blocks.map(_numbers, self.served, self._ranks)
+        self._heaviest = float(max(blocks.collect(np.max, blocks.weights)))
 
     def candidates(self, each: int, voters: int = 0) -> PerBlock[Bool]:
         """About so many of `each` cluster.
@@ -52,16 +55,18 @@ class Clusters:
         for_nearness, for_chance, for_voting = (
             View(lots, self._cloud.ranks, self._problem.seed, turn) for turn in range(3)
         )
+        weights = self._cloud.blocks.weights, self._heaviest
         central = max(min(each, 2), each // 3)
         near = (each - central) // 4
         saving = (each - central - near) // 2 if voters else 0
         chosen = [
             self.lowest(self._costs_as_medoid(), central + 1),  # One may be the exemplar.
             self.lowest(View(_near, self.served, for_nearness), near),
-            self.lowest(for_chance, each - central - near - saving),
+            self.lowest(View(_by_weight, for_chance, *weights), each - central - near - saving),
         ]
         if saving:
             prices = View(_prices, self.served, for_voting, voters / self._cloud.store.n_points)
+            prices = View(np.multiply, prices, self._cloud.blocks.weights)
             gains = View(np.add, offers(self._cloud, prices), self._problem.preference)
             chosen.append(self.lowest(View(np.negative, gains), saving))
         return View(_any_but, self._exemplars, *chosen)
@@ -107,14 +112,16 @@ class Clusters:
         cloud = self._cloud
         blocks = cloud.blocks
         count = self._exemplars.count
-        sizes = blocks.sum(np.bincount, self._numbers, None, count)
-        # Whole numbers add up exactly, and so in any order.
+        # Whole numbers of steps add up exactly, and so in any order.
+        shares = View(_shares, blocks.weights, self._heaviest)
+        sizes = blocks.sum(np.bincount, self._numbers, shares, count)
         largest = max(blocks.collect(_largest, cloud.places)) or 1.0
         step = largest * cloud.store.n_points / 2**52
-        sums = blocks.sum(_sums, cloud.places, self._numbers, count, step)
-        means = scipy.sparse.diags_array(step / np.maximum(sizes, 1)) @ sums
+        sums = blocks.sum(_sums, cloud.places, shares, self._numbers, count, step)
+        means = scipy.sparse.diags_array(step / np.maximum(sizes, _LIGHTEST)) @ sums
         means = canonical(means) if is_sparse(means) else means
-        given = self._numbers, self._problem.preference, means, sizes, cloud.metric
+        totals = self._heaviest * sizes
+        given = self._numbers, self._problem.preference, means, totals, cloud.metric
         return View(_costs_as_medoid, cloud.places, *given)
 
 
@@ -130,8 +137,17 @@ def _largest(places: Features) -> float:
     return float(max(places.max(), -places.min()))
 
 
-def _sums(places: Features, cluster: Int64, count: int, step: float) -> Features:
-    steps = places.astype(np.float64)
+def _shares(weights: Float64, heaviest: float) -> Float64:
+    return np.ceil(weights / heaviest / _LIGHTEST) * _LIGHTEST
+
+
+def _by_weight(lot: Float64, weights: Float64, heaviest: float) -> Float64:
+    """A heavy point is more likely to be among the lowest, as it often is its cluster's best."""
+    return lot / (weights / heaviest + _LIGHTEST)
+
+
+def _sums(places: Features, shares: Float64, cluster: Int64, count: int, step: float) -> Features:
+    steps = scipy.sparse.diags_array(shares) @ places
     values = steps.data if is_sparse(steps) else steps
     np.rint(np.divide(values, step, out=values), out=values)
     members = np.ones(len(cluster)), (cluster, np.arange(len(cluster)))

@@ -12,6 +12,7 @@ from sparseap.arrays import Array, Bool, Float64, Int32
 from sparseap.engine.labels import Labels
 from sparseap.engine.problem import Problem, make_problem
 from sparseap.engine.propagation import Beliefs
+from sparseap.io.adjusted import store_of
 from sparseap.io.features import Features, from_column
 from sparseap.io.store import Store
 from sparseap.kernels.rows import Rows, stacked_rows
@@ -43,8 +44,8 @@ class Reach(NamedTuple):
 
 class Cloud:
     def __init__(self, blocks: Blocks) -> None:
-        store = blocks.graph
-        assert isinstance(store, Store)
+        store = store_of(blocks.graph)
+        assert store
         assert store.space
         assert store.space.metric
         self.blocks = blocks

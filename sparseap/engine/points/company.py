@@ -35,16 +35,21 @@ def _mend(cloud: Cloud, ordinary: Labels, options: Options, links: State[PointLi
     start = label(focused, ordinary.preference, cover(focused, ordinary.exemplars).exemplars)
     mended = no_singletons.finish(start, options)
     nearest = cloud.links(mended.exemplars, 2)
-    stays = _must_stay(mended.assemble(), blocks.assemble(nearest.field("similarity")))
+    best = View(_weighted_first, nearest, blocks.weights)
+    stays = _must_stay(mended.assemble(), blocks.assemble(best))
     own = mended.exemplar_ranks, mended.exemplar_positions, mended.similarities
     links.set(blocks.map(_choose, nearest, blocks.deal(stays), *own))
     return mended.exemplars
 
 
+def _weighted_first(links: PointLinks, weights: Float64) -> Float64:
+    return links.similarity[:, 0] * weights
+
+
 def _must_stay(clustering: Clustering, nearest: Float64) -> Bool:
     """Of each cluster, the member that loses least by staying."""
     members = np.flatnonzero(~clustering.is_exemplar)
-    losses = nearest[members, 0] - clustering.similarity[members]
+    losses = nearest[members] - clustering.similarity[members]
     members = members[np.argsort(losses, kind="stable")]
     stays = np.zeros(len(nearest), bool)
     stays[members[np.unique(clustering.exemplar[members], return_index=True)[1]]] = True

@@ -68,9 +68,9 @@ def follow(
     cloud: Cloud, problem: Problem, start: Marks, options: Options, checkpoints: Checkpoints
 ) -> Marks:
     """Never worse than `start`, unless that has another number of clusters than was asked for."""
-    if options.refine == "none" and options.n_clusters in (None, start.count):
+    if options.refine == "none" and options.count in (None, start.count):
         return start
-    details = options.refine, options.shakes, options.n_clusters
+    details = options.refine, options.shakes, options.count
     series = checkpoints.of_refinement("round", problem, start, *details)
     with threadpool_limits(1):  # The blocks are the threads.
         return _take_rounds(cloud, problem, SavedMarks(cloud.blocks, start), options, series)
@@ -114,10 +114,10 @@ def _round(
     """Better exemplars, and whether they are hardly better."""
     focused = _focus(cloud, problem, exemplars, wide)
     found = cover(focused, exemplars).exemplars
-    if options.n_clusters not in (None, found.count):
-        found = resize(focused, found, options.n_clusters)
+    if options.count not in (None, found.count):
+        found = resize(focused, found, options.count)
         if found.count != exemplars.count:
-            return found, options.refine == "none" and found.count == options.n_clusters
+            return found, options.refine == "none" and found.count == options.count
     if options.refine == "none":
         return found, True
     if wide:

@@ -90,7 +90,7 @@ def _round(
     bound = prove(focused, start, Checkpoints(None, Options()))
 
     price = bound.price, focused.blocks.best, focused.preference, focused.costs
-    prices = blocks.map(_prices, *price)
+    prices = blocks.map(_prices, *price, blocks.weights)
     surplus = blocks.map(_surplus, prices, offers(cloud, prices), focused.preference)
     floor = _floor(focused, exemplars, *blocks.assemble_all(prices, surplus, focused.preference))
     scores = cloud.labels(focused, focused.preference, exemplars, served).scores()
@@ -105,10 +105,13 @@ def _round(
     return blocks.marks(View(_joined, overlooked, newly, exemplars)), on_all_pairs, is_close
 
 
-def _prices(price: Int64, best: Float64, preference: Float64, costs: Costs) -> Float64:
+def _prices(
+    price: Int64, best: Float64, preference: Float64, costs: Costs, weights: Float64
+) -> Float64:
     """As distances. A fixed exemplar pays what it costs as one."""
     distances = price * (costs.scale / costs.resolution) - best
-    return np.where(costs.fixed, _own_costs(preference), distances)
+    prices = np.where(costs.fixed, _own_costs(preference), distances)
+    return np.where(weights > 0, prices, np.minimum(prices, 0))
 
 
 def _own_costs(preference: Float64) -> Float64:

@@ -7,13 +7,12 @@ import numpy as np
 
 from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.preference.shifts import FARTHEST, Shifts
-from sparseap.engine.problem import Problem, covering
+from sparseap.engine.problem import Problem
 from sparseap.engine.propagation import Decisions, Propagation
-from sparseap.engine.refine import refining, solver
-from sparseap.engine.refine.bound import prove
+from sparseap.engine.refine import refining
 from sparseap.engine.refine.descent import resize
+from sparseap.engine.refine.fewest import find_fewest
 from sparseap.engine.refine.finishing import cover, total_cost
-from sparseap.engine.refine.search import search
 from sparseap.errors import InputError
 from sparseap.options import Options
 from sparseap.progress import report
@@ -33,7 +32,9 @@ _STRIDE = math.log(30)
 """The longest step of the log depth."""
 
 
-def check_clusters(shifts: Shifts, clusters: int) -> None:
+def check_clusters(shifts: Shifts, clusters: int, n_kept: int) -> None:
+    if clusters < n_kept:
+        raise InputError(f"cannot make {clusters:,} clusters and `keep` {n_kept:,} exemplars")
     n = shifts.blocks.graph.n_points
     most = shifts.n_candidates
     if clusters > most:
@@ -85,7 +86,7 @@ def best_of_starts(
         exemplars = resize(problem, cover(problem, exemplars).exemplars, clusters)
         # Points can do with any number, once the graph follows the answer.
         if exemplars.count > clusters and not problem.blocks.graph.has_hidden_pairs:
-            exemplars, floor = _fewest(covering(problem), exemplars, clusters, options, checkpoints)
+            exemplars, floor = find_fewest(problem, exemplars, clusters, options, checkpoints)
             exemplars = resize(problem, exemplars, clusters)
             fewest = max(fewest, floor)
         decisions = Decisions(exemplars, exemplars.cleared())
@@ -119,21 +120,3 @@ def _draw(problem: Problem, clusters: int, restart: int) -> Marks:
     size = max(0, clusters - problem.fixed.count)
     exemplar[np.random.default_rng([problem.seed, restart]).choice(free, size, False)] = True
     return blocks.marks(blocks.deal(exemplar))
-
-
-def _fewest(
-    problem: Problem, start: Marks, clusters: int, options: Options, checkpoints: Checkpoints
-) -> tuple[Marks, int]:
-    """For a covering problem: few exemplars and, if they are still too many, a floor."""
-    report("Looking for the fewest clusters that the edges allow")
-    exemplars = search(problem, start, None, checkpoints)
-    if exemplars.count <= clusters:
-        return exemplars, 0
-    bound = prove(problem, exemplars, checkpoints)
-    n_fixed = problem.fixed.count
-    each = total_cost(problem, exemplars) // max(1, exemplars.count - n_fixed)
-    floor = n_fixed + (-(-bound.floor // each) if each else 0)
-    if options.refine == "exact":
-        exemplars, why_not = solver.solve(problem, exemplars, bound, options.time_limit)
-        floor = exemplars.count if why_not is None else floor
-    return exemplars, floor

@@ -5,10 +5,11 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from sparseap.arrays import Float64
+from sparseap.arrays import Float64, Int32
 from sparseap.engine import advice
 from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.driver import propagate
+from sparseap.engine.keeping import NONE_KEPT, pin
 from sparseap.engine.labels import Labels, label
 from sparseap.engine.memory import load_blocks
 from sparseap.engine.points.cloud import Cloud
@@ -20,7 +21,7 @@ from sparseap.io.graph import Graph
 from sparseap.io.preferences import Preference
 from sparseap.options import Options
 from sparseap.runtime.base import Runtime, despite_losses
-from sparseap.runtime.per_block import Marks
+from sparseap.runtime.per_block import Marks, PerBlock
 
 T = TypeVar("T")
 
@@ -48,6 +49,7 @@ def run(
     measure: Callable[[Labels], T],
     options: Options,
     checkpoints: Checkpoints,
+    kept: Int32 = NONE_KEPT,
 ) -> Steps[T]:
     """`wanted` has the shifts, falling, or says at most how many to choose.
 
@@ -62,12 +64,13 @@ def run(
     steps: list[Step[T]] = []
     for shift in grid.tolist():
         shifts.announce(shift, checkpoints, is_first=not steps)
-        problem = make_problem(blocks, shifts.apply(shift), options.seed)
-        decisions, monitor, _ = propagate(problem, options, checkpoints, probing=True)
+        shifted = shifts.apply(shift)
+        problem = make_problem(blocks, pin(blocks, shifted, kept), options.seed)
+        decisions, monitor, _ = propagate(problem, options, checkpoints, True, len(kept) > 0)
         exemplars = refining.improve(problem, decisions, options, checkpoints)
         if cloud:
             exemplars = follow(cloud, problem, exemplars, options, checkpoints)
-        measured = _measured(measure, cloud.label if cloud else label, problem, exemplars)
+        measured = _measured(measure, cloud.label if cloud else label, problem, exemplars, shifted)
         steps.append(Step(shift, exemplars.count, monitor.converged, measured))
         if isinstance(wanted, int) and _is_spent(steps):
             break
@@ -76,9 +79,13 @@ def run(
 
 @despite_losses
 def _measured(
-    measure: Callable[[Labels], T], label: Callable[..., Labels], problem: Problem, exemplars: Marks
+    measure: Callable[[Labels], T],
+    label: Callable[..., Labels],
+    problem: Problem,
+    exemplars: Marks,
+    shown: PerBlock[Float64],
 ) -> T:
-    return measure(label(problem, problem.preference, exemplars))
+    return measure(label(problem, problem.preference, exemplars).at_preference(shown))
 
 
 def spaced(top: float, least: float, most: float, size: int) -> Float64:

@@ -51,6 +51,8 @@ class TablePart(NamedTuple):
     read_as: str
     columns: Any = None
     """If asked for, an Arrow record batch of all columns but the ids and lists of features."""
+    weights: Array | None = None
+    """If asked for. NaN stands for a cell that is no number."""
 
     @property
     def outline(self) -> object:
@@ -196,6 +198,11 @@ def array_columns(array: Features, name: str, choice: Choice) -> Features:
             raise InputError(
                 f"`{option}` applies to a table; the rows of {name} are numbered from 0"
             )
+    if choice.weight_column is not None:
+        raise InputError(
+            f"`point_weights` must be a file that exists, or a number for each row of {name}, "
+            f"not {choice.weight_column!r}: an array has no column of weights"
+        )
     if choice.features is None:
         return array
     return array[:, find_columns(choice.features, [None] * array.shape[1], name)]
@@ -233,7 +240,8 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[TablePart]:
     if not choice.is_settled:
         check_unread(glimpse, roles)
 
-    layout = sample.layout(header, names, roles.features[:100])
+    weights = [] if roles.weights is None else [roles.weights]
+    layout = sample.layout(header, names, roles.features[:100] + weights)
     doubt = None
     titles = [layout.label(c) for c in roles.features] if fields else []
     read_as = "; ".join([*layout.describe(), *roles.describe(names)])
@@ -244,6 +252,9 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[TablePart]:
         part = TablePart(dict(zip(roles.labels, labels, strict=True)), values, titles, read_as)
         if choice.keeps_columns:
             part = part._replace(columns=_text_columns(layout, stretch, roles, values))
+        if weights:
+            [texts] = _cells(layout, stretch, roles, weights, len(values))
+            part = part._replace(weights=_as_weights(texts, layout.decimal))
         yield part
 
 
@@ -254,18 +265,28 @@ def _text_columns(layout: Layout, stretch: Stretch, roles: Roles, features: Arra
     columns = {}
     if features.shape[1] == len(roles.features):  # Unless some are lists.
         columns = dict(zip(roles.features, map(pa.array, features.T), strict=True))
-    plain = layout.columns(stretch, others, []) if others else []
-    if plain is not None and all(len(each) == len(features) for each in plain):
-        texts = [pc.utf8_trim_whitespace(each.combine_chunks()) for each in plain]
-    else:
-        parse = functools.partial(_parse_row, layout, [*roles.labels.values()], roles.features)
-        rows = [
-            row for _, row in layout.rows(stretch, lambda row: parse(row) and row + [""] * width)
-        ]
-        texts = [pa.array([row[c] for row in rows], TEXT) for c in others]
-    columns |= zip(others, texts, strict=True)
+    columns |= zip(others, _cells(layout, stretch, roles, others, len(features)), strict=True)
     names = [layout.names[c] or f"column_{c + 1}" for c in sorted(columns)]
     return pa.record_batch([columns[c] for c in sorted(columns)], names)
+
+
+def _cells(
+    layout: Layout, stretch: Stretch, roles: Roles, wanted: list[int], n_rows: int
+) -> list[Any]:
+    """Some columns as they are written."""
+    plain = layout.columns(stretch, wanted, []) if wanted else []
+    if plain is not None and all(len(each) == n_rows for each in plain):
+        return [pc.utf8_trim_whitespace(each.combine_chunks()) for each in plain]
+    parse = functools.partial(_parse_row, layout, [*roles.labels.values()], roles.features)
+    padding = [""] * len(layout.names)
+    rows = [row for _, row in layout.rows(stretch, lambda row: parse(row) and row + padding)]
+    return [pa.array([row[c] for row in rows], TEXT) for c in wanted]
+
+
+def _as_weights(column: Any, decimal: str = ".") -> Array:
+    if _is_numeric(column.type):
+        return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+    return np.array([number(str(cell), decimal) for cell in column.to_pylist()], float)
 
 
 def _is_header(sample: Sample, choice: Choice, fields: list[str]) -> bool:
@@ -345,6 +366,8 @@ def _read_parquet(file: Location, choice: Choice) -> Iterator[TablePart]:
             used = {*roles.labels.values(), *set(lists).intersection(roles.features)}
             kept = table.select([c for c in range(table.num_columns) if c not in used])
             part = part._replace(columns=kept.to_batches()[0] if kept.num_columns else None)
+        if roles.weights is not None:
+            part = part._replace(weights=_as_weights(table[roles.weights]))
         yield part
         done += len(table)
 

@@ -33,6 +33,7 @@ class Choice:
     chromosome_column: str | int | None = None
     keeps_columns: bool = False
     """Whether the columns are wanted as they stand, too."""
+    weight_column: str | int | None = None
 
     @property
     def is_settled(self) -> bool:
@@ -44,6 +45,7 @@ class Roles(NamedTuple):
     features: list[int]
     labels: dict[str, int]
     """Such as there are of "ids", "chromosomes" and "positions"."""
+    weights: int | None = None
 
     def describe(self, names: Names) -> list[str]:
         titles = [name or str(c + 1) for c, name in enumerate(names)]
@@ -53,6 +55,7 @@ class Roles(NamedTuple):
             *["ids from 0"] * ("ids" not in self.labels),
             *(f"{role} from column {titles[c]}" for role, c in self.labels.items()),
             f"features {', '.join(shown)}",
+            *([] if self.weights is None else [f"weights from column {titles[self.weights]}"]),
         ]
 
 
@@ -67,6 +70,10 @@ def assign_roles(
     told = {"ids": choice.id_column, "chromosomes": choice.chromosome_column}
     given = {role: find_columns([c], names, file)[0] for role, c in told.items() if c is not None}
     labels |= given
+    weights = None
+    if choice.weight_column is not None:
+        weights = find_columns([choice.weight_column], names, file)[0]
+        usable = [c for c in usable if c != weights]
 
     features = _wanted(names, choice, file)
     features = features or [c for c in usable if not (c in labels.values() or is_index(names[c]))]
@@ -74,7 +81,7 @@ def assign_roles(
         raise InputError(f"{file} has no column of numbers to serve as a feature")
     if len({*features, *given.values()}) < len(features) + len(given):
         raise InputError("the features and the id must all be different columns")
-    return Roles(features, {role: c for role, c in labels.items() if c not in features})
+    return Roles(features, {role: c for role, c in labels.items() if c not in features}, weights)
 
 
 def genomic_labels(names: Names) -> dict[str, int]:
