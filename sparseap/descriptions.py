@@ -95,13 +95,15 @@ no_singletons : bool
     Allow no cluster of one point. A warning names the points that stay alone all the same.
 damping : float
     The share of its old value that a message keeps in each iteration, from 0 to below 1. Higher is
-    slower but steadier. By default 0.9, which is raised if the exemplars oscillate.
+    slower but steadier. By default it starts at 0.9, or at 0.7 from 10,000 points on, and is
+    raised if the exemplars oscillate.
 max_iter : int
     The most iterations to run. A run that has not converged by then warns, and still gives a valid
     answer.
 convergence_iter : int
     The run has converged once the exemplars have been stable for this many iterations. By default
-    10 / (1 - damping).
+    10 / (1 - damping), or a fifth of `max_iter` if the damping is so high that this leaves too
+    little time. Without this, `damping` and `tol`, a run also ends once its answer is steady.
 tol : float
     The fraction of the points that may still change while the exemplars count as stable. By
     default 0.001, but never more points than 1% of the exemplars.

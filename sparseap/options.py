@@ -44,6 +44,11 @@ TRANSITIVE_CONVERGENCE_ITER = 10
 
 FEWEST = "fewest"
 
+BY_EXEMPLARS = "stable exemplars"
+BY_ANSWER = "steady answer"
+BY_LIMIT = "iteration limit"
+"""What may end the passing of messages."""
+
 EVERY_PAIR = "all pairs"
 STORED_EDGES = "stored edges"
 """What a bound may cover."""

@@ -12,7 +12,7 @@ from sparseap.engine.refine.bound import gap
 from sparseap.io.features import Features, is_sparse, to_column
 from sparseap.io.files import PathLike, locate
 from sparseap.io.runs.output import result_format, write_pages
-from sparseap.io.runs.results import surely_covered
+from sparseap.io.runs.results import only_rule, surely_covered
 from sparseap.labelling import Labelling
 from sparseap.options import Metric, OutputFormat
 
@@ -28,6 +28,7 @@ _SUMMARY = (
     "data_similarity",
     "iterations",
     "converged",
+    "stopped_by",
     "damping",
     "seconds",
 )
@@ -78,7 +79,10 @@ class Result(Labelling):
     iterations : int
         The iterations of message passing. With ``n_clusters``, those of the run that came closest.
     converged : bool
-        Whether the exemplars became stable. If not, the clustering is still valid.
+        Whether the exemplars became stable, or the answer steady. If not, it is still valid.
+    stopped_by : str or None
+        What ended the iterations, if there were any: "stable exemplars", a "steady answer", or the
+        "iteration limit".
     damping : float or None
         The damping in the last iteration, if there was one.
     seconds : float
@@ -122,6 +126,7 @@ class Result(Labelling):
     fewest_possible: int | None = None
     iterations: int
     converged: bool
+    stopped_by: str | None = None
     damping: float | None
     seconds: float
     resumed_from: int | None = None
@@ -212,10 +217,11 @@ class Result(Labelling):
         return vars(self) | {"points": self.points, "clusters": self.clusters}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of version 0.1.0 have no `bound_scope` and no `fewest_possible`."""
+        """Pickles of version 0.1.0 lack some attributes."""
         has_bound = state["upper_bound"] is not None
         scope = surely_covered(len(state["labels"]), state["edges"]) if has_bound else None
-        vars(self).update({"bound_scope": scope, "fewest_possible": None} | state)
+        added = {"bound_scope": scope, "fewest_possible": None, "stopped_by": only_rule(state)}
+        vars(self).update(added | state)
 
     def __repr__(self) -> str:
         return (

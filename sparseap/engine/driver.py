@@ -170,7 +170,8 @@ def _by_preference(
     propagation = None
     if isinstance(start, Init):
         propagation = propagate(problem, options, checkpoints, keeps=keeps)
-        exemplars = refining.improve(problem, propagation.decisions, options, checkpoints)
+        decisions, monitor, _ = propagation
+        exemplars = refining.improve(problem, decisions, options, checkpoints, monitor.is_rough)
     elif problem.blocks.graph.has_hidden_pairs:
         exemplars = admit(problem, start)
     else:
@@ -202,7 +203,10 @@ def _by_count(
         if blocks.graph.has_hidden_pairs:
             return _Found(neutral, admit(problem, start), None, 0, top - depth)
         first = blocks.marks(blocks.deal(start))
-    exemplars, fewest = exactly_k.best_of_starts(problem, clusters, first, options, checkpoints)
+    is_rough = propagation is not None and propagation.monitor.is_rough
+    exemplars, fewest = exactly_k.best_of_starts(
+        problem, clusters, first, is_rough, options, checkpoints
+    )
     return _Found(neutral, exemplars, propagation, fewest, top - depth)
 
 

@@ -16,7 +16,7 @@ from sparseap.kernels import snapshot
 from sparseap.kernels.barrier import Barrier, wait
 from sparseap.kernels.costs import Costs
 from sparseap.kernels.iterations import count_phases, run_phases
-from sparseap.kernels.lanes import Lanes, count_slots, lay_out
+from sparseap.kernels.lanes import NEVER, Lanes, count_slots, lay_out
 from sparseap.kernels.messages import (
     ColumnState,
     RowState,
@@ -25,11 +25,15 @@ from sparseap.kernels.messages import (
     initial_rows,
 )
 from sparseap.kernels.rows import Rows, reaches
+from sparseap.kernels.valuation import value
 from sparseap.options import Options
 from sparseap.runtime.blocks import Blocks, stage
 from sparseap.runtime.host import together
-from sparseap.runtime.per_block import BLOCK, State
+from sparseap.runtime.per_block import BLOCK, State, View
 from sparseap.runtime.shared_columns import SharedColumns
+
+_FEW_EDGES = 1 << 24
+"""So many take little memory, and reading them again would be a good part of a short run."""
 
 
 class BlockMessages(NamedTuple):
@@ -49,7 +53,8 @@ class MaxSum:
         slots, are_served = np.transpose(blocks.collect(_measure, *inputs))
         self.size = int(slots.sum())
         self.fixed_exemplars = FixedExemplars(problem.fixed.count, bool(are_served.all()))
-        keeps_rows = require_slots(blocks, slots, options.record_similarity, rows_wanted=probing)
+        rows_wanted = probing or blocks.graph.n_edges <= _FEW_EDGES
+        keeps_rows = require_slots(blocks, slots, options.record_similarity, rows_wanted)
         self.lanes = blocks.cached(_lay_out, *inputs, keeps_rows, blocks, BLOCK)
         self.state = State[BlockMessages]()
         self._shared = State[SharedColumns]()
@@ -81,7 +86,9 @@ class MaxSum:
                     host.pager.page_out()
 
         together(work, threads)
-        return Counts.of_blocks(self.blocks.collect(_count, self.state, logs, since))
+        is_exemplar = self.blocks.spread(self.state.field("columns.exemplar"))
+        valued = View(_value, self.lanes, is_exemplar, self.problem.resolution)
+        return Counts.of_blocks(self.blocks.collect(_count, self.state, logs, since, valued))
 
     @stage
     def decide(self, since: int) -> Decisions:
@@ -141,10 +148,14 @@ def _initial(lanes: Lanes, costs: Costs) -> BlockMessages:
     return BlockMessages(initial_rows(lanes, n_points, len(costs.rank)), initial_columns(n_points))
 
 
-def _count(state: BlockMessages, log: Int64, since: int) -> Counts:
+def _value(lanes: Lanes, is_exemplar: Bool, resolution: float) -> tuple[int, int]:
+    return value(lanes, np.where(is_exemplar, np.float32(0), NEVER), resolution)
+
+
+def _count(state: BlockMessages, log: Int64, since: int, valued: tuple[int, int]) -> Counts:
     own = state.rows.self_responsibility
     changing, fading = count_unsettled(state.columns, own, since, ADAPTATIONS, -UNDECIDED)
-    return Counts(log[:, 0], log[:, 1], changing, fading)
+    return Counts(log[:, 0], log[:, 1], changing, fading, *valued)
 
 
 def _is_exemplar(state: BlockMessages, is_fixed: Bool) -> Bool:

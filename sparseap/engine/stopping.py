@@ -1,22 +1,30 @@
 """When to stop, and when to damp harder.
 
 Decisions are taken every tenth iteration, from counts alone. So they come out the same on any
-machine, with any number of blocks.
+machine, with any number of blocks. A run has converged once its exemplars are stable. Unless the
+user has said how to damp or stop, it has also converged once its answer is steady.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from sparseap.arrays import Array, Int64
-from sparseap.options import Options
+from sparseap.options import BY_ANSWER, BY_EXEMPLARS, BY_LIMIT, DEFAULT_MAX_ITER, Options
 from sparseap.progress import report, warn
 
 BATCH = 10
 DAMPINGS = (0.9, 0.95, 0.975)
-"""Unless the user sets the damping, it starts at the first of these and may rise to the last."""
+"""Unless the user sets the damping, it may rise through these."""
+LIGHT_DAMPING = 0.7
+LIGHT_POINTS = 10_000
+"""A graph with so many starts at that. In a smaller one iterations cost little, and luck much."""
+MOST_MENDED = 1 << 23
+"""With more points a run is never `rough`, as every host would hold all of them to mend it."""
+_LIGHT_ITERATIONS = 30, 300
+"""Light damping is given up from the first if the exemplars swing, and at the last in any case."""
 
 ADAPTATIONS = 10
 """Messages adapt in 1 / (1 - damping) iterations. The default window is this many such spans."""
@@ -29,6 +37,14 @@ the exemplars. Under 1,000 points that is none: the textbook rule."""
 _RESTLESS = 3
 """Oscillation: the points that change do so this often per window, on average."""
 
+_BAND = 0.015
+_STEADY_WINDOWS = 3
+"""An answer is steady once its cost has stayed within that share for so many windows."""
+_QUIET = 0.1
+"""With light damping one batch will do, if it has no more changes than this for each exemplar."""
+_ORPHANS = 0.2
+"""With more for each exemplar, a level cost only shows that the exemplars have yet to emerge."""
+
 
 class Counts(NamedTuple):
     """What the driver learns from a batch of iterations. Fixed exemplars are not counted."""
@@ -39,6 +55,10 @@ class Counts(NamedTuple):
     """Points that changed within the window."""
     fading: int
     """Exemplars whose evidence, at the rate it is falling, would be gone within a window."""
+    cost: int = 0
+    orphans: int = 0
+    """Both under the last iteration's exemplars, if the messages are max-sum. The cost is in fixed
+    point, and at least what the noise could make of it."""
     net_similarities: Sequence[float | None] = ()
 
     @classmethod
@@ -48,6 +68,8 @@ class Counts(NamedTuple):
             changes=np.sum([share.changes for share in shares], axis=0),
             changing=sum(share.changing for share in shares),
             fading=sum(share.fading for share in shares),
+            cost=sum(share.cost for share in shares),
+            orphans=sum(share.orphans for share in shares),
         )
 
 
@@ -73,15 +95,21 @@ class History:
     fading: int = 0
     settled: bool = False
     """Converged at a decision, so that no max_iter would take it further."""
+    costs: list[int] = field(default_factory=list)
+    """At each decision since the exemplars emerged, or the damping was raised."""
+    is_steady: bool = False
+    """Whether it has settled by that alone."""
 
     @property
     def iteration(self) -> int:
         return len(self.changes)
 
 
-def window(convergence_iter: int | None, damping: float) -> int:
-    """Iterations that must be stable."""
-    return convergence_iter or round(ADAPTATIONS / (1 - damping))
+def window(convergence_iter: int | None, damping: float, max_iter: int) -> int:
+    """Iterations that must be stable. The heaviest damping must leave time to get there."""
+    usual = round(ADAPTATIONS / (1 - damping))
+    is_too_long = damping > DAMPINGS[-1] and 2 * usual > max_iter
+    return convergence_iter or (max(max_iter, DEFAULT_MAX_ITER) // 5 if is_too_long else usual)
 
 
 def no_history() -> dict[str, Array]:
@@ -106,16 +134,28 @@ class Monitor:
 
     @property
     def damping(self) -> float:
-        given = self.options.damping
-        return DAMPINGS[len(self.history.raised_at)] if given is None else float(given)
+        if self.options.damping is not None:
+            return float(self.options.damping)
+        return (*[LIGHT_DAMPING] * self._starts_lightly, *DAMPINGS)[len(self.history.raised_at)]
 
     @property
     def window(self) -> int:
-        return window(self.options.convergence_iter, self.damping)
+        return window(self.options.convergence_iter, self.damping, self.options.max_iter)
 
     @property
     def converged(self) -> bool:
         return self.history.settled or (self.iteration == self.options.max_iter and self._stable())
+
+    @property
+    def stopped_by(self) -> str:
+        if not self.converged:
+            return BY_LIMIT
+        return BY_ANSWER if self.history.is_steady else BY_EXEMPLARS
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it has left gains to a few rounds of local moves, which find them sooner."""
+        return (self._starts_lightly or self.history.is_steady) and self.n_points <= MOST_MENDED
 
     def next_batch(self) -> range:
         """The iterations up to the next decision or checkpoint; none once the run is over."""
@@ -145,15 +185,8 @@ class Monitor:
             clusters=clusters,
             changing=counts.changing,
         )
-        if self.iteration % BATCH:
-            return
-        history.settled = self._stable()
-        if self.options.damping is None and self.damping < DAMPINGS[-1] and self._oscillates():
-            history.raised_at.append(self.iteration)
-            (report if self.probing else warn)(
-                f"the exemplars oscillate: damping raised to {self.damping} "
-                f"after iteration {self.iteration}"
-            )
+        if self.iteration % BATCH == 0:
+            self._decide(counts)
 
     def complaint(self) -> str:
         """Why a run that is over did not converge, and what to try."""
@@ -184,13 +217,72 @@ class Monitor:
             table["net_similarity"] = np.array(padded, float)
         return table
 
+    @property
+    def _has_free_hand(self) -> bool:
+        options = self.options
+        given = options.damping, options.convergence_iter, options.tol
+        return options.is_plain and given == (None, None, None)
+
+    @property
+    def _starts_lightly(self) -> bool:
+        """A checkpoint goes on as it began."""
+        if self.history.dampings:
+            return self.options.damping is None and self.history.dampings[0] == LIGHT_DAMPING
+        return self._has_free_hand and self.n_points >= LIGHT_POINTS
+
+    def _decide(self, counts: Counts) -> None:
+        history = self.history
+        has_emerged = counts.orphans <= _ORPHANS * (history.exemplars[-1] + self.fixed.number)
+        history.costs = [*history.costs, counts.cost] if has_emerged else []
+        is_stable = self._stable()
+        history.is_steady = not is_stable and self._has_free_hand and self._steady()
+        history.settled = is_stable or history.is_steady
+        if history.settled or self.options.damping is not None:
+            return
+        if self.damping == LIGHT_DAMPING:
+            if self._is_too_light():
+                self._raise_damping(report)
+        elif self.damping < DAMPINGS[-1] and self._oscillates():
+            self._raise_damping(report if self.probing else warn)
+
+    def _raise_damping(self, tell: Callable[[str], None]) -> None:
+        self.history.raised_at.append(self.iteration)
+        self.history.costs = []
+        tell(
+            f"the exemplars oscillate: damping raised to {self.damping} "
+            f"after iteration {self.iteration}"
+        )
+
     def _stable(self) -> bool:
         history = self.history
         emerged = self.fixed.serve_all or all(history.exemplars[-self.window :])
-        # After a wide swing every candidate may be an exemplar for longer than a window.
-        swinging = 2 * history.fading > history.exemplars[-1]
         quiet = self.iteration >= self.window and history.changing <= self._tolerance()
-        return quiet and emerged and not swinging
+        return quiet and emerged and not self._is_fading()
+
+    def _steady(self) -> bool:
+        history = self.history
+        batches = _STEADY_WINDOWS * self.window // BATCH
+        is_quiet = sum(history.changes[-BATCH:]) <= _QUIET * history.exemplars[-1]
+        if is_quiet and self.damping == LIGHT_DAMPING and self.is_rough:
+            batches = 1
+        costs = history.costs[-batches - 1 :]
+        is_level = len(costs) > batches and max(costs) - min(costs) <= _BAND * min(costs)
+        has_begun = self.iteration >= _LIGHT_ITERATIONS[0]
+        return is_level and has_begun and not (self._is_fading() or self._swings())
+
+    def _is_fading(self) -> bool:
+        """After a wide swing every candidate may be an exemplar for longer than a window."""
+        return 2 * self.history.fading > self.history.exemplars[-1]
+
+    def _swings(self) -> bool:
+        """Decisions might always fall on the same phase of a swing, so all iterations count."""
+        recent = self.history.exemplars[-BATCH:]
+        return max(recent) - min(recent) > (min(recent) + self.fixed.number) / 2
+
+    def _is_too_light(self) -> bool:
+        first, last = _LIGHT_ITERATIONS
+        is_wild = self._swings() or not self.history.costs
+        return self.iteration >= (first if is_wild else last)
 
     def _tolerance(self) -> float:
         if self.options.tol is not None:

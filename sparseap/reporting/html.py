@@ -62,7 +62,8 @@ def _figures(run: Run) -> dict[str, str]:
         del figures["data similarity"]
         total = sign * summary["data_similarity"]
         figures[f"total {name}"] = _number(total, 7) + unit
-        figures[f"mean {name}"] = _number(total / members) + unit
+        if "point_weights" not in run.options:  # Their sum is not known here.
+            figures[f"mean {name}"] = _number(total / members) + unit
     return figures
 
 

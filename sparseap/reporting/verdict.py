@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparseap.engine.stopping import DAMPINGS, window
-from sparseap.options import STORED_EDGES
+from sparseap.options import BY_ANSWER, STORED_EDGES
 from sparseap.reporting.source import Run
 from sparseap.wording import percent
 
@@ -43,6 +43,8 @@ def judge(run: Run, plateaus: list[int] | None = None) -> Assessment:
     elif summary["converged"]:
         mood = "good"
         headline = f"Converged {after}"
+        if summary["stopped_by"] == BY_ANSWER:
+            findings.append("Some exemplars still changed, but the answer had stopped improving.")
     else:
         mood = "doubtful"
         headline = f"Not converged {after}"
@@ -115,7 +117,7 @@ def _diagnose(run: Run) -> tuple[str, str]:
     """Why it did not converge, and the likeliest remedy."""
     changes = run.history["changes"]
     damping = run.summary["damping"]
-    needed = window(run.options["convergence_iter"], damping)
+    needed = window(run.options["convergence_iter"], damping, run.options["max_iter"])
     longer = f"Let it go on, with `max_iter={max(2 * len(changes), 10 * needed)}`."
     if len(changes) < 2 * needed:
         return f"It was cut short: the exemplars must hold for {needed:,} iterations.", longer

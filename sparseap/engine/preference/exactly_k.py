@@ -71,7 +71,12 @@ def probe(
 
 
 def best_of_starts(
-    problem: Problem, clusters: int, start: Marks | None, options: Options, checkpoints: Checkpoints
+    problem: Problem,
+    clusters: int,
+    start: Marks | None,
+    is_rough: bool,
+    options: Options,
+    checkpoints: Checkpoints,
 ) -> tuple[Marks, int]:
     """From `start`, or from random ones: the best exemplars, and how few there could be.
 
@@ -90,7 +95,7 @@ def best_of_starts(
             exemplars = resize(problem, exemplars, clusters)
             fewest = max(fewest, floor)
         decisions = Decisions(exemplars, exemplars.cleared())
-        exemplars = refining.improve(problem, decisions, options, checkpoints)
+        exemplars = refining.improve(problem, decisions, options, checkpoints, is_rough)
         merit = exemplars.count, total_cost(problem, exemplars)
         if best is None or merit < best[0]:
             best = merit, exemplars

@@ -67,7 +67,7 @@ def run(
         shifted = shifts.apply(shift)
         problem = make_problem(blocks, pin(blocks, shifted, kept), options.seed)
         decisions, monitor, _ = propagate(problem, options, checkpoints, True, len(kept) > 0)
-        exemplars = refining.improve(problem, decisions, options, checkpoints)
+        exemplars = refining.improve(problem, decisions, options, checkpoints, monitor.is_rough)
         if cloud:
             exemplars = follow(cloud, problem, exemplars, options, checkpoints)
         measured = _measured(measure, cloud.label if cloud else label, problem, exemplars, shifted)

@@ -5,6 +5,7 @@ from sparseap.engine.problem import Problem
 from sparseap.engine.propagation import Decisions
 from sparseap.engine.refine import solver
 from sparseap.engine.refine.bound import Proof, balanced, prove, shortfall
+from sparseap.engine.refine.descent import descend
 from sparseap.engine.refine.medoids import recentre
 from sparseap.engine.refine.search import search
 from sparseap.options import Options
@@ -12,14 +13,23 @@ from sparseap.progress import warn
 from sparseap.runtime.per_block import Marks
 
 NOT_OPTIMAL = "the result is the best that was found, and may not be the optimum"
+_MENDING_ROUNDS = 3
 
 
 def improve(
-    problem: Problem, decisions: Decisions, options: Options, checkpoints: Checkpoints
+    problem: Problem,
+    decisions: Decisions,
+    options: Options,
+    checkpoints: Checkpoints,
+    is_rough: bool = False,
 ) -> Marks:
     """The exemplars. Each way to refine starts from the one before it."""
     if options.refine == "none":
         return decisions.exemplars
+    is_mostly_fixed = 2 * problem.fixed.count > decisions.exemplars.count
+    if is_rough and not (is_mostly_fixed or problem.blocks.graph.has_hidden_pairs):
+        mended = descend(problem, decisions.exemplars, _MENDING_ROUNDS)
+        decisions = decisions._replace(exemplars=mended)
     exemplars = recentre(problem, decisions)
     searches = options.searches
     if problem.blocks.graph.has_hidden_pairs:

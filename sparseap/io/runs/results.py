@@ -15,7 +15,14 @@ from sparseap.io.files import Location
 from sparseap.io.readers.parquet import is_parquet, open_parquet
 from sparseap.io.runs.output import FORMATS, RESULT
 from sparseap.io.runs.saved_table import ParquetTable, TextTable, open_table
-from sparseap.options import DEFAULT_WEIGHTS, EVERY_PAIR, STORED_EDGES, Metric
+from sparseap.options import (
+    BY_EXEMPLARS,
+    BY_LIMIT,
+    DEFAULT_WEIGHTS,
+    EVERY_PAIR,
+    STORED_EDGES,
+    Metric,
+)
 
 _MEMBERSHIP = "id", "exemplar", "cluster"
 
@@ -61,10 +68,18 @@ def read_about(file: Location) -> dict[str, Any]:
         raise InputError(f"{file} is damaged: its metadata cannot be read") from error
     if newer:
         raise InputError(f"{file} has format version {about['version']}: upgrade sparseap")
-    if about["format"] == RESULT["format"] and "upper_bound" in about.get("summary", ()):
-        summary = about["summary"]
-        summary.setdefault("bound_scope", surely_covered(summary["points"], summary["edges"]))
+    if about["format"] == RESULT["format"] and "converged" in (summary := about.get("summary", ())):
+        summary.setdefault("stopped_by", only_rule(summary))
+        if "upper_bound" in summary:
+            summary.setdefault("bound_scope", surely_covered(summary["points"], summary["edges"]))
     return about
+
+
+def only_rule(figures: dict[str, Any]) -> str | None:
+    """What stopped a run of the first release, which had one rule for convergence."""
+    if not figures["iterations"]:
+        return None
+    return BY_EXEMPLARS if figures["converged"] else BY_LIMIT
 
 
 def surely_covered(points: int, edges: int) -> str:
