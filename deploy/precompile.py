@@ -9,6 +9,7 @@ import pyarrow as pa
 import scipy.sparse
 
 import sparseap
+from sparseap.io.ids import TEXT, Form, ranges_of
 from sparseap.partition.order import streamed_positions
 
 warnings.simplefilter("ignore", sparseap.SparseapWarning)
@@ -47,7 +48,10 @@ for precision in np.float32, np.float64:
     values = -np.abs(source - target).astype(precision)
     names = np.char.add("point ", np.arange(30_000).astype(str))
     edges = pa.table({"i": names[source], "k": names[target], "s": values})
-    sparseap.cluster(edges, max_iter=1)
+    sparseap.cluster(edges, max_iter=10, blocks=2)
+    numerals = [pa.array(ends.astype(str)) for ends in (source, target)]
+    sparseap.cluster(pa.table([*numerals, values], edges.column_names), max_iter=1)
 
-# An import orders points this way only when there are millions.
+# An import cuts the ids into ranges, and orders points this way, only when there are millions.
+ranges_of(pa.array(["a"], TEXT), pa.array(["b"], TEXT), Form.TEXT)
 streamed_positions(30_000, [np.stack([source, target], dtype=np.int32)])

@@ -144,6 +144,11 @@ class Options(OptionGroup):
         """Whether the messages are those of Frey & Dueck (2007)."""
         return not (self.heat or self.no_singletons)
 
+    @property
+    def leaves_stopping_open(self) -> bool:
+        """Whether a run may start with light damping, and end once its answer is steady."""
+        return self.is_plain and (self.damping, self.convergence_iter, self.tol) == (None,) * 3
+
     def _check_clusters(self) -> None:
         if self.count is not None:
             check_count("n_clusters", self.count)

@@ -13,8 +13,8 @@ from dask.utils import parse_bytes
 
 from sparseap.engine.checkpoints import Checkpoints
 from sparseap.engine.ingest import building, walking
-from sparseap.engine.ingest.importer import import_edges
-from sparseap.engine.ingest.memory import import_threads
+from sparseap.engine.ingest.importer import hold_edges, import_edges
+from sparseap.engine.ingest.memory import fits_in_memory, import_threads
 from sparseap.engine.points.approximate import Site
 from sparseap.engine.points.building import Linked, link_points, link_within
 from sparseap.errors import InputError
@@ -23,6 +23,7 @@ from sparseap.io.files import Location, PathLike, locate, writable_folder
 from sparseap.io.graph import Graph
 from sparseap.io.ids import to_arrow
 from sparseap.io.matrix import Matrix, is_square_frame
+from sparseap.io.pieces import Place, Shelf
 from sparseap.io.preferences import Listed, per_point
 from sparseap.io.readers import sources
 from sparseap.io.readers.edge_list import EdgeList
@@ -140,10 +141,16 @@ class Workspace(contextlib.ExitStack):
             return Matrix(source, options)
         return self.imported(source, options, adapt)
 
-    def imported(self, source: Any, options: ReadOptions, adapt: Adapt | None) -> Store:
-        """Into a temporary store."""
-        store = self._temporary_store()
-        self.make_store(source, store, options, None, adapt)
+    def imported(self, source: Any, options: ReadOptions, adapt: Adapt | None) -> Graph:
+        """Into memory where it fits there, or else into a temporary store."""
+        if is_matrix(source):
+            self.make_store(source, store := self._temporary_store(), options, None)
+            return Store(store)
+        with self._edge_list(source, options, adapt) as (edge_list, work):
+            if isinstance(work, Shelf):
+                runtime = self._importer(edge_list.options)
+                return hold_edges(runtime, edge_list, self._needs_first_order)
+            self._import(edge_list, store := self._temporary_store(), work, None)
         return Store(store)
 
     def linked(
@@ -218,7 +225,6 @@ class Workspace(contextlib.ExitStack):
         store: Location,
         options: ReadOptions,
         preference: float | Listed | None,
-        adapt: Adapt | None = None,
     ) -> None:
         if is_matrix(source):
             matrix = Matrix(source, options)
@@ -226,6 +232,14 @@ class Workspace(contextlib.ExitStack):
             with new_store(store):
                 building.save(self._local, matrix, store, preferences)
             return
+        with self._edge_list(source, options, None) as (edge_list, work):
+            self._import(edge_list, store, work, preference)
+
+    @contextlib.contextmanager
+    def _edge_list(
+        self, source: Any, options: ReadOptions, adapt: Adapt | None
+    ) -> Iterator[tuple[EdgeList, Place]]:
+        """With a place for the pieces of its import."""
         if sources.store_at(source):
             raise InputError(f"{sources.paths_of(source)[0]} is a store already")
         with self.scratch() as work, contextlib.ExitStack() as stack:
@@ -235,10 +249,18 @@ class Workspace(contextlib.ExitStack):
             self.read_as = edge_list.read_as
             for file in {file.parent.path: file for file in files[:_VETTED]}.values():
                 stack.enter_context(self.runtime.sharing(file))
-            with self.new_store(store):
-                runtime = self._importer(edge_list.options)
-                in_memory = self._needs_first_order
-                import_edges(runtime, edge_list, store, work, preference, order_in_memory=in_memory)
+            is_held = self.runtime is self._local and fits_in_memory(
+                self._local.hosts[0], edge_list
+            )
+            yield edge_list, Shelf() if is_held else work
+
+    def _import(
+        self, edge_list: EdgeList, store: Location, work: Place, preference: float | Listed | None
+    ) -> None:
+        with self.new_store(store):
+            runtime = self._importer(edge_list.options)
+            in_memory = self._needs_first_order
+            import_edges(runtime, edge_list, store, work, preference, order_in_memory=in_memory)
 
     @contextlib.contextmanager
     def open_points(self, source: Any, text: TextOptions, choice: Choice) -> Iterator[TableSource]:

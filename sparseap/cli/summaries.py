@@ -25,7 +25,7 @@ CLUSTERING = {
     "preference": "The one that was used, if all points share it.",
     **_SIMILARITIES,
     **_CONVERGENCE,
-    "stopped by": "Stable exemplars, a steady answer while some still change, or the iteration limit.",
+    "stopped by": "Stable exemplars, a steady answer (some still change), or the iteration limit.",
     "damping": "In the last iteration.",
     **_SECONDS,
     **_PROOF,

@@ -9,7 +9,7 @@ from sparseap.arrays import Bool, Float32, Int64
 from sparseap.engine.memory import require_slots
 from sparseap.engine.problem import Problem
 from sparseap.engine.propagation import UNDECIDED, Beliefs, Decisions
-from sparseap.engine.stopping import ADAPTATIONS, Counts, FixedExemplars, History
+from sparseap.engine.stopping import ADAPTATIONS, Counts, FixedExemplars, History, is_watched
 from sparseap.io.files import Location
 from sparseap.io.runs.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.kernels import snapshot
@@ -29,7 +29,7 @@ from sparseap.kernels.valuation import value
 from sparseap.options import Options
 from sparseap.runtime.blocks import Blocks, stage
 from sparseap.runtime.host import together
-from sparseap.runtime.per_block import BLOCK, State, View
+from sparseap.runtime.per_block import BLOCK, PerBlock, State, View
 from sparseap.runtime.shared_columns import SharedColumns
 
 _FEW_EDGES = 1 << 24
@@ -56,6 +56,7 @@ class MaxSum:
         rows_wanted = probing or blocks.graph.n_edges <= _FEW_EDGES
         keeps_rows = require_slots(blocks, slots, options.record_similarity, rows_wanted)
         self.lanes = blocks.cached(_lay_out, *inputs, keeps_rows, blocks, BLOCK)
+        self._is_valued = options.leaves_stopping_open
         self.state = State[BlockMessages]()
         self._shared = State[SharedColumns]()
 
@@ -86,8 +87,10 @@ class MaxSum:
                     host.pager.page_out()
 
         together(work, threads)
-        is_exemplar = self.blocks.spread(self.state.field("columns.exemplar"))
-        valued = View(_value, self.lanes, is_exemplar, self.problem.resolution)
+        valued: PerBlock[tuple[int, int]] | None = None
+        if self._is_valued and is_watched(iterations[-1], damping):
+            is_exemplar = self.blocks.spread(self.state.field("columns.exemplar"))
+            valued = View(_value, self.lanes, is_exemplar, self.problem.resolution)
         return Counts.of_blocks(self.blocks.collect(_count, self.state, logs, since, valued))
 
     @stage
@@ -152,10 +155,10 @@ def _value(lanes: Lanes, is_exemplar: Bool, resolution: float) -> tuple[int, int
     return value(lanes, np.where(is_exemplar, np.float32(0), NEVER), resolution)
 
 
-def _count(state: BlockMessages, log: Int64, since: int, valued: tuple[int, int]) -> Counts:
+def _count(state: BlockMessages, log: Int64, since: int, valued: tuple[int, int] | None) -> Counts:
     own = state.rows.self_responsibility
     changing, fading = count_unsettled(state.columns, own, since, ADAPTATIONS, -UNDECIDED)
-    return Counts(log[:, 0], log[:, 1], changing, fading, *valued)
+    return Counts(log[:, 0], log[:, 1], changing, fading, *(valued or (0, 0)))
 
 
 def _is_exemplar(state: BlockMessages, is_fixed: Bool) -> Bool:

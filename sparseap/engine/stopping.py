@@ -37,6 +37,7 @@ the exemplars. Under 1,000 points that is none: the textbook rule."""
 _RESTLESS = 3
 """Oscillation: the points that change do so this often per window, on average."""
 
+_UNWATCHED = 150
 _BAND = 0.015
 _STEADY_WINDOWS = 3
 """An answer is steady once its cost has stayed within that share for so many windows."""
@@ -57,8 +58,7 @@ class Counts(NamedTuple):
     """Exemplars whose evidence, at the rate it is falling, would be gone within a window."""
     cost: int = 0
     orphans: int = 0
-    """Both under the last iteration's exemplars, if the messages are max-sum. The cost is in fixed
-    point, and at least what the noise could make of it."""
+    """Both under the last iteration's exemplars. The cost is in fixed point, and 0 if unknown."""
     net_similarities: Sequence[float | None] = ()
 
     @classmethod
@@ -110,6 +110,11 @@ def window(convergence_iter: int | None, damping: float, max_iter: int) -> int:
     usual = round(ADAPTATIONS / (1 - damping))
     is_too_long = damping > DAMPINGS[-1] and 2 * usual > max_iter
     return convergence_iter or (max(max_iter, DEFAULT_MAX_ITER) // 5 if is_too_long else usual)
+
+
+def is_watched(iteration: int, damping: float) -> bool:
+    """Whether the cost is wanted. It is slow to find while there are hardly any exemplars."""
+    return iteration % BATCH == 0 and (damping == LIGHT_DAMPING or iteration > _UNWATCHED)
 
 
 def no_history() -> dict[str, Array]:
@@ -218,24 +223,18 @@ class Monitor:
         return table
 
     @property
-    def _has_free_hand(self) -> bool:
-        options = self.options
-        given = options.damping, options.convergence_iter, options.tol
-        return options.is_plain and given == (None, None, None)
-
-    @property
     def _starts_lightly(self) -> bool:
         """A checkpoint goes on as it began."""
         if self.history.dampings:
             return self.options.damping is None and self.history.dampings[0] == LIGHT_DAMPING
-        return self._has_free_hand and self.n_points >= LIGHT_POINTS
+        return self.options.leaves_stopping_open and self.n_points >= LIGHT_POINTS
 
     def _decide(self, counts: Counts) -> None:
         history = self.history
         has_emerged = counts.orphans <= _ORPHANS * (history.exemplars[-1] + self.fixed.number)
-        history.costs = [*history.costs, counts.cost] if has_emerged else []
+        history.costs = [*history.costs, counts.cost] if counts.cost and has_emerged else []
         is_stable = self._stable()
-        history.is_steady = not is_stable and self._has_free_hand and self._steady()
+        history.is_steady = not is_stable and self.options.leaves_stopping_open and self._steady()
         history.settled = is_stable or history.is_steady
         if history.settled or self.options.damping is not None:
             return

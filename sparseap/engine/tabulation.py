@@ -17,7 +17,7 @@ from sparseap.io import pieces
 from sparseap.io.adjusted import store_of
 from sparseap.io.features import from_column, to_column
 from sparseap.io.files import Location
-from sparseap.io.store import Store
+from sparseap.io.graph import Graph
 from sparseap.kernels.sorting import group_order
 from sparseap.runtime.blocks import stage
 from sparseap.runtime.per_block import View
@@ -52,25 +52,23 @@ class _Exemplars(NamedTuple):
 
 @stage
 def tabulate(labels: Labels, kept: Int32, folder: Location) -> Pages:
-    """The graph must be a store."""
     blocks = labels.blocks
-    store = store_of(blocks.graph)
-    assert store
+    graph = blocks.graph
     own_ranks = blocks.points.field("rank")
     ranks = np.sort(np.concatenate(blocks.collect(np.compress, labels.exemplars, own_ranks)))
     chosen = blocks.map(sorted_distinct, labels.exemplar_positions)
     wanted = sorted_distinct(np.concatenate([chosen[block] for block in blocks.host.blocks]))
-    exemplars = _Exemplars(ranks, cluster_numbers(ranks, kept), wanted, store.ids_at(wanted))
+    exemplars = _Exemplars(ranks, cluster_numbers(ranks, kept), wanted, graph.ids_at(wanted))
 
     certainty = labels.certainty()
     own = blocks.starts, own_ranks, labels.exemplars
     taken = labels.exemplar_ranks, labels.exemplar_positions, labels.similarities
-    table = View(_table, store, *own, *taken, exemplars, list(certainty), *certainty.values())
-    return Pages(blocks.collect(_save, table, folder, blocks.starts, store.n_points))
+    table = View(_table, graph, *own, *taken, exemplars, list(certainty), *certainty.values())
+    return Pages(blocks.collect(_save, table, folder, blocks.starts, graph.n_points))
 
 
 def _table(
-    store: Store,
+    graph: Graph,
     start: int,
     ranks: Int32,
     is_exemplar: Bool,
@@ -87,14 +85,14 @@ def _table(
     numbers = exemplars.numbers[np.searchsorted(exemplars.ranks, exemplar_ranks[firsts])]
     columns = {
         "rank": ranks,
-        "id": store.ids_at(positions),
+        "id": graph.ids_at(positions),
         "exemplar": exemplars.ids.take(np.searchsorted(exemplars.positions, chosen)[which]),
         "cluster": numbers[which],
         "similarity": similarities,
     }
     for name, values in zip(names, certainty, strict=True):
         columns[name] = pa.array(values, from_pandas=True)
-    if store.space and store.space.metric:
+    if (store := store_of(graph)) and store.space and store.space.metric:
         features = from_column(store.column_at("features", positions))
         columns["features"] = to_column(features[is_exemplar], is_exemplar)
     return pa.table(columns | {"position": exemplar_ranks})

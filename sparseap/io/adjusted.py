@@ -1,5 +1,7 @@
 """A graph as a threshold and the weights of its points make it."""
 
+from typing import Any
+
 import numpy as np
 
 from sparseap.arrays import Array, Float64, Floats, Int64
@@ -34,6 +36,9 @@ class Adjusted:
     def ids(self) -> Array:
         return self.source.ids()
 
+    def ids_at(self, positions: Array) -> Any:
+        return self.source.ids_at(positions)
+
     def edge_profile(self) -> tuple[Int64, Int64]:
         return self._profile
 
@@ -43,7 +48,7 @@ class Adjusted:
 
 
 def store_of(graph: Graph) -> Store | None:
-    """The one that has its ids and features, unless it is in memory."""
+    """The one that has its features, unless it is in memory."""
     source = graph.source if isinstance(graph, Adjusted) else graph
     return source if isinstance(source, Store) else None
 

@@ -95,14 +95,19 @@ def to_matrix(
 ) -> Rows:
     """One entry per pair, by source and then target. `name` puts a pair into the user's words."""
     indptr, order = group_order(edges.sources, n_rows)
-    within = np.arange(len(order), dtype=np.int32)
-    sort_best_first(Rows(indptr, within, -edges.targets[order].astype(np.float64)))
-    sources, targets, values = edges.where(order[within])
+    targets = edges.targets.take(order)
+    values = edges.values.take(order)
+    if np.any(_steps(targets, indptr) < 0):
+        within = np.arange(len(order), dtype=np.int32)
+        keys = np.negative(targets, dtype=np.float64)
+        sort_best_first(Rows(indptr, within, keys))
+        targets = np.negative(keys, out=keys).astype(np.int32)
+        values = values.take(within)
 
-    repeat = np.zeros(len(values), np.bool_)
-    repeat[1:] = (sources[1:] == sources[:-1]) & (targets[1:] == targets[:-1])
+    repeat = _steps(targets, indptr) == 0
     if not repeat.any():
         return Rows(indptr, targets, values)
+    sources = edges.sources.take(order)
     if rule is None:
         for e in np.flatnonzero(repeat[1:] & (values[1:] != values[:-1]))[:1]:
             raise InputError(
@@ -117,6 +122,14 @@ def to_matrix(
                 f"the similarities of the pair {name(sources[e], targets[e])} overflow"
             )
     return Rows(np.searchsorted(firsts, indptr), targets[firsts], merged)
+
+
+def _steps(targets: Int32, indptr: Array) -> Int32:
+    """From the target before in the same row. At the start of a row it is 1."""
+    steps = np.empty(len(targets) + 1, np.int32)
+    np.subtract(targets[1:], targets[:-1], out=steps[1:-1])
+    steps[indptr] = 1
+    return steps[:-1]
 
 
 def _merge(values: Floats, firsts: Array, rule: Duplicates | None) -> Floats:

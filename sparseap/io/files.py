@@ -115,6 +115,10 @@ class Location(NamedTuple):
             with whole_file(self, durable) as file:
                 file.write(data)
 
+    def remove_file(self) -> None:
+        """`remove` would ask first whether it is a folder."""
+        self.fs.rm_file(self.path)
+
     def make_folder(self) -> None:
         if not self.is_object_store:  # There it would create a mistyped bucket.
             self.fs.makedirs(self.path, exist_ok=True)

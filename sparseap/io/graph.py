@@ -1,6 +1,6 @@
 """What the engine asks of a graph, whether it lies in a store or in memory."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -55,6 +55,9 @@ class Graph(Protocol):
 
     def ids(self) -> Array:
         """The user's ids, in id order."""
+
+    def ids_at(self, positions: Array) -> Any:
+        """Those at rising positions in the graph's order, as an Arrow array."""
 
     def edge_profile(self) -> tuple[Int64, Int64]:
         """Rising positions from 0 to `n_points`, and the number of edges ahead of each."""

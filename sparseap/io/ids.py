@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from sparseap.arrays import Array, Floats, Int32, Int64
 from sparseap.io.edges import Edges
-from sparseap.kernels.hashing import hash_spans, number_keys
+from sparseap.kernels.hashing import hash_spans, number_keys, number_small_keys, read_numerals
 from sparseap.kernels.splitting import splitters_below
 
 TEXT = pa.large_string()
@@ -20,6 +20,10 @@ MAX_ID = 10_000
 FLOATED = re.compile(r"[+-]?[0-9]{1,15}\.0+|[+-]?[0-9]\.[0-9]+e\+[0-9]{2}")
 """An integer id that pandas, NumPy or MATLAB wrote as a float."""
 _INTEGER = "[+-]?[0-9]+"
+FEW_IDS = 1 << 16
+"""Fewer are left to Arrow, so that a small first run has less to compile."""
+_SPARSEST = 4
+"""Integers are numbered by a table with up to so many places for each."""
 _GLANCE = 16
 """The first few ids usually show what they are not."""
 
@@ -54,8 +58,32 @@ def encode(sources: Any, targets: Any, values: Floats) -> Batch:
     if not len(values):
         none = np.zeros(0, np.int32)
         return Batch(pa.array([], sources.type), Edges(none, none, values))
-    ids, codes = distinct(pa.concat_arrays([*sources.chunks, *targets.chunks]))
+    chunks = [*sources.chunks, *targets.chunks]
+    if (numbers := _numerals(chunks)) is not None:
+        found, codes = distinct(pa.array(numbers))
+        ids = found.cast(TEXT)
+    else:
+        ids, codes = distinct(pa.concat_arrays(chunks))
     return Batch(ids, Edges(codes[: len(values)], codes[len(values) :], values))
+
+
+def _numerals(chunks: list[Any]) -> Int64 | None:
+    """Most text has plain numbers for ids, and they are told apart sooner as such."""
+    numbers = np.empty(sum(map(len, chunks)), np.int64)
+    if chunks[0].type != TEXT or len(numbers) < FEW_IDS:
+        return None
+    parts = np.split(numbers, np.cumsum([len(chunk) for chunk in chunks[:-1]]))
+    filled = (pair for pair in zip(chunks, parts, strict=True) if len(pair[0]))
+    return numbers if all(read_numerals(*_spans(ids), part) for ids, part in filled) else None
+
+
+def _number_integers(keys: Int64) -> tuple[Int32, Int32]:
+    if keys.min() < 0 or (highest := keys.max()) > _SPARSEST * len(keys):
+        return number_keys(keys)
+    codes = np.empty(len(keys), np.int32)
+    firsts = np.empty_like(codes)
+    n = number_small_keys(keys, np.full(highest + 1, -1, np.int32), codes, firsts)
+    return codes, firsts[:n]
 
 
 def distinct(ids: Any) -> tuple[Any, Int32]:
@@ -63,10 +91,11 @@ def distinct(ids: Any) -> tuple[Any, Int32]:
 
     Ids in no order are numbered several times faster by `number_keys` than by Arrow.
     """
-    if pa.types.is_integer(ids.type):
-        codes, firsts = number_keys(ids.to_numpy().astype(np.int64))
+    are_many = len(ids) >= FEW_IDS
+    if are_many and pa.types.is_integer(ids.type):
+        codes, firsts = _number_integers(ids.to_numpy().astype(np.int64))
         return ids.take(firsts), codes
-    if ids.type == TEXT:
+    if are_many and ids.type == TEXT:
         codes, firsts = number_keys(hash_spans(*_spans(ids)))
         if (found := ids.take(firsts)).take(codes).equals(ids):
             return found, codes
@@ -137,6 +166,8 @@ def id_order(ids: Any, form: Form | None = None) -> Int64:
 
 def ranges_of(ids: Any, splitters: Any, form: Form) -> Int32:
     """Which of the ranges between `splitters` each id falls in. Both rise in id order."""
+    if not len(splitters):
+        return np.zeros(len(ids), np.int32)
     if form in (Form.INTEGER, Form.TEXT):
         text, offsets = _spans(pa.concat_arrays([splitters, ids]))
         return splitters_below(text, offsets, len(splitters), form == Form.INTEGER)

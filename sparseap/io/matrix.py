@@ -13,6 +13,7 @@ from sparseap.arrays import Array, Float64, Int32, Int64
 from sparseap.errors import InputError
 from sparseap.io import edges
 from sparseap.io.graph import MAX_POINTS, Points, Space
+from sparseap.io.ids import to_arrow
 from sparseap.io.networks import as_network
 from sparseap.io.sparse import check_padding, stored_entries
 from sparseap.kernels.rows import Rows, has_reverse, read_only, renumber, survey, take_edges
@@ -65,6 +66,9 @@ class Matrix:
 
     def ids(self) -> Array:
         return np.arange(self.n_points) if self._ids is None else self._ids
+
+    def ids_at(self, positions: Array) -> Any:
+        return to_arrow(self.ids()[self._order[positions]])
 
     def edge_profile(self) -> tuple[Int64, Int64]:
         return np.arange(self.n_points + 1), np.append(0, np.cumsum(self._degree[self._order]))

@@ -6,10 +6,10 @@
 import numpy as np
 
 from sparseap.arrays import Bool, Int32, Int64
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
 
 
-@kernel
+@subkernel
 def _root(parent: Int32, point: int) -> int:
     while parent[point] >= 0:
         point = parent[point]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float64, Floats, Int32
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
 
 LINEAR_LIMIT = 2.0**24
 """Costs above this are compressed: in float32 they would drown every typical one anyway."""
@@ -37,7 +37,7 @@ class Costs(NamedTuple):
     seed: int
 
 
-@kernel
+@subkernel
 def cost(similarity: float, best: float, scale: float) -> float:
     """How far `similarity` lies below `best`. Order is kept, up to about 3 * LINEAR_LIMIT."""
     linear = (np.float64(best) - np.float64(similarity)) / scale

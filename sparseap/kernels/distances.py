@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparseap.arrays import Float64, Floats, Int32
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.lane_gap import LANES, lane_gap
 from sparseap.kernels.rows import Rows
 
@@ -58,7 +58,7 @@ def sparse_pair_gaps(
     return gaps
 
 
-@kernel
+@subkernel
 def _term(difference: float, square: bool) -> float:
     return difference * difference if square else abs(difference)
 
@@ -85,7 +85,7 @@ def shortlist(scores: Floats, count: int, slack: Float64, share: float) -> tuple
     return np.repeat(np.arange(len(scores), dtype=np.int32), sizes), columns[:total]
 
 
-@kernel
+@subkernel
 def _find_least(scores: Floats, least: Floats) -> None:
     """The scores are dealt out to the groups in turn, so that vector instructions can do it."""
     least[:] = np.inf
@@ -95,7 +95,7 @@ def _find_least(scores: Floats, least: Floats) -> None:
             least[k] = run[k] if run[k] < least[k] else least[k]
 
 
-@kernel
+@subkernel
 def _list_within(scores: Floats, limit: float, columns: Int32) -> int:
     size = 0
     for start in range(0, len(scores), _RUN):
@@ -125,7 +125,7 @@ def _select(values: Floats, place: int) -> float:
             return float(pivot)
 
 
-@kernel
+@subkernel
 def _partition(values: Floats, pivot: float, with_equals: bool) -> int:
     """Move the values below `pivot` to the front, and count them. It has no branch to guess."""
     front = 0

@@ -3,11 +3,11 @@
 import numpy as np
 
 from sparseap.arrays import Array, Float64, Int32, Int64
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.rows import Rows
 
 
-@kernel
+@subkernel
 def mix(seed: int, a: int, b: int) -> int:
     """32 random bits for a pair of positions, by the SplitMix64 finaliser (Steele et al. 2014)."""
     x = (np.uint64(a) << np.uint64(32) | np.uint64(b)) + np.uint64(seed + 1) * np.uint64(
@@ -43,6 +43,40 @@ def pair_lots(sources: Int32, targets: Int32) -> Int64:
 
 
 @kernel
+def read_numerals(data: Array, offsets: Int64, numbers: Int64) -> bool:
+    """Whether each run of bytes is a whole number as it is usually written, and so has no twin."""
+    faults = np.int64(0)
+    for i in range(len(numbers)):
+        start = np.uint64(offsets[i])
+        length = offsets[i + 1] - offsets[i]
+        if not 0 < length <= 18:
+            return False
+        number = np.int64(0)
+        for at in range(start, np.uint64(offsets[i + 1])):
+            digit = np.int64(data[at]) - 48
+            faults += (digit < 0) | (digit > 9)
+            number = 10 * number + digit
+        if faults or (data[start] == 48 and length > 1):
+            return False
+        numbers[i] = number
+    return True
+
+
+@kernel
+def number_small_keys(keys: Int64, table: Int32, numbers: Int32, firsts: Int32) -> int:
+    """As `number_keys`, if each key is a place in `table`, which has -1. Returns the count."""
+    n = 0
+    for i in range(len(keys)):
+        key = np.uint64(keys[i])
+        if table[key] < 0:
+            table[key] = n
+            firsts[n] = i
+            n += 1
+        numbers[i] = table[key]
+    return n
+
+
+@kernel
 def hash_spans(data: Array, offsets: Int64) -> Int64:
     """The 64-bit FNV-1a hash of each run of bytes."""
     hashes = np.empty(len(offsets) - 1, np.int64)
@@ -54,7 +88,7 @@ def hash_spans(data: Array, offsets: Int64) -> Int64:
     return hashes
 
 
-@kernel
+@subkernel
 def _spread(keys: Int64, n_buckets: int) -> Int32:
     """A bucket for each key."""
     buckets = np.empty(len(keys), np.int32)
@@ -104,6 +138,6 @@ def hash_values(values: Float64, rank: Int32) -> int:
     return total
 
 
-@kernel
+@subkernel
 def _hash_float(value: float, a: int, b: int) -> int:
     return mix(int(np.float64(value + 0.0).view(np.int64)), a, b)

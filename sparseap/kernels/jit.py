@@ -14,6 +14,8 @@ from sparseap.progress import announce
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, and keep the machine code on disk where possible.
@@ -24,7 +26,16 @@ def kernel(function: Function) -> Function:
     A change to any module in the function's folder has it compiled again, so all that a kernel
     calls or reads belongs in this folder.
     """
-    compiled = numba.njit(function, nogil=True, error_model="numpy")
+    return _compiled(function, _OPTIONS)
+
+
+def subkernel(function: Function) -> Function:
+    """A kernel that only kernels call. A way in from Python would double its time to compile."""
+    return _compiled(function, _OPTIONS | {"no_cpython_wrapper": True})
+
+
+def _compiled(function: Function, options: dict[str, Any]) -> Function:
+    compiled = numba.njit(function, **options)
     if is_jitted(compiled):
         _keep_on_disk(compiled)
         _widen_integers(compiled)

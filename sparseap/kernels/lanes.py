@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from sparseap.arrays import Array, Bool, Float32, Int32, Int64
 from sparseap.kernels.costs import Costs, cost
 from sparseap.kernels.hashing import uniform
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.rows import Rows, first_marked
 from sparseap.kernels.simd import WIDTH
 
@@ -139,7 +139,7 @@ def _fill(lanes: Lanes, rows: Rows, ends: Int64, costs: Costs) -> None:
             e += 1
 
 
-@kernel
+@subkernel
 def _noisy(price: float, seed: int, point: int, candidate: int) -> np.float32:
     """Added in float32, so that no edge exceeds an earlier one of its row by more than NOISE."""
     return np.float32(-price) + np.float32(NOISE * uniform(seed, point, candidate))

@@ -27,7 +27,7 @@ import numpy as np
 
 from sparseap.arrays import Bool, Float32, Int32, Int64
 from sparseap.kernels.costs import Costs
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.lanes import NEVER, NOISE, Lanes, aligned_empty
 from sparseap.kernels.simd import (
     WIDTH,
@@ -207,13 +207,13 @@ def row_pass(
                 accumulate(support, columns, e, maximum(r, 0.0) * resolution)
 
 
-@kernel
+@subkernel
 def _include(y1: Vector, y2: Vector, value: Vector) -> tuple[Vector, Vector]:
     """The top two, once `value` is taken into account."""
     return maximum(y1, value), maximum(y2, minimum(y1, value))
 
 
-@kernel
+@subkernel
 def _across_lanes(y1: Vector, y2: Vector) -> tuple[Vector, Vector]:
     """The top two of a folded row, in every lane."""
     contenders = WIDTH

@@ -47,6 +47,14 @@ def weighted(rows: Rows, weights: Float64) -> Rows:
     return rows._replace(values=np.nan_to_num(values, copy=False))
 
 
+def some_rows(rows: Rows, start: int, stop: int) -> Rows:
+    """A view of the edges of those rows."""
+    edges = slice(rows.indptr[start], rows.indptr[stop])
+    return Rows(
+        rows.indptr[start : stop + 1] - edges.start, rows.columns[edges], rows.values[edges]
+    )
+
+
 def stacked_rows(parts: Sequence[Rows]) -> Rows:
     indptrs, columns, values = zip(*parts, strict=True)
     degree = np.concatenate([np.diff(indptr) for indptr in indptrs])

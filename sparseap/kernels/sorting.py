@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 
 from sparseap.arrays import Array, Bool, Float64, Floats, Int32, Int64
-from sparseap.kernels.jit import kernel
-from sparseap.kernels.rows import Rows
+from sparseap.kernels.jit import kernel, subkernel
+from sparseap.kernels.rows import Rows, some_rows
 
 _BATCH = 1 << 14
 
@@ -19,20 +19,19 @@ def sort_best_first(rows: Rows) -> None:
     and its place in the row. Near ties that those bits do not order are mended afterwards, or, if
     there are many, sorted the slow way.
     """
-    indptr, columns, values = rows
-    cuts = np.unique(np.searchsorted(indptr, np.append(np.arange(0, len(values), _BATCH), 1 << 62)))
+    indptr, _, values = rows
+    marks = np.append(np.arange(0, len(values), _BATCH), len(values))
+    cuts = np.unique(np.searchsorted(indptr, marks))
     for first, last in itertools.pairwise(cuts):
-        bounds = indptr[first : last + 1] - indptr[first]
-        span = slice(indptr[first], indptr[first] + bounds[-1])
-        batch = Rows(bounds, columns[span], values[span])
-        lengths = np.diff(bounds)
+        batch = some_rows(rows, first, last)
+        lengths = np.diff(batch.indptr)
         place_bits = int(lengths.max(initial=0)).bit_length()
         keys = _pack(batch, len(lengths).bit_length(), place_bits)
         keys.sort()
         if not _unpack(batch, keys, place_bits):
             order = np.lexsort((-batch.values, np.repeat(np.arange(len(lengths)), lengths)))
-            columns[span] = batch.columns[order]
-            values[span] = batch.values[order]
+            batch.columns[:] = batch.columns[order]
+            batch.values[:] = batch.values[order]
 
 
 @kernel
@@ -113,14 +112,14 @@ def place_links(edges: Int32, wanted: Bool, cursor: Int64, columns: Int32) -> No
 DIGIT_BITS = 16
 
 
-@kernel
+@subkernel
 def _key(value: float) -> np.uint64:
     """An integer that sorts as the value does."""
     bits = np.float64(value).view(np.int64)
     return np.uint64(bits ^ (bits >> 63 | -(1 << 63)))
 
 
-@kernel
+@subkernel
 def _prefix(value: float, known: int) -> np.int64:
     """The first `known` bits of the key. It takes two shifts to keep none."""
     return np.int64(_key(value) >> np.uint64(1) >> np.uint64(63 - known))

@@ -3,14 +3,14 @@
 import numpy as np
 
 from sparseap.arrays import Array, Int32, Int64
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
 
 _PLUS = ord("+")
 _MINUS = ord("-")
 _ZERO = ord("0")
 
 
-@kernel
+@subkernel
 def _compare_bytes(text: Array, a: int, a_stop: int, b: int, b_stop: int) -> int:
     """Negative, zero or positive. UTF-8 sorts by its bytes as it does by code point."""
     for at in range(min(a_stop - a, b_stop - b)):
@@ -19,7 +19,7 @@ def _compare_bytes(text: Array, a: int, a_stop: int, b: int, b_stop: int) -> int
     return (a_stop - a) - (b_stop - b)
 
 
-@kernel
+@subkernel
 def _sign_and_digits(text: Array, start: int, stop: int) -> tuple[int, int]:
     """An integer's sign, and where its significant digits begin."""
     at = start
@@ -28,7 +28,7 @@ def _sign_and_digits(text: Array, start: int, stop: int) -> tuple[int, int]:
     return (at < stop) * (-1 if text[start] == _MINUS else 1), at
 
 
-@kernel
+@subkernel
 def _compare_integers(text: Array, a: int, a_stop: int, b: int, b_stop: int) -> int:
     """By value, however many digits they have."""
     a_sign, a = _sign_and_digits(text, a, a_stop)

@@ -12,7 +12,7 @@ The paper counts "different" as positive, yet prints this rule, which belongs to
 import numpy as np
 
 from sparseap.arrays import Float32, Float64, Int32
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
 
 _LARGEST = np.float32(2.0**90)
 """Messages multiply in every iteration. This leaves room for their sums in float32."""
@@ -23,7 +23,7 @@ def count_triangles(n: int) -> int:
     return n * (n - 1) * (n - 2) // 6
 
 
-@kernel
+@subkernel
 def message(b: np.float32, c: np.float32) -> np.float32:
     zero = np.float32(0)
     value: np.float32 = min(max(max(zero, b + c) - max(zero, b, c), -_LARGEST), _LARGEST)
@@ -65,7 +65,7 @@ def pass_triangles(
     return new
 
 
-@kernel
+@subkernel
 def _add(total: Float32, values: Float32) -> None:
     for k in range(len(total)):
         total[k] += values[k]
@@ -91,7 +91,7 @@ def climb(ratios: Float64, labels: Int32) -> None:
         pass
 
 
-@kernel
+@subkernel
 def _move_points(ratios: Float64, labels: Int32) -> bool:
     """Some label is unused unless every point is alone, so a point can also leave for nowhere."""
     moved = False
@@ -106,7 +106,7 @@ def _move_points(ratios: Float64, labels: Int32) -> bool:
     return moved
 
 
-@kernel
+@subkernel
 def _merge_clusters(ratios: Float64, labels: Int32) -> bool:
     merged = False
     pull = np.empty(len(labels))

@@ -11,7 +11,7 @@ its own rows, the row of `known` that belongs to that entry's point.
 import numpy as np
 
 from sparseap.arrays import Float32, Int32, Int64
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.rows import Rows
 
 WIDTH = 64
@@ -98,13 +98,13 @@ def dot_products(rows: Rows, which: Int32, known: Rows) -> Float32:
     return found
 
 
-@kernel
+@subkernel
 def _scrambled(point: int) -> np.uint32:
     """One to one."""
     return np.uint32(point * 0x9E3779B1 & 0xFFFFFFFF)
 
 
-@kernel
+@subkernel
 def _slot_of(point: int, table: Int32) -> np.uint32:
     """The one that has it, or else an empty one. One test for both is seldom mispredicted."""
     slot = np.uint32(_scrambled(point) >> 32 - _SLOT_BITS)
@@ -113,7 +113,7 @@ def _slot_of(point: int, table: Int32) -> np.uint32:
     return slot
 
 
-@kernel
+@subkernel
 def _keep_likeliest(
     targets: Int32, chances: Float32, keys: Int64, most: int, out: Rows, end: int
 ) -> int:
@@ -147,7 +147,7 @@ def _keep_likeliest(
     return end
 
 
-@kernel
+@subkernel
 def _close_row(out: Rows, i: int, end: int) -> None:
     """Its chances then add up to 1."""
     total = np.float32(0)

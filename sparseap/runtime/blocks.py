@@ -226,7 +226,9 @@ def _numbered(
     host: Host, graph: Graph, plan: Plan, block: int, rows: Rows, points: Points
 ) -> _Loaded:
     start, stop = map(int, plan.boundaries[block : block + 2])
-    halo = number_locally(rows.columns, start, stop, np.zeros(plan.boundaries[-1], np.int32))
+    halo = np.zeros(0, np.int32)
+    if stop - start < graph.n_points:
+        halo = number_locally(rows.columns, start, stop, np.zeros(graph.n_points, np.int32))
     spare = plan.spare * np.diff(plan.boundaries)[host.blocks].sum()
     rows = unweighted = host.pager.keep(rows, spare)
     if graph.weights is not None:

@@ -1,6 +1,7 @@
-"""Sending edges and points to their chunks, and writing those."""
+"""Sending edges and points to their chunks, and sorting those."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -11,20 +12,20 @@ from sparseap.engine.ingest.ordering import Arrangement, Ranked
 from sparseap.engine.ingest.shuffle import Inbox, Shuffle
 from sparseap.engine.ingest.tasks import Call, run_step
 from sparseap.io.edges import Edges, to_matrix
-from sparseap.io.files import Location
 from sparseap.io.graph import Points
-from sparseap.io.manifest import Manifest
-from sparseap.io.pieces import Binned
-from sparseap.io.store_writer import Chunk, write_chunk
+from sparseap.io.pieces import Binned, Place
+from sparseap.io.store_writer import Chunk
 from sparseap.kernels.rows import read_only, survey, take_edges
 from sparseap.kernels.sorting import sort_best_first
 from sparseap.options import Duplicates
 from sparseap.partition.order import inverse
 from sparseap.runtime.base import Runtime
 
+T = TypeVar("T")
+
 
 def deliver_edges(
-    runtime: Runtime, ranked: list[Ranked], arrangement: Arrangement, work: Location
+    runtime: Runtime, ranked: list[Ranked], arrangement: Arrangement, work: Place
 ) -> list[Inbox]:
     """Those of each chunk, in input order. A source is now a position; a target is still a rank."""
     position, boundaries = arrangement
@@ -44,7 +45,7 @@ def deliver_points(
     numbering: Numbering,
     preferences: list[float | Binned],
     arrangement: Arrangement,
-    work: Location,
+    work: Place,
 ) -> list[Inbox]:
     """Those of each chunk. `preferences` has an entry for each range of ids."""
     position, boundaries = arrangement
@@ -56,17 +57,18 @@ def deliver_points(
     return shuffle.deliver(runtime, run_step(runtime, _send_points, calls, position))
 
 
-def write_chunks(
+def make_chunks(
     runtime: Runtime,
-    store: Location,
+    finish: Callable[[int, Chunk], T],
     edges: list[Inbox],
     points: list[Inbox],
     numbering: Numbering,
     arrangement: Arrangement,
     rule: Duplicates | None,
-) -> list[Manifest]:
+) -> list[T]:
+    """What `finish` makes of each, given its number."""
     calls = [
-        Call((store, index, rows, own, numbering, rule), [*rows.files, *own.files])
+        Call((finish, index, rows, own, numbering, rule), [*rows.files, *own.files])
         for index, (rows, own) in enumerate(zip(edges, points, strict=True))
     ]
     return run_step(runtime, _assemble, calls, arrangement.position)
@@ -105,13 +107,13 @@ def _send_points(
 
 def _assemble(
     position: Int32,
-    store: Location,
+    finish: Callable[[int, Chunk], T],
     index: int,
     edge_inbox: Inbox,
     point_inbox: Inbox,
     numbering: Numbering,
     rule: Duplicates | None,
-) -> Manifest:
+) -> T:
     table = point_inbox.read()
     positions = position.take(table["rank"].to_numpy())
     start = int(positions.min())
@@ -128,4 +130,4 @@ def _assemble(
     sort_best_first(rows)
     rows = rows._replace(columns=position.take(rows.columns))
     points = Points(rank, table["preference"].to_numpy(), diagonal)
-    return write_chunk(store, index, Chunk(start, rows, points, ids))
+    return finish(index, Chunk(start, rows, points, ids))

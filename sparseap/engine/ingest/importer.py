@@ -1,27 +1,34 @@
 """From an unsorted edge list to a store, by tasks that each hold a few million edges or ids.
 
-Tasks pass their data on through files. No process holds more than a few bytes for every point.
+Tasks pass their data on through files, and no process holds more than a few bytes for every point.
+An input that is small enough takes the same steps with shelves in memory for files.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from sparseap.arrays import Array
 from sparseap.engine.ingest import memory
-from sparseap.engine.ingest.assembling import deliver_edges, deliver_points, write_chunks
+from sparseap.engine.ingest.assembling import deliver_edges, deliver_points, make_chunks
 from sparseap.engine.ingest.numbering import Numbering, number_points
 from sparseap.engine.ingest.ordering import arrange, rank_edges
 from sparseap.engine.ingest.scanning import scan
 from sparseap.engine.ingest.twins import check_twins
 from sparseap.io import pieces
 from sparseap.io.files import Location
-from sparseap.io.pieces import Binned
+from sparseap.io.held import HeldGraph
+from sparseap.io.pieces import Binned, Place, Shelf
 from sparseap.io.preferences import Listed, per_point
 from sparseap.io.readers.edge_list import EdgeList
-from sparseap.io.store_writer import commit
+from sparseap.io.store_writer import Chunk, commit, write_chunk
 from sparseap.progress import report
 from sparseap.runtime.base import Runtime
+
+T = TypeVar("T")
 
 ORDERED_IN_MEMORY = 1 << 21
 """So many points can be ordered in the memory that any other task of an import takes."""
@@ -31,7 +38,7 @@ def import_edges(
     runtime: Runtime,
     source: EdgeList,
     store: Location,
-    work: Location,
+    work: Place,
     preference: float | Listed | None,
     *,
     order_in_memory: bool = False,
@@ -41,6 +48,27 @@ def import_edges(
     With `order_in_memory`, even a large graph is ordered as a small one is, at ten times the memory
     for each point. The first release ordered all graphs so, and its checkpoints need that order.
     """
+    write = functools.partial(write_chunk, store)
+    commit(store, _import(runtime, source, write, work, preference, order_in_memory))
+
+
+def hold_edges(runtime: Runtime, source: EdgeList, order_in_memory: bool) -> HeldGraph:
+    """The same graph, without any file. The `runtime` must be this process."""
+    return HeldGraph(_import(runtime, source, _as_it_is, Shelf(), None, order_in_memory))
+
+
+def _as_it_is(index: int, chunk: Chunk) -> Chunk:
+    return chunk
+
+
+def _import(
+    runtime: Runtime,
+    source: EdgeList,
+    finish: Callable[[int, Chunk], T],
+    work: Place,
+    preference: float | Listed | None,
+    order_in_memory: bool,
+) -> list[T]:
 
     def streamed(n_points: int) -> bool:
         return n_points > ORDERED_IN_MEMORY and not order_in_memory
@@ -63,11 +91,11 @@ def import_edges(
     edges = deliver_edges(runtime, ranked, arrangement, work)
     points = deliver_points(runtime, numbering, preferences, arrangement, work)
     rule = source.options.duplicates
-    commit(store, write_chunks(runtime, store, edges, points, numbering, arrangement, rule))
+    return make_chunks(runtime, finish, edges, points, numbering, arrangement, rule)
 
 
 def _preferences(
-    given: float | Listed | None, numbering: Numbering, work: Location
+    given: float | Listed | None, numbering: Numbering, work: Place
 ) -> list[float | Binned]:
     """For each range of ids. A list is matched to the ids here, where it is whole already."""
     n_ranges = len(numbering.ids)

@@ -10,9 +10,13 @@ from sparseap.runtime.memory import KERNEL_BYTES, HostInfo, refusal
 # In bytes.
 _EDGE = 220
 """Per edge of a running task's piece."""
+_HELD_EDGE = 200
+"""Per edge of an input that is held whole, and then clustered."""
 _STREAMED_POINT = 12
 _POINT_IN_MEMORY = 130
 """Per point, by how the points are ordered."""
+
+_MOST_HELD_PIECES = 16
 
 
 def check_import(
@@ -27,6 +31,14 @@ def check_import(
         need = KERNEL_BYTES + min(host.threads, n_pieces) * task + points
         if need > host.limit.room:
             raise refusal("the import", host, need, 0 if n_points else math.inf)
+
+
+def fits_in_memory(host: HostInfo, source: EdgeList) -> bool:
+    """Whether its pieces, and then the graph, can do without files. Its size is only a guess."""
+    size = sum(part.size for part in source.all_parts()) * (1 + source.options.symmetric)
+    return (
+        size <= _MOST_HELD_PIECES * pieces.PIECE_EDGES and size * _HELD_EDGE <= host.limit.room / 2
+    )
 
 
 def import_threads(host: HostInfo, symmetric: bool) -> int:

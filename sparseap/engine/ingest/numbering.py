@@ -17,11 +17,10 @@ from sparseap.engine.ingest.shuffle import Inbox, Shuffle, narrow
 from sparseap.engine.ingest.tasks import Call, run_step
 from sparseap.errors import InputError
 from sparseap.io import pieces
-from sparseap.io.files import Location
 from sparseap.io.graph import MAX_POINTS
 from sparseap.io.ids import Form, distinct, id_order, ranges_of
 from sparseap.io.pieces import PIECE_EDGES as PIECE_EDGES
-from sparseap.io.pieces import Binned
+from sparseap.io.pieces import Binned, Place
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.kernels.sorting import group_order
 from sparseap.partition.order import inverse
@@ -58,7 +57,7 @@ class Answers(NamedTuple):
     """By range, and within a range in the order of the piece."""
 
     @property
-    def files(self) -> list[Location]:
+    def files(self) -> list[Place]:
         return [self.ranges.file, *self.inbox.files]
 
     def read(self, starts: Int64) -> tuple[Int32, Int32]:
@@ -79,7 +78,7 @@ class _Ranges(NamedTuple):
 
 
 def number_points(
-    runtime: Runtime, source: EdgeList, scanned: list[Piece], work: Location
+    runtime: Runtime, source: EdgeList, scanned: list[Piece], work: Place
 ) -> tuple[Numbering, list[Answers]]:
     """Also returns the answers for each piece."""
     ranges = _cut_ranges(scanned, source.typed)
@@ -127,7 +126,7 @@ def _send_ids(
 
 
 def _sort_ids(
-    index: int, inbox: Inbox, ranges: _Ranges, stem: Location, answering: Shuffle
+    index: int, inbox: Inbox, ranges: _Ranges, stem: Place, answering: Shuffle
 ) -> tuple[int, Binned, Binned, Binned]:
     table = inbox.read()
     ids, codes = distinct(table["id"])

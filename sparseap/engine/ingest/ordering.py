@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Int32, Int64
+from sparseap.arrays import Bool, Int32, Int64
 from sparseap.engine.ingest.numbering import Answers, Numbering
 from sparseap.engine.ingest.scanning import Piece
 from sparseap.engine.ingest.tasks import Call, Lookup, run_step
 from sparseap.io import pieces
 from sparseap.io.edges import Edges, warn_one_way
-from sparseap.io.files import Location
-from sparseap.io.pieces import Binned
+from sparseap.io.pieces import Binned, Place
 from sparseap.kernels.hashing import pair_lots
 from sparseap.partition.boundaries import cut_chunks
 from sparseap.partition.order import (
@@ -72,7 +71,7 @@ def rank_edges(
 
 
 def arrange(
-    runtime: Runtime, ranked: list[Ranked], numbering: Numbering, work: Location, streamed: bool
+    runtime: Runtime, ranked: list[Ranked], numbering: Numbering, work: Place, streamed: bool
 ) -> Arrangement:
     samples = [piece.sample for piece in ranked]
     call = Call((samples, numbering, work / "position", streamed), [each.file for each in samples])
@@ -89,19 +88,25 @@ def _rank(
     draw = np.random.default_rng(piece).random(len(sources), np.float32)
     drawn = draw * degree.take(sources) < SAMPLE_PER_ROW
     edges = Edges(rank.take(sources), rank.take(targets), values)
-    probed = pair_lots(edges.sources, edges.targets) < 2**32 // stride
-    pairs = np.stack([edges.sources, edges.targets])
-    off_diagonal = edges.sources != edges.targets
-    sample = pairs.compress(drawn & off_diagonal, axis=1)
+    probed = np.ones(len(sources), bool)
+    if stride > 1:
+        probed = pair_lots(edges.sources, edges.targets) < 2**32 // stride
+    sample = _pairs(edges, drawn)
     ranked = Ranked(
         pieces.save(file.file.with_suffix(".ranked"), edges._asdict()),
         pieces.save(file.file.with_suffix(".sample"), {"source": sample[0], "target": sample[1]}),
     )
-    return ranked, pairs.compress(probed & off_diagonal, axis=1)
+    return ranked, _pairs(edges, probed)
+
+
+def _pairs(edges: Edges, wanted: Bool) -> Int32:
+    """(2, edges), without the diagonal."""
+    which = np.flatnonzero(wanted & (edges.sources != edges.targets))
+    return np.stack([edges.sources.take(which), edges.targets.take(which)])
 
 
 def _arrange(
-    samples: list[Binned], numbering: Numbering, file: Location, streamed: bool
+    samples: list[Binned], numbering: Numbering, file: Place, streamed: bool
 ) -> Arrangement:
     n = numbering.n_points
     if streamed:

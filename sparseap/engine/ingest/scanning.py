@@ -9,9 +9,8 @@ from sparseap.engine.ingest.twins import suspects
 from sparseap.errors import InputError
 from sparseap.io import pieces
 from sparseap.io.edges import present
-from sparseap.io.files import Location
 from sparseap.io.ids import Batch, Form, concatenate, forms_of, integers_if_exact
-from sparseap.io.pieces import Binned
+from sparseap.io.pieces import Binned, Place
 from sparseap.io.readers.edge_list import EdgeList, Part
 from sparseap.options import ReadOptions
 from sparseap.progress import warn
@@ -36,7 +35,7 @@ class Piece(NamedTuple):
     suspects: dict[str, str]
 
 
-def scan(runtime: Runtime, source: EdgeList, work: Location) -> list[Piece]:
+def scan(runtime: Runtime, source: EdgeList, work: Place) -> list[Piece]:
     """The pieces, in the order of the input."""
     groups = runs(source.all_parts(), lambda part: part.size, pieces.PIECE_EDGES / 2)
     tasks = [(parts, work / f"piece-{index}", source.options) for index, parts in enumerate(groups)]
@@ -48,7 +47,7 @@ def scan(runtime: Runtime, source: EdgeList, work: Location) -> list[Piece]:
     return scanned
 
 
-def _scan(parts: list[Part], stem: Location, options: ReadOptions) -> list[Piece]:
+def _scan(parts: list[Part], stem: Place, options: ReadOptions) -> list[Piece]:
     batches = (batch for part in parts for batch in part.read() if len(batch.ids))
     groups = runs(batches, _size, pieces.PIECE_EDGES / 2)
     return [
@@ -61,7 +60,7 @@ def _size(batch: Batch) -> int:
     return len(batch.edges.values) or len(batch.ids)
 
 
-def _save(batch: Batch, stem: Location, options: ReadOptions) -> Piece:
+def _save(batch: Batch, stem: Place, options: ReadOptions) -> Piece:
     ids = integers_if_exact(batch.ids)
     edges = present(batch.edges, options)
     degree = np.bincount(edges.sources, minlength=len(ids)).astype(np.int32)

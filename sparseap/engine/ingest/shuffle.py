@@ -17,14 +17,11 @@ import pyarrow as pa
 from sparseap.arrays import Array, Int32
 from sparseap.engine.ingest.tasks import Call, run_step, runs
 from sparseap.io import pieces
-from sparseap.io.files import Location
-from sparseap.io.pieces import Binned
+from sparseap.io.pieces import ROW_BYTES, Binned, Place
 from sparseap.kernels.sorting import group_order
 from sparseap.runtime.base import Runtime
 
 FAN_OUT = 16
-_ROW_BYTES = 16
-"""Of a typical row."""
 _BIN = "bin"
 """A column that the rows carry until the last round."""
 _Prefixed = list[tuple[int, Binned]]
@@ -38,7 +35,7 @@ class Inbox(NamedTuple):
     shares: list[Binned]
 
     @property
-    def files(self) -> list[Location]:
+    def files(self) -> list[Place]:
         return [share.file for share in self.shares]
 
     def read(self) -> Any:
@@ -53,14 +50,14 @@ class Inbox(NamedTuple):
 class Shuffle(NamedTuple):
     """Tasks call `send`, all with the same columns. Then the driver calls `deliver`."""
 
-    stem: Location
+    stem: Place
     n_bins: int
     base: int
     digits: int
     """Those of a bin's number, in that base, that rows have yet to be split by."""
 
     @staticmethod
-    def plan(stem: Location, n_senders: int, n_bins: int) -> "Shuffle":
+    def plan(stem: Place, n_senders: int, n_bins: int) -> "Shuffle":
         if min(n_senders, n_bins) <= FAN_OUT:
             return Shuffle(stem, n_bins, n_bins, 1)
         digits = next(each for each in itertools.count(2) if FAN_OUT**each >= n_bins)
@@ -92,7 +89,7 @@ class Shuffle(NamedTuple):
         batches = [
             (prefix, Inbox(run[0].schema, run))
             for prefix, shares in self._shares(files).items()
-            for run in runs(shares, lambda share: share.size, _ROW_BYTES * pieces.PIECE_EDGES)
+            for run in runs(shares, lambda share: share.size, ROW_BYTES * pieces.PIECE_EDGES)
         ]
         turn = {binned.file: index for index, (_, binned) in enumerate(files)}
         batches.sort(key=lambda batch: turn[batch[1].files[0]])

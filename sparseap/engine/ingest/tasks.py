@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from sparseap.arrays import Int32
-from sparseap.io.files import Location
+from sparseap.io.pieces import Place, Shelf
 from sparseap.partition.boundaries import evenly
 from sparseap.runtime.base import Runtime
 
@@ -26,21 +26,26 @@ _loading = threading.Lock()
 
 class Call(NamedTuple):
     arguments: tuple[Any, ...]
-    consumes: Sequence[Location] = ()
+    consumes: Sequence[Place] = ()
     """Files that no later step reads."""
 
 
 class Lookup(NamedTuple):
     """A number for each point, in a file. The tasks of one process share one copy."""
 
-    file: Location
+    file: Place
 
     @staticmethod
-    def save(file: Location, values: Int32) -> "Lookup":
-        file.write(values.data.cast("B"))
+    def save(file: Place, values: Int32) -> "Lookup":
+        if isinstance(file, Shelf):
+            file.content = values
+        else:
+            file.write(values.data.cast("B"))
         return Lookup(file)
 
     def load(self) -> Int32:
+        if isinstance(self.file, Shelf):
+            return np.asarray(self.file.content)
         with _loading:
             if (values := _loaded.get(self.file.url)) is None:
                 values = np.frombuffer(self.file.read(), np.int32)
@@ -70,7 +75,7 @@ def run_step(
             results += itertools.chain(*runtime.run_tasks(_call_each, tasks))
         for file, index in last_use.items():
             if start <= index < stop:
-                file.fs.rm_file(file.path)  # `remove` would ask first whether it is a folder.
+                file.remove_file()
     return results
 
 

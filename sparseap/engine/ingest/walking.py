@@ -26,7 +26,7 @@ from sparseap.io.store import Store
 from sparseap.io.store_writer import Chunk, commit, write_chunk
 from sparseap.kernels import walks
 from sparseap.kernels.hashing import number_keys
-from sparseap.kernels.rows import Rows, stacked_rows
+from sparseap.kernels.rows import Rows, some_rows, stacked_rows
 from sparseap.kernels.sorting import sort_best_first
 from sparseap.partition.boundaries import evenly
 from sparseap.partition.order import inverse
@@ -187,7 +187,4 @@ def _batches(rows: Rows) -> Iterator[Rows]:
     """Runs of rows that refer to about `FETCHED_WALKS` points at most."""
     marks = np.arange(0, rows.indptr[-1], FETCHED_WALKS)
     cuts = sorted_distinct(np.append(np.searchsorted(rows.indptr, marks), len(rows.indptr) - 1))
-    for start, stop in itertools.pairwise(cuts):
-        entries = slice(rows.indptr[start], rows.indptr[stop])
-        indptr = rows.indptr[start : stop + 1] - entries.start
-        yield Rows(indptr, rows.columns[entries], rows.values[entries])
+    return (some_rows(rows, *run) for run in itertools.pairwise(cuts))

@@ -7,7 +7,7 @@ import numpy as np
 from sparseap.arrays import Array, Floats, Int64
 from sparseap.kernels.sorting import DIGIT_BITS, count_digits, value_of_key, with_prefix
 from sparseap.runtime.blocks import Blocks, stage
-from sparseap.runtime.per_block import PerBlock
+from sparseap.runtime.per_block import PerBlock, View
 
 _FEW = 1 << 18
 """So many values cost less to fetch than another round of histograms."""
@@ -30,7 +30,8 @@ def value_at(blocks: Blocks, values: PerBlock[Array], count: int, place: float) 
     for known in range(0, 64, DIGIT_BITS):
         if count <= _FEW:
             (first, rank), (last, _) = sought
-            few = np.concatenate(blocks.collect(with_prefix, values, first, last, known, count))
+            left_over = View(with_prefix, values, first, last, known, count) if known else values
+            few = np.concatenate(blocks.collect(np.asarray, left_over, float))
             pair = [rank, rank + ranks[1] - ranks[0]]
             below, above = map(float, np.partition(few, pair)[pair])
             break

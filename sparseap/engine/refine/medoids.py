@@ -32,15 +32,18 @@ class _Ballot(NamedTuple):
 
 
 @stage
-def recentre(problem: Problem, decisions: Decisions) -> Marks:
-    """k-medoids: move the exemplars and assign the points again, until nothing changes."""
+def recentre(problem: Problem, decisions: Decisions, settles: bool = True) -> Marks:
+    """k-medoids: move the exemplars and assign the points again, until nothing changes.
+
+    If it `settles`, undecided points are added or dropped after each step.
+    """
     exemplar: PerBlock[Bool] = decisions.exemplars
     undecided: PerBlock[Bool] = decisions.undecided
     for _ in range(_ROUNDS):
         if (moved := _move_medoids(problem, exemplar)) is None:
             break
         exemplar = moved
-        if not problem.counted:
+        if settles and not problem.counted:
             exemplar, undecided = add_and_drop(problem, exemplar, undecided, prune=True)
     return problem.blocks.marks(exemplar)
 

@@ -29,8 +29,9 @@ def improve(
     is_mostly_fixed = 2 * problem.fixed.count > decisions.exemplars.count
     if is_rough and not (is_mostly_fixed or problem.blocks.graph.has_hidden_pairs):
         mended = descend(problem, decisions.exemplars, _MENDING_ROUNDS)
-        decisions = decisions._replace(exemplars=mended)
-    exemplars = recentre(problem, decisions)
+        exemplars = recentre(problem, decisions._replace(exemplars=mended), settles=False)
+    else:
+        exemplars = recentre(problem, decisions)
     searches = options.searches
     if problem.blocks.graph.has_hidden_pairs:
         # It is searched as it follows the answer. Only the solver needs a good start before that.

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparseap.arrays import Bool, Int32, Int64
 from sparseap.kernels.hashing import mix
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
 
 _SAMPLE = 100
 """A drop is the best of so many chosen columns (Cai 2015)."""
@@ -114,7 +114,7 @@ def shrink(
             budget -= _raise_scores(incidence, score, i, 1)
 
 
-@kernel
+@subkernel
 def _best_of(
     offered: Int32, score: Int64, flipped_at: Int64, taboo: int, seed: int, draw: int
 ) -> int:
@@ -131,7 +131,7 @@ def _best_of(
     return best
 
 
-@kernel
+@subkernel
 def _flip(incidence: Incidence, cover: _Cover, k: int) -> int:
     """Add or drop column `k`. Returns the entries that were read."""
     _, _, column_starts, rows = incidence
@@ -154,7 +154,7 @@ def _flip(incidence: Incidence, cover: _Cover, k: int) -> int:
     return int(work)
 
 
-@kernel
+@subkernel
 def _raise_scores(incidence: Incidence, score: Int64, row: int, amount: int) -> int:
     row_starts, columns, _, _ = incidence
     for e in range(row_starts[row], row_starts[row + 1]):
@@ -162,7 +162,7 @@ def _raise_scores(incidence: Incidence, score: Int64, row: int, amount: int) -> 
     return int(row_starts[row + 1] - row_starts[row])
 
 
-@kernel
+@subkernel
 def _move(bag: _Bag, item: int, inward: bool) -> None:
     items, place, size = bag
     if inward:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Int32, Int64
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.sorting import group_order
 
 
@@ -21,7 +21,7 @@ class Keyed(NamedTuple):
         return Keyed._make(array[start:stop] for array in self)
 
 
-@kernel
+@subkernel
 def empty_keyed(size: int) -> Keyed:
     return Keyed(
         np.empty(size, np.int32),
@@ -31,7 +31,7 @@ def empty_keyed(size: int) -> Keyed:
     )
 
 
-@kernel
+@subkernel
 def trimmed(entries: Keyed, size: int) -> Keyed:
     column, key, total, peak = entries
     return Keyed(column[:size], key[:size], total[:size], peak[:size])

@@ -16,7 +16,7 @@ import numpy as np
 from sparseap.arrays import Bool, Float64, Int32, Int64
 from sparseap.kernels.costs import Costs, cost
 from sparseap.kernels.hashing import mix, number_keys
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.rows import Rows
 
 TIE = 1e-9
@@ -32,7 +32,7 @@ class TwoBest(NamedTuple):
     second_cost: Int64
 
 
-@kernel
+@subkernel
 def own_cost(as_exemplar: float, resolution: float) -> int:
     return round(as_exemplar * resolution) + 1 + int(TIE * resolution)
 
@@ -42,7 +42,7 @@ def own_costs(as_exemplar: Float64, resolution: float) -> Int64:
     return np.array([own_cost(each, resolution) for each in as_exemplar], np.int64)
 
 
-@kernel
+@subkernel
 def edge_cost(similarity: float, best: float, scale: float, resolution: float) -> int:
     """Capped where it exceeds the cost of every exemplar, to stay within 64 bits."""
     return round(min(cost(similarity, best, scale) * resolution, 2.0**62))
@@ -162,7 +162,7 @@ def veto(rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest, bid: Int64
     return vetoed
 
 
-@kernel
+@subkernel
 def _contest(leader: int, rival: int, bid: Int64, vetoed: Bool) -> int:
     winner, loser = (leader, rival) if bid[leader] >= bid[rival] else (rival, leader)
     vetoed[loser] = True

@@ -15,7 +15,7 @@ import numpy as np
 
 from sparseap.arrays import Bool, Int32, Int64
 from sparseap.kernels.costs import Costs
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.refine.keyed import Keyed, empty_keyed, merge, trimmed
 from sparseap.kernels.refine.moves import TwoBest, edge_cost, own_cost
 from sparseap.kernels.rows import Rows
@@ -133,7 +133,7 @@ def propose(
     return Moves(moves.gain[:size], moves.added[:size], moves.dropped[:size], moves.home[:size])
 
 
-@kernel
+@subkernel
 def _best_drop(relief: Keyed, start: int, stop: int, dropped: Int32) -> tuple[int, int]:
     best = FORBIDDEN
     which = -1
@@ -146,7 +146,7 @@ def _best_drop(relief: Keyed, start: int, stop: int, dropped: Int32) -> tuple[in
     return best, which
 
 
-@kernel
+@subkernel
 def _append(moves: Moves, at: int, gain: int, added: int, dropped: Int32, home: int) -> int:
     moves.gain[at] = gain
     moves.added[at] = added
