@@ -50,6 +50,7 @@ demo: $(VENV)/with-sparseap
 
 benchmark: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.louvain
 	$(BIN)/python -m benchmarks.machine
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.points

@@ -122,7 +122,7 @@ def assembly():
     }
     header("Inner loops", "kernel", "instructions", "vector", "scalar", "registers", "calls")
     for kernel, arguments in calls.items():
-        uncached = numba.jit(**kernel.targetoptions)(kernel.py_func)
+        uncached = numba.jit(**kernel.targetoptions | {"no_cpython_wrapper": False})(kernel.py_func)
         uncached(*arguments)
         for loop in innermost_loops(uncached.inspect_asm(uncached.signatures[0])):
             vector, scalar = (

@@ -9,7 +9,8 @@ import scipy.sparse
 
 from sparseap import errors, progress
 from sparseap.api.clustering import cluster
-from sparseap.api.workspace import PointTable, Workspace
+from sparseap.api.tables import PointTable, link_table
+from sparseap.api.workspace import Workspace
 from sparseap.arrays import Array, Int64
 from sparseap.descriptions import document_options
 from sparseap.errors import InputError
@@ -193,8 +194,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             result = self._cluster(self.affinity_matrix_, X.shape[0], weights, options.seed)
         else:
             with Workspace(None, self.client, self.workdir) as workspace:
-                store = workspace.open(PointTable(X, Choice(), options), ReadOptions())
-                assert isinstance(store, Store)
+                store, _ = link_table(workspace, PointTable(X, Choice(), options), ReadOptions())
                 result = self._cluster(store.location.url, X.shape[0], weights, options.seed)
                 self.affinity_matrix_ = _as_matrix(store)
 

@@ -75,6 +75,11 @@ INPUTS = {
     **dict.fromkeys(
         ["points.csv", "table.csv", "new.csv", "places.csv", "new_places.csv"], csv(PLACES)
     ),
+    "spain.csv": csv(table(["latitude", "longitude", "population"])),
+    "november.csv": csv(PLACES[:35]),
+    "december.csv": csv(PLACES),
+    "interactions.txt": text("".join(f"p{i} p{i // 6 * 6 + (i + 1) % 6} 0.9\n" for i in range(30))),
+    "hits.m8": text("".join(f"p{i}\tp{i // 3}\t0.{80 + i}" + "\t9" * 9 + "\n" for i in range(15))),
     "mushrooms.csv": csv(table([f"c{n}" for n in range(23)]).astype(int) % 3),
     "probes.tsv": csv(table(list("abcdef"), 150), sep="\t"),
     "ratings.csv": text(triples("user,item,rating")),

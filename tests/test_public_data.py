@@ -146,6 +146,7 @@ def test_every_point_and_edge_of_a_real_file(pattern, options, skip, mirrored, d
             rows = [line.split(",") if "," in line else line.split() for line in lines][skip:]
         pairs = [tuple(row[2:5:2] if "3,5" in options else row[:2]) for row in rows if row]
         with warnings.catch_warnings(action="ignore", category=sparseap.ConvergenceWarning):
+            warnings.filterwarnings("ignore", ".* alone although they have edges")
             summary = json.loads(command("cluster", file, "--json", *options.split()).out)
         assert (summary["points"], summary["edges"]) == count(pairs, mirrored)
 

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from sparseap.api.workspace import PointTable, Workspace
-from sparseap.arrays import Int32, count
+from sparseap.api.networks import import_network
+from sparseap.api.tables import PointTable, link_again, link_table
+from sparseap.api.workspace import Workspace
+from sparseap.arrays import Int32, Int64, count
 from sparseap.engine.keeping import NONE_KEPT
 from sparseap.errors import InputError
 from sparseap.io.adjusted import Adjusted, passes
@@ -74,16 +76,19 @@ class Conditions:
         self, workspace: Workspace, source: Any, reading: ReadOptions, options: Options
     ) -> Instance:
         threshold = self.threshold
+        listed = self.point_weights
         graph: Graph
         if self.network:
-            graph = workspace.walked(source, reading, options.count)
+            store = workspace.temporary_store()
+            graph = import_network(workspace, source, store, reading, clusters=options.count)
         elif isinstance(source, PointTable):
-            graph = workspace.linked(source, reading, threshold)
+            graph, column = link_table(workspace, source, reading, threshold)
+            listed = listed or column
             threshold = None
         else:
             graph = workspace.open(source, reading)
         if threshold is not None and isinstance(graph, Store) and graph.has_hidden_pairs:
-            graph = workspace.linked_again(graph, threshold)
+            graph = link_again(workspace, graph, threshold)
             threshold = None
         if options.n_clusters == FEWEST and self.threshold is None and _is_of_points(graph):
             raise InputError(
@@ -92,7 +97,6 @@ class Conditions:
             )
 
         kept = ranks_to_keep(self.keep, graph.ids()) if self.keep else NONE_KEPT
-        listed = self.point_weights or workspace.point_weights
         weights = weights_for(listed, graph.n_points, graph.ids) if listed else None
         if threshold is None and weights is None:
             return Instance(graph, kept)
@@ -106,7 +110,9 @@ def _is_of_points(graph: Graph) -> bool:
     return bool(graph.space and graph.space.metric)
 
 
-def _profile_above(runtime: Runtime, graph: Graph, threshold: float, are_distances: bool) -> Any:
+def _profile_above(
+    runtime: Runtime, graph: Graph, threshold: float, are_distances: bool
+) -> tuple[Int64, Int64]:
     """As `Graph.edge_profile`, of the edges that reach the `threshold`."""
     cuts, edges_before = graph.edge_profile()
     if graph.in_memory:

@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Sequence
 from typing import Any
 
+from sparseap.api.networks import import_network
 from sparseap.api.request import ClusterRequest
 from sparseap.api.workspace import Workspace, refuse_on_a_cluster
 from sparseap.descriptions import document_options
@@ -248,7 +249,8 @@ def _imported(request: ClusterRequest, store: Location) -> ClusterRequest:
     conditions = request.conditions
     with Workspace(None, None, store.parent.url) as workspace:
         if conditions.network:
-            workspace.walk(request.graph, store, request.reading, None, request.options.count)
+            count = request.options.count
+            import_network(workspace, request.graph, store, request.reading, clusters=count)
         else:
             workspace.make_store(request.graph, store, request.reading, None)
     conditions = dataclasses.replace(conditions, network=False)

@@ -5,13 +5,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
 from sparseap.api.conditions import Conditions
-from sparseap.api.workspace import PointTable
+from sparseap.api.tables import PointTable
 from sparseap.errors import InputError
 from sparseap.io.exemplars import Given, Init, check_init, parse_init
 from sparseap.io.files import PathLike
 from sparseap.io.point_weights import names_a_column
-from sparseap.io.preferences import Listed, Quantile, Stored, parse_preference
+from sparseap.io.preferences import Listed, Quantile, Stored, describe, parse_preference
 from sparseap.io.readers.roles import Choice
 from sparseap.options import Options, PointOptions, ReadOptions, Resources
 
@@ -52,6 +54,19 @@ class ClusterRequest:
             resources=Resources.from_arguments(arguments),
             checkpoint=arguments["checkpoint"],
         )
+
+    def recorded(self) -> dict[str, Any]:
+        """The options that bear on the clustering. JSON has no number for infinity."""
+        start = self.init.origin if isinstance(self.init, Given) else self.init.value
+        recorded = {"preference": describe(self.preference), "init": start} | vars(self.options)
+        del recorded["blocks"], recorded["checkpoint_every"]
+        for name in "symmetric", "weights", "duplicates":
+            recorded[name] = getattr(self.reading, name)
+        recorded |= self.conditions.recorded()
+        if isinstance(self.graph, PointTable) and self.graph.choice.weight_column is not None:
+            recorded["point_weights"] = self.graph.choice.weight_column
+        plain = {name: np.asarray(value).item() for name, value in recorded.items()}
+        return {name: str(v) if v in (np.inf, -np.inf) else v for name, v in plain.items()}
 
     @classmethod
     def for_points(cls, arguments: Mapping[str, Any], keeps_columns: bool = False) -> Self:

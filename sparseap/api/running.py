@@ -21,7 +21,7 @@ from sparseap.io.adjusted import store_of
 from sparseap.io.exemplars import Given, mark
 from sparseap.io.files import Location
 from sparseap.io.graph import Graph
-from sparseap.io.preferences import Listed, describe, preference_for
+from sparseap.io.preferences import preference_for
 from sparseap.io.runs.kept_columns import KeptColumns
 from sparseap.io.runs.output import check_output, result_format, write_pages
 from sparseap.options import EVERY_PAIR, FEWEST, STORED_EDGES
@@ -127,7 +127,7 @@ def _run(
         "history": history,
         "metric": space.metric if space else None,
         "feature_names": space.features if space else None,
-        "options": _recorded(request, workspace.point_weights),
+        "options": request.recorded(),
         "warnings": noted,
         "resumed_from": checkpoints.resumed_from,
         "read_as": workspace.read_as,
@@ -181,15 +181,3 @@ def _list_clusters(pages: Iterable[Any], clusters: int) -> list[tuple[int, Any]]
         heads = page.filter(pc.equal(page["id"], page["exemplar"]))
         names |= dict(zip(heads["cluster"].to_pylist(), heads["id"].to_pylist(), strict=True))
     return [(size, names[cluster]) for cluster, size in enumerate(sizes.tolist())]
-
-
-def _recorded(request: ClusterRequest, column: Listed | None) -> dict[str, Any]:
-    """The options that bear on the clustering. JSON has no number for infinity."""
-    start = request.init.origin if isinstance(request.init, Given) else request.init.value
-    recorded = {"preference": describe(request.preference), "init": start} | vars(request.options)
-    for name in "symmetric", "weights", "duplicates":
-        recorded[name] = getattr(request.reading, name)
-    recorded |= request.conditions.recorded() | ({"point_weights": column.origin} if column else {})
-    del recorded["blocks"], recorded["checkpoint_every"]
-    plain = {name: np.asarray(value).item() for name, value in recorded.items()}
-    return {name: str(v) if v in (np.inf, -np.inf) else v for name, v in plain.items()}

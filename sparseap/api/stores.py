@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from dask.system import CPU_COUNT
 
+from sparseap.api.networks import import_network
 from sparseap.api.workspace import Workspace
 from sparseap.descriptions import document_options
 from sparseap.engine.ingest import building
@@ -94,8 +95,10 @@ def import_graph(
         place_for(location, overwrite) as place,
         Workspace(threads, client, workdir or location.parent.url, memory_limit) as workspace,
     ):
-        fill = workspace.walk if network else workspace.make_store
-        fill(graph, place, options, given)
+        if network:
+            import_network(workspace, graph, place, options, given)
+        else:
+            workspace.make_store(graph, place, options, given)
     return info(store) | ({"read_as": workspace.read_as} if workspace.read_as else {})
 
 

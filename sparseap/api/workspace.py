@@ -1,42 +1,37 @@
 """Where a call does its work, and how the user's input gets there."""
 
 import contextlib
-import dataclasses
 import functools
 import pickle
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
-import numpy as np
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from sparseap.engine.checkpoints import Checkpoints
-from sparseap.engine.ingest import building, walking
+from sparseap.engine.ingest import building
 from sparseap.engine.ingest.importer import hold_edges, import_edges
 from sparseap.engine.ingest.memory import fits_in_memory, import_threads
 from sparseap.engine.points.approximate import Site
-from sparseap.engine.points.building import Linked, link_points, link_within
+from sparseap.engine.points.building import Linked, link_points
 from sparseap.errors import InputError
 from sparseap.io.features import Table
 from sparseap.io.files import Location, PathLike, locate, writable_folder
 from sparseap.io.graph import Graph
-from sparseap.io.ids import to_arrow
 from sparseap.io.matrix import Matrix, is_square_frame
 from sparseap.io.pieces import Place, Shelf
 from sparseap.io.preferences import Listed, per_point
 from sparseap.io.readers import sources
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.readers.formats import open_edge_list
-from sparseap.io.readers.points import TablePart, TableSource, array_part, open_points
+from sparseap.io.readers.points import TableSource, array_part, open_points
 from sparseap.io.readers.roles import Choice
 from sparseap.io.runs.kept_columns import KeptColumns
 from sparseap.io.scratch import scratch
 from sparseap.io.store import Store
 from sparseap.io.store_writer import new_store
 from sparseap.options import (
-    Metric,
-    NetworkOptions,
     Options,
     PointOptions,
     ReadOptions,
@@ -53,14 +48,6 @@ Adapt = Callable[[EdgeList], EdgeList]
 
 _VETTED = 20
 """Of so many input files, workers are asked whether they can see them."""
-
-
-class PointTable(NamedTuple):
-    """Stands where a graph could, which is then made from it."""
-
-    source: Any
-    choice: Choice
-    options: PointOptions
 
 
 class Workspace(contextlib.ExitStack):
@@ -82,8 +69,6 @@ class Workspace(contextlib.ExitStack):
         """How the input was read, once it has been imported."""
         self.kept: KeptColumns | None = None
         """Those of a table of points, if they are to go into the output."""
-        self.point_weights: Listed | None = None
-        """If a column of such a table had them."""
         self._workdir = workdir
         self._needs_first_order = False
         self._limit = _in_bytes(memory_limit)
@@ -127,8 +112,6 @@ class Workspace(contextlib.ExitStack):
 
     def open(self, source: Any, options: ReadOptions, adapt: Adapt | None = None) -> Graph:
         """A store is read in place, and so is a matrix on threads. The rest is imported first."""
-        if isinstance(source, PointTable):
-            return self.linked(source, options)
         if location := sources.store_at(source):
             if options != ReadOptions(options.encoding):
                 raise InputError(
@@ -144,80 +127,14 @@ class Workspace(contextlib.ExitStack):
     def imported(self, source: Any, options: ReadOptions, adapt: Adapt | None) -> Graph:
         """Into memory where it fits there, or else into a temporary store."""
         if is_matrix(source):
-            self.make_store(source, store := self._temporary_store(), options, None)
+            self.make_store(source, store := self.temporary_store(), options, None)
             return Store(store)
         with self._edge_list(source, options, adapt) as (edge_list, work):
             if isinstance(work, Shelf):
                 runtime = self._importer(edge_list.options)
                 return hold_edges(runtime, edge_list, self._needs_first_order)
-            self._import(edge_list, store := self._temporary_store(), work, None)
+            self._import(edge_list, store := self.temporary_store(), work, None)
         return Store(store)
-
-    def linked(
-        self, points: PointTable, text: TextOptions, threshold: float | None = None
-    ) -> Store:
-        """A temporary store, whose ranks are the rows of the table."""
-        if location := sources.store_at(points.source):
-            raise InputError(f"{location} is a store, not a table: use `sparseap.cluster()`")
-        weights: list[Any] = []
-
-        def noting_weights(parts: Iterator[TablePart]) -> Iterator[TablePart]:
-            for part in parts:
-                weights.append(part.weights)
-                yield part
-
-        with self.open_points(points.source, text, points.choice) as table:
-            table = table._replace(parts=noting_weights(table.parts))
-            if points.choice.keeps_columns:
-                file = self.enter_context(self.scratch()) / "columns.arrow"
-                self.kept = KeptColumns(file, table.is_typed)
-                table = table._replace(parts=self.kept.passing(table.parts))
-            if threshold is None:
-                with self.new_store(store := self._temporary_store()):
-                    self.read_as = self.link_points(table, points.options, store, False).read_as
-            else:
-                whole = table.whole()
-                self.read_as = whole.read_as
-                store = self._within(whole, points.options.metric, threshold)
-        if (column := points.choice.weight_column) is not None:
-            self.point_weights = Listed(np.concatenate(weights), None, f"the column {column}")
-        return Store(store)
-
-    def linked_again(self, store: Store, threshold: float) -> Store:
-        """The points of `store`, with every pair that reaches the `threshold`."""
-        assert store.space
-        assert store.space.metric
-        features = store.features(np.ones(store.n_points, bool))
-        table = Table(to_arrow(store.ids()), features, store.space.features, "")
-        return Store(self._within(table, store.space.metric, threshold))
-
-    def walked(self, network: Any, options: ReadOptions, clusters: int | None) -> Store:
-        """A temporary store with the similarities of a network."""
-        store = self._temporary_store()
-        self.walk(network, store, options, None, clusters)
-        return Store(store)
-
-    def walk(
-        self,
-        network: Any,
-        store: Location,
-        options: ReadOptions,
-        preference: float | Listed | None,
-        clusters: int | None = None,
-    ) -> None:
-        """Fill the new `store` with the similarities of a network."""
-        if options.weights == "distance":
-            raise InputError('`network=True` takes strengths of edges, not `weights="distance"`')
-        if location := sources.store_at(network):
-            raise InputError(f"{location} is a store: `network=True` applies when it is imported")
-        undirected = dataclasses.replace(NetworkOptions(**vars(options)), symmetric=True)
-        with self.scratch() as work, self.new_store(store):
-            self.make_store(network, work / "edges", undirected, preference)
-            edges = Store(work / "edges")
-            steps = walking.count_steps(edges.n_points, clusters)
-            walking.write_similarities(self.runtime, edges, store, work, steps)
-        if self.read_as:
-            self.read_as += f"; walks of {steps} steps"
 
     def make_store(
         self,
@@ -305,14 +222,9 @@ class Workspace(contextlib.ExitStack):
         with new_store(store), self.runtime.sharing(store, written=True):
             yield
 
-    def _temporary_store(self) -> Location:
+    def temporary_store(self) -> Location:
+        """A place for one, which is removed with the workspace."""
         return self.enter_context(self.scratch()) / "store"
-
-    def _within(self, table: Table, metric: Metric, threshold: float) -> Location:
-        store = self._temporary_store()
-        with self.new_store(store):
-            link_within(table, metric, threshold, Site(self.runtime, store, store, self.hand_over))
-        return store
 
     def _importer(self, options: ReadOptions) -> Runtime:
         """A local import takes fewer threads where memory is short."""

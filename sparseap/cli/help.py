@@ -9,6 +9,7 @@ from sparseap.descriptions import describe
 from sparseap.wording import for_shell
 
 GROUPS = {
+    "Weights and limits": "point_weights min_similarity max_distance keep",
     "Improving the answer": "refine bound shakes time_limit init restarts seed",
     "Passing messages": (
         "method temperature no_singletons damping max_iter convergence_iter tol record_similarity"

@@ -114,7 +114,7 @@ def damped_weight(weight: np.float32, keep: np.float32) -> np.float32:
     return keep * weight + (np.float32(1) - keep)
 
 
-@kernel
+@subkernel
 def row_pass(
     lanes: Lanes,
     rows: RowState,
@@ -223,7 +223,7 @@ def _across_lanes(y1: Vector, y2: Vector) -> tuple[Vector, Vector]:
     return y1, y2
 
 
-@kernel
+@subkernel
 def column_pass(
     columns: ColumnState,
     self_responsibility: Float32,

@@ -7,8 +7,7 @@ changes a result.
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+import scipy.sparse  # Its `csgraph` is slow to load, and does so on first use.
 
 from sparseap.arrays import Array, Bool, Int32, Int64, count
 from sparseap.kernels import cells
@@ -77,7 +76,7 @@ def _by_points(samples: Iterable[Int32], ordinary: Bool) -> Int32:
     indptr, columns = _both_ways(samples, ordinary)
     narrow: Array = indptr.astype(np.int32 if len(columns) < 2**31 else np.int64)
     links = scipy.sparse.csr_array((np.ones(len(columns), np.bool_), columns, narrow), shape=(n, n))
-    order = reverse_cuthill_mckee(links, symmetric_mode=True)
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(links, symmetric_mode=True)
     return inverse(np.ascontiguousarray(order, np.int32))
 
 

@@ -38,6 +38,7 @@ def test_json_summary(command, edges):
         "data_similarity": pytest.approx(expected.net_similarity + 120),
         "iterations": expected.iterations,
         "converged": True,
+        "stopped_by": "stable exemplars",
         "damping": 0.9,
         "read_as": "an edge list; tabs; no header; columns 1, 2, 3",
     }

@@ -118,11 +118,13 @@ def test_format_1_resumes_and_a_newer_one_is_refused(tmp_path):
 def test_only_a_checkpoint_of_format_1_has_an_import_order_points_in_memory(monkeypatch, tmp_path):
     orders = []
 
-    def import_edges(*arguments, order_in_memory):
-        orders.append(order_in_memory)
-        importer.import_edges(*arguments, order_in_memory=order_in_memory)
+    original = importer._import
 
-    monkeypatch.setattr("sparseap.api.workspace.import_edges", import_edges)
+    def noting(*arguments):
+        orders.append(arguments[-1])
+        return original(*arguments)
+
+    monkeypatch.setattr(importer, "_import", noting)
     shutil.copytree(SAMPLES / "checkpoint-1", tmp_path / "old")
     for folder in "old", "new", "new":
         with contextlib.suppress(sparseap.InputError):  # The sample is of another graph.

@@ -1,9 +1,14 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
 
 import sparseap
+from benchmarks import graphs
+from sparseap.engine.stopping import Monitor
 from tests.graphs import blobs, from_points, random_graph
+from tests.processes import assert_same, interrupt, on_message
 from tests.reference import assert_valid
 
 
@@ -84,3 +89,77 @@ def test_finishing_drops_what_a_swing_left(few_candidates):
     with pytest.warns(sparseap.ConvergenceWarning):
         result = sparseap.cluster(few_candidates, preference=-1e5, max_iter=60)
     assert (result.history["clusters"][-1], result.clusters) == (20, 1)
+
+
+def test_the_heaviest_damping_can_converge():
+    result = sparseap.cluster(blobs(), damping=0.99)
+    assert (result.stopped_by, result.clusters) == ("stable exemplars", 3)
+
+
+@pytest.fixture(scope="module")
+def large():
+    return graphs.shuffled(12_000, 20)
+
+
+@pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
+def test_a_large_graph_stops_early_and_loses_nothing(large):
+    matrix, preference = large
+    quick = sparseap.cluster(matrix, preference=preference)
+    assert (quick.stopped_by, quick.converged, quick.damping) == ("steady answer", True, 0.7)
+    for given in {"damping": 0.9}, {"convergence_iter": 100}, {"tol": 0.001}:
+        slow = sparseap.cluster(matrix, preference=preference, **given)
+        assert slow.stopped_by != "steady answer"
+        assert slow.history["damping"][0] == 0.9
+        assert 3 * quick.iterations < slow.iterations
+        assert quick.net_similarity > slow.net_similarity
+
+
+def test_an_early_stop_is_the_same_on_any_layout_and_after_a_break(large, client, tmp_path):
+    matrix, preference = large
+    expected = sparseap.cluster(matrix, preference=preference, blocks=1)
+    assert_same(sparseap.cluster(matrix, preference=preference, client=client, blocks=5), expected)
+    options = {"preference": preference, "checkpoint": tmp_path, "checkpoint_every": 7}
+    with pytest.raises(KeyboardInterrupt), on_message("Iteration 30", interrupt):
+        sparseap.cluster(matrix, blocks=2, **options)
+    assert_same(sparseap.cluster(matrix, blocks=3, **options), expected)
+
+
+def test_light_damping_is_given_up_where_clusters_are_large(swinging, monkeypatch):
+    expected = sparseap.cluster(swinging, preference=-300)
+    monkeypatch.setattr("sparseap.engine.stopping.LIGHT_POINTS", 100)
+    result = sparseap.cluster(swinging, preference=-300)
+    assert (result.history["damping"][0], result.damping, result.converged) == (0.7, 0.9, True)
+    assert result.net_similarity > 1.02 * expected.net_similarity
+
+
+@pytest.mark.parametrize("kind", ["points", "uneven", "hub"])
+def test_the_watched_cost_is_that_of_the_exemplars(kind, monkeypatch):
+    """It is a multiple of the loss in net similarity, but for a small charge on every row."""
+    monkeypatch.setattr("sparseap.engine.stopping.LIGHT_POINTS", 1)
+    costs = []
+    record = Monitor.record
+    monkeypatch.setattr(Monitor, "record", lambda *a: (costs.append(a[1].cost), record(*a)))
+    similarity = random_graph(kind, 70, 3)
+    with warnings.catch_warnings(action="ignore"):
+        result = sparseap.cluster(similarity, preference=-9, max_iter=20, record_similarity=True)
+    best = np.maximum(similarity.max(axis=1), -9)
+    scale = np.median(best[best > -9] + 9)
+    losses = (best.sum() - result.history["net_similarity"][9::10]) / scale
+    shares = np.array(costs, float) / (losses + 0.002 * np.count_nonzero(best > -9))
+    np.testing.assert_allclose(shares, 2 ** np.round(np.log2(shares[0])), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "blast/mycoplasma_all_vs_all.outfmt6.tsv",
+        "string/511145.protein.physical.links.v12.0.txt.gz",
+        "mtx/bcspwr10.mtx",
+    ],
+)
+def test_a_few_points_that_flip_for_ever_are_no_failure(name, data):
+    with warnings.catch_warnings(action="ignore"):
+        result = sparseap.cluster(data / name)
+        endless = sparseap.cluster(data / name, damping=0.9)
+    assert (result.stopped_by, endless.stopped_by) == ("steady answer", "iteration limit")
+    assert result.net_similarity >= (1 - 1e-4) * endless.net_similarity

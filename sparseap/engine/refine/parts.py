@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from sparseap.arrays import Bool, Int32, Int64
 from sparseap.engine.problem import Problem
@@ -62,7 +61,7 @@ def split(problem: Problem, before: Bool, after: Bool) -> Parts:
     other = np.where(differs[changes.after], changes.after, one)
     ends = np.searchsorted(points, one), np.searchsorted(points, other)
     ties = scipy.sparse.coo_array((np.ones(len(one), bool), ends), (len(points),) * 2)
-    count, part = connected_components(ties, directed=False)
+    count, part = scipy.sparse.csgraph.connected_components(ties, directed=False)
 
     gain = sums(part[ends[0]], changes.gain, count)
     growth = sums(part, covered[points], count) - sums(part, before[points], count)

@@ -15,7 +15,7 @@ import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, Int64
 from sparseap.kernels.costs import Costs, cost
-from sparseap.kernels.hashing import mix, number_keys
+from sparseap.kernels.hashing import mix
 from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.rows import Rows
 
@@ -181,10 +181,12 @@ def tally_within(rows: Rows, costs: Costs, cluster: Int32) -> Int64:
     scale = costs.scale
     resolution = costs.resolution
     sums = np.zeros((len(cluster), 2), np.int64)
-    number, _ = number_keys(cluster.astype(np.int64))
-    members = np.zeros(len(cluster), np.int32)
-    for each in number:
-        members[each] += 1
+    # Clusters that share a place count as one, which only makes some rows be read further.
+    number = np.empty(len(cluster), np.int32)
+    members = np.zeros(4 * len(cluster), np.int32)
+    for k in range(len(cluster)):
+        number[k] = mix(0, 0, max(cluster[k], 0)) * len(cluster) >> 30
+        members[number[k]] += cluster[k] >= 0
     for i in range(len(as_exemplar)):
         mine = cluster[i]
         if mine < 0:

@@ -98,7 +98,8 @@ class Roster:
             self.look()
             watch()
             if isinstance(error, concurrent.futures.CancelledError):
-                raise SparseapError("the Dask scheduler cancelled the run's tasks") from error
+                why = f": {error}" if str(error) else ""
+                raise SparseapError(f"the Dask scheduler cancelled the run's tasks{why}") from error
             raise
 
     def ask(

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # `scipy.spatial` is slow to load, and does so on first use.
 
 from sparseap.arrays import Array, Float64, Int32, Int64
 from sparseap.io.features import Features, dense, is_sparse, stacked
@@ -124,7 +124,7 @@ def near_together(places: Features, which: Array | slice = np.s_[:]) -> Int32:
             places = dense(places @ directions.T)
         else:
             places = np.einsum("ij,kj->ik", places, directions)
-    order: Int32 = KDTree(places[which]).indices.astype(np.int32)
+    order: Int32 = scipy.spatial.KDTree(places[which]).indices.astype(np.int32)
     return order
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # `scipy.spatial` is slow to load, and does so on first use.
 
 from sparseap.arrays import Array, Float64, Floats, Int32
 from sparseap.io.features import Features, Table, dense, is_sparse
@@ -130,7 +130,7 @@ class _KdTree:
     height = _MOST_ROWS
 
     def __init__(self, places: Floats, metric: Metric) -> None:
-        self._tree: Any = KDTree(places)
+        self._tree: Any = scipy.spatial.KDTree(places)
         self._norm = 1 if metric == "manhattan" else 2
 
     def shortlist(self, queries: Floats, count: int) -> Shortlist:

@@ -1,6 +1,7 @@
 """From an edge list in Parquet, or in memory, to a store."""
 
 import decimal
+import warnings
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +10,9 @@ import pytest
 import scipy.sparse
 
 import sparseap
+from benchmarks.graphs import without_locality
 from tests.graphs import edges_of, random_graph, stored_edges, to_table
+from tests.processes import on_message
 
 GRAPH = random_graph("uneven", 80, 2)
 
@@ -166,3 +169,27 @@ def test_bad_edges_leave_nothing(table, message, tmp_path):
     with pytest.raises(sparseap.InputError, match=message):
         sparseap.import_graph(tmp_path / "edges.parquet", tmp_path / "store")
     assert [path.name for path in tmp_path.iterdir()] == ["edges.parquet"]
+
+
+@pytest.mark.parametrize("odd", ["7", "007", "-3", "+7", "7.0", "1" * 19, "x"])
+def test_plain_numbers_are_told_from_ids_that_look_like_them(odd, monkeypatch, tmp_path):
+    monkeypatch.setattr("sparseap.io.ids.FEW_IDS", 0)
+    (tmp_path / "edges.csv").write_text(f"0,7,-1\n7,0,-2\n10,{odd},-3\n{odd},10,-4\n")
+    with warnings.catch_warnings(action="ignore"):
+        sparseap.import_graph(tmp_path / "edges.csv", tmp_path / "store", header=False)
+    found = {(str(i), str(k)): s for (i, k), s in stored_edges(tmp_path / "store").items()}
+    assert found == {("0", "7"): -1, ("7", "0"): -2, ("10", odd): -3, (odd, "10"): -4}
+
+
+@pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
+def test_a_small_input_needs_no_file_and_shares_checkpoints_with_its_store(tmp_path):
+    edges = tmp_path / "edges.parquet"
+    pq.write_table(without_locality(6000, degree=8), edges)
+    work = tmp_path / "work"
+    options = {"preference": -3, "damping": 0.8, "checkpoint": tmp_path / "saved"}
+    written = []
+    with on_message("Loading", lambda: written.extend(work.rglob("*.parquet"))):
+        sparseap.cluster(edges, workdir=work, max_iter=10, **options)
+    assert not written
+    sparseap.import_graph(edges, tmp_path / "store")
+    assert sparseap.cluster(tmp_path / "store", max_iter=20, **options).resumed_from == 10

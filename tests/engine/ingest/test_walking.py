@@ -1,5 +1,7 @@
 """Networks, against walks by dense matrix products."""
 
+from pathlib import Path
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -99,7 +101,8 @@ def test_a_plain_run_on_a_network_says_what_to_try(data, command):
     err = command("cluster", *line).err
     assert "of 2,708 points are alone although they have edges" in err
     assert "--network finds its communities" in err
-    assert "For the communities of a network" in sparseap.load("out.parquet")._repr_html_()
+    command("report", "out.parquet")
+    assert "For the communities of a network" in Path("report.html").read_text()
 
 
 def test_on_a_cluster_and_as_a_job(client, command):

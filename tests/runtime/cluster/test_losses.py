@@ -15,6 +15,7 @@ from tests.processes import (
     ahead_of,
     assert_same,
     assert_saved,
+    local_cluster,
     on_message,
     sabotage,
     wait_until_idle,
@@ -25,6 +26,19 @@ pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
 OPTIONS = {"damping": 0.7, "max_iter": 30, "blocks": 2}
 ITERATION = "engine.messages.run_phases"
 """A block has 21 calls of it in a batch of ten iterations."""
+
+
+@pytest.fixture(scope="module")
+def client():
+    """Not the one that other modules share, as these tests kill its workers."""
+    with local_cluster() as client:
+        yield client
+
+
+@pytest.fixture
+def new_client():
+    with local_cluster() as client:
+        yield client
 
 
 @pytest.fixture(params=[signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
@@ -75,7 +89,8 @@ def test_in_a_run(target, call, options, losing, client, tmp_path):
 
 
 @pytest.mark.parametrize("target", ["cloud._rows", "offers._add_offers", "cloud._margins"])
-def test_on_points(target, client, tmp_path):
+def test_on_points(target, new_client, tmp_path):
+    client = new_client
     points = np.random.default_rng(0).normal(size=(80, 2))
     options = OPTIONS | {"neighbors": 3, "preference": -9, "bound": True}
     with sabotage(client, f"engine.points.{target}", 1, signal.SIGKILL, tmp_path / "victim"):
@@ -139,7 +154,9 @@ def test_only_the_lost_blocks_are_loaded_again(client, tmp_path):
 
 
 @pytest.mark.parametrize("target", [ITERATION, "engine.ingest.assembling._assemble"])
-def test_workers_that_keep_failing_end_the_run(target, client, store, monkeypatch):
+def test_workers_that_keep_failing_end_the_run(target, new_client, store, monkeypatch):
+    client = new_client
+
     def fail(*_):
         from sparseap.runtime.base import WorkerLostError
 

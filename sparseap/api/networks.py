@@ -1,0 +1,37 @@
+"""From a network, in any form that a graph may have, to a store of its similarities."""
+
+import dataclasses
+from typing import Any
+
+from sparseap.api.workspace import Workspace
+from sparseap.engine.ingest import walking
+from sparseap.errors import InputError
+from sparseap.io.files import Location
+from sparseap.io.preferences import Listed
+from sparseap.io.readers import sources
+from sparseap.io.store import Store
+from sparseap.options import NetworkOptions, ReadOptions
+
+
+def import_network(
+    workspace: Workspace,
+    network: Any,
+    store: Location,
+    options: ReadOptions,
+    preference: float | Listed | None = None,
+    clusters: int | None = None,
+) -> Store:
+    """Fill the new `store`. If the number of `clusters` is known, the walks suit their size."""
+    if options.weights == "distance":
+        raise InputError('`network=True` takes strengths of edges, not `weights="distance"`')
+    if location := sources.store_at(network):
+        raise InputError(f"{location} is a store: `network=True` applies when it is imported")
+    undirected = dataclasses.replace(NetworkOptions(**vars(options)), symmetric=True)
+    with workspace.scratch() as work, workspace.new_store(store):
+        workspace.make_store(network, work / "edges", undirected, preference)
+        edges = Store(work / "edges")
+        steps = walking.count_steps(edges.n_points, clusters)
+        walking.write_similarities(workspace.runtime, edges, store, work, steps)
+    if workspace.read_as:
+        workspace.read_as += f"; walks of {steps} steps"
+    return Store(store)
