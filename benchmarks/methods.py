@@ -1,10 +1,11 @@
 """Sum-product, no singletons, portfolios and transitive propagation.
 
-python -m benchmarks.methods [rules] [portfolios] [templates] [components]
+python -m benchmarks.methods [rules] [speed] [portfolios] [templates] [components]
 """
 
 import os
 import sys
+import time
 import warnings
 
 import numpy as np
@@ -14,10 +15,12 @@ from scipy.spatial.distance import cdist
 
 import sparseap
 from benchmarks import graphs
-from benchmarks.clock import timed
+from benchmarks.clock import Clock, timed
 from benchmarks.markdown import header, row
 
 SIMULATIONS = 20
+ITERATIONS = 60
+TEMPERATURES = 0.01, 1, 10
 RULES = {
     "max-sum": {},
     "sum-product": {"method": "sum-product"},
@@ -36,6 +39,30 @@ def rules():
         alone = np.count_nonzero(np.bincount(r.labels) == 1)
         net, seconds = f"{r.net_similarity:,.2f}", f"{r.seconds:.2f}"
         row(name, r.clusters, alone, net, r.iterations, r.converged, seconds)
+
+
+def speed():
+    """On one thread. The colder it is, the more edges are negligible."""
+    cases = {"neighbours": graphs.shuffled(50_000), "dense": graphs.dense(1000)}
+    if "SPARSEAP_DATA" in os.environ:
+        points = graphs.olivetti_points()
+        cases["Olivetti"] = graphs.Graph(-cdist(points, points, "sqeuclidean"), -20.0)
+    compared = {name: rule for name, rule in RULES.items() if name != "sum-product"}
+    for temperature in TEMPERATURES:
+        rule = RULES["sum-product"] | {"temperature": temperature}
+        compared[f"sum-product at {temperature}"] = rule
+    header("Nanoseconds per edge and iteration", "rule", *cases)
+    for name, rule in compared.items():
+        row(name, *(f"{_nanoseconds(graph, rule):.1f}" for graph in cases.values()))
+
+
+def _nanoseconds(graph, rule):
+    """The first iterations are left out, as they include setting up."""
+    options = {"preference": graph.preference, "refine": "none", "threads": 1}
+    length = {"max_iter": ITERATIONS, "convergence_iter": ITERATIONS}
+    with Clock(time.process_time) as clock:
+        sparseap.cluster(graph.similarities, **options, **length, **rule)
+    return 1e9 * clock.per_iteration(min(clock.readings), max(clock.readings)) / graph.edges
 
 
 def portfolios():
@@ -89,7 +116,7 @@ if __name__ == "__main__":
         warm_up, refine="search", shakes=1, blocks=2, **RULES["sum-product, no singletons"]
     )
     sparseap.transitive(warm_up + 5)
-    for name in sys.argv[1:] or ["rules", "portfolios", "templates", "components"]:
+    for name in sys.argv[1:] or ["rules", "speed", "portfolios", "templates", "components"]:
         if name in ("rules", "portfolios") and "SPARSEAP_DATA" not in os.environ:
             print(f"{name} is skipped: SPARSEAP_DATA is not set", file=sys.stderr)
         else:

@@ -28,7 +28,7 @@ _COLDEST = 1e-30
 _ONE = 1 << 24
 """Probabilities are summed in so many steps."""
 _SLOTS_PER_EDGE = 2.5
-"""Two messages in float64, and the three numbers that a row pass adds, as slots of max-sum."""
+"""A score, two messages and the two numbers of `_Terms`, in float64, as slots of max-sum."""
 
 
 class _Watch(NamedTuple):
@@ -42,20 +42,23 @@ class _Watch(NamedTuple):
 class _FullState(NamedTuple):
     r: EdgeValues
     a: EdgeValues
+    """Both are updated in place."""
     watch: _Watch
+    evidence: Float64
+    """For each point as an exemplar."""
     trend: Float64
-    """The last step of the evidence for each point as an exemplar."""
+    """Its last step."""
     exemplars: int = 0
     changes: int = 0
     """Both of the last iteration. The first is a sum of probabilities."""
 
 
-class _Responses(NamedTuple):
-    r: EdgeValues
+class _Terms(NamedTuple):
+    """What each edge adds to its column. Every iteration fills them in anew."""
+
     shares: Float64
-    support: Int64
-    eagerness: Float64 = np.zeros(0)
-    top: Float64 = np.zeros((0, 2))
+    eagerness: Float64
+    """Empty if singletons are allowed."""
 
 
 class _SavedPoints(NamedTuple):
@@ -87,7 +90,9 @@ class FullMessages:
         scale = max(typical_cost(blocks, problem.preference, True), options.heat)
         temperature = options.heat and max(options.heat / scale, _COLDEST)
         self._rule = Rule(temperature, options.no_singletons, scale, options.seed)
-        self._given = blocks.rows, problem.preference, blocks.ranks, self._rule
+        self._scores = blocks.cached(
+            _score, blocks.rows, problem.preference, blocks.ranks, self._rule
+        )
         self._state = State[_FullState]()
         self._logs = State[EdgeValues]()
         self.beliefs: Beliefs | None = Beliefs(self._logs, temperature)
@@ -100,8 +105,9 @@ class FullMessages:
     def update(self, iterations: range, damping: float, since: int) -> Counts:
         blocks = self.blocks
         logs = State[list[tuple[int, int]]]({block: [] for block in blocks.host.blocks})
+        terms = blocks.map(_empty_terms, blocks.rows, self._rule)
         for iteration in iterations:
-            self._iterate(damping, iteration)
+            self._iterate(terms, damping, iteration)
             for block in blocks.host.blocks:
                 logs[block].append((self._state[block].exemplars, self._state[block].changes))
         counts = Counts.of_blocks(blocks.collect(_count, self._state, logs, damping, since))
@@ -110,7 +116,8 @@ class FullMessages:
     @stage
     def decide(self, since: int) -> Decisions:
         blocks = self.blocks
-        self._logs.set(blocks.map(beliefs.believe, *self._given, self._state.field("a")))
+        given = blocks.rows.field("indptr"), self._scores, self._rule.temperature
+        self._logs.set(blocks.map(beliefs.believe, *given, self._state.field("a")))
         exemplars = blocks.marks(View(_is_exemplar, self._state, self.problem.costs))
         undecided = blocks.marks(View(_is_undecided, self._state, self._rule, since))
         return Decisions(exemplars, undecided)
@@ -124,49 +131,71 @@ class FullMessages:
         blocks = self.blocks
         self._state.set(blocks.map(_restore, checkpoint, blocks.starts, blocks.stops))
 
-    def _iterate(self, damping: float, iteration: int) -> None:
+    def _iterate(self, terms: State[_Terms], damping: float, iteration: int) -> None:
         blocks = self.blocks
         rule = self._rule
-        found = blocks.map(_respond, *self._given, self._state, damping)
-        sums = [blocks.spread(found.field("r.own")), blocks.all_reduce(found.field("support"))]
+        given = blocks.rows, rule, self._state, terms
+        support = blocks.map(_respond, *given, blocks.ranks, self._scores, damping)
+        sums = [blocks.spread(self._state.field("r.own")), blocks.all_reduce(support)]
         if rule.no_singletons:
-            sums.append(blocks.all_reduce(found.field("top"), _top_two, -np.inf))
+            sums.append(blocks.all_reduce(View(_leaders, *given, blocks.ranks), _top_two, -np.inf))
         if rule.no_singletons and rule.temperature:
-            sums.append(blocks.all_reduce(View(_followers, blocks.rows, found, sums[2], rule)))
-        given = blocks.rows, rule, self._state, found, damping, iteration
-        self._state.set(blocks.map(_offer, *given, *sums))
+            sums.append(blocks.all_reduce(View(_followers, blocks.rows, terms, sums[2], rule)))
+        self._state.set(blocks.map(_offer, *given, damping, iteration, *sums))
+
+
+def _zeros(rows: Rows) -> EdgeValues:
+    return EdgeValues(np.zeros(len(rows.values)), np.zeros(len(rows.indptr) - 1))
+
+
+def _score(rows: Rows, preference: Float64, rank: Int32, rule: Rule) -> EdgeValues:
+    scores = _zeros(rows)
+    beliefs.score(rows, preference, rank, rule, scores)
+    return scores
 
 
 def _initial(rows: Rows) -> _FullState:
     n = len(rows.indptr) - 1
-    zeros = EdgeValues(np.zeros(len(rows.values)), np.zeros(n))
-    watch = _Watch(zeros.own, np.zeros(n, bool), np.zeros(n, np.int32))
-    return _FullState(zeros, zeros, watch, zeros.own)
+    watch = _Watch(np.zeros(n), np.zeros(n, bool), np.zeros(n, np.int32))
+    return _FullState(_zeros(rows), _zeros(rows), watch, np.zeros(n), np.zeros(n))
+
+
+def _empty_terms(rows: Rows, rule: Rule) -> _Terms:
+    n_edges = len(rows.values)
+    return _Terms(np.empty(n_edges), np.empty(n_edges if rule.no_singletons else 0))
 
 
 def _respond(
-    rows: Rows, preference: Float64, rank: Int32, rule: Rule, state: _FullState, damping: float
-) -> _Responses:
-    r, shares, support = beliefs.respond(rows, preference, rank, rule, state.r, state.a, damping)
-    if not rule.no_singletons:
-        return _Responses(r, shares, support)
-    eager = beliefs.leaders(rows.columns, r.edges, shares, len(rank), rule.temperature)
-    return _Responses(r, shares, support, *eager)
+    rows: Rows,
+    rule: Rule,
+    state: _FullState,
+    terms: _Terms,
+    rank: Int32,
+    scores: EdgeValues,
+    damping: float,
+) -> Int64:
+    graph = rows.indptr, rows.columns, len(rank), scores
+    return beliefs.respond(*graph, rule.temperature, state.r, state.a, damping, terms.shares)
+
+
+def _leaders(rows: Rows, rule: Rule, state: _FullState, terms: _Terms, rank: Int32) -> Float64:
+    given = rows.columns, len(rank), state.r.edges, terms.shares
+    return beliefs.leaders(*given, rule.temperature, terms.eagerness)
 
 
 def _top_two(one: Float64, other: Float64) -> Float64:
     return np.sort(np.hstack([one, other]))[:, :1:-1]
 
 
-def _followers(rows: Rows, found: _Responses, top: Float64, rule: Rule) -> Int64:
-    return beliefs.followers(rows.columns, found.eagerness, top, rule.temperature)
+def _followers(rows: Rows, terms: _Terms, top: Float64, rule: Rule) -> Int64:
+    return beliefs.followers(rows.columns, terms.eagerness, top, rule.temperature)
 
 
 def _offer(
     rows: Rows,
     rule: Rule,
     old: _FullState,
-    found: _Responses,
+    terms: _Terms,
     damping: float,
     iteration: int,
     own: Float64,
@@ -174,10 +203,11 @@ def _offer(
     top: Float64 | None = None,
     rest: Int64 | None = None,
 ) -> _FullState:
-    top = found.top if top is None else top
-    sums = ColumnSums(own, support, top, np.zeros(top.shape, np.int64) if rest is None else rest)
-    a = beliefs.offer(rows.columns, found.shares, found.eagerness, sums, rule, old.a, damping)
-    evidence = found.r.own + a.own
+    top = np.zeros((0, 2)) if top is None else top
+    followers = np.zeros(top.shape) if rest is None else rest.astype(float)
+    sums = ColumnSums(own, support.astype(float), top, followers)
+    beliefs.offer(rows.columns, terms.shares, terms.eagerness, sums, rule, old.a, damping)
+    evidence = old.r.own + old.a.own
     probability = _probability(evidence, rule)
     changed = np.abs(probability - old.watch.probability) > _DRIFT
     afresh = iteration % round(ADAPTATIONS / (1 - damping)) == 0
@@ -188,8 +218,8 @@ def _offer(
         np.where(changed, np.int32(iteration), old.watch.changed_at),
     )
     exemplars = int((probability * _ONE).astype(np.int64).sum())
-    trend = evidence - (old.r.own + old.a.own)
-    return _FullState(found.r, a, watch, trend, exemplars, int(turned.sum()))
+    trend = evidence - old.evidence
+    return _FullState(old.r, old.a, watch, evidence, trend, exemplars, int(turned.sum()))
 
 
 def _probability(evidence: Float64, rule: Rule) -> Float64:
@@ -200,20 +230,19 @@ def _probability(evidence: Float64, rule: Rule) -> Float64:
 
 
 def _count(state: _FullState, log: list[tuple[int, int]], damping: float, since: int) -> Counts:
-    evidence = state.r.own + state.a.own
-    ahead = evidence + ADAPTATIONS / (1 - damping) * state.trend
-    fading = np.count_nonzero((evidence > 0) & (ahead < -UNDECIDED))
+    ahead = state.evidence + ADAPTATIONS / (1 - damping) * state.trend
+    fading = np.count_nonzero((state.evidence > 0) & (ahead < -UNDECIDED))
     changing = np.count_nonzero(state.watch.changed_at > since)
     exemplars, changes = np.transpose(log)
     return Counts(exemplars, changes, int(changing), int(fading))
 
 
 def _is_exemplar(state: _FullState, costs: Costs) -> Bool:
-    return (state.r.own + state.a.own > 0) & ~costs.barred | costs.fixed
+    return (state.evidence > 0) & ~costs.barred | costs.fixed
 
 
 def _is_undecided(state: _FullState, rule: Rule, since: int) -> Bool:
-    doubtful: Bool = np.abs(state.r.own + state.a.own) < max(UNDECIDED, _SURE * rule.temperature)
+    doubtful: Bool = np.abs(state.evidence) < max(UNDECIDED, _SURE * rule.temperature)
     return doubtful | (state.watch.changed_at > since)
 
 
@@ -231,5 +260,6 @@ def _restore(checkpoint: Checkpoint, start: int, stop: int) -> _FullState:
         EdgeValues(edges.responsibility, points.self_responsibility),
         EdgeValues(edges.availability, points.self_availability),
         _Watch(points.probability, points.rising, points.changed_at),
+        points.self_responsibility + points.self_availability,
         np.zeros(stop - start),
     )

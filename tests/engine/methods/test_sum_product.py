@@ -5,6 +5,7 @@ import json
 import shutil
 import signal
 
+import numba
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
 import sparseap
-from sparseap.kernels import beliefs
+from sparseap.kernels import beliefs, doubles
 from sparseap.kernels.beliefs import ColumnSums, EdgeValues, Rule
 from sparseap.kernels.rows import Rows
 from tests.graphs import blobs, problems, random_graph, to_table
@@ -26,6 +27,43 @@ pytestmark = pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning")
 SUM = {"method": "sum-product"}
 RULES = [SUM, {"no_singletons": True}, SUM | {"no_singletons": True}]
 SEEDS = st.integers(0, 2**32)
+
+
+def on_vectors(function):
+    """Not a `kernel`, whose cache would miss a change to `function`."""
+
+    @numba.njit
+    def apply(x, out):
+        for at in range(0, len(x), doubles.WIDTH):
+            doubles.store(out, at, len(x), function(doubles.load(x, at, len(x))))
+
+    return apply
+
+
+SIZES = np.concatenate([np.geomspace(1e-300, 700, 20_001), np.linspace(0, 45, 20_001)])
+POSITIVE = np.concatenate([np.geomspace(1e-300, 1e300, 20_001), np.linspace(0.01, 5, 20_001)])
+
+
+@pytest.mark.parametrize(
+    ("function", "exact", "x"),
+    [
+        (doubles.exp, np.exp, np.append(SIZES, -SIZES)),
+        (doubles.expm1, np.expm1, np.append(SIZES, -SIZES)),
+        (doubles.log1p_exp, lambda x: np.log1p(np.exp(x)), -SIZES),
+        (doubles.log, np.log, np.append(POSITIVE, 1 + np.arange(-9, 10) * 2.0**-52)),
+        (doubles.log1p, np.log1p, np.append(POSITIVE, 0)),
+    ],
+)
+def test_exponentials_and_logarithms_match_numpy_in_every_lane(function, exact, x):
+    apply, out = on_vectors(function), np.full(len(x) + 1, 7.0)
+    apply(x, out)
+    assert out[-1] == 7
+    found = out[:-1].copy()
+    # An exponential magnifies the rounding of its argument.
+    steps = 6 if function in (doubles.log, doubles.log1p) else 6 + np.abs(x)
+    assert np.all(np.abs(found - exact(x)) <= steps * 2.0**-52 * np.abs(exact(x)))
+    apply(x[3:], out)
+    np.testing.assert_array_equal(out[: len(x) - 3], found[3:])
 
 
 def combine(values, temperature):
@@ -47,27 +85,29 @@ def enumerate_column(r, to, temperature, company):
 def test_availabilities_match_their_factor(company, temperature, seed, n, spread):
     """Points 1 to n - 1 each have an edge to point 0. Damping of 1 keeps their responsibilities."""
     r = np.random.default_rng(seed).normal(size=n).round(1) * spread
-    rows = Rows(np.append(0, np.arange(n)), np.zeros(n - 1, np.int32), np.zeros(n - 1))
-    rule, old = Rule(temperature, company, 1.0, 0), EdgeValues(r[1:], np.full(n, r[0]))
-    rank, columns = np.arange(n, dtype=np.int32), rows.columns
-    _, terms, support = beliefs.respond(rows, np.zeros(n), rank, rule, old, old, 1.0)
-    eagerness, top = beliefs.leaders(columns, old.edges, terms, n, temperature)
-    sums = ColumnSums(
-        old.own, support, top, beliefs.followers(columns, eagerness, top, temperature)
-    )
-    a = beliefs.offer(columns, terms, eagerness, sums, rule, old, 0.0)
+    indptr, columns = np.append(0, np.arange(n)), np.zeros(n - 1, np.int32)
+    old = EdgeValues(r[1:].copy(), np.full(n, r[0]))
+    scores, a = (EdgeValues(np.zeros(n - 1), np.zeros(n)) for _ in range(2))
+    shares, eagerness = np.empty((2, n - 1))
+    support = beliefs.respond(indptr, columns, n, scores, temperature, old, a, 1.0, shares)
+    top = beliefs.leaders(columns, n, old.edges, shares, temperature, eagerness)
+    rest = beliefs.followers(columns, eagerness, top, temperature)
+    sums = ColumnSums(old.own, support.astype(float), top, rest.astype(float))
+    beliefs.offer(columns, shares, eagerness, sums, Rule(temperature, company, 1.0, 0), a, 0.0)
     expected = [enumerate_column(r, to, temperature, company) for to in range(n)]
     np.testing.assert_allclose([a.own[0], *a.edges], expected, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("temperature", [0.0, 0.01, 1.0])
-@given(seed=SEEDS, n=st.integers(2, 6), spread=st.sampled_from([1, 30, 1e4]))
+@given(seed=SEEDS, n=st.integers(2, 3 * doubles.WIDTH), spread=st.sampled_from([1, 30, 1e4]))
 def test_responsibilities_match_their_variable(temperature, seed, n, spread):
     s, a = np.random.default_rng(seed).normal(size=(2, n)).round(1) * spread
     s[1:] = -np.sort(-s[1:])
     rows = Rows(np.array([0, n - 1]), np.arange(1, n, dtype=np.int32), s[1:])
     rule, old = Rule(temperature, False, 1.0, 0), EdgeValues(a[1:], a[:1])
-    r, *_ = beliefs.respond(rows, s[:1], np.arange(n, dtype="i4"), rule, old, old, 0.0)
+    scores, r = (EdgeValues(np.zeros(n - 1), np.zeros(1)) for _ in range(2))
+    beliefs.score(rows, s[:1], np.arange(n, dtype="i4"), rule, scores)
+    beliefs.respond(rows.indptr, rows.columns, n, scores, temperature, r, old, 0.0, np.empty(n - 1))
     expected = [s[k] - combine(np.delete(s + a, k), temperature) for k in range(n)]
     noise = 1e-9 if temperature else 2e-5
     np.testing.assert_allclose([*r.own, *r.edges], expected, rtol=0, atol=noise)
@@ -171,6 +211,16 @@ def test_resuming_with_other_blocks_changes_nothing(rule, tmp_path):
     assert_alike(resumed, sparseap.cluster(similarity, max_iter=60, blocks=1, **rule))
     with pytest.raises(sparseap.InputError, match=r"another `(method|no_singletons)`"):
         sparseap.cluster(similarity, checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "rule", [RULES[1], *(rule | {"temperature": t} for rule in RULES[::2] for t in (0.01, 0.3, 30))]
+)
+def test_skipping_negligible_vectors_changes_no_bit(rule):
+    """Other blocks put an edge in another vector, and its row in another batch."""
+    options = rule | {"preference": -30, "max_iter": 40, "refine": "none"}
+    expected = sparseap.cluster(blobs(), blocks=1, **options)
+    assert_alike(sparseap.cluster(blobs(), blocks=7, **options), expected)
 
 
 def test_the_sample_checkpoint_resumes(tmp_path):
