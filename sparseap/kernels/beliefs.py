@@ -452,6 +452,10 @@ def believe(indptr: Int64, scores: EdgeValues, temperature: float, a: EdgeValues
     sums = _empty_sums(n)
     found = EdgeValues(np.empty(len(a.edges)), np.empty(n))
     _sum_rows(indptr, 0, n, scores, a, temperature, found.edges, sums)
+    for i in range(0, n, WIDTH):
+        # The total is rounded ahead of its log, as it was for the probabilities of release 1.
+        total = 1.0 + maximum(load(sums.rest, i, n), 0.0) * load(sums.ratio, i, n)
+        store(sums.spread, i, n, temperature * log(total))
     for i in range(n):
         for e in range(indptr[i], indptr[i + 1]):
             found.edges[e] = scores.edges[e] + a.edges[e] - sums.first[i] - sums.spread[i]

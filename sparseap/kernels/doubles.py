@@ -42,15 +42,18 @@ _HALVED_FROM = -0.881373587019543
 _PADE = [1, 1 / 2, 5 / 44, 1 / 66, 1 / 792, 1 / 15840, 1 / 665280]
 """With p this polynomial, p(x) / p(-x) is exp(x) to the last bit for |x| < log(2) / 2."""
 _ATANH = [
-    2.0000000000000004,
-    0.6666666666655285,
-    0.40000000061773056,
-    0.2857141601597565,
-    0.22223434921408206,
-    0.18121922003893642,
-    0.16837813568898638,
+    2.0,
+    0.6666666666658793,
+    0.40000000051934326,
+    0.28571417182321185,
+    0.22223368134796534,
+    0.18123751373220393,
+    0.16818580884421588,
 ]
-"""2 atanh(x) / x, in x squared: through 7 Chebyshev nodes, for |x| up to 3 - 2 sqrt(2)."""
+"""2 atanh(x) / x, in x squared, for |x| up to 3 - 2 sqrt(2).
+
+It passes through 7 Chebyshev nodes, stretched to put the first at 0, so small terms have no bias.
+"""
 
 
 class _DoublesType(types.Type):
