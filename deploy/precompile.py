@@ -10,7 +10,7 @@ import scipy.sparse
 
 import sparseap
 from sparseap.io.ids import TEXT, Form, ranges_of
-from sparseap.partition.order import streamed_positions
+from sparseap.partition.order import grouped_positions, streamed_positions
 
 warnings.simplefilter("ignore", sparseap.SparseapWarning)
 for precision in np.float32, np.float64:
@@ -54,4 +54,7 @@ for precision in np.float32, np.float64:
 
 # An import cuts the ids into ranges, and orders points this way, only when there are millions.
 ranges_of(pa.array(["a"], TEXT), pa.array(["b"], TEXT), Form.TEXT)
+grouped_positions(
+    200_000, [np.random.default_rng(0).integers(200_000, size=(2, 10**6), dtype="i4")]
+)
 streamed_positions(30_000, [np.stack([source, target], dtype=np.int32)])

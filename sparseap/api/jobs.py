@@ -12,6 +12,7 @@ from sparseap.api.networks import import_network
 from sparseap.api.request import ClusterRequest
 from sparseap.api.workspace import Workspace, refuse_on_a_cluster
 from sparseap.descriptions import document_options
+from sparseap.engine.checkpoints import is_of_first_release
 from sparseap.errors import InputError
 from sparseap.io.documents import DamageError
 from sparseap.io.files import DRAFT, Location, PathLike, locate, writable_folder
@@ -147,6 +148,7 @@ def submit(
     files = JobFiles(locate(output))
     check_output(files.output, sources, output_format)
     checkpoints = locate(checkpoint) if checkpoint else None
+    saved = checkpoints or files.folder / "checkpoint"
     work = locate(workdir) if workdir else None
 
     with connected(client) as client:
@@ -163,14 +165,14 @@ def submit(
         _claim(files, job_id)
         if not sources:
             sources = [files.folder / "input"]
-            request = _imported(request, sources[0])
+            request = _imported(request, sources[0], saved)
         work = (work or files.folder) / f"{DRAFT}{job_id}"
         files.write(Status(job_id))
         request = dataclasses.replace(
             request,
             graph=[source.url for source in sources],
             resources=Resources(),
-            checkpoint=(checkpoints or files.folder / "checkpoint").url,
+            checkpoint=saved.url,
         )
         future = launch(client, Job(job_id, files, request, work, output_format))
 
@@ -244,10 +246,11 @@ def cancel(output: PathLike, *, client: Any = None) -> dict[str, Any]:
     return status(output)
 
 
-def _imported(request: ClusterRequest, store: Location) -> ClusterRequest:
+def _imported(request: ClusterRequest, store: Location, checkpoints: Location) -> ClusterRequest:
     """For an input that workers cannot read: the same request of a store that has it."""
     conditions = request.conditions
     with Workspace(None, None, store.parent.url) as workspace:
+        workspace.needs_first_order = is_of_first_release(checkpoints)
         if conditions.network:
             count = request.options.count
             import_network(workspace, request.graph, store, request.reading, clusters=count)

@@ -70,7 +70,8 @@ class Workspace(contextlib.ExitStack):
         self.kept: KeptColumns | None = None
         """Those of a table of points, if they are to go into the output."""
         self._workdir = workdir
-        self._needs_first_order = False
+        self.needs_first_order = False
+        """Whether an import must order the points as the first release did, for its checkpoints."""
         self._limit = _in_bytes(memory_limit)
         folder = None if workdir is None else locate(workdir)
         self._local = Host(threads or CPU_COUNT, scratch_folder(folder), self._limit)
@@ -107,7 +108,7 @@ class Workspace(contextlib.ExitStack):
         elif options.checkpoint_every is not None:
             raise InputError("`checkpoint_every` needs a folder to write to: give `checkpoint`")
         checkpoints = Checkpoints(root, options, lasting=folder is not None)
-        self._needs_first_order = checkpoints.needs_first_order
+        self.needs_first_order = checkpoints.needs_first_order
         return self.enter_context(checkpoints)
 
     def open(self, source: Any, options: ReadOptions, adapt: Adapt | None = None) -> Graph:
@@ -132,7 +133,7 @@ class Workspace(contextlib.ExitStack):
         with self._edge_list(source, options, adapt) as (edge_list, work):
             if isinstance(work, Shelf):
                 runtime = self._importer(edge_list.options)
-                return hold_edges(runtime, edge_list, self._needs_first_order)
+                return hold_edges(runtime, edge_list, self.needs_first_order)
             self._import(edge_list, store := self.temporary_store(), work, None)
         return Store(store)
 
@@ -176,8 +177,9 @@ class Workspace(contextlib.ExitStack):
     ) -> None:
         with self.new_store(store):
             runtime = self._importer(edge_list.options)
-            in_memory = self._needs_first_order
-            import_edges(runtime, edge_list, store, work, preference, order_in_memory=in_memory)
+            import_edges(
+                runtime, edge_list, store, work, preference, first_order=self.needs_first_order
+            )
 
     @contextlib.contextmanager
     def open_points(self, source: Any, text: TextOptions, choice: Choice) -> Iterator[TableSource]:

@@ -90,7 +90,7 @@ class Checkpoints:
         self._graph: str | None = None
         self._series: dict[str, Series] = {}
         self._of_messages: list[Series] = []
-        self.needs_first_order = root is not None and _predates_streamed_order(root)
+        self.needs_first_order = root is not None and is_of_first_release(root)
         """Whether an import must order the points as it did for the checkpoints that are there."""
         self._messages_in("").find()  # Other options are refused before any work is done.
 
@@ -301,8 +301,8 @@ class Series:
         return checkpoint
 
 
-def _predates_streamed_order(root: Location) -> bool:
-    """Messages are saved in the graph's order, and large edge lists were once ordered otherwise."""
+def is_of_first_release(root: Location) -> bool:
+    """Messages are saved in the graph's order, and edge lists were once ordered otherwise."""
     for folder in [*checkpoints.committed(root), *checkpoints.committed(root / FIRST_OF_SEVERAL)]:
         with contextlib.suppress(DamageError):
             return "order" not in checkpoints.open_checkpoint(folder).run

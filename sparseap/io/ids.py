@@ -60,8 +60,8 @@ def encode(sources: Any, targets: Any, values: Floats) -> Batch:
         return Batch(pa.array([], sources.type), Edges(none, none, values))
     chunks = [*sources.chunks, *targets.chunks]
     if (numbers := _numerals(chunks)) is not None:
-        found, codes = distinct(pa.array(numbers))
-        ids = found.cast(TEXT)
+        codes, firsts = _number_integers(numbers)
+        ids = pa.array(numbers[firsts]).cast(TEXT)
     else:
         ids, codes = distinct(pa.concat_arrays(chunks))
     return Batch(ids, Edges(codes[: len(values)], codes[len(values) :], values))

@@ -6,6 +6,7 @@
 import numpy as np
 
 from sparseap.arrays import Bool, Int32, Int64
+from sparseap.kernels.hashing import mix
 from sparseap.kernels.jit import kernel, subkernel
 
 
@@ -117,3 +118,24 @@ def line_up(place: Int32) -> None:
     for i, each in enumerate(place):
         place[i] = cursor[each]
         cursor[each] += 1
+
+
+@kernel
+def follow_the_crowd(indptr: Int64, columns: Int32, label: Int32, votes: Int32, turn: int) -> None:
+    """A pass of label propagation (Raghavan et al. 2007): take the commonest label around.
+
+    `votes` is zeroed scratch with an entry for each point. Ties go by a hash, so that small groups
+    go on merging.
+    """
+    for i in range(len(label)):
+        best = label[i]
+        most = 0
+        for e in range(indptr[i], indptr[i + 1]):
+            other = label[columns[e]]
+            votes[other] += 1
+            merit = np.int64(votes[other]) << 32 | mix(turn, i, other)
+            best = other if merit > most else best
+            most = max(most, merit)
+        for e in range(indptr[i], indptr[i + 1]):
+            votes[label[columns[e]]] = 0
+        label[i] = best

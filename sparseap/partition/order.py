@@ -12,7 +12,7 @@ import scipy.sparse  # Its `csgraph` is slow to load, and does so on first use.
 from sparseap.arrays import Array, Bool, Int32, Int64, count
 from sparseap.kernels import cells
 from sparseap.kernels.rows import renumber
-from sparseap.kernels.sorting import count_links, place_links
+from sparseap.kernels.sorting import count_links, group_order, place_links
 
 SAMPLE_PER_ROW = 4
 """Edges to sample per row. They are drawn from the whole row: its best few alone would leave a
@@ -21,6 +21,9 @@ neighbour graph in thousands of pieces."""
 _HUB_FACTOR = 16
 _NEAR = 4096
 """Columns this close together share the processor's fastest caches: no order does better."""
+_SCATTERED = 2
+"""With edges that reach so many doublings further, it is worth looking for groups."""
+_VOTES = 5
 _CELL_POINTS = 32
 _CELL_NEIGHBORS = 6
 _PULLS = (0.5, 0.5, 0.5, 0.5, 0.5, 0.3, 0.2, 0.1)
@@ -33,6 +36,15 @@ def neighbors_together(n_points: int, samples: Sequence[Int32]) -> Int32:
     Reverse Cuthill-McKee, unless the points are in as good an order already.
     """
     return inverse(_positions(n_points, samples, _by_points))
+
+
+def grouped_positions(n_points: int, samples: Sequence[Int32]) -> Int32:
+    """The position of each point in that order, or in one of groups where that is better.
+
+    A few edges that lead anywhere make a breadth-first search reach everything at once, even if most
+    edges stay within small groups.
+    """
+    return _positions(n_points, samples, _by_groups)
 
 
 def streamed_positions(n_points: int, samples: Iterable[Int32]) -> Int32:
@@ -71,9 +83,24 @@ def _ordinary(n_points: int, samples: Iterable[Int32]) -> Bool:
     return degree <= _HUB_FACTOR * SAMPLE_PER_ROW
 
 
-def _by_points(samples: Iterable[Int32], ordinary: Bool) -> Int32:
-    n = len(ordinary)
+def _by_groups(samples: Iterable[Int32], ordinary: Bool) -> Int32:
     indptr, columns = _both_ways(samples, ordinary)
+    position = _cuthill_mckee(indptr, columns)
+    if (spread := _spread(samples, ordinary, position)) < _SCATTERED:
+        return position
+    label = np.arange(len(position), dtype=np.int32)
+    for turn in range(_VOTES):
+        cells.follow_the_crowd(indptr, columns, label, np.zeros_like(label), turn)
+    grouped = inverse(group_order(position[label], len(label))[1].astype(np.int32))
+    return grouped if _spread(samples, ordinary, grouped) < spread else position
+
+
+def _by_points(samples: Iterable[Int32], ordinary: Bool) -> Int32:
+    return _cuthill_mckee(*_both_ways(samples, ordinary))
+
+
+def _cuthill_mckee(indptr: Int64, columns: Int32) -> Int32:
+    n = len(indptr) - 1
     narrow: Array = indptr.astype(np.int32 if len(columns) < 2**31 else np.int64)
     links = scipy.sparse.csr_array((np.ones(len(columns), np.bool_), columns, narrow), shape=(n, n))
     order = scipy.sparse.csgraph.reverse_cuthill_mckee(links, symmetric_mode=True)

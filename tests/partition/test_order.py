@@ -10,8 +10,15 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.spatial import KDTree
 
+from benchmarks.graphs import without_locality
 from sparseap.partition import boundaries
-from sparseap.partition.order import SAMPLE_PER_ROW, streamed_positions
+from sparseap.partition.order import (
+    SAMPLE_PER_ROW,
+    grouped_positions,
+    inverse,
+    neighbors_together,
+    streamed_positions,
+)
 
 N = 20_000
 
@@ -79,3 +86,15 @@ def test_chunks_are_cut_as_if_from_all_points_at_once(monkeypatch, degrees):
     parts = boundaries.count_chunks(n, sum(degrees))
     expected = boundaries.balance(np.arange(n + 1), np.cumsum([0, *degrees]), parts)
     np.testing.assert_array_equal(boundaries.cut_chunks(np.array(degrees, np.int32)), expected)
+
+
+def test_groups_are_put_together_although_some_edges_lead_anywhere():
+    edges = without_locality(100_000, degree=SAMPLE_PER_ROW)
+    sample = np.array([edges["source"], edges["target"]], np.int32)
+
+    def share_nearby(position):
+        assert np.array_equal(np.sort(position), np.arange(100_000))
+        return np.mean(np.abs(np.subtract(*position[sample])) < 500)
+
+    assert share_nearby(inverse(neighbors_together(100_000, [sample]))) < 0.1
+    assert share_nearby(grouped_positions(100_000, [sample])) > 0.5

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from sparseap.arrays import Int32, Int64
+from sparseap.arrays import Int32, Int64, looked_up
 from sparseap.engine.ingest.numbering import Numbering
 from sparseap.engine.ingest.ordering import Arrangement, Ranked
 from sparseap.engine.ingest.shuffle import Inbox, Shuffle
@@ -75,14 +75,20 @@ def make_chunks(
 
 
 def _chunks_of(positions: Int32, boundaries: Int64) -> Int32:
-    return np.searchsorted(boundaries[1:], positions, side="right").astype(np.int32)
+    """By a table of every 256th position, which is right for all but those near a boundary."""
+    ends = boundaries[1:].astype(np.int32)
+    coarse = np.searchsorted(ends, np.arange(0, ends[-1], 256), side="right").astype(np.int32)
+    chunks = looked_up(coarse, positions >> 8)
+    beyond = np.flatnonzero(positions >= looked_up(ends, chunks))
+    chunks[beyond] = np.searchsorted(ends, positions[beyond], side="right")
+    return chunks
 
 
 def _send_edges(
     position: Int32, piece: int, file: Binned, precision: Any, boundaries: Int64, shuffle: Shuffle
 ) -> Binned:
     sources, targets, values = file.arrays()
-    edges = Edges(position.take(sources), targets, values.astype(precision, copy=False))
+    edges = Edges(looked_up(position, sources), targets, values.astype(precision, copy=False))
     return shuffle.send(piece, edges._asdict(), _chunks_of(edges.sources, boundaries))
 
 
@@ -128,6 +134,6 @@ def _assemble(
     degree, diagonal, _ = survey(matrix, rank, len(position))
     rows = take_edges(matrix, rank, np.arange(len(rank), dtype=np.int32), int(degree.sum()))
     sort_best_first(rows)
-    rows = rows._replace(columns=position.take(rows.columns))
+    rows = rows._replace(columns=looked_up(position, rows.columns))
     points = Points(rank, table["preference"].to_numpy(), diagonal)
     return finish(index, Chunk(start, rows, points, ids))

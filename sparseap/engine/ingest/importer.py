@@ -15,7 +15,7 @@ from sparseap.arrays import Array
 from sparseap.engine.ingest import memory
 from sparseap.engine.ingest.assembling import deliver_edges, deliver_points, make_chunks
 from sparseap.engine.ingest.numbering import Numbering, number_points
-from sparseap.engine.ingest.ordering import arrange, rank_edges
+from sparseap.engine.ingest.ordering import Order, arrange, rank_edges
 from sparseap.engine.ingest.scanning import scan
 from sparseap.engine.ingest.twins import check_twins
 from sparseap.io import pieces
@@ -41,20 +41,20 @@ def import_edges(
     work: Place,
     preference: float | Listed | None,
     *,
-    order_in_memory: bool = False,
+    first_order: bool = False,
 ) -> None:
     """Fill and commit the new `store`. `work` is an empty folder for the pieces.
 
-    With `order_in_memory`, even a large graph is ordered as a small one is, at ten times the memory
-    for each point. The first release ordered all graphs so, and its checkpoints need that order.
+    With `first_order`, the points are ordered as in the first release, whose checkpoints need that.
+    For a large graph it takes ten times the memory for each point.
     """
     write = functools.partial(write_chunk, store)
-    commit(store, _import(runtime, source, write, work, preference, order_in_memory))
+    commit(store, _import(runtime, source, write, work, preference, first_order))
 
 
-def hold_edges(runtime: Runtime, source: EdgeList, order_in_memory: bool) -> HeldGraph:
+def hold_edges(runtime: Runtime, source: EdgeList, first_order: bool) -> HeldGraph:
     """The same graph, without any file. The `runtime` must be this process."""
-    return HeldGraph(_import(runtime, source, _as_it_is, Shelf(), None, order_in_memory))
+    return HeldGraph(_import(runtime, source, _as_it_is, Shelf(), None, first_order))
 
 
 def _as_it_is(index: int, chunk: Chunk) -> Chunk:
@@ -67,11 +67,11 @@ def _import(
     finish: Callable[[int, Chunk], T],
     work: Place,
     preference: float | Listed | None,
-    order_in_memory: bool,
+    first_order: bool,
 ) -> list[T]:
 
     def streamed(n_points: int) -> bool:
-        return n_points > ORDERED_IN_MEMORY and not order_in_memory
+        return n_points > ORDERED_IN_MEMORY and not first_order
 
     report(f"Reading {source.name}")
     declared = len(source.declared)
@@ -85,7 +85,8 @@ def _import(
 
     report("Ordering the points")
     ranked = rank_edges(runtime, scanned, answers, numbering)
-    arrangement = arrange(runtime, ranked, numbering, work, streamed(n_points))
+    order: Order = "streamed" if streamed(n_points) else "grouped"
+    arrangement = arrange(runtime, ranked, numbering, work, "first" if first_order else order)
 
     report("Sorting the edges")
     edges = deliver_edges(runtime, ranked, arrangement, work)

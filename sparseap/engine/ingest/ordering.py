@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Int32, Int64
+from sparseap.arrays import Bool, Int32, Int64, looked_up
 from sparseap.engine.ingest.numbering import Answers, Numbering
 from sparseap.engine.ingest.scanning import Piece
 from sparseap.engine.ingest.tasks import Call, Lookup, run_step
@@ -17,11 +17,15 @@ from sparseap.kernels.hashing import pair_lots
 from sparseap.partition.boundaries import cut_chunks
 from sparseap.partition.order import (
     SAMPLE_PER_ROW,
+    grouped_positions,
     inverse,
     neighbors_together,
     streamed_positions,
 )
 from sparseap.runtime.base import Runtime
+
+Order = Literal["first", "grouped", "streamed"]
+"""The first is that of the first release."""
 
 _REVERSE_PROBES = 100_000
 
@@ -71,10 +75,10 @@ def rank_edges(
 
 
 def arrange(
-    runtime: Runtime, ranked: list[Ranked], numbering: Numbering, work: Place, streamed: bool
+    runtime: Runtime, ranked: list[Ranked], numbering: Numbering, work: Place, order: Order
 ) -> Arrangement:
     samples = [piece.sample for piece in ranked]
-    call = Call((samples, numbering, work / "position", streamed), [each.file for each in samples])
+    call = Call((samples, numbering, work / "position", order), [each.file for each in samples])
     [arrangement] = run_step(runtime, _arrange, [call])
     return arrangement
 
@@ -86,8 +90,8 @@ def _rank(
     rank, degree = answers.read(starts)
     sources, targets, values = file.arrays()
     draw = np.random.default_rng(piece).random(len(sources), np.float32)
-    drawn = draw * degree.take(sources) < SAMPLE_PER_ROW
-    edges = Edges(rank.take(sources), rank.take(targets), values)
+    drawn = draw * looked_up(degree, sources) < SAMPLE_PER_ROW
+    edges = Edges(looked_up(rank, sources), looked_up(rank, targets), values)
     probed = np.ones(len(sources), bool)
     if stride > 1:
         probed = pair_lots(edges.sources, edges.targets) < 2**32 // stride
@@ -105,12 +109,12 @@ def _pairs(edges: Edges, wanted: Bool) -> Int32:
     return np.stack([edges.sources.take(which), edges.targets.take(which)])
 
 
-def _arrange(
-    samples: list[Binned], numbering: Numbering, file: Place, streamed: bool
-) -> Arrangement:
+def _arrange(samples: list[Binned], numbering: Numbering, file: Place, order: Order) -> Arrangement:
     n = numbering.n_points
-    if streamed:
+    if order == "streamed":
         position = streamed_positions(n, _Samples(samples))
+    elif order == "grouped":
+        position = grouped_positions(n, list(_Samples(samples)))
     else:
         position = inverse(neighbors_together(n, list(_Samples(samples))))
     lookup = Lookup.save(file, position)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+import scipy  # `scipy.special` is slow to load, and does so on first use.
 
 from sparseap.arrays import Bool, Float64, Int32, Int64
 from sparseap.engine.memory import require_slots
@@ -226,7 +226,7 @@ def _probability(evidence: Float64, rule: Rule) -> Float64:
     if not rule.temperature:
         return (evidence > 0).astype(float)
     with np.errstate(over="ignore"):
-        return expit(evidence / rule.temperature)
+        return scipy.special.expit(evidence / rule.temperature)
 
 
 def _count(state: _FullState, log: list[tuple[int, int]], damping: float, since: int) -> Counts:

@@ -41,7 +41,7 @@ def test_order_and_chunks_are_those_of_the_release(large, monkeypatch, tmp_path)
     store = locate(tmp_path / "store")
     runtime = Host(1, str(tmp_path))
     with scratch(tmp_path) as work, new_store(store):
-        importer.import_edges(runtime, source, store, work, None, order_in_memory=large)
+        importer.import_edges(runtime, source, store, work, None, first_order=True)
 
     chunks = [pq.read_table(file)["id"] for file in sorted(tmp_path.glob("store/points/*"))]
     assert [(len(ids), zlib.crc32(ids.to_numpy())) for ids in chunks] == RELEASED
