@@ -12,6 +12,7 @@ from sparseap.cli import options as shared
 from sparseap.cli.display import progress, show, show_exemplars
 from sparseap.cli.help import DescribedGroup
 from sparseap.cli.outputs import Paths, find, prepare_output
+from sparseap.cli.tuning import tune_process
 from sparseap.options import DEFAULT_STEPS
 
 
@@ -86,6 +87,7 @@ def _cluster(
     quiet: bool,
     options: dict[str, Any],
 ) -> None:
+    tune_process(options["memory_limit"] is not None)
     form = options.pop("output_format")
     prepare_output(output, graph, options, form)
     with progress(quiet):
@@ -156,6 +158,7 @@ def import_(graph: Paths, store: str, as_json: bool, quiet: bool, **options: Any
     Example:
       sparseap import edges.parquet graph.store --symmetric
     """
+    tune_process(options["memory_limit"] is not None)
     with progress(quiet):
         summary = sparseap.import_graph(graph, store, **options)
     show(summary, as_json)

@@ -197,7 +197,9 @@ def _all_match(ids: Any, pattern: str) -> bool:
 
 
 def _spans(ids: Any) -> tuple[Array, Int64]:
-    """The bytes of strings, and where each begins. Kernels take writable arrays: hence copies."""
+    """The bytes of strings, and where each begins. They are read-only, and always so."""
     _, bounds, text = ids.buffers()
     offsets = np.frombuffer(bounds, np.int64)[ids.offset : ids.offset + len(ids) + 1]
-    return np.frombuffer(text, np.uint8).copy(), offsets.copy()
+    data = np.frombuffer(text, np.uint8)
+    data.flags.writeable = offsets.flags.writeable = False
+    return data, offsets

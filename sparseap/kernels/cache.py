@@ -46,7 +46,10 @@ class KernelCache:
     def load_overload(self, signature: Any, context: Any) -> Any:
         """None has numba compile the function, and so replace a damaged file."""
         try:
-            context.refresh()
+            from numba.core.runtime import rtsys
+
+            # Machine code needs only this, and not all that numba loads in order to compile.
+            rtsys.initialize(context)
             content = self._file(signature, context.codegen()).read_bytes()
             data = content[_CHECKSUM_BYTES:]
             if content[:_CHECKSUM_BYTES] != _checksum(data):

@@ -129,13 +129,13 @@ def follow_the_crowd(indptr: Int64, columns: Int32, label: Int32, votes: Int32, 
     """
     for i in range(len(label)):
         best = label[i]
-        most = 0
+        most = np.int64(0)
         for e in range(indptr[i], indptr[i + 1]):
             other = label[columns[e]]
             votes[other] += 1
             merit = np.int64(votes[other]) << 32 | mix(turn, i, other)
             best = other if merit > most else best
-            most = max(most, merit)
+            most = merit if merit > most else most
         for e in range(indptr[i], indptr[i + 1]):
             votes[label[columns[e]]] = 0
         label[i] = best

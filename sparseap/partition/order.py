@@ -41,8 +41,8 @@ def neighbors_together(n_points: int, samples: Sequence[Int32]) -> Int32:
 def grouped_positions(n_points: int, samples: Sequence[Int32]) -> Int32:
     """The position of each point in that order, or in one of groups where that is better.
 
-    A few edges that lead anywhere make a breadth-first search reach everything at once, even if most
-    edges stay within small groups.
+    A few edges that lead anywhere make a breadth-first search reach everything at once, even if
+    most edges stay within small groups.
     """
     return _positions(n_points, samples, _by_groups)
 

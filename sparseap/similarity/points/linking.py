@@ -131,6 +131,13 @@ def near_together(places: Features, which: Array | slice = np.s_[:]) -> Int32:
 def _hashes(places: Features) -> Int64:
     if not is_sparse(places):
         offsets = np.arange(len(places) + 1) * places[0].nbytes
-        return hash_spans(places.view(np.uint8).ravel(), offsets)
+        return _hash_bytes(places, offsets)
     entries = np.column_stack([places.indices, places.data])
-    return hash_spans(entries.view(np.uint8).ravel(), places.indptr * np.int64(16))
+    return _hash_bytes(entries, places.indptr * np.int64(16))
+
+
+def _hash_bytes(array: Array, offsets: Int64) -> Int64:
+    """Read-only, as those of ids are, so that the kernel is compiled once."""
+    data = array.view(np.uint8).ravel()
+    data.flags.writeable = offsets.flags.writeable = False
+    return hash_spans(data, offsets)
