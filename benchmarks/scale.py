@@ -20,7 +20,7 @@ from benchmarks.stores import store
 
 GRAPHS = [f"exons-{size}" for size in ("15M", "150M", "1B")]
 GRAPHS += [f"neighbors-{size}" for size in ("15M", "100M", "150M", "300M")]
-SPAN = 20, 100
+SPAN = 10, 30
 """Time per iteration is taken between these two."""
 RANKS = "least", "median", "most"
 

@@ -127,7 +127,7 @@ def test_a_request_holds_every_argument_of_cluster_with_its_default():
     for group in request.conditions, request.options, request.reading, request.resources:
         assert group == type(group)()
         held |= set(vars(group))
-    assert held - {"threshold", "negates_distance"} == set(arguments)
+    assert held - {"threshold"} == set(arguments)
     with pytest.raises(dataclasses.FrozenInstanceError):
         request.preference = -1
 

@@ -15,7 +15,7 @@ from sparseap.api.workspace import Workspace, is_matrix
 from sparseap.arrays import Array, Float64, Int64, count
 from sparseap.descriptions import document_options
 from sparseap.errors import InputError
-from sparseap.io.edges import OneWayWarning, threshold_of, to_similarities
+from sparseap.io.edges import OneWayWarning, to_similarities
 from sparseap.io.features import Table
 from sparseap.io.files import PathLike, existing, locate
 from sparseap.io.graph import Graph
@@ -23,8 +23,9 @@ from sparseap.io.ids import TEXT, to_arrow
 from sparseap.io.readers.points import in_id_order
 from sparseap.io.readers.roles import Choice
 from sparseap.io.runs.output import ASSIGNMENT, write_table
-from sparseap.io.runs.results import Model, read_model, recorded_threshold
+from sparseap.io.runs.results import Model, read_model
 from sparseap.io.sparse import stored_entries
+from sparseap.io.threshold import threshold_of
 from sparseap.kernels.rows import first_marked
 from sparseap.options import (
     DEFAULT_WEIGHTS,
@@ -173,9 +174,9 @@ def assign(
     array([0, 1])
     """
     options = ReadOptions.from_arguments(locals())
+    threshold = threshold_of(locals())
     model = _model(result, options.encoding)
-    if (threshold := threshold_of(min_similarity, max_distance, weights)) is not None:
-        model = model._replace(threshold=threshold)
+    model = model._replace(threshold=threshold or model.threshold)
     text = TextOptions(encoding, delimiter, decimal, header, comments)
     with Workspace(threads, None, workdir) as workspace:
         if model.centres and options == ReadOptions(**vars(text)):
@@ -205,7 +206,7 @@ def _model(result: Result | PathLike, encoding: str | None) -> Model:
     centres = (
         None if features is None else Table(exemplars, features, result.feature_names or [], "")
     )
-    return Model(ids, exemplars, centres, result.metric, recorded_threshold(result.options))
+    return Model(ids, exemplars, centres, result.metric, threshold_of(result.options))
 
 
 def _by_features(model: Model, points: Table) -> Assignment:
@@ -268,7 +269,8 @@ def _assignment(
 ) -> Assignment:
     _warn_of(ids[labels < 0], "points without an edge to an exemplar get cluster -1")
     if model.threshold is not None:
-        is_beyond = similarities < model.threshold
+        model.threshold.check(np.nanmax(similarities, initial=0))
+        is_beyond = similarities < model.threshold.similarity
         _warn_of(ids[is_beyond], "points that are too far from every exemplar get cluster -1")
         labels = np.where(is_beyond, -1, labels)
         similarities = np.where(is_beyond, np.nan, similarities)

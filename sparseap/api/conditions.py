@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,12 +14,12 @@ from sparseap.arrays import Int32, Int64, count
 from sparseap.engine.keeping import NONE_KEPT
 from sparseap.errors import InputError
 from sparseap.io.adjusted import Adjusted, passes
-from sparseap.io.edges import threshold_of
 from sparseap.io.exemplars import Given, parse_keep, ranks_to_keep
 from sparseap.io.graph import Graph
 from sparseap.io.point_weights import parse_weights, weights_for
 from sparseap.io.preferences import Listed
 from sparseap.io.store import Store
+from sparseap.io.threshold import Threshold, threshold_of
 from sparseap.labelling import Labelling
 from sparseap.options import FEWEST, Options, ReadOptions
 from sparseap.partition.boundaries import balance, count_chunks
@@ -41,25 +41,29 @@ class Conditions:
     min_similarity: float | None = None
     max_distance: float | None = None
     keep: Given | None = None
-    threshold: float | None = None
-    """Either of those two, as a similarity."""
-    negates_distance: bool = False
-    """Whether that takes for granted that the similarities are minus distances."""
+    threshold: Threshold | None = None
+    """Either of those two."""
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any], reading: ReadOptions) -> Self:
-        limits = {name: arguments[name] for name in ("min_similarity", "max_distance")}
         keep = arguments["keep"]
         if isinstance(keep, Labelling):
             keep = keep.ids[keep.exemplars]
         return cls(
             network=bool(arguments["network"]),
             point_weights=parse_weights(arguments["point_weights"], reading.encoding),
+            min_similarity=arguments["min_similarity"],
+            max_distance=arguments["max_distance"],
             keep=parse_keep(keep, reading.encoding),
-            threshold=threshold_of(**limits, weights=reading.weights),
-            negates_distance=arguments["max_distance"] is not None and reading.weights != "evalue",
-            **limits,
+            threshold=threshold_of(arguments),
         )
+
+    def after_import(self) -> Self:
+        """For a store of the input, which has its walks, and similarities for its e-values."""
+        if self.threshold is None or self.threshold.negates_distance:
+            return replace(self, network=False)
+        similarity = self.threshold.similarity
+        return replace(self, network=False, min_similarity=similarity, max_distance=None)
 
     def recorded(self) -> dict[str, Any]:
         """Those that were given, for the options of a result."""
@@ -75,7 +79,7 @@ class Conditions:
     def open(
         self, workspace: Workspace, source: Any, reading: ReadOptions, options: Options
     ) -> Instance:
-        threshold = self.threshold
+        threshold = self.threshold.similarity if self.threshold else None
         listed = self.point_weights
         graph: Graph
         if self.network:
@@ -101,8 +105,8 @@ class Conditions:
         if threshold is None and weights is None:
             return Instance(graph, kept)
         profile = graph.edge_profile()
-        if threshold is not None:
-            profile = _profile_above(workspace.runtime, graph, threshold, self.negates_distance)
+        if self.threshold and threshold is not None:
+            profile = _profile_above(workspace.runtime, graph, self.threshold)
         return Instance(Adjusted(graph, weights, threshold, profile), kept)
 
 
@@ -110,20 +114,14 @@ def _is_of_points(graph: Graph) -> bool:
     return bool(graph.space and graph.space.metric)
 
 
-def _profile_above(
-    runtime: Runtime, graph: Graph, threshold: float, are_distances: bool
-) -> tuple[Int64, Int64]:
+def _profile_above(runtime: Runtime, graph: Graph, threshold: Threshold) -> tuple[Int64, Int64]:
     """As `Graph.edge_profile`, of the edges that reach the `threshold`."""
     cuts, edges_before = graph.edge_profile()
     if graph.in_memory:
         cuts = balance(cuts, edges_before, count_chunks(graph.n_points, graph.n_edges))
-    tasks = [(graph, *run, threshold) for run in itertools.pairwise(cuts.tolist())]
+    tasks = [(graph, *run, threshold.similarity) for run in itertools.pairwise(cuts.tolist())]
     counts, highest = zip(*runtime.run_tasks(_count_above, tasks), strict=True)
-    if are_distances and max(highest) > 0:
-        raise InputError(
-            f"`max_distance` takes each similarity for minus a distance, but one is "
-            f'{max(highest):.6g}: use `min_similarity`, or read the input with `weights="distance"`'
-        )
+    threshold.check(max(highest))
     return cuts, np.cumsum([0, *counts])
 
 

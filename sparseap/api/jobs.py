@@ -256,8 +256,7 @@ def _imported(request: ClusterRequest, store: Location, checkpoints: Location) -
             import_network(workspace, request.graph, store, request.reading, clusters=count)
         else:
             workspace.make_store(request.graph, store, request.reading, None)
-    conditions = dataclasses.replace(conditions, network=False)
-    return dataclasses.replace(request, conditions=conditions, reading=ReadOptions())
+    return dataclasses.replace(request, conditions=conditions.after_import(), reading=ReadOptions())
 
 
 def _look(files: JobFiles, client: Any) -> Status:

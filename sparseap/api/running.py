@@ -98,8 +98,8 @@ def _run(
         conditions = request.conditions
         graph, kept = conditions.open(workspace, request.graph, request.reading, options)
         preference = preference_for(graph, request.preference)
-        if preference is None and not (graph.n_edges or options.n_clusters):
-            preference = conditions.threshold
+        if preference is None and conditions.threshold and not (graph.n_edges or options.count):
+            preference = conditions.threshold.similarity  # No edge is left to have a median.
         init = request.init
         start = mark(init, graph.ids()) if isinstance(init, Given) else init
         task = graph, preference, start, options, checkpoints

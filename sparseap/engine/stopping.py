@@ -38,6 +38,7 @@ _RESTLESS = 3
 """Oscillation: the points that change do so this often per window, on average."""
 
 _UNWATCHED = 150
+"""At any other damping, the cost is watched only after so many iterations."""
 _BAND = 0.015
 _STEADY_WINDOWS = 3
 """An answer is steady once its cost has stayed within that share for so many windows."""

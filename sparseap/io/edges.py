@@ -9,7 +9,7 @@ from sparseap.arrays import Array, Bool, Floats, Int32
 from sparseap.errors import InputError, SparseapWarning
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import group_order, sort_best_first
-from sparseap.options import Duplicates, ReadOptions, Weights, check_number
+from sparseap.options import Duplicates, ReadOptions, Weights
 from sparseap.progress import warn
 
 EVALUE_CAP = 200.0
@@ -45,22 +45,6 @@ def to_similarities(weights: Array, kind: Weights) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
             values = np.minimum(0 - np.log10(values), EVALUE_CAP)
     return values
-
-
-def threshold_of(
-    min_similarity: float | None, max_distance: float | None, weights: Weights
-) -> float | None:
-    """The lowest similarity that a member may have. An e-value counts as a distance."""
-    if min_similarity is not None and max_distance is not None:
-        raise InputError("give `min_similarity` or `max_distance`, not both")
-    if min_similarity is not None:
-        check_number("min_similarity", min_similarity)
-        return float(min_similarity)
-    if max_distance is None:
-        return None
-    check_number("max_distance", max_distance, 0)
-    kind: Weights = "evalue" if weights == "evalue" else "distance"
-    return float(to_similarities(np.array([float(max_distance)]), kind)[0])
 
 
 def first_invalid(edges: Edges) -> int | None:

@@ -46,7 +46,7 @@ class KernelCache:
     def load_overload(self, signature: Any, context: Any) -> Any:
         """None has numba compile the function, and so replace a damaged file."""
         try:
-            from numba.core.runtime import rtsys
+            from numba.core.runtime.nrt import rtsys
 
             # Machine code needs only this, and not all that numba loads in order to compile.
             rtsys.initialize(context)

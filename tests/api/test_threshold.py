@@ -174,4 +174,7 @@ def test_a_distance_is_not_taken_for_a_similarity():
     ):
         sparseap.cluster(lengths, max_distance=1)
     options = {"max_distance": 1, "weights": "distance", "n_clusters": "fewest"}
-    assert sparseap.cluster(lengths, **options).clusters == 2
+    result = sparseap.cluster(lengths, **options)
+    assert result.clusters == 2
+    with pytest.raises(sparseap.InputError, match="takes each similarity for minus a distance"):
+        sparseap.assign(result, lengths + 5)

@@ -9,16 +9,15 @@ import pyarrow.compute as pc
 
 from sparseap.arrays import Bool, Float64, Int64
 from sparseap.errors import InputError
-from sparseap.io.edges import threshold_of
 from sparseap.io.features import Table, from_column
 from sparseap.io.files import Location
 from sparseap.io.readers.parquet import is_parquet, open_parquet
 from sparseap.io.runs.output import FORMATS, RESULT
 from sparseap.io.runs.saved_table import ParquetTable, TextTable, open_table
+from sparseap.io.threshold import Threshold, threshold_of
 from sparseap.options import (
     BY_EXEMPLARS,
     BY_LIMIT,
-    DEFAULT_WEIGHTS,
     EVERY_PAIR,
     STORED_EDGES,
     Metric,
@@ -49,8 +48,7 @@ class Model(NamedTuple):
     centres: Table | None = None
     """The exemplars as points, if the result was made from points."""
     metric: Metric | None = None
-    threshold: float | None = None
-    """The lowest similarity that a member may have."""
+    threshold: Threshold | None = None
 
 
 def read_about(file: Location) -> dict[str, Any]:
@@ -126,17 +124,11 @@ def check_points(name: str, found: int, expected: int) -> None:
         raise InputError(f"{name} is not a whole result: it has {found:,} of {expected:,} points")
 
 
-def recorded_threshold(options: dict[str, Any]) -> float | None:
-    """From the options of a result."""
-    limits = options.get("min_similarity"), options.get("max_distance")
-    return threshold_of(*limits, options.get("weights", DEFAULT_WEIGHTS))
-
-
 def read_model(file: Location, encoding: str | None) -> Model:
     table, heads = read_result(file, encoding)
     about = read_about(file)
     ids = table["id"].combine_chunks()
-    model = Model(ids, ids.take(heads), threshold=recorded_threshold(about.get("options", {})))
+    model = Model(ids, ids.take(heads), threshold=threshold_of(about.get("options", {})))
     if about.get("metric") not in get_args(Metric) or "features" not in table.column_names:
         return model
     features = from_column(table["features"].take(heads))
