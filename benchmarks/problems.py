@@ -25,9 +25,9 @@ from benchmarks import baselines, graphs
 from benchmarks.clock import apart, run_command, timed
 from benchmarks.markdown import header, row
 
-PATIENCE = 6
+PATIENCE = 5.5
 """MCL is stopped after this many times sparseap's time."""
-SOLVER_SECONDS = 30
+SOLVER_SECONDS = 20
 
 
 def lfr(n, degrees, sizes, mixing):
@@ -79,7 +79,7 @@ def planted(_):
 
 def large(folder):
     header("Whole commands, on two threads", "network", "tool", "seconds", "peak GB", "Rand index")
-    _, edges, truth = lfr(1_000_000, (20, 200), (20, 200), 0.3)
+    _, edges, truth = lfr(500_000, (40, 200), (40, 200), 0.3)
     name = f"LFR, {len(edges):,} edges"
     file, output = folder / "edges.tsv", folder / "out.parquet"
     edges.to_csv(file, sep="\t", header=False, index=False)
@@ -98,7 +98,7 @@ def large(folder):
 
 def hub(folder):
     header("Importing a star", "edges of the hub", "seconds", "peak GB")
-    for n in 1_000_000, 4_000_000:
+    for n in 1_000_000, 2_000_000:
         pd.DataFrame({"source": 0, "target": range(1, n + 1)}).to_parquet(folder / "star.parquet")
         line = "import", folder / "star.parquet", folder / "star", "--network", "--overwrite", "-q"
         cost = apart(run_command, *line)

@@ -18,6 +18,9 @@ WIDTH = 64
 _SLOT_BITS = 13
 """Of a hash table that the `WIDTH` squared products of one row fill to half."""
 _EMPTY = -1
+_FOR_TIES = 0x9E3779B1
+_FOR_SLOTS = 0x85EBCA6B
+"""They must differ, or all the points that win their ties would want the same slot."""
 
 
 def room_for(n_rows: int) -> Rows:
@@ -99,15 +102,15 @@ def dot_products(rows: Rows, which: Int32, known: Rows) -> Float32:
 
 
 @subkernel
-def _scrambled(point: int) -> np.uint32:
+def _scrambled(point: int, odd: int) -> np.uint32:
     """One to one."""
-    return np.uint32(point * 0x9E3779B1 & 0xFFFFFFFF)
+    return np.uint32(point * odd & 0xFFFFFFFF)
 
 
 @subkernel
 def _slot_of(point: int, table: Int32) -> np.uint32:
     """The one that has it, or else an empty one. One test for both is seldom mispredicted."""
-    slot = np.uint32(_scrambled(point) >> 32 - _SLOT_BITS)
+    slot = np.uint32(_scrambled(point, _FOR_SLOTS) >> 32 - _SLOT_BITS)
     while (table[slot] ^ point) * np.int64(table[slot] - _EMPTY):
         slot = np.uint32(slot + 1 & (1 << _SLOT_BITS) - 1)
     return slot
@@ -124,7 +127,8 @@ def _keep_likeliest(
     """
     size = len(targets)
     for n in range(size):
-        keys[n] = np.int64(np.float32(chances[n]).view(np.int32)) << 32 | _scrambled(targets[n])
+        bits = np.int64(np.float32(chances[n]).view(np.int32))
+        keys[n] = bits << 32 | _scrambled(targets[n], _FOR_TIES)
     low = np.int64(1 << 32)  # A chance of 0 is none.
     high = np.int64(1 << 62)
     kept = size

@@ -207,10 +207,12 @@ def test_an_undirected_list_of_names(tmp_path):
     assert (result.ids[result.exemplars].tolist(), result.net_similarity) == (["cat", "dog"], -10)
 
 
-def test_ids_with_the_same_hash_are_two_points(tmp_path):
+def test_ids_with_the_same_hash_are_two_points(monkeypatch, tmp_path):
     one, other = "8yn0iYCKYHlIj4-BwPqk", "GReLUrM4wMqfg9yzV3KQ"
-    data = np.frombuffer((one + other).encode(), np.uint8).copy()
-    assert len(set(hash_spans(data, np.array([0, 20, 40])))) == 1
+    monkeypatch.setattr("sparseap.io.ids.FEW_IDS", 0)
+    data = np.frombuffer((one + other).encode(), np.uint8)
+    offsets = np.frombuffer(np.array([0, 20, 40]).tobytes(), np.int64)
+    assert len(set(hash_spans(data, offsets))) == 1
     (tmp_path / "edges").write_text(f"{one} {other} -1\n{other} {one} -2\n")
     result = sparseap.cluster(tmp_path / "edges", preference=-5)
     assert (result.ids.tolist(), result.net_similarity) == ([one, other], -6)
