@@ -15,7 +15,7 @@ from sparseap.io.files import Location
 from sparseap.progress import replay, report
 from sparseap.runtime.base import Runtime, WorkerLostError
 from sparseap.runtime.cluster import tasks
-from sparseap.runtime.cluster.dask_internals import start_on
+from sparseap.runtime.cluster.dask_internals import result_of, start_on
 from sparseap.runtime.cluster.letters import LetterWriter
 from sparseap.runtime.cluster.members import Members
 from sparseap.runtime.cluster.roster import LOOK_SECONDS, POLL_SECONDS, Roster, give_up_after
@@ -194,7 +194,7 @@ class Cluster(Runtime):
                 future.release()
 
     async def _reply(self, future: Any) -> Reply:
-        reply: Reply = await future
+        reply: Reply = await result_of(future)
         if reply.error:
             raise reply.error
         return reply

@@ -36,6 +36,21 @@ def start_on(node: Any, coroutine: Coroutine[Any, Any, T]) -> concurrent.futures
     return asyncio.run_coroutine_threadsafe(coroutine, node.loop.asyncio_loop)
 
 
+async def result_of(future: Any) -> Any:
+    """Like `await future`, but safe to cancel.
+
+    A client pools its requests for results. Cancelling one fails the others in the pool, and if
+    the pool was not sent yet, every later request of that client too. So this one goes alone.
+    """
+    await future._state.wait()
+    if future.status in ("error", "cancelled"):
+        return await future
+    response = await future.client.scheduler.gather(keys=[future.key])
+    if response["status"] != "OK":
+        raise WorkerLostError("a worker was lost with the result of a task")
+    return response["data"][future.key]
+
+
 async def view_workers(client: Any) -> dict[str, WorkerView]:
     workers = (await client.scheduler.identity(n_workers=-1))["workers"]
     return {

@@ -9,7 +9,7 @@ from dask.task_spec import Task, TaskRef
 from dask.utils import funcname
 
 from sparseap.runtime.base import Once, WorkerLostError
-from sparseap.runtime.cluster.dask_internals import start_on
+from sparseap.runtime.cluster.dask_internals import result_of, start_on
 from sparseap.runtime.cluster.roster import Roster, give_up_after
 from sparseap.runtime.host import with_shared
 
@@ -70,7 +70,7 @@ def _attempt(
     restricted = len(workers) < len(roster.workers)
 
     async def fetch(index: int, future: Any) -> None:
-        results[index] = await future
+        results[index] = await result_of(future)
         future.release()
 
     async def run() -> None:
