@@ -354,8 +354,8 @@ def leaders(
                 eager = where_less(0.0, share, temperature * log(share * (1 / temperature)), eager)
             store(eagerness, e, stop, eager)
         for e in range(start, stop):
-            k = np.uint32(columns[np.uint64(e)])  # Unsigned, so none is checked for a wraparound.
-            mine = eagerness[np.uint64(e)]
+            k = columns[e]
+            mine = eagerness[e]
             top[k, 1] = max(top[k, 1], min(top[k, 0], mine))
             top[k, 0] = max(top[k, 0], mine)
     return top

@@ -12,6 +12,7 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import os
 import pickle
 import shutil
 import sys
@@ -83,8 +84,9 @@ class KernelCache:
             draft.unlink(missing_ok=True)
 
     def _file(self, signature: Any, codegen: Any) -> Path:
-        """One for each set of argument types, and each kind of processor."""
-        key = _checksum(f"{signature} {codegen.magic_tuple()}".encode())
+        """One for each set of argument types and each kind of processor, with checks or without."""
+        checks = os.environ.get("NUMBA_BOUNDSCHECK")
+        key = _checksum(f"{signature} {codegen.magic_tuple()} {checks}".encode())
         return self.cache_path / f"{self._name}.{key.hex()[:16]}.kernel"
 
     def _remove_other_versions(self) -> None:

@@ -46,9 +46,13 @@ def cost(similarity: float, best: float, scale: float) -> float:
     return LINEAR_LIMIT * (1.0 + math.log2(min(linear, 1e308) / LINEAR_LIMIT) / 512.0)
 
 
-@kernel
 def costs_below(similarities: Floats, best: Float64, scale: float) -> Float64:
-    result = np.empty(len(best))
+    costs = np.array(similarities, np.float64)
+    _turn_into_costs(costs, best, scale)
+    return costs
+
+
+@kernel
+def _turn_into_costs(similarities: Float64, best: Float64, scale: float) -> None:
     for i in range(len(best)):
-        result[i] = cost(similarities[i], best[i], scale)
-    return result
+        similarities[i] = cost(similarities[i], best[i], scale)

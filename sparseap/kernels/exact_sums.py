@@ -13,7 +13,8 @@ _UNITS_IN_ONE = 1 << 1074
 
 def exact_sum(values: Float64) -> int:
     """In units of the smallest float. Such sums can be added, and then turned `to_float`."""
-    sums = _sum_by_exponent(np.ascontiguousarray(values, np.float64).view(np.int64))
+    sums = np.zeros((1 << 11, 2), np.int64)
+    _sum_by_exponent(np.ascontiguousarray(values, np.float64).view(np.int64), sums)
     total = 0
     for exponent in np.flatnonzero(sums.any(axis=1)).tolist():
         high, low = sums[exponent].tolist()
@@ -29,13 +30,11 @@ def to_float(total: int) -> float:
 
 
 @kernel
-def _sum_by_exponent(floats: Int64) -> Int64:
+def _sum_by_exponent(floats: Int64, sums: Int64) -> None:
     """Mantissas are summed in two halves, so that 2^36 of them cannot overflow."""
-    sums = np.zeros((1 << 11, 2), np.int64)
     for bits in floats:
         exponent = bits >> 52 & 0x7FF
-        mantissa = bits & (1 << 52) - 1 | min(exponent, 1) << 52
+        mantissa = bits & (1 << 52) - 1 | (exponent > 0) << 52
         sign = -1 if bits < 0 else 1
         sums[exponent, 0] += sign * (mantissa >> _LOW_BITS)
         sums[exponent, 1] += sign * (mantissa & (1 << _LOW_BITS) - 1)
-    return sums

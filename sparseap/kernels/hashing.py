@@ -47,12 +47,12 @@ def read_numerals(data: Array, offsets: Int64, numbers: Int64) -> bool:
     """Whether each run of bytes is a whole number as it is usually written, and so has no twin."""
     faults = np.int64(0)
     for i in range(len(numbers)):
-        start = np.uint64(offsets[i])
+        start = offsets[i]
         length = offsets[i + 1] - offsets[i]
         if not 0 < length <= 18:
             return False
         number = np.int64(0)
-        for at in range(start, np.uint64(offsets[i + 1])):
+        for at in range(start, offsets[i + 1]):
             digit = np.int64(data[at]) - 48
             faults += (digit < 0) | (digit > 9)
             number = 10 * number + digit
@@ -67,7 +67,7 @@ def number_small_keys(keys: Int64, table: Int32, numbers: Int32, firsts: Int32) 
     """As `number_keys`, if each key is a place in `table`, which has -1. Returns the count."""
     n = 0
     for i in range(len(keys)):
-        key = np.uint64(keys[i])
+        key = keys[i]
         if table[key] < 0:
             table[key] = n
             firsts[n] = i

@@ -10,18 +10,28 @@ from numba.core import event
 from numba.extending import is_jitted
 
 from sparseap.kernels.cache import KernelCache
+from sparseap.kernels.compiler import KernelCompiler
 from sparseap.progress import announce
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "pipeline_class": KernelCompiler,
+}
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, and keep the machine code on disk where possible.
 
     Kernels are serial and release the GIL, so the scheduler has the threads. `fastmath` stays off:
-    results must not depend on how the compiler orders a sum.
+    results must not depend on how the compiler orders a sum. An index that is not a constant must
+    not be negative.
+
+    The kernels of a default run leave it to their callers to make arrays, since numba takes a
+    quarter of a second to compile each way of making one.
 
     A change to any module in the function's folder has it compiled again, so all that a kernel
     calls or reads belongs in this folder.

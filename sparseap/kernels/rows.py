@@ -7,7 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float64, Floats, Int32, Int64
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import kernel, subkernel
+from sparseap.kernels.simd import prefetch
+
+AHEAD = 6
+"""A loop over rows fetches the one that lies so many on."""
 
 
 class Rows(NamedTuple):
@@ -61,17 +65,30 @@ def stacked_rows(parts: Sequence[Rows]) -> Rows:
     return Rows(np.append(0, np.cumsum(degree)), np.concatenate(columns), np.concatenate(values))
 
 
-@kernel
+@subkernel
+def fetch_row(indptr: Int64, columns: Int32, values: Floats, row: int) -> None:
+    """Have the start of a row ready in the cache. No processor foresees the jumps between rows."""
+    if row < len(indptr):
+        e = indptr[row]
+        prefetch(columns, e)
+        prefetch(values, e)
+        prefetch(values, e + 8)
+
+
 def first_marked(rows: Rows, marked: Bool) -> Int64:
     """Each row's best edge to a marked column, or the end of the row if it has none."""
-    indptr, columns, _ = rows
-    found = np.empty(len(indptr) - 1, np.int64)
+    found = np.empty(len(rows.indptr) - 1, np.int64)
+    _find_first_marked(rows.indptr, rows.columns, marked, found)
+    return found
+
+
+@kernel
+def _find_first_marked(indptr: Int64, columns: Int32, marked: Bool, found: Int64) -> None:
     for i in range(len(found)):
         e = indptr[i]
         while e < indptr[i + 1] and not marked[columns[e]]:
             e += 1
         found[i] = e
-    return found
 
 
 def reaches(rows: Rows, marked: Bool) -> Bool:
@@ -81,12 +98,18 @@ def reaches(rows: Rows, marked: Bool) -> Bool:
     return reached
 
 
-@kernel
 def rivals(rows: Rows, rank: Int32, marked: Bool, exemplar: Int32) -> tuple[Int64, Int64]:
     """Each member's edge to its `exemplar`, a rank, and its best to another one; or -1."""
+    taken, rival = np.full((2, len(exemplar)), -1, np.int64)
+    _find_rivals(rows, rank, marked, exemplar, taken, rival)
+    return taken, rival
+
+
+@kernel
+def _find_rivals(
+    rows: Rows, rank: Int32, marked: Bool, exemplar: Int32, taken: Int64, rival: Int64
+) -> None:
     indptr, columns, _ = rows
-    taken = np.full(len(exemplar), -1, np.int64)
-    rival = np.full(len(exemplar), -1, np.int64)
     for i in range(len(exemplar)):
         for e in range(indptr[i], indptr[i] if marked[i] else indptr[i + 1]):
             if marked[columns[e]]:
@@ -96,7 +119,6 @@ def rivals(rows: Rows, rank: Int32, marked: Bool, exemplar: Int32) -> tuple[Int6
                     rival[i] = e
                 if taken[i] >= 0 and rival[i] >= 0:
                     break
-    return taken, rival
 
 
 @kernel
@@ -177,7 +199,6 @@ def read_only(matrix: Rows) -> Rows:
     return views
 
 
-@kernel
 def survey(matrix: Rows, own: Int32, n_columns: int) -> tuple[Int64, Float64, bool]:
     """Each row's number of edges and its diagonal entry (or NaN), and whether all is in order.
 
@@ -185,10 +206,16 @@ def survey(matrix: Rows, own: Int32, n_columns: int) -> tuple[Int64, Float64, bo
     minus infinity. If it is dense, its rows share one run of columns. It is in order if the
     columns of each row rise within bounds, and no edge is NaN or plus infinity.
     """
-    indptr, columns, values = matrix
-    dense = len(columns) < len(values)
     degree = np.zeros(len(own), np.int64)
     diagonal = np.full(len(own), np.nan)
+    faults = _survey(matrix, own, n_columns, degree, diagonal)
+    return degree, diagonal, faults == 0
+
+
+@kernel
+def _survey(matrix: Rows, own: Int32, n_columns: int, degree: Int64, diagonal: Float64) -> int:
+    indptr, columns, values = matrix
+    dense = len(columns) < len(values)
     faults = 0
     for i in range(len(own)):
         shift = dense * indptr[i]
@@ -204,7 +231,7 @@ def survey(matrix: Rows, own: Int32, n_columns: int) -> tuple[Int64, Float64, bo
                 count += values[e] > -np.inf
                 faults += not values[e] < np.inf
         degree[i] = count
-    return degree, diagonal, faults == 0
+    return faults
 
 
 @kernel
@@ -241,7 +268,10 @@ def _copy_edges(matrix: Rows, own: Int32, which: Int32, rows: Rows) -> None:
     to_indptr, to_columns, to_values = rows
     dense = len(columns) < len(values)
     to = 0
-    for n, i in enumerate(which):
+    for n in range(len(which)):
+        if n + AHEAD < len(which):
+            fetch_row(indptr, columns, values, which[n + AHEAD])
+        i = which[n]
         shift = dense * indptr[i]
         diagonal = own[i]
         for e in range(indptr[i], indptr[i + 1]):

@@ -3,64 +3,106 @@
 import itertools
 
 import numpy as np
+from numba.extending import register_jitable
 
 from sparseap.arrays import Array, Bool, Float64, Floats, Int32, Int64
 from sparseap.kernels.jit import kernel, subkernel
-from sparseap.kernels.rows import Rows, some_rows
+from sparseap.kernels.rows import Rows
 
 _BATCH = 1 << 14
+_KEYS = 1 << 31
+"""Half of them: a row's places are rounded up to a power of two, so it may take twice its share."""
+_LARGEST = np.iinfo(np.int64).max
+_SHIFTS = 16
+"""Mending gives up after so many for each edge."""
 
 
 def sort_best_first(rows: Rows) -> None:
     """Sort each row in place by falling value. Equal values keep their order.
 
-    NumPy sorts 64-bit integers with vector instructions, ten times as fast as a compiled merge
-    sort of pairs. So each edge is packed into one integer: its row, the leading bits of its value,
-    and its place in the row. Near ties that those bits do not order are mended afterwards, or, if
-    there are many, sorted the slow way.
+    NumPy sorts 32-bit integers with vector instructions, twice as fast as a compiled radix sort.
+    So each edge is packed into one: its row, the grade of its value, and its place in the row. Near
+    ties that the grades do not order are mended afterwards, or, if there are many, sorted the slow
+    way.
     """
-    indptr, _, values = rows
+    indptr, columns, values = rows
     marks = np.append(np.arange(0, len(values), _BATCH), len(values))
     cuts = np.unique(np.searchsorted(indptr, marks))
-    for first, last in itertools.pairwise(cuts):
-        batch = some_rows(rows, first, last)
-        lengths = np.diff(batch.indptr)
-        place_bits = int(lengths.max(initial=0)).bit_length()
-        keys = _pack(batch, len(lengths).bit_length(), place_bits)
+    for first, last in itertools.pairwise(cuts.tolist()):
+        starts = indptr[first : last + 1]
+        edges = slice(starts[0], starts[-1])
+        keys = np.empty(edges.stop - edges.start, np.uint32)
+        _pack(starts, values, keys)
         keys.sort()
-        if not _unpack(batch, keys, place_bits):
-            order = np.lexsort((-batch.values, np.repeat(np.arange(len(lengths)), lengths)))
-            batch.columns[:] = batch.columns[order]
-            batch.values[:] = batch.values[order]
+        if not _unpack(starts, keys, columns[edges].copy(), values[edges].copy(), columns, values):
+            order = np.lexsort((-values[edges], np.repeat(starts[:-1], np.diff(starts))))
+            columns[edges] = columns[edges][order]
+            values[edges] = values[edges][order]
+
+
+@subkernel
+def _place_bits(length: int) -> int:
+    bits = 0
+    while 1 << bits < length:
+        bits += 1
+    return bits
 
 
 @kernel
-def _pack(rows: Rows, row_bits: int, place_bits: int) -> Int64:
-    indptr, _, values = rows
-    keys = np.empty(len(values), np.int64)
-    for i in range(len(indptr) - 1):
+def _pack(starts: Int64, values: Floats, keys: Array) -> None:
+    """A row has a range of keys in proportion to its length, so all have as many grades.
+
+    The best values have the grade 0. The other grades are spread over the logarithm of the distance
+    to the best, so that a filler such as -1e9 does not squeeze the rest together.
+    """
+    grades = _KEYS // len(keys)
+    for i in range(len(starts) - 1):
+        row = values[starts[i] : starts[i + 1]]
         best = -np.inf
-        for e in range(indptr[i], indptr[i + 1]):
-            best = max(best, values[e])
-        for e in range(indptr[i], indptr[i + 1]):
-            # The bits of a float that is not negative sort as the float does.
-            leading = np.float64(abs(best - values[e])).view(np.int64) >> row_bits + place_bits
-            keys[e] = i << 63 - row_bits | leading << place_bits | e - indptr[i]
-    return keys
+        for e in range(len(row)):
+            best = row[e] if row[e] > best else best
+        nearest = _LARGEST
+        farthest = 0
+        for e in range(len(row)):
+            gap = _logarithm(best - row[e])
+            nearest = gap if 0 < gap < nearest else nearest
+            farthest = gap if gap > farthest else farthest
+
+        factor = (grades - 1) / (abs(farthest - nearest) + 1.0)
+        place_bits = _place_bits(len(row))
+        at = starts[i] - starts[0]
+        for e in range(len(row)):
+            gap = _logarithm(best - row[e])
+            grade = 1 + np.int64((gap - nearest) * factor) if gap else 0
+            grade = grade if grade < grades else grades - 1
+            keys[at + e] = 2 * at * grades + (grade << place_bits | e)
+
+
+@subkernel
+def _logarithm(gap: float) -> int:
+    """The bits of a positive float rise nearly as its logarithm does."""
+    return np.float64(abs(gap)).view(np.int64)  # type: ignore[return-value]
 
 
 @kernel
-def _unpack(rows: Rows, keys: Int64, place_bits: int) -> bool:
+def _unpack(
+    starts: Int64,
+    keys: Array,
+    old_columns: Int32,
+    old_values: Floats,
+    columns: Int32,
+    values: Floats,
+) -> bool:
     """Put the edges in the order of their keys, and say whether that could be made best first."""
-    indptr, columns, values = rows
-    old_columns = columns.copy()
-    old_values = values.copy()
-    allowance = 8 * len(values)
-    for i in range(len(indptr) - 1):
-        start = indptr[i]
-        for e in range(start, indptr[i + 1]):
-            origin = start + (keys[e] & (1 << place_bits) - 1)
-            to = e
+    grades = _KEYS // len(keys)
+    allowance = _SHIFTS * len(keys)
+    for i in range(len(starts) - 1):
+        start = starts[i]
+        at = start - starts[0]
+        places = (1 << _place_bits(starts[i + 1] - start)) - 1
+        for e in range(starts[i + 1] - start):
+            origin = at + (keys[at + e] - 2 * at * grades & places)
+            to = start + e
             while to > start and values[to - 1] < old_values[origin] and allowance:
                 columns[to] = columns[to - 1]
                 values[to] = values[to - 1]
@@ -71,19 +113,24 @@ def _unpack(rows: Rows, keys: Int64, place_bits: int) -> bool:
     return allowance > 0
 
 
-@kernel
+@register_jitable
 def group_order(groups: Int32, n_groups: int) -> tuple[Int64, Int64]:
     """Counting sort: where each group starts, and the stable order that brings it together."""
     starts = np.zeros(n_groups + 2, np.int64)
-    for group in groups:
-        starts[group + 2] += 1
-    for g in range(n_groups):
-        starts[g + 2] += starts[g + 1]
     order = np.empty(len(groups), np.int64)
-    for e, group in enumerate(groups):
-        order[starts[group + 1]] = e
-        starts[group + 1] += 1
+    _sort_into_groups(groups, starts, order)
     return starts[:-1], order
+
+
+@kernel
+def _sort_into_groups(groups: Int32, starts: Int64, order: Int64) -> None:
+    for e in range(len(groups)):
+        starts[groups[e] + 2] += 1
+    for g in range(2, len(starts)):
+        starts[g] += starts[g - 1]
+    for e in range(len(groups)):
+        order[starts[groups[e] + 1]] = e
+        starts[groups[e] + 1] += 1
 
 
 @kernel

@@ -60,14 +60,14 @@ def next_step(steps: Rows, which: Int32, known: Rows, out: Rows) -> None:
         size = 0
         for e in range(steps.indptr[i], steps.indptr[i + 1]):
             chance = steps.values[e]
-            for f in range(np.uint64(starts[which[e]]), np.uint64(starts[which[e] + 1])):
+            for f in range(starts[which[e]], starts[which[e] + 1]):
                 slot = _slot_of(known_targets[f], table)
                 slots[size] = slot
                 size += table[slot] == _EMPTY
                 table[slot] = known_targets[f]
                 sums[slot] += chance * known_chances[f]
         for n in range(size):
-            slot = np.uint32(slots[n])
+            slot = slots[n]
             targets[n] = table[slot]
             chances[n] = sums[slot]
             table[slot] = _EMPTY
@@ -92,7 +92,7 @@ def dot_products(rows: Rows, which: Int32, known: Rows) -> Float32:
             own[slot] = values[e]
         for e in range(indptr[i], indptr[i + 1]):
             total = np.float32(0)
-            for f in range(np.uint64(starts[which[e]]), np.uint64(starts[which[e] + 1])):
+            for f in range(starts[which[e]], starts[which[e] + 1]):
                 total += own[_slot_of(known_columns[f], table)] * known_values[f]
             found[e] = total
         for slot in slots[: indptr[i + 1] - indptr[i]]:
@@ -168,10 +168,10 @@ def append_rows(source: Rows, which: Int32, out: Rows, first: int) -> None:
     indptr, columns, values = source
     to_indptr, to_columns, to_values = out
     for n, i in enumerate(which):
-        start = np.uint64(indptr[i])
-        to = np.uint64(to_indptr[first + n])
+        start = indptr[i]
+        to = to_indptr[first + n]
         size = indptr[i + 1] - indptr[i]
-        for e in range(np.uint64(size)):
+        for e in range(size):
             to_columns[to + e] = columns[start + e]
             to_values[to + e] = values[start + e]
         to_indptr[first + n + 1] = to_indptr[first + n] + size

@@ -8,7 +8,7 @@ from sparseap.arrays import Bool, Int64
 from sparseap.engine.problem import Problem
 from sparseap.engine.propagation import Decisions
 from sparseap.kernels.costs import Costs
-from sparseap.kernels.refine.moves import TwoBest, bids, find_two_best, tally, veto
+from sparseap.kernels.refine.moves import TwoBest, bids, tally, veto
 from sparseap.kernels.refine.swaps import choices
 from sparseap.kernels.rows import Rows
 from sparseap.runtime.blocks import stage
@@ -88,8 +88,7 @@ def _total_cost(rows: Rows, costs: Costs, exemplar: Bool) -> int:
 
 
 def _gains(rows: Rows, costs: Costs, exemplar: Bool) -> Gains:
-    two_best = find_two_best(rows, costs, exemplar)
-    return Gains(exemplar, two_best, tally(rows, costs, exemplar, two_best))
+    return Gains(exemplar, *tally(rows, costs, exemplar))
 
 
 def _bid(costs: Costs, undecided: Bool, gains: Gains, sums: Int64, prune: bool) -> Int64:

@@ -123,10 +123,9 @@ def _best_of(
     best = taboo
     for n in range(_SAMPLE if samples else len(offered)):
         k = offered[mix(seed, draw, n) * len(offered) >> 32 if samples else n]
-        is_better = score[k] > score[best] or (
-            score[k] == score[best] and flipped_at[k] < flipped_at[best]
-        )
-        if k != taboo and (best == taboo or is_better):
+        if k == taboo:
+            continue
+        if best == taboo or (score[k], flipped_at[best]) > (score[best], flipped_at[k]):
             best = k
     return best
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, Int64
 from sparseap.kernels.costs import Costs, cost
-from sparseap.kernels.hashing import mix
+from sparseap.kernels.hashing import uniform
 from sparseap.kernels.jit import kernel, subkernel
-from sparseap.kernels.rows import Rows
+from sparseap.kernels.rows import AHEAD, Rows, fetch_row
 
 TIE = 1e-9
 """Added to the cost of every exemplar, so that of two equally good clusterings the smaller wins."""
@@ -48,25 +48,32 @@ def edge_cost(similarity: float, best: float, scale: float, resolution: float) -
     return round(min(cost(similarity, best, scale) * resolution, 2.0**62))
 
 
+def tally(rows: Rows, costs: Costs, exemplar: Bool) -> tuple[TwoBest, Int64]:
+    """The sums are (columns, 2): what these rows gain if one is added or dropped, and its orphans.
+
+    An add counts an orphan for each one that it would cover, the added point included.
+    """
+    n = len(costs.fixed)
+    two_best = TwoBest(*np.full((2, n), -1, np.int32), *np.zeros((2, n), np.int64))
+    sums = np.zeros((len(exemplar), 2), np.int64)
+    _tally(rows, costs, exemplar, two_best, sums)
+    return two_best, sums
+
+
 @kernel
-def find_two_best(rows: Rows, costs: Costs, exemplar: Bool) -> TwoBest:
+def _tally(rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest, sums: Int64) -> None:
     indptr, columns, values = rows
-    as_orphan = costs.as_orphan
-    fixed = costs.fixed
-    scale = costs.scale
-    resolution = costs.resolution
-    n = len(as_orphan)
-    first = np.full(n, -1, np.int32)
-    second = np.full(n, -1, np.int32)
-    first_cost = np.zeros(n, np.int64)
-    second_cost = np.zeros(n, np.int64)
-    for i in range(n):
+    as_exemplar, as_orphan, fixed, _, _, scale, resolution, _ = costs
+    first, second, first_cost, second_cost = two_best
+    for i in range(len(fixed)):
         if fixed[i]:
             continue
+        fetch_row(indptr, columns, values, i + AHEAD)
+        best = values[indptr[i]]
         first_cost[i] = second_cost[i] = own_cost(as_orphan[i], resolution)
         for e in range(indptr[i], indptr[i + 1]):
             if exemplar[columns[e]]:
-                price = edge_cost(values[e], values[indptr[i]], scale, resolution)
+                price = edge_cost(values[e], best, scale, resolution)
                 if price >= second_cost[i]:
                     break
                 if first[i] >= 0:
@@ -75,26 +82,9 @@ def find_two_best(rows: Rows, costs: Costs, exemplar: Bool) -> TwoBest:
                     break
                 first[i] = columns[e]
                 first_cost[i] = price
-    return TwoBest(first, second, first_cost, second_cost)
 
-
-@kernel
-def tally(rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest) -> Int64:
-    """(columns, 2): what these rows gain if a column is added or dropped, and its orphans.
-
-    An add counts an orphan for each one that it would cover, the added point included.
-    """
-    indptr, columns, values = rows
-    as_exemplar = costs.as_exemplar
-    fixed = costs.fixed
-    scale = costs.scale
-    resolution = costs.resolution
-    first, _, first_cost, second_cost = two_best
-    sums = np.zeros((len(exemplar), 2), np.int64)
-    for i in range(len(as_exemplar)):
-        if fixed[i]:
-            continue
-        saving = own_cost(as_exemplar[i], resolution) - first_cost[i]
+        paid = first_cost[i]
+        saving = own_cost(as_exemplar[i], resolution) - paid
         if exemplar[i]:
             sums[i, 0] += saving
             continue
@@ -102,29 +92,27 @@ def tally(rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest) -> Int64:
         sums[i, 0] -= saving
         sums[i, 1] += orphan
         if not orphan:
-            sums[first[i], 0] -= second_cost[i] - first_cost[i]
+            sums[first[i], 0] -= second_cost[i] - paid
         for e in range(indptr[i], indptr[i + 1]):
-            gain = first_cost[i] - edge_cost(values[e], values[indptr[i]], scale, resolution)
+            gain = paid - edge_cost(values[e], best, scale, resolution)
             if gain <= 0:
                 break
             sums[columns[e], 0] += gain
             sums[columns[e], 1] += orphan
-    return sums
 
 
-@kernel
 def bids(gain: Int64, wanted: Bool, rank: Int32, seed: int, precision: int) -> Int64:
     """A priority for each wanted move, and 0 for the rest. No two are equal.
 
     Gains that agree in their first `precision` bits are ordered at random.
     """
+    which = np.flatnonzero(wanted)
+    leading = (gain[which] + 1).astype(np.float32).view(np.int32) >> 24 - precision
+    # An odd multiplier and an exclusive or are one to one on 32 bits.
+    salt = int(uniform(seed, 0, 0) * 2**31)
+    lot = (rank[which].astype(np.int64) ^ salt) * 0x9E3779B1 & 0xFFFFFFFF
     result = np.zeros(len(gain), np.int64)
-    for k in range(len(gain)):
-        if wanted[k]:
-            leading = np.int64(np.float32(gain[k] + 1).view(np.int32)) >> 24 - precision
-            # An odd multiplier and an exclusive or are one to one on 32 bits.
-            lot = (rank[k] ^ mix(seed, 0, 0) >> 1) * 0x9E3779B1 & 0xFFFFFFFF
-            result[k] = leading << 32 | lot
+    result[which] = leading.astype(np.int64) << 32 | lot
     return result
 
 
@@ -145,6 +133,7 @@ def veto(rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest, bid: Int64
     for i in range(len(as_exemplar)):
         if fixed[i] or (exemplar[i] and not bid[i]):
             continue
+        fetch_row(indptr, columns, values, i + AHEAD)
         leader = i
         if first[i] >= 0 and bid[first[i]]:
             leader = _contest(leader, first[i], bid, vetoed)
@@ -169,38 +158,39 @@ def _contest(leader: int, rival: int, bid: Int64, vetoed: Bool) -> int:
     return winner
 
 
-@kernel
 def tally_within(rows: Rows, costs: Costs, cluster: Int32) -> Int64:
     """(columns, 2): the cost of these rows if a column served its own cluster, and their number.
 
     `cluster` names the cluster of every column, or is -1 where its exemplar cannot move.
     """
-    indptr, columns, values = rows
-    as_exemplar = costs.as_exemplar
-    as_orphan = costs.as_orphan
-    scale = costs.scale
-    resolution = costs.resolution
+    # Clusters that share a bucket count as one, which only makes some rows be read further.
+    bucket = cluster % np.int32(min(2 * len(cluster) + 1, 2**31 - 1))
+    mates = np.bincount(bucket)[bucket[: len(costs.fixed)]] - 1
     sums = np.zeros((len(cluster), 2), np.int64)
-    # Clusters that share a place count as one, which only makes some rows be read further.
-    number = np.empty(len(cluster), np.int32)
-    members = np.zeros(4 * len(cluster), np.int32)
-    for k in range(len(cluster)):
-        number[k] = mix(0, 0, max(cluster[k], 0)) * len(cluster) >> 30
-        members[number[k]] += cluster[k] >= 0
-    for i in range(len(as_exemplar)):
+    _tally_within(rows, costs, cluster, mates, sums)
+    return sums
+
+
+@kernel
+def _tally_within(rows: Rows, costs: Costs, cluster: Int32, mates: Int64, sums: Int64) -> None:
+    """A point's `mates` are near, so most of a long row goes unread."""
+    indptr, columns, values = rows
+    as_exemplar, as_orphan, _, _, _, scale, resolution, _ = costs
+    for i in range(len(mates)):
         mine = cluster[i]
         if mine < 0:
             continue
+        fetch_row(indptr, columns, values, i + AHEAD)
         most = own_cost(as_orphan[i], resolution)
         best = values[indptr[i]]
         sums[i, 0] += own_cost(as_exemplar[i], resolution)
         sums[i, 1] += 1
-        unseen = members[number[i]] - 1  # They are near, so most of a long row goes unread.
+        unseen = mates[i]
         for e in range(indptr[i], indptr[i + 1]):
             if not unseen:
                 break
             if cluster[columns[e]] == mine:
                 unseen -= 1
-                sums[columns[e], 0] += min(most, edge_cost(values[e], best, scale, resolution))
+                price = edge_cost(values[e], best, scale, resolution)
+                sums[columns[e], 0] += price if price < most else most
                 sums[columns[e], 1] += 1
-    return sums

@@ -18,7 +18,7 @@ from sparseap.kernels.costs import Costs
 from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.refine.keyed import Keyed, empty_keyed, merge, trimmed
 from sparseap.kernels.refine.moves import TwoBest, edge_cost, own_cost
-from sparseap.kernels.rows import Rows
+from sparseap.kernels.rows import AHEAD, Rows, fetch_row
 from sparseap.kernels.sorting import group_order
 
 MOST_DROPS = 4
@@ -65,7 +65,9 @@ def reliefs(rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest, offers:
     touched = np.empty(n_columns + 1, np.int32)
     for j in range(n_columns):
         loss = count = 0
-        for i in members[starts[j] : starts[j + 1]]:
+        for m in range(starts[j], starts[j + 1]):
+            fetch_row(indptr, columns, values, members[min(m + AHEAD, n - 1)])
+            i = members[m]
             paid, limit = (0, first_cost[i]) if i == j else (first_cost[i], second_cost[i])
             loss += limit - paid
             if limit == paid:
@@ -216,6 +218,7 @@ def choices(rows: Rows, costs: Costs, exemplar: Bool, which: Int64) -> tuple[Int
     column = which.copy()
     paid = np.empty(len(which), np.int64)
     for n, i in enumerate(which):
+        fetch_row(indptr, columns, values, which[min(n + AHEAD, len(which) - 1)])
         paid[n] = own_cost(as_exemplar[i] if exemplar[i] else as_orphan[i], resolution)
         if exemplar[i]:
             continue
