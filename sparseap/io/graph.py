@@ -64,3 +64,14 @@ class Graph(Protocol):
 
     def read(self, start: int, stop: int) -> tuple[Rows, Points]:
         """A run of points. The rows are sorted best first, and are the caller's to change."""
+
+
+class InMemory:
+    """What holds of a `Graph` that is only its edges, and lies in this process."""
+
+    has_preference = False
+    in_memory = True
+    has_hidden_pairs = False
+    feature_bytes = 0
+    space: Space | None = None
+    weights: Float64 | None = None

@@ -6,21 +6,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparseap.arrays import Array, Float64, Int64
-from sparseap.io.graph import Points, Space
+from sparseap.arrays import Array, Int64
+from sparseap.io.graph import InMemory, Points
 from sparseap.io.store_writer import Chunk
 from sparseap.kernels.rows import Rows, some_rows, stacked_rows
 from sparseap.partition.order import inverse
 
 
-class HeldGraph:
-    has_preference = False
-    in_memory = True
-    has_hidden_pairs = False
-    feature_bytes = 0
-    space: Space | None = None
-    weights: Float64 | None = None
-
+class HeldGraph(InMemory):
     def __init__(self, chunks: Sequence[Chunk]) -> None:
         self._rows = [chunk.rows for chunk in chunks]
         self._points = Points._make(

@@ -11,7 +11,13 @@ import pyarrow.compute as pc
 
 from sparseap.arrays import Array, Floats, Int32, Int64
 from sparseap.io.edges import Edges
-from sparseap.kernels.hashing import hash_spans, number_keys, number_small_keys, read_numerals
+from sparseap.kernels.hashing import (
+    hash_spans,
+    number_keys,
+    number_small_keys,
+    read_numerals,
+    spans_match,
+)
 from sparseap.kernels.splitting import splitters_below
 
 TEXT = pa.large_string()
@@ -97,7 +103,8 @@ def distinct(ids: Any) -> tuple[Any, Int32]:
         return ids.take(firsts), codes
     if are_many and ids.type == TEXT:
         codes, firsts = number_keys(hash_spans(*_spans(ids)))
-        if (found := ids.take(firsts)).take(codes).equals(ids):
+        found = ids.take(firsts)
+        if spans_match(*_spans(ids), *_spans(found), codes):
             return found, codes
     coded = ids.dictionary_encode()
     # The dictionary keeps the buffers that were set aside for it, which may be far too large.
@@ -189,6 +196,12 @@ def integers_if_exact(ids: Any) -> Any:
     return ids
 
 
+def joined(ids: Any) -> bytes:
+    """The bytes of strings, end to end. One search of these is far quicker than one of each."""
+    data, offsets = _spans(ids.cast(TEXT))
+    return data[offsets[0] : offsets[-1]].tobytes()
+
+
 def _all_match(ids: Any, pattern: str) -> bool:
     return not pa.types.is_integer(ids.type) and all(
         pc.all(pc.match_substring_regex(some, f"^(?:{pattern})$")).as_py()
@@ -200,6 +213,6 @@ def _spans(ids: Any) -> tuple[Array, Int64]:
     """The bytes of strings, and where each begins. They are read-only, and always so."""
     _, bounds, text = ids.buffers()
     offsets = np.frombuffer(bounds, np.int64)[ids.offset : ids.offset + len(ids) + 1]
-    data = np.frombuffer(text, np.uint8)
+    data = np.frombuffer(text or b"", np.uint8)
     data.flags.writeable = offsets.flags.writeable = False
     return data, offsets

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sparseap.arrays import Array, Float64, Int32, Int64
+from sparseap.arrays import Array, Int32, Int64
 from sparseap.errors import InputError
 from sparseap.io import edges
-from sparseap.io.graph import MAX_POINTS, Points, Space
+from sparseap.io.graph import MAX_POINTS, InMemory, Points
 from sparseap.io.ids import to_arrow
 from sparseap.io.networks import as_network
 from sparseap.io.sparse import check_padding, stored_entries
@@ -24,14 +24,7 @@ from sparseap.partition.order import SAMPLE_PER_ROW, inverse, neighbors_together
 _CORNER = 200
 
 
-class Matrix:
-    has_preference = False
-    in_memory = True
-    has_hidden_pairs = False
-    feature_bytes = 0
-    space: Space | None = None
-    weights: Float64 | None = None
-
+class Matrix(InMemory):
     def __init__(self, matrix: Any, options: ReadOptions) -> None:
         options.refuse_text_options("a matrix")
         edges.check_duplicates(options)
@@ -63,6 +56,7 @@ class Matrix:
             edges.warn_one_way()
         self._order = neighbors_together(n, [self._sample()])
         self._position = None if np.array_equal(self._order, self._own) else inverse(self._order)
+        self._edges_before = np.append(0, np.cumsum(self._degree[self._order]))
 
     def ids(self) -> Array:
         return np.arange(self.n_points) if self._ids is None else self._ids
@@ -71,11 +65,12 @@ class Matrix:
         return to_arrow(self.ids()[self._order[positions]])
 
     def edge_profile(self) -> tuple[Int64, Int64]:
-        return np.arange(self.n_points + 1), np.append(0, np.cumsum(self._degree[self._order]))
+        return np.arange(self.n_points + 1), self._edges_before
 
     def read(self, start: int, stop: int) -> tuple[Rows, Points]:
         which = self._order[start:stop]
-        rows = take_edges(self._rows, self._own, which, int(self._degree[which].sum()))
+        size = int(self._edges_before[stop] - self._edges_before[start])
+        rows = take_edges(self._rows, self._own, which, size)
         sort_best_first(rows)
         if self._position is not None:
             renumber(rows.columns, self._position)
@@ -85,10 +80,10 @@ class Matrix:
         indptr, columns, values = self._rows
         sources = np.repeat(self._own[self._degree > 0], SAMPLE_PER_ROW)
         draw = np.random.default_rng(0).random(len(sources))
-        picks = indptr[sources] + (draw * np.diff(indptr)[sources]).astype(np.int64)
-        targets = columns.take(picks, mode="wrap")
-        is_edge = (sources != targets) & (values[picks] > -np.inf)
-        return np.stack([sources[is_edge], targets[is_edge]])
+        picks = indptr.take(sources) + (draw * np.diff(indptr).take(sources)).astype(np.int64)
+        targets = columns.take(picks % len(columns) if len(columns) < len(values) else picks)
+        is_edge = (sources != targets) & (values.take(picks) > -np.inf)
+        return np.stack([sources, targets]).compress(is_edge, axis=1)
 
 
 def is_square_frame(frame: Any) -> bool:

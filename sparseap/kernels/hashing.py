@@ -5,6 +5,10 @@ import numpy as np
 from sparseap.arrays import Array, Float64, Int32, Int64
 from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.rows import Rows
+from sparseap.kernels.simd import prefetch
+
+_AHEAD = 16
+"""A look-up through two tables fetches from the second so far ahead, and from the first twice."""
 
 
 @subkernel
@@ -88,6 +92,23 @@ def hash_spans(data: Array, offsets: Int64) -> Int64:
     return hashes
 
 
+@kernel
+def spans_match(data: Array, offsets: Int64, known: Array, starts: Int64, which: Int32) -> bool:
+    """Whether each run of bytes equals the one of `known` that `which` names for it."""
+    faults = 0
+    for i in range(len(which)):
+        if i + 2 * _AHEAD < len(which):
+            prefetch(starts, which[i + 2 * _AHEAD])
+            prefetch(known, starts[which[i + _AHEAD]])
+        start = starts[which[i]]
+        length = offsets[i + 1] - offsets[i]
+        if length != starts[which[i] + 1] - start:
+            return False
+        for at in range(length):
+            faults |= data[offsets[i] + at] ^ known[start + at]
+    return not faults
+
+
 @subkernel
 def _spread(keys: Int64, n_buckets: int) -> Int32:
     """A bucket for each key."""
@@ -103,9 +124,12 @@ def number_keys(keys: Int64) -> tuple[Int32, Int32]:
     table = np.full(len(keys) * 3 // 2 + 1, -1, np.int32)
     numbers = _spread(keys, len(table))
     firsts = np.empty_like(table)
-    known = keys.copy()
+    known = np.empty_like(keys)
     n = 0
     for i in range(len(keys)):
+        if i + 2 * _AHEAD < len(keys):
+            prefetch(table, numbers[i + 2 * _AHEAD])
+            prefetch(known, table[numbers[i + _AHEAD]])
         slot = np.int64(numbers[i])
         while table[slot] >= 0 and known[table[slot]] != keys[i]:
             slot += 1 if slot + 1 < len(table) else -slot

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparseap.io.ids import FLOATED, TEXT
+from sparseap.io.ids import FLOATED, TEXT, joined
 from sparseap.io.pieces import Binned
 from sparseap.progress import warn
 from sparseap.runtime.base import Runtime
@@ -19,6 +19,9 @@ _MOST_SUSPECTS = 10_000
 def suspects(ids: Any) -> dict[str, str]:
     """Those that have a more usual spelling, by that spelling."""
     if pa.types.is_integer(ids.type):
+        return {}
+    text = joined(ids)
+    if text.isascii() and b"." not in text and b"+" not in text:
         return {}
     floats = ids.filter(pc.match_substring_regex(ids, _AS_FLOAT))[:_MOST_SUSPECTS].to_pylist()
     found = {str(int(Decimal(x))): x for x in floats if Decimal(x) == int(Decimal(x))}

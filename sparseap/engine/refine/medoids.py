@@ -18,13 +18,9 @@ _ROUNDS = 100
 _PRECISION = 24
 
 
-class _Membership(NamedTuple):
-    column: Int32
-    name: Int32
-    """The rank of each point's exemplar, or -1 if that is fixed."""
-
-
 class _Ballot(NamedTuple):
+    cluster: Int32
+    """(points,) the column of each point's exemplar."""
     bid: Int64
     """(points,) each member's bid for its exemplar's place."""
     highest: Int64
@@ -32,61 +28,95 @@ class _Ballot(NamedTuple):
 
 
 @stage
-def recentre(problem: Problem, decisions: Decisions, settles: bool = True) -> Marks:
-    """k-medoids: move the exemplars and assign the points again, until nothing changes.
-
-    If it `settles`, undecided points are added or dropped after each step.
-    """
-    exemplar: PerBlock[Bool] = decisions.exemplars
-    undecided: PerBlock[Bool] = decisions.undecided
+def k_medoids(problem: Problem, exemplars: Marks) -> Marks:
+    """Move the exemplars and assign the points again, until nothing changes."""
+    exemplar: PerBlock[Bool] = exemplars
+    ballot = None
     for _ in range(_ROUNDS):
-        if (moved := _move_medoids(problem, exemplar)) is None:
+        if not (ballot := _vote(problem, exemplar, ballot)):
             break
-        exemplar = moved
-        if settles and not problem.counted:
-            exemplar, undecided = add_and_drop(problem, exemplar, undecided, prune=True)
+        exemplar = _elect(problem, exemplar, ballot)
     return problem.blocks.marks(exemplar)
 
 
-def _move_medoids(problem: Problem, exemplar: PerBlock[Bool]) -> PerBlock[Bool] | None:
-    """One step in every cluster at once, or None if no exemplar can be bettered.
+@stage
+def recentre(problem: Problem, decisions: Decisions) -> Marks:
+    """The same, but undecided points are added or dropped after each step, unless counted."""
+    if problem.counted:
+        return k_medoids(problem, decisions.exemplars)
+    exemplar: PerBlock[Bool] = decisions.exemplars
+    undecided: PerBlock[Bool] = decisions.undecided
+    ballot = None
+    for _ in range(_ROUNDS):
+        if not (ballot := _vote(problem, exemplar, ballot)):
+            break
+        exemplar = _elect(problem, exemplar, ballot)
+        exemplar, undecided = add_and_drop(problem, exemplar, undecided, prune=True)
+    return problem.blocks.marks(exemplar)
+
+
+def _vote(
+    problem: Problem, exemplar: PerBlock[Bool], last: PerBlock[_Ballot] | None
+) -> PerBlock[_Ballot] | None:
+    """In every cluster at once; None if no exemplar can be bettered.
 
     A member qualifies if all the others have an edge to it. It has an edge to its exemplar itself,
-    so its bid can travel as a value for that column.
+    so its bid can travel as a value for that column. Clusters that are as they were at the `last`
+    vote rest.
     """
     blocks = problem.blocks
     costs = problem.costs
-    fixed = blocks.marked_columns(problem.fixed)
-    clusters = blocks.map(_clusters, problem.rows, costs, blocks.spread(exemplar), fixed)
-    shares = View(tally_within, blocks.rows, costs, blocks.spread(clusters.field("name")))
-    ballot = blocks.map(_ballot, costs, clusters, blocks.all_reduce(shares))
-    if not any(blocks.collect(np.any, ballot.field("bid"))):
-        return None
-    winning = blocks.all_reduce(ballot.field("highest"), np.maximum)
-    return blocks.map(_hand_over, exemplar, clusters, ballot, winning)
+    cluster = blocks.map(_clusters, problem.rows, blocks.spread(exemplar))
+    votes: PerBlock[Bool] = View(np.logical_not, blocks.marked_columns(problem.fixed))
+    if last:
+        stirred = blocks.all_reduce(View(_stirred, cluster, last), np.logical_or)
+        votes = View(np.logical_and, votes, stirred)
+    names = blocks.spread(View(_names, costs, cluster, votes))
+    sums = blocks.all_reduce(View(tally_within, blocks.rows, costs, names))
+    ballot = blocks.map(_ballot, costs, cluster, sums)
+    return ballot if any(blocks.collect(np.any, ballot.field("bid"))) else None
 
 
-def _clusters(rows: Rows, costs: Costs, exemplar: Bool, fixed: Bool) -> _Membership:
+def _elect(problem: Problem, exemplar: PerBlock[Bool], ballot: PerBlock[_Ballot]) -> PerBlock[Bool]:
+    winning = problem.blocks.all_reduce(ballot.field("highest"), np.maximum)
+    return problem.blocks.map(_hand_over, exemplar, ballot, winning)
+
+
+def _clusters(rows: Rows, exemplar: Bool) -> Int32:
     """Each point must have an exemplar."""
-    column = np.arange(len(costs.fixed), dtype=np.int32)
-    member = ~exemplar[: len(column)]
-    column[member] = rows.columns[first_marked(rows, exemplar)[member]]
-    return _Membership(column, np.where(fixed[column], np.int32(-1), costs.rank[column]))
+    cluster = np.arange(len(rows.indptr) - 1, dtype=np.int32)
+    member = ~exemplar[: len(cluster)]
+    cluster[member] = rows.columns[first_marked(rows, exemplar)[member]]
+    return cluster
 
 
-def _ballot(costs: Costs, clusters: _Membership, sums: Int64) -> _Ballot:
-    mine = sums[: len(clusters.column)]
-    incumbent = sums.take(clusters.column, axis=0)
+def _stirred(cluster: Int32, last: _Ballot) -> Bool:
+    """The exemplars that had a rival, or have since gained or lost a member."""
+    stirred = last.highest > 0
+    moved = np.flatnonzero(cluster != last.cluster)
+    stirred[cluster[moved]] = True
+    stirred[last.cluster[moved]] = True
+    return stirred
+
+
+def _names(costs: Costs, cluster: Int32, votes: Bool) -> Int32:
+    """The rank of each point's exemplar, or -1 if its cluster does not vote."""
+    return np.where(votes, costs.rank, np.int32(-1)).take(cluster)
+
+
+def _ballot(costs: Costs, cluster: Int32, sums: Int64) -> _Ballot:
+    mine = sums[: len(cluster)]
+    incumbent = sums.take(cluster, axis=0)
     gain = incumbent[:, 0] - mine[:, 0]
     wanted = (gain > 0) & (mine[:, 1] == incumbent[:, 1]) & ~costs.barred
     bid = bids(gain, wanted, costs.rank, costs.seed, _PRECISION)
     highest = np.zeros(len(sums), np.int64)
-    np.maximum.at(highest, clusters.column[wanted], bid[wanted])
-    return _Ballot(bid, highest)
+    np.maximum.at(highest, cluster[wanted], bid[wanted])
+    return _Ballot(cluster, bid, highest)
 
 
-def _hand_over(exemplar: Bool, clusters: _Membership, ballot: _Ballot, winning: Int64) -> Bool:
-    elected = (ballot.bid > 0) & (ballot.bid == winning[clusters.column])
+def _hand_over(exemplar: Bool, ballot: _Ballot, winning: Int64) -> Bool:
+    elected = (ballot.bid > 0) & (ballot.bid == winning.take(ballot.cluster))
     deposed = winning[: len(elected)] > 0
     now: Bool = exemplar & ~deposed | elected
     return now

@@ -59,7 +59,9 @@ def split(problem: Problem, before: Bool, after: Bool) -> Parts:
     # An exemplar of both clusterings is there whatever is taken, so it ties nothing.
     one = np.where(differs[changes.before], changes.before, changes.after)
     other = np.where(differs[changes.after], changes.after, one)
-    ends = np.searchsorted(points, one), np.searchsorted(points, other)
+    place = np.empty(len(differs), np.int32)
+    place[points] = np.arange(len(points), dtype=np.int32)
+    ends = place[one], place[other]
     ties = scipy.sparse.coo_array((np.ones(len(one), bool), ends), (len(points),) * 2)
     count, part = scipy.sparse.csgraph.connected_components(ties, directed=False)
 

@@ -6,7 +6,7 @@ from sparseap.engine.propagation import Decisions
 from sparseap.engine.refine import solver
 from sparseap.engine.refine.bound import Proof, balanced, prove, shortfall
 from sparseap.engine.refine.descent import descend
-from sparseap.engine.refine.medoids import recentre
+from sparseap.engine.refine.medoids import k_medoids, recentre
 from sparseap.engine.refine.search import search
 from sparseap.options import Options
 from sparseap.progress import warn
@@ -28,8 +28,7 @@ def improve(
         return decisions.exemplars
     is_mostly_fixed = 2 * problem.fixed.count > decisions.exemplars.count
     if is_rough and not (is_mostly_fixed or problem.blocks.graph.has_hidden_pairs):
-        mended = descend(problem, decisions.exemplars, _MENDING_ROUNDS)
-        exemplars = recentre(problem, decisions._replace(exemplars=mended), settles=False)
+        exemplars = k_medoids(problem, descend(problem, decisions.exemplars, _MENDING_ROUNDS))
     else:
         exemplars = recentre(problem, decisions)
     searches = options.searches

@@ -4,23 +4,26 @@ pyarrow parses a stretch of plain lines. A stretch with anything else in it is r
 line, which is slower but can say where a mistake is.
 """
 
+import codecs
 import itertools
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from sparseap.io.ids import MAX_ID, TEXT
+from sparseap.io.ids import MAX_ID, TEXT, joined
 from sparseap.io.text.fields import COMMENT, DELIMITERS, OpenQuoteError, is_number, split, try_split
 from sparseap.io.text.lines import CELL_LINES, Stretch, Text
 
 T = TypeVar("T")
 
 _NULL = "\\N"
+_ODD_SIGNS = b'"', b"\r", b"\n", b"\0", codecs.BOM_UTF8
 _CLEAR_COMMENT = rb"[ \t]*[#%]+(?:[ \t][^\r\n]*)?(?![^\r\n])"
 _ANY_COMMENT = rb"[ \t]*[#%][^\r\n]*"
 
@@ -101,9 +104,15 @@ class Layout:
     def tidy_ids(self, ids: Any) -> Any | None:
         """Trimmed; or None if any of them needs a closer look."""
         ids = pc.utf8_trim_whitespace(ids)
-        odd = r'^$|^\\N$|["\r\n\x00\x{feff}]' + ("| " if self.delimiter == " " else "")
-        doubts = pc.match_substring_regex(ids, odd), pc.greater(pc.binary_length(ids), MAX_ID)
-        return None if any(pc.any(doubt).as_py() for doubt in doubts) else ids
+        text = joined(ids)
+        lengths = pc.binary_length(ids).to_numpy()
+        is_odd = (
+            any(sign in text for sign in _ODD_SIGNS)
+            or (self.delimiter == " " and b" " in text)
+            or np.any((lengths == 0) | (lengths > MAX_ID))
+            or (b"\\" in text and ids.index(_NULL).as_py() >= 0)
+        )
+        return None if is_odd else ids
 
     def rows(self, stretch: Stretch, parse: Callable[[list[str]], T]) -> Iterator[tuple[int, T]]:
         """Each row's index, and what `parse` makes of it. Its ValueError says what is wrong."""

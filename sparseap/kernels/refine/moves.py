@@ -161,7 +161,7 @@ def _contest(leader: int, rival: int, bid: Int64, vetoed: Bool) -> int:
 def tally_within(rows: Rows, costs: Costs, cluster: Int32) -> Int64:
     """(columns, 2): the cost of these rows if a column served its own cluster, and their number.
 
-    `cluster` names the cluster of every column, or is -1 where its exemplar cannot move.
+    `cluster` names the cluster of every column, or is -1 where that is not wanted.
     """
     # Clusters that share a bucket count as one, which only makes some rows be read further.
     bucket = cluster % np.int32(min(2 * len(cluster) + 1, 2**31 - 1))
