@@ -1,22 +1,22 @@
-"""How close the kernels come to the machine's limits, and how long they take to compile.
+"""How close the kernels come to the machine's limits, and what else could speed them up.
 
-python -m benchmarks.machine [bandwidth] [assembly] [start]
+python -m benchmarks.machine [bandwidth] [assembly] [resting] [order]
 """
 
 import os
 import re
 import statistics
-import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numba
 import numpy as np
+import scipy.sparse
 
+import sparseap
 from benchmarks import graphs
-from benchmarks.clock import timed
+from benchmarks.clock import Clock, timed
 from benchmarks.markdown import header, row
 from benchmarks.peers import GRAPHS, PUBLIC
 from benchmarks.tools import DAMPING, LONG, SHORT
@@ -37,6 +37,8 @@ POINT_BYTES = 100
 """About as much is read and written for each row and column."""
 STREAM = 1 << 25
 REPEATS = 5
+STILL = 1e-3
+"""In units of the scale: fifty times the noise that breaks ties."""
 
 
 @numba.njit(nogil=True)
@@ -53,9 +55,15 @@ def streaming_rate(threads):
     return HEAD_BYTES * STREAM / min(seconds for _, seconds in runs)
 
 
-def start_messages(graph, threads):
+def large_graphs():
+    for name in list(GRAPHS)[:5]:
+        if name not in PUBLIC or "SPARSEAP_DATA" in os.environ:
+            yield name, GRAPHS[name]()
+
+
+def start_messages(graph, threads, blocks=None):
     host = Host(threads, tempfile.gettempdir())
-    blocks = load_blocks(host, Matrix(graph.similarities, ReadOptions()), None, whole_result=False)
+    blocks = load_blocks(host, Matrix(graph.similarities, ReadOptions()), blocks, False)
     preference = Quantile(0.5) if graph.preference is None else graph.preference
     problem = make_problem(blocks, resolve_preference(blocks, preference), seed=0)
     messages = MaxSum(problem, Options(), probing=False)
@@ -84,10 +92,7 @@ def traffic(graph, threads):
 def bandwidth():
     columns = "heads' slots over edges", "MB per iteration", "GB/s", "memory's GB/s", "share"
     header("Bytes moved by an iteration", "graph", "threads", *columns)
-    for name in list(GRAPHS)[:5]:
-        if name in PUBLIC and "SPARSEAP_DATA" not in os.environ:
-            continue
-        graph = GRAPHS[name]()
+    for name, graph in large_graphs():
         for threads in 1, 2:
             (rate, heads), limit = traffic(graph, threads), streaming_rate(threads)
             rates = (f"{each / 1e9:.0f}" for each in (rate, limit))
@@ -141,23 +146,39 @@ def assembly():
                 )
 
 
-def start():
-    """The command on the toy problem of Frey & Dueck (2007), from an empty cache of kernels."""
-    if "SPARSEAP_DATA" not in os.environ:
-        return
-    header("The command, on 25 points", "run", "seconds")
-    with tempfile.TemporaryDirectory() as folder:
-        toy = graphs.data("frey/ToyProblemSimilarities.txt")
-        command = sys.executable, "-m", "sparseap", "cluster", toy, "-o"
-        options = {"env": os.environ | {"NUMBA_CACHE_DIR": folder}, "capture_output": True}
-        first, *later = (
-            timed(subprocess.run, [*command, Path(folder, f"{n}.csv")], check=True, **options)[1]
-            for n in range(1 + REPEATS)
-        )
-    row("the first", f"{first:.1f}")
-    row("later ones", f"{statistics.median(later):.1f}")
+def resting():
+    """What rows that rest could save at most, in the iterations of a default run.
+
+    A slice could rest if no total of a column in its head had moved by more than `STILL`.
+    """
+    header("Slots that could rest", "graph", "iterations", "over the run", "in its last iteration")
+    for name, graph in large_graphs():
+        run = sparseap.cluster(graph.similarities, preference=graph.preference)
+        messages = start_messages(graph, 1, blocks=1)
+        starts, columns = messages.lanes[0].starts, messages.lanes[0].columns
+        rows, state = messages.state[0]
+        shares = []
+        for iteration, damping in enumerate(run.history["damping"], 1):
+            before = state.total.copy()
+            messages.update(range(iteration, iteration + 1), damping, 0)
+            moved = np.append(0, np.cumsum((np.abs(state.total - before) > STILL)[columns]))
+            is_still = moved[starts[:-1] + WIDTH * rows.depth] == moved[starts[:-1]]
+            shares.append(rows.depth[is_still].sum() / rows.depth.sum())
+        row(name, run.iterations, f"{np.mean(shares):.0%}", f"{shares[-1]:.0%}")
+
+
+def order():
+    """A matrix is put in reverse Cuthill-McKee order, and a list of edges in that of its groups."""
+    edges = graphs.without_locality(500_000)
+    sources, targets, values = (column.to_numpy() for column in edges.columns)
+    matrix = scipy.sparse.csr_array((values, (sources, targets)))
+    header("An iteration on a graph without locality", "order", "ms")
+    for name, graph in 2 * [("reverse Cuthill-McKee", matrix), ("groups", edges)]:
+        with Clock() as clock:
+            sparseap.cluster(graph, refine="none")
+        row(name, f"{1e3 * clock.per_iteration(20, 100):.0f}")
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["bandwidth", "assembly", "start"]:
+    for part in sys.argv[1:] or ["bandwidth", "assembly", "resting", "order"]:
         globals()[part]()

@@ -46,6 +46,6 @@ def _is_indexing(operation: Any) -> bool:
 
 
 def _unsigned(index: Any) -> Any:
-    if isinstance(index, types.BaseTuple):
-        return types.BaseTuple.from_types([_unsigned(each) for each in index])
+    if isinstance(index, types.Tuple | types.UniTuple):
+        return types.BaseTuple.from_types([_unsigned(each) for each in index.types])
     return types.uintp if isinstance(index, types.Integer) else index

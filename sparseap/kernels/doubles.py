@@ -1,31 +1,36 @@
 """A vector of float64 lanes for numba kernels, with an exponential and a logarithm of its own.
 
-As in `simd.py`, each operation emits LLVM vector instructions, and a float stands for copies of
-itself. Here an operation on an array is told where to `stop`, and masks the lanes from there on.
-So a loop has no scalar remainder, and a number rounds alike in whichever lane it falls. Nothing is
-fused, reordered or left to libm, so it also rounds alike on every processor.
+An operation on an array is told where to `stop`, and masks the lanes from there on. So a loop has
+no scalar remainder, and a number rounds alike in whichever lane it falls. Nothing is fused,
+reordered or left to libm, so it also rounds alike on every processor.
 """
 
 import math
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
 
-WIDTH = 16
-"""More than a register holds, so that the processor has work while one part waits for a result."""
+from sparseap.kernels.vectors import (
+    INT32,
+    address,
+    call,
+    fetch,
+    in_any_lane,
+    repeat,
+    shuffle,
+    vector_of,
+)
+from sparseap.kernels.vectors import WIDTH as WIDTH
 
 Doubles = Any
 """Exists only inside compiled code."""
 
-_INT32 = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
-_INDICES = ir.VectorType(_INT32, WIDTH)
+_INDICES = ir.VectorType(INT32, WIDTH)
 
 _LINE = 8
 """The lanes in a line of the cache."""
@@ -56,66 +61,8 @@ It passes through 7 Chebyshev nodes, stretched to put the first at 0, so small t
 """
 
 
-class _DoublesType(types.Type):
-    pass
-
-
-_doubles = _DoublesType(f"float64x{WIDTH}")
-
-
-@register_model(_DoublesType)
-class _DoublesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _FLOATS)  # type: ignore[no-untyped-call]
-
-
-def _operation(result: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Make `emit(builder, *operands)` callable from kernels as `emit(*operands)`."""
-
-    def register(emit: Callable[..., Any]) -> Callable[..., Any]:
-        type_callable(emit)(lambda context: lambda a=None, b=None, c=None, d=None: result)
-        lower_builtin(emit, types.VarArg(types.Any))(_lowering(emit))
-        return emit
-
-    return register
-
-
-def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Hand `emit` each array as a pointer and its element's type, and each float as a vector."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def operand(kind: Any, value: Any) -> Any:
-            if isinstance(kind, types.Array):
-                assert kind.layout == "C", "vectors need contiguous arrays"
-                data = context.make_array(kind)(context, builder, value).data
-                return data, context.get_data_type(kind.dtype)
-            if isinstance(kind, types.Integer):
-                return context.cast(builder, value, kind, types.int64)
-            if isinstance(kind, types.Float):
-                return _repeat(builder, context.cast(builder, value, kind, types.float64))
-            return value
-
-        result = emit(builder, *map(operand, signature.args, values))
-        if isinstance(result, tuple):
-            return context.make_tuple(builder, signature.return_type, result)
-        return context.get_dummy_value() if result is None else result
-
-    return lower
-
-
-def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
-    def infer(a: Any, b: Any) -> Any:
-        return _doubles if _doubles in (a, b) else None
-
-    type_callable(symbol)(lambda context: infer)
-    lower = _lowering(lambda builder, a, b: getattr(builder, instruction)(a, b))
-    for operands in (_doubles, _doubles), (_doubles, types.Float), (types.Float, _doubles):
-        lower_builtin(symbol, *operands)(lower)
-
-
-_define_operator(operator.add, "fadd")
-_define_operator(operator.sub, "fsub")
-_define_operator(operator.mul, "fmul")
+_doubles = vector_of(types.float64)
+_operation = _doubles.operation
 
 
 def _floats(value: float) -> Any:
@@ -124,20 +71,6 @@ def _floats(value: float) -> Any:
 
 def _integers(value: int) -> Any:
     return _INTEGERS([value] * WIDTH)
-
-
-def _shuffle(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.VectorType(_INT32, len(lanes))(list(lanes)))
-
-
-def _repeat(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.VectorType(value.type, WIDTH)(None), value, _INT32(0))
-    return _shuffle(builder, first, first, [0] * WIDTH)
-
-
-def _call(builder: Any, name: str, result: Any, *operands: Any) -> Any:
-    signature = ir.FunctionType(result, [operand.type for operand in operands])
-    return builder.call(builder.module.declare_intrinsic(name, fnty=signature), operands)
 
 
 @_operation(types.none)
@@ -149,23 +82,15 @@ def always_inline(builder: Any) -> None:
 # Memory
 
 
-def _address(builder: Any, array: Any, at: Any, width: int) -> Any:
-    data, element = array
-    return builder.bitcast(builder.gep(data, [at]), ir.VectorType(element, width).as_pointer())
-
-
 def _mask(builder: Any, at: Any, stop: Any) -> Any:
-    left = _repeat(builder, builder.sub(stop, at))
+    left = repeat(builder, builder.sub(stop, at))
     return builder.icmp_signed("<", _INTEGERS(list(range(WIDTH))), left)
 
 
 def _prefetch(builder: Any, array: Any, at: Any) -> None:
     """Left to the processor, masked loads wait for memory. The address may lie beyond the array."""
     for line in range(0, WIDTH, _LINE):
-        ahead = builder.gep(array[0], [builder.add(at, at.type(_AHEAD + line))])
-        address = builder.bitcast(ahead, ir.IntType(8).as_pointer())
-        kind = _INT32(0), _INT32(3), _INT32(1)  # read, level 1, data
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *kind)
+        fetch(builder, array, builder.add(at, at.type(_AHEAD + line)), level=1)
 
 
 @_operation(_doubles)
@@ -178,17 +103,17 @@ def splat(builder: Any, value: Any) -> Any:
 def load(builder: Any, array: Any, at: Any, stop: Any, padding: Any = None) -> Any:
     """array[at : at + WIDTH], with `padding`, or else 0, from `stop` on."""
     _prefetch(builder, array, at)
-    operands = _address(builder, array, at, WIDTH), _INT32(8), _mask(builder, at, stop)
+    operands = address(builder, array, at), INT32(8), _mask(builder, at, stop)
     padding = _floats(0) if padding is None else padding
-    return _call(builder, f"llvm.masked.load.v{WIDTH}f64.p0", _FLOATS, *operands, padding)
+    return call(builder, f"llvm.masked.load.v{WIDTH}f64.p0", _FLOATS, *operands, padding)
 
 
 @_operation(types.none)
 def store(builder: Any, array: Any, at: Any, stop: Any, vector: Any) -> None:
     """array[at : at + WIDTH] = vector, up to `stop`."""
     _prefetch(builder, array, at)
-    operands = _address(builder, array, at, WIDTH), _INT32(8), _mask(builder, at, stop)
-    _call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", ir.VoidType(), vector, *operands)
+    operands = address(builder, array, at), INT32(8), _mask(builder, at, stop)
+    call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", ir.VoidType(), vector, *operands)
 
 
 @_operation(types.UniTuple(types.uint32, WIDTH))
@@ -199,15 +124,15 @@ def load_indices(builder: Any, array: Any, at: Any, stop: Any) -> Any:
     are copied first, to pad them.
     """
     _prefetch(builder, array, at)
-    address = _address(builder, array, at, WIDTH)
+    start = address(builder, array, at)
     padded = cgutils.alloca_once(builder, _INDICES)
     is_last = builder.icmp_signed("<", builder.sub(stop, at), at.type(WIDTH))
     with builder.if_then(is_last, likely=False):
-        operands = address, _INT32(4), _mask(builder, at, stop), _INDICES(None)
-        vector = _call(builder, f"llvm.masked.load.v{WIDTH}i32.p0", _INDICES, *operands)
+        operands = start, INT32(4), _mask(builder, at, stop), _INDICES(None)
+        vector = call(builder, f"llvm.masked.load.v{WIDTH}i32.p0", _INDICES, *operands)
         builder.store(vector, padded)
-    first = builder.bitcast(builder.select(is_last, padded, address), _INT32.as_pointer())
-    return tuple(builder.load(builder.gep(first, [_INT32(lane)])) for lane in range(WIDTH))
+    first = builder.bitcast(builder.select(is_last, padded, start), INT32.as_pointer())
+    return tuple(builder.load(builder.gep(first, [INT32(lane)])) for lane in range(WIDTH))
 
 
 def _table_rows(builder: Any, table: Any, indices: Any, width: int) -> list[Any]:
@@ -215,7 +140,7 @@ def _table_rows(builder: Any, table: Any, indices: Any, width: int) -> list[Any]
     addresses = []
     for lane in range(WIDTH):
         index = builder.zext(builder.extract_value(indices, lane), _INTEGERS.element)
-        addresses.append(_address(builder, table, builder.mul(index, index.type(width)), width))
+        addresses.append(address(builder, table, builder.mul(index, index.type(width)), width))
     return addresses
 
 
@@ -225,7 +150,7 @@ def _read_rows(builder: Any, table: Any, indices: Any, width: int) -> Any:
     while len(parts) > 1:
         lanes = range(2 * parts[0].type.count)
         pairs = zip(parts[::2], parts[1::2], strict=True)
-        parts = [_shuffle(builder, a, b, lanes) for a, b in pairs]
+        parts = [shuffle(builder, a, b, lanes) for a, b in pairs]
     return parts[0]
 
 
@@ -239,7 +164,7 @@ def gather(builder: Any, table: Any, indices: Any) -> Any:
 def gather_pairs(builder: Any, table: Any, indices: Any) -> Any:
     """table[indices, 0] and table[indices, 1], of a float64 table with two columns."""
     pairs = _read_rows(builder, table, indices, 2)
-    return tuple(_shuffle(builder, pairs, pairs, range(side, 2 * WIDTH, 2)) for side in (0, 1))
+    return tuple(shuffle(builder, pairs, pairs, range(side, 2 * WIDTH, 2)) for side in (0, 1))
 
 
 @_operation(types.none)
@@ -247,7 +172,7 @@ def add_pairs(builder: Any, table: Any, indices: Any, left: Any, right: Any) -> 
     """Add whole numbers below 2^31 to the two columns of an int64 table. Indices may repeat."""
     sides = [builder.sext(builder.fptosi(side, _INDICES), _INTEGERS) for side in (left, right)]
     for lane, row in enumerate(_table_rows(builder, table, indices, 2)):
-        pair = _shuffle(builder, sides[0], sides[1], [lane, WIDTH + lane])
+        pair = shuffle(builder, sides[0], sides[1], [lane, WIDTH + lane])
         builder.store(builder.add(builder.load(row, align=8), pair), row, align=8)
 
 
@@ -272,7 +197,7 @@ def minimum(builder: Any, a: Any, b: Any) -> Any:
 
 @_operation(_doubles)
 def magnitude(builder: Any, vector: Any) -> Any:
-    return _call(builder, f"llvm.fabs.v{WIDTH}f64", _FLOATS, vector)
+    return call(builder, f"llvm.fabs.v{WIDTH}f64", _FLOATS, vector)
 
 
 @_operation(_doubles)
@@ -284,26 +209,21 @@ def truncate(builder: Any, vector: Any) -> Any:
 # Across the lanes
 
 
-def _any(builder: Any, comparison: str, a: Any, b: Any) -> Any:
-    mask = builder.bitcast(builder.fcmp_ordered(comparison, a, b), ir.IntType(WIDTH))
-    return builder.icmp_unsigned("!=", mask, mask.type(0))
-
-
 @_operation(types.boolean)
 def any_less(builder: Any, a: Any, b: Any) -> Any:
     """Whether a < b in some lane."""
-    return _any(builder, "<", a, b)
+    return in_any_lane(builder, "<", a, b)
 
 
 @_operation(types.boolean)
 def any_at_most(builder: Any, a: Any, b: Any) -> Any:
     """Whether a <= b in some lane."""
-    return _any(builder, "<=", a, b)
+    return in_any_lane(builder, "<=", a, b)
 
 
 def _halves(builder: Any, vector: Any) -> list[Any]:
     half = vector.type.count // 2
-    return [_shuffle(builder, vector, vector, range(at, at + half)) for at in (0, half)]
+    return [shuffle(builder, vector, vector, range(at, at + half)) for at in (0, half)]
 
 
 @_operation(types.float64)
@@ -311,7 +231,7 @@ def sum_lanes(builder: Any, vector: Any) -> Any:
     """Always in the same order."""
     while vector.type.count > 1:
         vector = builder.fadd(*_halves(builder, vector))
-    return builder.extract_element(vector, _INT32(0))
+    return builder.extract_element(vector, INT32(0))
 
 
 @_operation(types.UniTuple(types.float64, 2))
@@ -322,7 +242,7 @@ def top_two(builder: Any, first: Any, second: Any) -> Any:
         first = maximum(builder, *halves)
         second = maximum(builder, *_halves(builder, second))
         second = maximum(builder, second, minimum(builder, *halves))
-    return tuple(builder.extract_element(vector, _INT32(0)) for vector in (first, second))
+    return tuple(builder.extract_element(vector, INT32(0)) for vector in (first, second))
 
 
 # Exponentials and logarithms. Each errs by a few roundings of its argument and of its result.

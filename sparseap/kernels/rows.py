@@ -270,7 +270,8 @@ def _copy_edges(matrix: Rows, own: Int32, which: Int32, rows: Rows) -> None:
     to = 0
     for n in range(len(which)):
         if n + AHEAD < len(which):
-            fetch_row(indptr, columns, values, which[n + AHEAD])
+            prefetch(values, indptr[which[n + AHEAD]])
+            prefetch(columns, indptr[which[n + AHEAD]])
         i = which[n]
         shift = dense * indptr[i]
         diagonal = own[i]

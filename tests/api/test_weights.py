@@ -116,7 +116,14 @@ def test_the_command_keeps_the_column(command):
     assert written["similarity"].tolist()[:4] == [-16, -9, -4, -1]
 
 
-@pytest.mark.parametrize("bad", [-1, np.inf, np.nan, "many", ""])
+@pytest.mark.parametrize(("bad", "hint"), [("many", ""), ("1 234 567", "thousands separators")])
+def test_a_weight_that_is_no_number_is_quoted(bad, hint, tmp_path):
+    (tmp_path / "t.csv").write_text(f"name,x,people\na,1,2\nb,2,{bad}\nc,3,1\nd,4,1\n")
+    with pytest.raises(sparseap.InputError, match=f"a weight is '{bad}', not a number.*{hint}"):
+        sparseap.cluster_points(tmp_path / "t.csv", point_weights="people")
+
+
+@pytest.mark.parametrize("bad", [-1, np.inf, np.nan, ""])
 def test_a_bad_weight_names_its_point(bad, tmp_path):
     (tmp_path / "t.csv").write_text(f"name,x,people\na,1,2\nb,2,{bad}\nc,3,1\nd,4,1\n")
     with pytest.raises(sparseap.InputError, match="column people: the weight of point b is"):

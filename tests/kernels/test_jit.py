@@ -42,6 +42,7 @@ from caller import twice
 {after}
 print(twice(0), "loaded" if twice.stats.cache_hits else "compiled")
 """
+NUMPY = "import numpy as np"
 FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))"
 
 
@@ -147,6 +148,23 @@ def test_only_a_run_that_compiles_says_so(tmp_path):
     )
     assert python(script, tmp_path).stdout.count("Compiling kernels. They are kept") == 1
     assert python(script, tmp_path).stdout == ""
+
+
+def test_only_a_constant_index_counts_from_the_end():
+    @kernel
+    def last_and_at(values, index):
+        return values[-1], values[index]
+
+    if os.environ.get("NUMBA_BOUNDSCHECK"):
+        pytest.skip("the look-up would be refused")
+    assert last_and_at(np.arange(5)[1:], -1) == (4, 0)
+
+
+def test_a_negative_index_can_be_caught(kernels):
+    (kernels.sources / "callee.py").write_text(CALLEE.format(step="np.arange(9)[x - 1]") + NUMPY)
+    check = "import os; os.environ['NUMBA_BOUNDSCHECK'] = '1'"
+    with pytest.raises(AssertionError, match="IndexError"):
+        kernels.run(before=check)
 
 
 def test_other_code_compiles_as_ever():

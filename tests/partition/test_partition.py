@@ -65,6 +65,20 @@ def test_rows_are_sorted_best_first_and_stably(lists):
     assert list(zip(rows.columns, rows.values, strict=True)) == expected
 
 
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_rows_of_all_lengths_are_sorted_across_batches(precision):
+    """With fillers and ties, and hubs that are longer than a batch."""
+    rng = np.random.default_rng(0)
+    lengths = rng.permutation([*rng.integers(40, size=3000), 0, 0, 1025, 16_385, 70_000])
+    values = rng.normal(size=lengths.sum()).round(3).astype(precision)
+    values[rng.random(len(values)) < 0.1] = -1e9
+    rows = Rows(np.cumsum([0, *lengths]), np.arange(len(values), dtype=np.int32), values.copy())
+    sort_best_first(rows)
+    expected = np.lexsort((-values, np.repeat(np.arange(len(lengths)), lengths)))
+    np.testing.assert_array_equal(rows.columns, expected)
+    np.testing.assert_array_equal(rows.values, values[expected])
+
+
 @pytest.mark.parametrize("length", [10, 1000])
 def test_near_ties_far_below_the_best_are_sorted_too(length):
     """A short row is mended, and a long one sorted again."""

@@ -52,7 +52,7 @@ class TablePart(NamedTuple):
     columns: Any = None
     """If asked for, an Arrow record batch of all columns but the ids and lists of features."""
     weights: Array | None = None
-    """If asked for. NaN stands for a cell that is no number."""
+    """If asked for. NaN stands for a missing one."""
 
     @property
     def outline(self) -> object:
@@ -254,7 +254,7 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[TablePart]:
             part = part._replace(columns=_text_columns(layout, stretch, roles, values))
         if weights:
             [texts] = _cells(layout, stretch, roles, weights, len(values))
-            part = part._replace(weights=_as_weights(texts, layout.decimal))
+            part = part._replace(weights=_as_weights(file, texts, layout.decimal))
         yield part
 
 
@@ -283,10 +283,15 @@ def _cells(
     return [pa.array([row[c] for row in rows], TEXT) for c in wanted]
 
 
-def _as_weights(column: Any, decimal: str = ".") -> Array:
+def _as_weights(file: Location, column: Any, decimal: str = ".") -> Array:
     if _is_numeric(column.type):
         return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
-    return np.array([number(str(cell), decimal) for cell in column.to_pylist()], float)
+    cells = list(map(str, column.to_pylist()))
+    weights = [number(cell, decimal) for cell in cells]
+    for cell, weight in zip(cells, weights, strict=True):
+        if weight is None and cell.lower() not in MISSING:
+            raise InputError(f"{file}: {not_a_number('a weight', cell)}")
+    return np.array(weights, float)
 
 
 def _is_header(sample: Sample, choice: Choice, fields: list[str]) -> bool:
@@ -367,7 +372,7 @@ def _read_parquet(file: Location, choice: Choice) -> Iterator[TablePart]:
             kept = table.select([c for c in range(table.num_columns) if c not in used])
             part = part._replace(columns=kept.to_batches()[0] if kept.num_columns else None)
         if roles.weights is not None:
-            part = part._replace(weights=_as_weights(table[roles.weights]))
+            part = part._replace(weights=_as_weights(file, table[roles.weights]))
         yield part
         done += len(table)
 

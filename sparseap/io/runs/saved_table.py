@@ -121,7 +121,7 @@ class TextTable:
         if kind == pa.int64():
             plain = pc.all(pc.match_substring_regex(cells, "^[0-9]{1,10}$")).as_py()
             return cells.cast(kind) if plain else None
-        if kind != TEXT or (ids := self.layout.tidy_ids(cells.combine_chunks())) is None:
+        if kind != TEXT or (ids := self.layout.tidy_ids(cells)) is None:
             return None
         if pc.any(pc.starts_with(ids, "'")).as_py():
             return pa.array(map(unguarded, ids.to_pylist()), TEXT)

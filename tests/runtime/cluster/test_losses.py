@@ -35,12 +35,6 @@ def client():
         yield client
 
 
-@pytest.fixture
-def new_client():
-    with local_cluster() as client:
-        yield client
-
-
 @pytest.fixture(params=[signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
 def losing(request, client, tmp_path):
     """Loses the first worker that makes a given call of a function."""
@@ -89,8 +83,7 @@ def test_in_a_run(target, call, options, losing, client, tmp_path):
 
 
 @pytest.mark.parametrize("target", ["cloud._rows", "offers._add_offers", "cloud._margins"])
-def test_on_points(target, new_client, tmp_path):
-    client = new_client
+def test_on_points(target, client, tmp_path):
     points = np.random.default_rng(0).normal(size=(80, 2))
     options = OPTIONS | {"neighbors": 3, "preference": -9, "bound": True}
     with sabotage(client, f"engine.points.{target}", 1, signal.SIGKILL, tmp_path / "victim"):
@@ -154,9 +147,7 @@ def test_only_the_lost_blocks_are_loaded_again(client, tmp_path):
 
 
 @pytest.mark.parametrize("target", [ITERATION, "engine.ingest.assembling._assemble"])
-def test_workers_that_keep_failing_end_the_run(target, new_client, store, monkeypatch):
-    client = new_client
-
+def test_workers_that_keep_failing_end_the_run(target, client, store, monkeypatch):
     def fail(*_):
         from sparseap.runtime.base import WorkerLostError
 
