@@ -3,8 +3,9 @@
     python -m benchmarks.tools TOOL FOLDER MAX_ITERATIONS STABLE_ITERATIONS
 
 It leaves each point's exemplar in FOLDER, and prints the seconds, the peak memory, the iterations
-and, if the tool can tell, the seconds per iteration. A run is repeated for up to three seconds,
-and the median counts. A tool is imported only in its own process, whose memory it adds to.
+and, if the tool can tell, the seconds per iteration. A run is repeated for three seconds, and at
+least three times if ten seconds allow. The median counts. A tool is imported only in its own
+process, whose memory it adds to.
 """
 
 import pickle
@@ -104,7 +105,7 @@ def main(tool, folder, most, stable):
     if tool == "scikit-learn" and preference is None:
         preference = median(matrix)
     times, paces, peak = [], [], None
-    while sum(times) < 3 and len(times) < 51:
+    while sum(times) < (10 if len(times) < 3 else 3) and len(times) < 51:
         (exemplars, labels, iterations), seconds = timed(run, matrix, preference, most, stable)
         times.append(seconds)
         peak = peak or peak_bytes()
