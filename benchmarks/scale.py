@@ -80,7 +80,8 @@ def run_import(edges, path):
 
 
 def show(name, figures):
-    shown = (f"{k} {v:,.3f}" if isinstance(v, float) else f"{k} {v:,}" for k, v in figures.items())
+    formats = {float: ",.3f", int: ","}
+    shown = (f"{key} {value:{formats.get(type(value), '')}}" for key, value in figures.items())
     print(f"{name}: {', '.join(shown)}", flush=True)
 
 
