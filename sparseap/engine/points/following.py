@@ -17,10 +17,9 @@ from sparseap.engine.labels import label
 from sparseap.engine.points.candidates import Clusters
 from sparseap.engine.points.cloud import Cloud
 from sparseap.engine.problem import Problem
-from sparseap.engine.propagation import Decisions
 from sparseap.engine.refine.descent import descend, resize
 from sparseap.engine.refine.finishing import cover
-from sparseap.engine.refine.medoids import recentre
+from sparseap.engine.refine.medoids import k_medoids
 from sparseap.engine.refine.saved_marks import SavedMarks
 from sparseap.engine.refine.search import MOST_SHAKES, search
 from sparseap.options import Options
@@ -123,7 +122,7 @@ def _round(
     if wide:
         found = search(focused, found, wide.shakes, Checkpoints(None, options))
     else:
-        found = descend(focused, recentre(focused, Decisions(found, found.cleared())), _DESCENT)
+        found = descend(focused, k_medoids(focused, found, found.cleared()), _DESCENT)
     before, after = (label(focused, focused.preference, x).scores() for x in (exemplars, found))
     enough = _ENOUGH_GAIN_IN_A_SEARCH if options.searches else _ENOUGH_GAIN
     return found, after.net_similarity - before.net_similarity <= -enough * after.data_similarity

@@ -6,7 +6,6 @@ import numpy as np
 
 from sparseap.arrays import Bool, Int32, Int64
 from sparseap.engine.problem import Problem
-from sparseap.engine.propagation import Decisions
 from sparseap.engine.refine.finishing import add_and_drop
 from sparseap.kernels.costs import Costs
 from sparseap.kernels.refine.moves import bids, tally_within
@@ -28,30 +27,20 @@ class _Ballot(NamedTuple):
 
 
 @stage
-def k_medoids(problem: Problem, exemplars: Marks) -> Marks:
-    """Move the exemplars and assign the points again, until nothing changes."""
+def k_medoids(problem: Problem, exemplars: Marks, undecided: Marks | None = None) -> Marks:
+    """Move the exemplars and assign the points again, until nothing changes.
+
+    Unless the clusters are counted, `undecided` points are added or dropped after each step.
+    """
     exemplar: PerBlock[Bool] = exemplars
+    doubtful: PerBlock[Bool] | None = None if problem.counted else undecided
     ballot = None
     for _ in range(_ROUNDS):
         if not (ballot := _vote(problem, exemplar, ballot)):
             break
         exemplar = _elect(problem, exemplar, ballot)
-    return problem.blocks.marks(exemplar)
-
-
-@stage
-def recentre(problem: Problem, decisions: Decisions) -> Marks:
-    """The same, but undecided points are added or dropped after each step, unless counted."""
-    if problem.counted:
-        return k_medoids(problem, decisions.exemplars)
-    exemplar: PerBlock[Bool] = decisions.exemplars
-    undecided: PerBlock[Bool] = decisions.undecided
-    ballot = None
-    for _ in range(_ROUNDS):
-        if not (ballot := _vote(problem, exemplar, ballot)):
-            break
-        exemplar = _elect(problem, exemplar, ballot)
-        exemplar, undecided = add_and_drop(problem, exemplar, undecided, prune=True)
+        if doubtful is not None:
+            exemplar, doubtful = add_and_drop(problem, exemplar, doubtful, prune=True)
     return problem.blocks.marks(exemplar)
 
 

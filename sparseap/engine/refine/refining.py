@@ -6,7 +6,7 @@ from sparseap.engine.propagation import Decisions
 from sparseap.engine.refine import solver
 from sparseap.engine.refine.bound import Proof, balanced, prove, shortfall
 from sparseap.engine.refine.descent import descend
-from sparseap.engine.refine.medoids import k_medoids, recentre
+from sparseap.engine.refine.medoids import k_medoids
 from sparseap.engine.refine.search import search
 from sparseap.options import Options
 from sparseap.progress import warn
@@ -30,7 +30,7 @@ def improve(
     if is_rough and not (is_mostly_fixed or problem.blocks.graph.has_hidden_pairs):
         exemplars = k_medoids(problem, descend(problem, decisions.exemplars, _MENDING_ROUNDS))
     else:
-        exemplars = recentre(problem, decisions)
+        exemplars = k_medoids(problem, decisions.exemplars, decisions.undecided)
     searches = options.searches
     if problem.blocks.graph.has_hidden_pairs:
         # It is searched as it follows the answer. Only the solver needs a good start before that.

@@ -243,6 +243,7 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[TablePart]:
     weights = [] if roles.weights is None else [roles.weights]
     layout = sample.layout(header, names, roles.features[:100] + weights)
     doubt = None
+    done = 0
     titles = [layout.label(c) for c in roles.features] if fields else []
     read_as = "; ".join([*layout.describe(), *roles.describe(names)])
     for stretch in heeded(layout.text.stretches(layout.skip)):
@@ -254,8 +255,10 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[TablePart]:
             part = part._replace(columns=_text_columns(layout, stretch, roles, values))
         if weights:
             [texts] = _cells(layout, stretch, roles, weights, len(values))
-            part = part._replace(weights=_as_weights(file, texts, layout.decimal))
+            origin = f"{file}, column {layout.label(weights[0])}"
+            part = _with_weights(part, texts, origin, done, layout.decimal)
         yield part
+        done += len(values)
 
 
 def _text_columns(layout: Layout, stretch: Stretch, roles: Roles, features: Array) -> Any:
@@ -283,15 +286,20 @@ def _cells(
     return [pa.array([row[c] for row in rows], TEXT) for c in wanted]
 
 
-def _as_weights(file: Location, column: Any, decimal: str = ".") -> Array:
+def _with_weights(
+    part: TablePart, column: Any, origin: str, first: int, decimal: str = "."
+) -> TablePart:
+    """`first` is the number of the part's first row, which names it if there are no ids."""
     if _is_numeric(column.type):
-        return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+        numbers = column.cast(pa.float64(), safe=False)
+        return part._replace(weights=numbers.to_numpy(zero_copy_only=False))
     cells = list(map(str, column.to_pylist()))
     weights = [number(cell, decimal) for cell in cells]
-    for cell, weight in zip(cells, weights, strict=True):
-        if weight is None and cell.lower() not in MISSING:
-            raise InputError(f"{file}: {not_a_number('a weight', cell)}")
-    return np.array(weights, float)
+    for row, cell in enumerate(cells):
+        if weights[row] is None and cell.lower() not in MISSING:
+            point = part.labels["ids"][row] if "ids" in part.labels else first + row
+            raise InputError(f"{origin}: {not_a_number(f'the weight of point {point}', cell)}")
+    return part._replace(weights=np.array(weights, float))
 
 
 def _is_header(sample: Sample, choice: Choice, fields: list[str]) -> bool:
@@ -372,7 +380,8 @@ def _read_parquet(file: Location, choice: Choice) -> Iterator[TablePart]:
             kept = table.select([c for c in range(table.num_columns) if c not in used])
             part = part._replace(columns=kept.to_batches()[0] if kept.num_columns else None)
         if roles.weights is not None:
-            part = part._replace(weights=_as_weights(file, table[roles.weights]))
+            origin = f"{file}, column {table.column_names[roles.weights]}"
+            part = _with_weights(part, table[roles.weights], origin, done)
         yield part
         done += len(table)
 
