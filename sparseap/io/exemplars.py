@@ -59,7 +59,10 @@ def parse_init(given: Any, encoding: str | None = None) -> Init | Given:
 def parse_keep(given: Any, encoding: str | None = None) -> Given | None:
     if given is None or isinstance(given, Given):
         return given
-    return _parse_ids(given, encoding, "keep", "a result, a file")
+    found = _parse_ids(given, encoding, "keep", "a result, a file")
+    if not found.ids and isinstance(given, str | os.PathLike):
+        warn(f"{found.origin} names no exemplar, so there is none to `keep`")
+    return found
 
 
 def _parse_ids(given: Any, encoding: str | None, option: str, others: str) -> Given:

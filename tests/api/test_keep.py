@@ -121,3 +121,11 @@ def test_all_conditions_at_once_on_a_cluster_and_as_a_job(goal, client, command)
     sparseap.submit(blobs(60), "job.parquet", client=client, **options)
     wait_for_jobs()
     assert_saved("job.parquet", expected)
+
+
+@pytest.mark.parametrize("text", ["", "id,exemplar,cluster\n"])
+def test_a_file_that_names_no_exemplar_is_told(text, tmp_path):
+    (tmp_path / "old.csv").write_text(text)
+    with pytest.warns(sparseap.SparseapWarning, match="old.csv names no exemplar"):
+        result = sparseap.cluster(blobs(), preference=-50, keep=tmp_path / "old.csv")
+    assert_same(result, sparseap.cluster(blobs(), preference=-50))
