@@ -1,6 +1,8 @@
 """What a release promises. `python -m tests.released FOLDER` records it, at that release."""
 
+import contextlib
 import dataclasses
+import functools
 import inspect
 import json
 import pickle
@@ -9,12 +11,46 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 import sparseap
 from sparseap.cli.commands import sparseap_group
+from tests.processes import interrupt, on_message
 
 X = np.array([0, 1, 2, 10, 11, 12, 40, 41, 42.5])
 MATRIX = -(np.subtract.outer(X, X) ** 2)
+
+GRID = [(f"p{7 * i % 24:02}", i * i % 23, i * 5 % 17) for i in range(24)]
+TABLE = pa.table(list(zip(*GRID, strict=True)), ["id", "x", "y"])
+"""Its rows are not in id order."""
+EDGES = pa.table(
+    list(
+        zip(
+            *[(a, b, -abs(x - u) - abs(y - v)) for a, x, y in GRID for b, u, v in GRID], strict=True
+        )
+    ),
+    ["source", "target", "similarity"],
+)
+on_edges = functools.partial(sparseap.cluster, EDGES)
+on_points = functools.partial(sparseap.cluster_points, TABLE, neighbors=4, preference=-90)
+INTERRUPTED = {
+    "messages": ("Iteration 20", functools.partial(on_edges, preference=-20)),
+    "sum-product": ("Iteration 20", functools.partial(on_edges, method="sum-product")),
+    "no-singletons": ("Iteration 20", functools.partial(on_edges, no_singletons=True)),
+    "clusters": ("Iteration 20", functools.partial(on_edges, n_clusters=4)),
+    "sweep": ("Iteration 20", functools.partial(sparseap.sweep, EDGES, preferences=[-20, -40])),
+    "search": ("Searching: shake 2 ", functools.partial(on_edges, refine="search", shakes=4)),
+    "bound": ("Proving a bound: step 10", functools.partial(on_edges, bound=True)),
+    "cover": (
+        "Covering",
+        functools.partial(
+            sparseap.cluster_points, TABLE, metric="euclidean", max_distance=8, n_clusters="fewest"
+        ),
+    ),
+    "round": ("Following the answer: round 1", on_points),
+    "pricing": ("Proving a bound on all pairs: round 1", functools.partial(on_points, bound=True)),
+}
+"""For each kind of checkpoint: the message at which a run is stopped, and that run."""
 
 
 def objects():
@@ -32,8 +68,23 @@ def objects():
         "cocktail": sparseap.cocktail({"a": "MGARA", "b": "MGARS"}, size=1, length=4),
         "partition": sparseap.transitive(MATRIX + 5),
         "tree": tree,
+        "points": sparseap.cluster_points(
+            TABLE, metric="sqeuclidean", max_distance=50, keep=["p00"], bound=True
+        ),
         "cut": tree.cut(2),
     }
+
+
+def record_checkpoints(folder):
+    """Returns what each run gives if it is left alone."""
+    for kind, (message, run) in INTERRUPTED.items():
+        with on_message(message, interrupt), contextlib.suppress(KeyboardInterrupt):
+            run(checkpoint=folder / kind)
+    return {kind: outcome(run()) for kind, (_, run) in INTERRUPTED.items()}
+
+
+def outcome(found):
+    return (found.clusters if isinstance(found, sparseap.Sweep) else found.labels).tolist()
 
 
 def arguments(function):
@@ -74,11 +125,12 @@ def interface():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sparseap.SparseapWarning)
     folder = Path(sys.argv[1])
+    promised = interface() | {"outcomes": record_checkpoints(folder / "checkpoints")}
     lines = (
         f"{json.dumps(part)}: {{\n"
         + ",\n".join(f" {json.dumps(name)}: {json.dumps(each)}" for name, each in found.items())
         + "\n}"
-        for part, found in interface().items()
+        for part, found in promised.items()
     )
     (folder / "interface.json").write_text("{" + ",\n".join(lines) + "}\n")
     for name, each in objects().items():

@@ -3,6 +3,7 @@
 import importlib
 import json
 import pickle
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -13,11 +14,21 @@ import pytest
 import sparseap
 from tests import released
 from tests.paths import ROOT, SAMPLES
+from tests.processes import on_message
 
-RELEASE = SAMPLES / "release-1"
-PROMISED = json.loads((RELEASE / "interface.json").read_text())
-PROMISED["arguments"]["graph.points"]["approximate"][1] = "None"
-"""It was False. Now sparseap chooses, and still searches exactly unless that would be slow."""
+RELEASES = sorted(SAMPLES.glob("release-*"))
+PICKLES = sorted(SAMPLES.glob("release-*/*.pickle"))
+CHANGED_DEFAULTS = {("graph.points", "approximate"): "None"}
+"""CHANGELOG.md has the reasons."""
+
+
+def promised(release):
+    return json.loads((release / "interface.json").read_text())
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
@@ -25,16 +36,18 @@ def today():
     return released.objects()
 
 
-def test_every_argument_keeps_its_place_and_default():
+def test_every_argument_keeps_its_place_and_default(release):
     found = released.interface()["arguments"]
-    for function, arguments in PROMISED["arguments"].items():
-        assert {name: found[function].get(name) for name in arguments} == arguments, function
+    for function, arguments in promised(release)["arguments"].items():
+        for name, (place, default) in arguments.items():
+            expected = [place, CHANGED_DEFAULTS.get((function, name), default)]
+            assert found[function].get(name) == expected, (function, name)
 
 
 @pytest.mark.parametrize("part", ["members", "flags"])
-def test_every_name_stays(part):
+def test_every_name_stays(part, release):
     found = released.interface()[part]
-    for owner, names in PROMISED[part].items():
+    for owner, names in promised(release)[part].items():
         assert set(names) <= set(found[owner]), owner
 
 
@@ -58,7 +71,7 @@ def test_the_entry_point_stays():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("file", sorted(RELEASE.glob("*.pickle")), ids=lambda file: file.stem)
+@pytest.mark.parametrize("file", PICKLES, ids=lambda file: f"{file.parent.name}-{file.stem}")
 def test_a_pickle_opens_whole(file, today):
     old = pickle.loads(file.read_bytes())
     new = today[file.stem]
@@ -74,13 +87,25 @@ def test_a_pickle_opens_whole(file, today):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-def test_a_pickled_estimator_predicts_and_fits():
-    fitted = pickle.loads((RELEASE / "estimator.pickle").read_bytes())
+def test_a_pickled_estimator_predicts_and_fits(release):
+    fitted = pickle.loads((release / "estimator.pickle").read_bytes())
     assert fitted.predict([[0], [13], [50]]).tolist() == [0, 1, 2]
-    unfitted = pickle.loads((RELEASE / "unfitted.pickle").read_bytes())
+    unfitted = pickle.loads((release / "unfitted.pickle").read_bytes())
     np.testing.assert_array_equal(unfitted.fit_predict(released.X[:, None]), fitted.labels_)
 
 
 def test_pickles_open_in_a_process_that_has_imported_nothing():
     script = "import pickle, sys; [pickle.load(open(file, 'rb')) for file in sys.argv[1:]]"
-    subprocess.run([sys.executable, "-c", script, *RELEASE.glob("*.pickle")], check=True)
+    subprocess.run([sys.executable, "-c", script, *PICKLES], check=True)
+
+
+@pytest.mark.parametrize("kind", released.INTERRUPTED)
+def test_a_checkpoint_resumes_to_the_result_of_its_release(kind, tmp_path):
+    release = SAMPLES / "release-2"
+    folder = shutil.copytree(release / "checkpoints" / kind, tmp_path / kind)
+    _, run = released.INTERRUPTED[kind]
+    loops = {file.parent.parent for file in folder.rglob("manifest.json")}
+    with on_message("Going on from", lambda: None) as heard:
+        found = run(checkpoint=folder)
+    assert sum(line.startswith("Going on from") for line in heard) == len(loops)
+    assert released.outcome(found) == promised(release)["outcomes"][kind]
