@@ -5,7 +5,13 @@ import sys
 import types
 from typing import TYPE_CHECKING
 
-from sparseap.errors import ConvergenceWarning, InputError, SparseapError, SparseapWarning
+from sparseap.errors import (
+    ConstraintError,
+    ConvergenceWarning,
+    InputError,
+    SparseapError,
+    SparseapWarning,
+)
 
 __version__ = "0.1.0"
 
@@ -13,6 +19,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Assignment",
     "Cocktail",
+    "ConstraintError",
     "ConvergenceWarning",
     "InputError",
     "Partition",
@@ -46,7 +53,8 @@ __all__ = [
 if TYPE_CHECKING:
     from sparseap import graph
     from sparseap import plot as plot
-    from sparseap.api.assignment import Assignment, assign
+    from sparseap.api.assigning import assign
+    from sparseap.api.assignment import Assignment
     from sparseap.api.clustering import cluster
     from sparseap.api.cocktails import Cocktail, cocktail
     from sparseap.api.cross_validation import cross_validate
@@ -67,7 +75,7 @@ else:
     _MODULES = {
         "cluster": "api.clustering",
         "cluster_points": "api.points",
-        "assign": "api.assignment",
+        "assign": "api.assigning",
         "Assignment": "api.assignment",
         "AffinityPropagation": "estimator",
         "submit": "api.jobs",

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 from sparseap.options import (
     ALL_EDGES,
     ALL_PAIRS,
+    DEFAULT_METRIC,
     DEFAULT_NEIGHBORS,
     DEFAULT_TIME_LIMIT,
     KEPT_EDGES,
@@ -26,11 +27,11 @@ preference : float, str, path, array-like or mapping
     "diagonal" for each point's similarity to itself; or a file with one number for each point. By
     default it is the store's own, or else the median.
 
-    One for each point may also be an array in the order of the result's `ids`, or a mapping from
-    ids.
+    One for each point may also be an array in the order of the result's `ids`, or a mapping or
+    series by id. Points that those do not name get the default.
 n_clusters : int or "fewest"
-    Find exactly this many clusters. If the edges allow no clustering so small, or none is found, a
-    warning says which, and the result is the smallest found. "fewest" asks for as few as can serve
+    Find exactly this many clusters. If the edges allow no clustering so small, or none is found,
+    the run fails, and still gives the smallest that it found. "fewest" asks for as few as can serve
     every point, usually within a `min_similarity` or `max_distance`, and then for the best of
     those.
 network : bool
@@ -38,29 +39,30 @@ network : bool
     short walks from them overlap, so a member needs no edge to its exemplar. Those similarities go
     from 0 to 1, and the preference is 0 by default. Try -2 for larger communities.
 point_weights : path, array-like or mapping
-    How many times each point's similarity counts, such as its population: a file with one number
-    for each point, or with ids and numbers. Preferences are not scaled, and neither are the
-    similarities in the output.
+    How many times it counts what each point loses by joining another, such as its population: a
+    file with one number for each point, or with ids and numbers. Preferences are not scaled, and
+    neither are the similarities in the output.
 
-    It may also be an array in the order of the result's `ids`, or a mapping from ids.
+    It may also be an array in the order of the result's `ids`, or a mapping or series by id. Points
+    that those do not name count once.
 points.point_weights : str, int, path, array-like or mapping
     How many times each point's distance counts, such as its population: a column of the table,
     which is then no feature, or a file with one number for each point. Preferences are not scaled,
     and neither are the similarities in the output.
 
-    It may also be an array in the order of the rows, or a mapping from ids.
+    It may also be an array in the order of the rows, a series with the index of the data frame, or
+    a mapping from ids.
 min_similarity : float
     No member is less similar to its exemplar than this. A point with no such exemplar becomes one.
+    For points under "cosine" or "correlation", 0.9 means a cosine or a correlation of 0.9.
 max_distance : float
-    No member is further from its exemplar than this. For points it is in the units of the metric,
-    and so squared for "sqeuclidean", and all pairs within it count. With `weights="evalue"` it is
-    an e-value.
+    No member is further from its exemplar than this. For points it is in the units of the `metric`,
+    which must be named, and all pairs within it count. With `weights="evalue"` it is an e-value.
 keep : Result, str, path or list
-    These stay exemplars, and their clusters come first in their old order, so that they keep their
-    numbers: an earlier result, or a file with an id on each line. One that is absent draws a
-    warning.
+    These stay exemplars, and their clusters keep their numbers: an earlier result, a file with an
+    id on each line, or rows of the table. An earlier result also gives the default `preference`.
 
-    It may also be a list of ids.
+    It may also be a list of ids, or a flag for each point.
 refine : {{"none", "medoids", "search", "exact"}}
     How to improve the clustering that the messages give. "medoids" moves each exemplar to the best
     member of its cluster. "search" then also adds, drops and swaps exemplars. "exact" then finds
@@ -117,9 +119,10 @@ symmetric : bool
 weights : {"similarity", "distance", "evalue"}
     What the numbers of the input are. With "similarity", higher means more alike. A "distance" is
     negated. An "evalue" becomes minus its logarithm to base 10, at most 200.
-duplicates : {"best", "max", "min", "sum", "first", "last"}
+duplicates : {"best", "worst", "max", "min", "sum", "first", "last"}
     Which similarity counts when a pair has several. "best" is the highest, which is the lowest
-    distance or e-value. By default different ones are an error.
+    distance or e-value. "max" and "min" take only similarities. By default different ones are an
+    error.
 columns : str or list
     The columns of an edge list that hold the source, the target and the weight: names, or
     positions from 1. Without a weight, every weight is 1. By default they are found by name, or
@@ -212,6 +215,13 @@ assign.min_similarity : float
     limit is the one that the result was made with, if it was saved as Parquet.
 assign.max_distance : float
     The same limit as a distance.
+assign.symmetric : bool
+    Each edge also holds in reverse. By default as when the result was made.
+assign.weights : {{"similarity", "distance", "evalue"}}
+    What the numbers of the edges are. By default as when the result was made, if it was saved as
+    Parquet.
+assign.duplicates : {{"best", "worst", "max", "min", "sum", "first", "last"}}
+    Which similarity counts when a pair has several. By default as when the result was made.
 generate.points : int
     How many points to make. By default 75,066 probes for exons, and 100,000 points for neighbors.
 generate.neighbors : int
@@ -239,7 +249,8 @@ portfolio.cost : float, path, array-like or mapping
 
     It may also be a mapping from options, or an array in the order of their ids.
 portfolio.size : int
-    Choose exactly this many options.
+    Choose exactly this many options. If so few cannot serve every target, the run fails, and still
+    gives the smallest portfolio that it found.
 portfolio.optional : bool
     A target may go unserved, at a utility of 0.
 cocktail.size : int
@@ -251,6 +262,9 @@ transitive.absent : float
 transitive.prior : float
     Each pair that shares a cluster makes a clustering this many times as likely beforehand, so
     above 1 gives larger clusters. Kumar and Levy call it x.
+transitive.probabilities : bool
+    Whether the numbers are the chances of a match, from 0 to 1, which then become log odds. It must
+    be said if all of them could be.
 transitive.damping : float
     The share of its old value that a message keeps in each iteration, from 0 to below 1. Higher is
     slower but steadier.
@@ -265,7 +279,7 @@ neighbors : int
     {ALL_EDGES:,} points, and {KEPT_EDGES:,} beyond that.
 points.metric : {{"sqeuclidean", "euclidean", "manhattan", "cosine", "correlation", "haversine"}}
     A similarity is minus this distance. "haversine" takes a latitude and a longitude in degrees,
-    and gives kilometres.
+    and gives kilometres. By default it is "{DEFAULT_METRIC}".
 points.neighbors : int
     Link each point to this many of its nearest. By default all pairs are linked for up to
     {ALL_PAIRS:,} points, and {DEFAULT_NEIGHBORS} neighbours beyond that.
@@ -286,7 +300,7 @@ ratings.padding : float
 ratings.columns : str or list
     The columns that hold the user, the item and the rating: names, or positions from 1. By default
     they are found by name, or else they are the first three.
-ratings.duplicates : {{"best", "max", "min", "sum", "first", "last"}}
+ratings.duplicates : {{"best", "worst", "max", "min", "sum", "first", "last"}}
     Which rating counts when a user gave an item several. By default different ones are an error.
 images.size : int, str or tuple of int
     A width and a height as in 64x48, or one number for both. Picture files are resized to it. In a

@@ -16,9 +16,10 @@ from sparseap.descriptions import document_options
 from sparseap.errors import InputError
 from sparseap.io.features import from_array
 from sparseap.io.files import PathLike
-from sparseap.io.preferences import Listed, Quantile, parse_preference
-from sparseap.io.readers.roles import Choice
+from sparseap.io.preferences import Quantile, parse_preference
+from sparseap.io.readers.roles import Choice, is_place
 from sparseap.io.store import Store
+from sparseap.io.values import Listed
 from sparseap.options import (
     DEFAULT_MAX_ITER,
     DEFAULT_METRIC,
@@ -42,6 +43,7 @@ try:
     from sklearn.base import BaseEstimator, ClusterMixin, clone
     from sklearn.metrics import euclidean_distances
     from sklearn.utils import check_random_state
+    from sklearn.utils.extmath import row_norms
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("the estimator needs scikit-learn: install sparseap[sklearn]") from error
@@ -49,6 +51,8 @@ except ImportError as error:
 _PASSED_ON = "damping", "max_iter", "convergence_iter", "n_clusters", "refine", "client", "workdir"
 """The parameters that go to `cluster` as they are."""
 _ROWS = 256
+_LOST = 1e-4
+"""A squared distance below this share of a squared norm has lost four digits in a product."""
 
 
 class _EitherConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
@@ -190,11 +194,13 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         weights = None if sample_weight is None else _as_weights(sample_weight, X.shape[0])
         options = PointOptions(self.metric, self.n_neighbors, far=True, seed=self._seed())
         if self._precomputed or options.for_table(X.shape[0]).neighbors is None:
-            self.affinity_matrix_ = X if self._precomputed else self._all_pairs(X)
+            self.affinity_matrix_ = X if self._precomputed else self._all_pairs(self._features(X))
             result = self._cluster(self.affinity_matrix_, X.shape[0], weights, options.seed)
         else:
             with Workspace(None, self.client, self.workdir) as workspace:
-                store, _ = link_table(workspace, PointTable(X, Choice(), options), ReadOptions())
+                store, *_ = link_table(
+                    workspace, PointTable(self._features(X), Choice(), options), ReadOptions()
+                )
                 result = self._cluster(store.location.url, X.shape[0], weights, options.seed)
                 self.affinity_matrix_ = _as_matrix(store)
 
@@ -233,8 +239,9 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         X = self._validate(X, reset=False)
         if not self._precomputed:
-            tables = from_array(X, "X"), from_array(self.cluster_centers_, "the exemplars")
-            return nearest_exemplars(*tables, self.metric)[0].astype(np.int64)
+            points = from_array(self._features(X), "X")
+            centres = from_array(self._features(self.cluster_centers_), "the exemplars")
+            return nearest_exemplars(points, centres, self.metric)[0].astype(np.int64)
         best, _ = best_columns(X, self.cluster_centers_indices_)
         if self._from_distances:
             best = np.where(best < 0, best_columns(X, np.arange(X.shape[1]))[0], best)
@@ -275,6 +282,11 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             X.data = 0 - X.data**2
         return X
 
+    def _features(self, X: Any) -> Any:
+        """Under haversine the latitude comes first, wherever its name says that it stands."""
+        names = list(getattr(self, "feature_names_in_", []))
+        return X[:, ::-1] if self.metric == "haversine" and is_place(names[::-1]) else X
+
     def _seed(self) -> int:
         if self.random_state is None or isinstance(self.random_state, numbers.Integral):
             check_seed(self.random_state or 0, "random_state")
@@ -288,12 +300,19 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         )
         if self.metric != "sqeuclidean":
             places = metrics.place(table.features, table.ids, self.metric)
-            rows = (places[start : start + _ROWS] for start in range(0, X.shape[0], _ROWS))
-            gaps = np.vstack([metrics.all_gaps(some, places, self.metric) for some in rows])
+            runs = (places[start : start + _ROWS] for start in range(0, X.shape[0], _ROWS))
+            gaps = np.vstack([metrics.all_gaps(some, places, self.metric) for some in runs])
             return metrics.similarities(gaps, self.metric)
         # Matrix products lose digits far from the origin, so one of the points is put there.
-        moved = X if scipy.sparse.issparse(X) else X - X[0]
+        moved: Any = X if scipy.sparse.issparse(X) else X - X[0]
         distances: Array = euclidean_distances(moved, squared=True)
+        # Pairs that are much nearer to each other than to that point are measured one by one.
+        places = metrics.place(table.features, table.ids, self.metric)
+        doubtful = _LOST * row_norms(moved.astype(np.float64, copy=False), squared=True)
+        for start in range(0, len(distances), _ROWS):
+            some = distances[start : start + _ROWS]
+            rows, columns = np.nonzero(some < doubtful[start : start + _ROWS, None])
+            some[rows, columns] = metrics.gaps(places, start + rows, places, columns, self.metric)
         return np.subtract(0, distances, out=distances)
 
     def _preference(self, n_points: int) -> Any:

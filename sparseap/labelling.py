@@ -19,7 +19,7 @@ class Labelling:
     labels: Int64
     """Each point's cluster, from 0."""
     exemplars: Int64
-    """The position of each cluster's exemplar."""
+    """The position of each cluster's exemplar, in the order of their numbers."""
     similarities: Float64
     """Each point's similarity to its exemplar. An exemplar has its preference here."""
 
@@ -34,9 +34,17 @@ class Labelling:
         return len(self.exemplars)
 
     @property
+    def cluster_numbers(self) -> Int64:
+        """The number of the cluster of each of the `exemplars`.
+
+        These are 0, 1, 2 and so on, but ``keep`` skips those of clusters that are gone.
+        """
+        return self.labels[self.exemplars]
+
+    @property
     def sizes(self) -> Int64:
-        """The points in each cluster, its exemplar included."""
-        return np.bincount(self.labels)
+        """The points in the cluster of each of the `exemplars`, which counts among them."""
+        return np.bincount(exemplar_index(self, self.labels))
 
     @property
     def is_exemplar(self) -> Bool:
@@ -48,7 +56,7 @@ class Labelling:
     def to_arrow(self) -> Any:
         """A `pyarrow.Table` with a row for each point."""
         ids = to_arrow(self.ids)
-        columns = ids, ids.take(self.exemplars[self.labels]), self.labels, self.similarities
+        columns = ids, ids.take(exemplars_of(self, self.labels)), self.labels, self.similarities
         return pa.table(list(columns), ["id", "exemplar", "cluster", "similarity"])
 
     def to_pandas(self) -> Any:
@@ -67,3 +75,14 @@ class Labelling:
         [0, 0, 1]
         """
         return self.to_arrow().to_pandas()
+
+
+def exemplar_index(labelling: Labelling, labels: Int64) -> Int64:
+    """Where those clusters stand among the exemplars."""
+    numbers = labelling.cluster_numbers
+    return labels if numbers[-1] < len(numbers) else np.searchsorted(numbers, labels)
+
+
+def exemplars_of(labelling: Labelling, labels: Int64) -> Int64:
+    """The positions of the exemplars of those clusters."""
+    return labelling.exemplars[exemplar_index(labelling, labels)]

@@ -14,7 +14,7 @@ from sparseap.errors import InputError
 Refine = Literal["none", "medoids", "search", "exact"]
 Method = Literal["max-sum", "sum-product"]
 Weights = Literal["similarity", "distance", "evalue"]
-Duplicates = Literal["best", "max", "min", "sum", "first", "last"]
+Duplicates = Literal["best", "worst", "max", "min", "sum", "first", "last"]
 InputFormat = Literal["edges", "abc", "blast", "sif", "square"]
 OutputFormat = Literal["parquet", "csv", "tsv", "idx", "mcl"]
 ClusterCount = int | Literal["fewest"]
@@ -51,6 +51,7 @@ BY_LIMIT = "iteration limit"
 
 EVERY_PAIR = "all pairs"
 STORED_EDGES = "stored edges"
+WITH_KEPT = ", with the kept exemplars"
 """What a bound may cover."""
 
 ALL_PAIRS = 5000
@@ -223,6 +224,12 @@ class ReadOptions(TextOptions):
         check_choice("weights", self.weights, get_args(Weights))
         if self.duplicates is not None:
             check_choice("duplicates", self.duplicates, get_args(Duplicates))
+        if self.duplicates in ("min", "max") and self.weights != "similarity":
+            raise InputError(
+                f'`duplicates="{self.duplicates}"` may mean the numbers in the input, or the '
+                'similarities that they become: give `duplicates="best"` to keep the smallest '
+                f'{self.weights}, or `duplicates="worst"` to keep the largest'
+            )
         if self.input_format is not None:
             check_choice("input_format", self.input_format, get_args(InputFormat))
 

@@ -11,10 +11,11 @@ from sparseap.descriptions import document_options
 from sparseap.engine.refine.bound import gap
 from sparseap.io.features import Features, is_sparse, to_column
 from sparseap.io.files import PathLike, locate
-from sparseap.io.runs.output import result_format, write_pages
-from sparseap.io.runs.results import only_rule, surely_covered
-from sparseap.labelling import Labelling
+from sparseap.io.runs.output import check_ids, check_output, result_format, write_pages
+from sparseap.io.runs.results import upgraded
+from sparseap.labelling import Labelling, exemplars_of
 from sparseap.options import Metric, OutputFormat
+from sparseap.redaction import redacted_values
 
 CERTAINTY = {"margins": "margin", "probabilities": "probability", "confidences": "confidence"}
 """The fields that a result may lack, and their columns."""
@@ -46,7 +47,7 @@ class Result(Labelling):
         The input's own ids. For a matrix they are 0 to N - 1. They are sorted, except that those
         from `sparseap.cluster_points` follow the rows of the table.
     labels : ndarray of int
-        Each point's cluster, counted from 0.
+        Each point's cluster, counted from 0. See also `cluster_numbers`.
     exemplars : ndarray of int
         For each cluster, the position of its exemplar: the point that stands for it. They rise,
         except that those which were kept come first.
@@ -65,7 +66,8 @@ class Result(Labelling):
         The preference, if all points share one.
     net_similarity : float
         What the run tried to make as high as it could: the sum of `similarities`, leaving out
-        preferences of plus infinity. A member's counts as often as its weight says.
+        preferences of plus infinity. With weights, what a member loses against standing for itself
+        counts as often as its weight says.
     data_similarity : float
         That sum over the points that are not exemplars.
     upper_bound : float or None
@@ -73,7 +75,7 @@ class Result(Labelling):
         holds for those of that size.
     bound_scope : str or None
         What that bound covers: "all pairs", or only the "stored edges" of a builder that left
-        pairs out.
+        pairs out. After ``keep`` it goes on ", with the kept exemplars".
     fewest_possible : int or None
         After ``n_clusters="fewest"`` and ``bound=True``: no clustering has fewer clusters.
     iterations : int
@@ -162,7 +164,7 @@ class Result(Labelling):
         >>> result.summary()["net_similarity"]
         -11.0
         """
-        return summary_of(self._figures())
+        return summary_of(figures_of(self))
 
     def to_arrow(self) -> Any:
         """Make a table with a row for each point.
@@ -203,25 +205,20 @@ class Result(Labelling):
         >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
         >>> result.save("clusters.csv")
         """
-        table = self.to_arrow()
-        if self.exemplar_features is not None:
-            in_row_order = self.exemplar_features[self.exemplars.argsort()]
-            features = to_column(in_row_order, self.is_exemplar)
-            table = table.append_column("features", features)
-        table = table.append_column("position", pa.array(self.exemplars[self.labels]))
-        about = metadata_of(self._figures())
-        kind = result_format(is_sparse(self.exemplar_features))
-        write_pages(locate(path), lambda: [table], kind, about, output_format)
-
-    def _figures(self) -> dict[str, Any]:
-        return vars(self) | {"points": self.points, "clusters": self.clusters}
+        table = table_of(self)
+        about = metadata_of(figures_of(self))
+        has_unused_numbers = self.labels.max() >= self.clusters
+        kind = result_format(is_sparse(self.exemplar_features), has_unused_numbers)
+        form = check_output(file := locate(path), (), output_format)
+        check_ids(form, lambda: self.ids, is_table=self.metric is not None)
+        write_pages(file, lambda: [table], kind, about, output_format)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of version 0.1.0 lack some attributes."""
-        has_bound = state["upper_bound"] is not None
-        scope = surely_covered(len(state["labels"]), state["edges"]) if has_bound else None
-        added = {"bound_scope": scope, "fewest_possible": None, "stopped_by": only_rule(state)}
-        vars(self).update(added | state)
+        """Older pickles lack some attributes."""
+        figures = upgraded(state | {"points": len(state["labels"])}, state["options"])
+        del figures["points"]
+        figures["options"] = redacted_values(state["options"])
+        vars(self).update({"bound_scope": None, "fewest_possible": None} | figures)
 
     def __repr__(self) -> str:
         return (
@@ -233,6 +230,19 @@ class Result(Labelling):
         from sparseap.reporting.html import for_notebook  # No run should wait for its imports.
 
         return for_notebook(self)
+
+
+def figures_of(result: Result) -> dict[str, Any]:
+    return vars(result) | {"points": result.points, "clusters": result.clusters}
+
+
+def table_of(result: Result) -> Any:
+    """With the columns that only some formats keep."""
+    table = result.to_arrow()
+    if result.exemplar_features is not None:
+        in_row_order = result.exemplar_features[result.exemplars.argsort()]
+        table = table.append_column("features", to_column(in_row_order, result.is_exemplar))
+    return table.append_column("position", pa.array(exemplars_of(result, result.labels)))
 
 
 def summary_of(figures: dict[str, Any]) -> dict[str, Any]:

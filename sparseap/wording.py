@@ -102,7 +102,7 @@ def _as_flag(name: str, value: object) -> str:
     if value is True:
         return flag(name)
     if value is False:
-        return flag(f"no_{name}")
+        return "--directed" if name == "symmetric" else flag(f"no_{name}")
     return f"{flag(name)} {shlex.quote(_short(value))}"
 
 

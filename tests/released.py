@@ -69,7 +69,7 @@ def objects():
         "partition": sparseap.transitive(MATRIX + 5),
         "tree": tree,
         "points": sparseap.cluster_points(
-            TABLE, metric="sqeuclidean", max_distance=50, keep=["p00"], bound=True
+            TABLE.sort_by("id"), metric="sqeuclidean", max_distance=50, keep=["p00"], bound=True
         ),
         "cut": tree.cut(2),
     }

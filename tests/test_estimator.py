@@ -11,9 +11,10 @@ import sklearn.cluster
 from scipy.spatial.distance import cdist, pdist
 from sklearn import datasets
 from sklearn.base import clone
+from sklearn.datasets import make_blobs
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
-from sklearn.neighbors import KNeighborsTransformer
+from sklearn.neighbors import KNeighborsTransformer, RadiusNeighborsTransformer
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -162,3 +163,29 @@ def test_workers_use_its_workdir(client, tmp_path):
 def test_a_bad_seed_is_called_by_its_name():
     with pytest.raises(sparseap.InputError, match="`random_state` must be"):
         AffinityPropagation(random_state=-1).fit(LINE)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_large_coordinates_keep_their_distances(form):
+    times = np.array([0, *(1.7e9 + step for step in (0, 1, 2, 12, 13, 14))])[:, None]
+    model = AffinityPropagation(n_clusters=3).fit(form(times))
+    assert model.labels_.tolist() == [0, 1, 1, 1, 2, 2, 2]
+    np.testing.assert_allclose(model.affinity_matrix_, -((times - times.T) ** 2))
+
+
+@pytest.mark.parametrize(
+    "transformer", [KNeighborsTransformer(n_neighbors=15), RadiusNeighborsTransformer(radius=12)]
+)
+def test_neighbours_among_many_features_are_distances(transformer):
+    points, truth = make_blobs(60, 50, centers=6, random_state=0)
+    model = AffinityPropagation(affinity="precomputed", n_clusters=6)
+    model.fit(transformer.fit_transform(points))
+    assert model.affinity_matrix_.max() <= 0
+    assert adjusted_rand_score(truth, model.labels_) == 1
+
+
+@pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
+def test_the_names_say_which_is_the_latitude():
+    places = pd.DataFrame({"longitude": [10, 11.5, 10, 11.5], "latitude": [60, 60, 61, 61]})
+    model = AffinityPropagation(metric="haversine", n_clusters=2).fit(places)
+    assert model.labels_.tolist() == model.predict(places).tolist() == [0, 0, 1, 1]

@@ -127,7 +127,7 @@ def test_a_request_holds_every_argument_of_cluster_with_its_default():
     for group in request.conditions, request.options, request.reading, request.resources:
         assert group == type(group)()
         held |= set(vars(group))
-    assert held - {"threshold"} == set(arguments)
+    assert held - {"limit"} == set(arguments) - {"min_similarity", "max_distance"}
     with pytest.raises(dataclasses.FrozenInstanceError):
         request.preference = -1
 

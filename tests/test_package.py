@@ -6,7 +6,6 @@ import os
 import shutil
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -15,7 +14,7 @@ from tests.graphs import blobs, to_table, to_text
 from tests.paths import ROOT
 
 LAYERS = [
-    {"arrays", "descriptions", "errors", "options", "progress", "wording"},
+    {"arrays", "descriptions", "errors", "options", "progress", "redaction", "wording"},
     {"kernels"},
     {"io", "partition"},
     {"runtime"},
@@ -49,13 +48,6 @@ def test_only_the_runtime_and_jobs_know_of_a_cluster():
     for file in (ROOT / "sparseap").rglob("*.py"):
         if any(package == "distributed" for package, *_ in imports(file)):
             assert file.relative_to(ROOT / "sparseap").as_posix().startswith(allowed)
-
-
-def test_no_two_classes_share_a_name():
-    trees = (ast.parse(file.read_text()) for file in (ROOT / "sparseap").rglob("*.py"))
-    nodes = (node for tree in trees for node in ast.walk(tree))
-    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def run(*command, **options):

@@ -18,7 +18,12 @@ from tests.processes import on_message
 
 RELEASES = sorted(SAMPLES.glob("release-*"))
 PICKLES = sorted(SAMPLES.glob("release-*/*.pickle"))
-CHANGED_DEFAULTS = {("graph.points", "approximate"): "None"}
+CHANGED_DEFAULTS = {
+    ("graph.points", "approximate"): "None",
+    ("cluster_points", "metric"): "None",
+    ("assign", "symmetric"): "None",
+    ("assign", "weights"): "None",
+}
 """CHANGELOG.md has the reasons."""
 
 

@@ -99,6 +99,8 @@ def cluster(
     ------
     InputError
         If the graph or an option cannot be used, or the run fits neither in memory nor on disk.
+    ConstraintError
+        If `n_clusters` or `no_singletons` cannot be met. Its ``result`` is the nearest answer.
     SparseapError
         If the Dask scheduler is lost.
 

@@ -25,7 +25,6 @@ from sparseap.options import (
     TextOptions,
     check_count,
 )
-from sparseap.progress import warn
 
 _GAPS = re.compile(r"[-.~\s0-9]")
 _UNKNOWN = re.compile(r"[^AC-IK-WY]")
@@ -135,7 +134,7 @@ def cocktail(
     if not counts:
         raise InputError(f"no strain has {length} known amino acids in a row")
     if set("".join(counts)) <= set("ACGTUN"):
-        warn("the sequences look like DNA or RNA; for coverage of epitopes, translate them")
+        raise InputError("the sequences are DNA or RNA: translate them into amino acids first")
 
     pairs = [(part, name) for name, each in fragments.items() for part in dict.fromkeys(each)]
     targets, names = zip(*pairs, strict=True)

@@ -158,7 +158,7 @@ def _as_features(points: Any) -> Float64:
     else:
         with Workspace(None, None, None) as workspace:
             table = workspace.read_points(points, TextOptions(), Choice())
-        features = in_id_order(table, quietly=True).features
+        features = in_id_order(table).features
     if features.shape[0] > MOST_POINTS:
         raise InputError(
             f"cross-validation takes at most {MOST_POINTS:,} points, not {features.shape[0]:,}: "

@@ -11,7 +11,7 @@ from distributed import fire_and_forget, get_worker, secede
 from distributed.core import Status as WorkerStatus
 
 from sparseap.api.request import ClusterRequest
-from sparseap.api.running import to_file
+from sparseap.api.running import Overview, to_file
 from sparseap.errors import SparseapError, explain
 from sparseap.io.files import Location, writable_folder
 from sparseap.io.runs.status import HEARTBEAT_SECONDS, JobFiles, Status
@@ -70,8 +70,9 @@ def _drive(job: Job) -> None:
                 _relaunch(client, job, pulse.status)
                 return
             with pulse.beating():
-                summary = _cluster(job, client, worker.address, pulse)
-        pulse.end(state="finished", clusters=summary["clusters"], summary=summary)
+                summary, _, unmet = _cluster(job, client, worker.address, pulse)
+        state = "failed" if unmet else "finished"
+        pulse.end(state=state, error=unmet, clusters=summary["clusters"], summary=summary)
     except StoppedError:
         pulse.end(state="cancelled")
     except Exception as error:
@@ -91,15 +92,15 @@ def _relaunch(client: Any, job: Job, status: Status) -> None:
         time.sleep(0.1)  # A client that leaves too soon takes the task with it.
 
 
-def _cluster(job: Job, client: Any, address: str, pulse: "_Pulse") -> dict[str, Any]:
+def _cluster(job: Job, client: Any, address: str, pulse: "_Pulse") -> Overview:
     job.workdir.remove()
-    writable_folder(job.workdir, f"the work folder {job.workdir}")
+    writable_folder(job.workdir, f"the work folder {job.workdir}", private=True)
     try:
         runtime = Cluster(client, job.workdir, address, pulse.interrupts)
         runtime.has_fitted = job.iteration is not None
         resources = Resources(client=runtime, workdir=job.workdir.url)
         request = dataclasses.replace(job.request, resources=resources)
-        return to_file(request, job.files.output, job.output_format, pulse.check_ticket).summary
+        return to_file(request, job.files.output, job.output_format, pulse.check_ticket)
     finally:
         with contextlib.suppress(OSError):
             job.workdir.remove()
@@ -154,7 +155,7 @@ class _Pulse:
         if self.holds_ticket():
             self.hear(message=None, **news)
             self._files.write(self.status)
-            if self.status.state == "finished":
+            if self.status.summary is not None:  # The output is written.
                 self._files.folder.remove()
 
     def _beat(self) -> None:

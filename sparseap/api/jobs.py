@@ -12,7 +12,7 @@ from sparseap.api.networks import import_network
 from sparseap.api.request import ClusterRequest
 from sparseap.api.workspace import Workspace, refuse_on_a_cluster
 from sparseap.descriptions import document_options
-from sparseap.engine.checkpoints import is_of_first_release
+from sparseap.engine.checkpoints import point_order_in
 from sparseap.errors import InputError
 from sparseap.io.documents import DamageError
 from sparseap.io.files import DRAFT, Location, PathLike, locate, writable_folder
@@ -146,6 +146,8 @@ def submit(
     paths = paths_of(graph)
     sources = [] if any(map(is_stream, paths)) else [x for path in paths for x in matches(path)]
     files = JobFiles(locate(output))
+    if files.output.is_stream:
+        raise InputError(f"a job cannot write to the pipe or device {files.output}: name a file")
     check_output(files.output, sources, output_format)
     checkpoints = locate(checkpoint) if checkpoint else None
     saved = checkpoints or files.folder / "checkpoint"
@@ -158,7 +160,7 @@ def submit(
             for source in sources[:1]:
                 space.enter_context(space.runtime.sharing(source))
             for folder in filter(None, (files.output.parent, checkpoints, work)):
-                space.share_folder(folder, str(folder))
+                space.share_folder(folder, str(folder), private=folder is checkpoints)
         _refuse_if_running(files, client)
 
         job_id = f"sparseap-job-{uuid.uuid4().hex[:12]}"
@@ -250,7 +252,7 @@ def _imported(request: ClusterRequest, store: Location, checkpoints: Location) -
     """For an input that workers cannot read: the same request of a store that has it."""
     conditions = request.conditions
     with Workspace(None, None, store.parent.url) as workspace:
-        workspace.needs_first_order = is_of_first_release(checkpoints)
+        workspace.point_order = point_order_in(checkpoints)
         if conditions.network:
             count = request.options.count
             import_network(workspace, request.graph, store, request.reading, clusters=count)
@@ -284,6 +286,8 @@ def _look(files: JobFiles, client: Any) -> Status:
 def _refuse_if_running(files: JobFiles, client: Any) -> None:
     if not files.status.exists():
         return
+    if not (files.has_own_status() or files.ticket.exists()):
+        raise InputError(f"{files.status} already exists: remove it, or choose another output")
     with contextlib.suppress(DamageError):
         running = _look(files, client).active
         if not running and files.read().state == "running":  # Perhaps on another cluster.
@@ -296,7 +300,7 @@ def _claim(files: JobFiles, job_id: str) -> None:
     """Take the job's folder over, and clear it of all but the checkpoints."""
     if files.folder.children() and not files.ticket.exists():
         raise InputError(f"{files.folder} already exists: remove it, or choose another output")
-    writable_folder(files.folder, str(files.folder))
+    writable_folder(files.folder, str(files.folder), private=True)
     files.ticket.write(job_id.encode())
     for name in set(files.folder.children()) - {"ticket", "checkpoint"}:
         (files.folder / name).remove()

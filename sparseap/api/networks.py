@@ -7,9 +7,9 @@ from sparseap.api.workspace import Workspace
 from sparseap.engine.ingest import walking
 from sparseap.errors import InputError
 from sparseap.io.files import Location
-from sparseap.io.preferences import Listed
 from sparseap.io.readers import sources
 from sparseap.io.store import Store
+from sparseap.io.values import Listed
 from sparseap.options import NetworkOptions, ReadOptions
 
 

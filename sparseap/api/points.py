@@ -11,7 +11,6 @@ from sparseap.options import (
     DEFAULT_INIT,
     DEFAULT_MAX_ITER,
     DEFAULT_METHOD,
-    DEFAULT_METRIC,
     DEFAULT_REFINE,
     DEFAULT_RESTARTS,
     DEFAULT_SEED,
@@ -27,7 +26,7 @@ from sparseap.result import Result
 def cluster_points(
     table: Any,
     *,
-    metric: Metric = DEFAULT_METRIC,
+    metric: Metric | None = None,
     features: str | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
     preference: Any = None,
@@ -74,8 +73,9 @@ def cluster_points(
 
     Parameters
     ----------
-    table : str, path, array-like, sparse matrix or data frame
-        A row of features for each point. A file may be text, Parquet, .npy or SciPy's .npz.
+    table : str, path, array-like, sparse matrix, data frame or AnnData
+        A row of features for each point. A file may be text, Parquet, .npy or SciPy's .npz. Of an
+        AnnData, they are ``obsm["X_pca"]`` if it has that, and else ``X``.
 
     Returns
     -------

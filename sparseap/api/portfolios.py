@@ -17,17 +17,18 @@ from sparseap.engine import driver
 from sparseap.engine.labels import Labels
 from sparseap.engine.problem import PointError
 from sparseap.engine.refine.bound import gap
-from sparseap.errors import InputError
+from sparseap.errors import ConstraintError, InputError
 from sparseap.io.edges import OneWayWarning
 from sparseap.io.exemplars import Init
 from sparseap.io.files import PathLike, locate
 from sparseap.io.graph import Graph
 from sparseap.io.ids import to_arrow
-from sparseap.io.preferences import COST, Listed, parse_values, per_point
+from sparseap.io.point_index import PointIndex, per_point, refuse_unnamed
 from sparseap.io.readers import sources
 from sparseap.io.readers.edge_list import ShapeError
 from sparseap.io.runs.output import PORTFOLIO, write_table
 from sparseap.io.sides import Side, is_wide_frame, matrix_as_table, sides, two_sided
+from sparseap.io.values import Listed, Words, parse_values
 from sparseap.options import (
     DEFAULT_MAX_ITER,
     DEFAULT_SEED,
@@ -42,6 +43,8 @@ from sparseap.options import (
     check_count,
 )
 from sparseap.progress import warn
+
+COST = Words("cost", "option", "option")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -240,7 +243,7 @@ def portfolio(
         checkpoints = workspace.checkpoints(checkpoint, options)
         graph = _open(workspace, utilities, read, optional, given)
         choices, targets = sides(graph.ids())
-        costs = _costs(given, choices, size)
+        costs = _costs(given, choices, size, is_array(utilities))
         preference = np.append(np.inf, np.full(graph.n_points - 1, -np.inf))
         preference[choices.points] = 0 - costs
         problem = graph, preference, Init.MESSAGES, options, checkpoints
@@ -254,10 +257,11 @@ def portfolio(
 
     clustering = outcome.delivered
     chosen = clustering.is_exemplar[choices.points]
-    _explain(count(chosen), size, outcome.fewest - 1)
+    if not chosen.any():
+        warn("no option is worth its cost, so none is chosen")
     place = np.full(graph.n_points, -1)
     place[choices.points[chosen]] = np.arange(count(chosen))
-    return Portfolio(
+    found = Portfolio(
         selected=choices.ids[chosen],
         targets=targets.ids,
         served_by=place[clustering.exemplar[targets.points]],
@@ -269,6 +273,9 @@ def portfolio(
         seconds=time.perf_counter() - started,
         read_as=workspace.read_as,
     )
+    if size and len(found.selected) != size:
+        raise ConstraintError(_too_small(len(found.selected), size, outcome.fewest - 1), found)
+    return found
 
 
 def _open(
@@ -278,7 +285,7 @@ def _open(
         raise InputError(f"{store} is a store, whose targets and options share one space of ids")
     if is_wide_frame(source) or is_array(source):
         source = matrix_as_table(source, read.weights)
-    listed = (cost.ids if isinstance(cost, Listed) else None) or []
+    listed = _priced_options(cost) if isinstance(cost, Listed) else []
     with warnings.catch_warnings(action="ignore", category=OneWayWarning):
         adapt = functools.partial(two_sided, optional=optional, listed=listed)
         try:
@@ -290,8 +297,21 @@ def _open(
             ) from error
 
 
-def _costs(given: float | Listed, choices: Side, size: int | None) -> Float64:
-    costs = per_point(given, len(choices.ids), lambda: choices.ids, COST)
+def _priced_options(cost: Listed) -> list[str]:
+    """A cost declares an option, even one that serves nobody. The numbers of a series do not."""
+    if cost.ids is None or (cost.is_series and pa.types.is_integer(cost.ids.type)):
+        return []
+    return list(map(str, cost.ids.to_pylist()))
+
+
+def _costs(given: float | Listed, choices: Side, size: int | None, is_bare: bool) -> Float64:
+    """The columns of a matrix that `is_bare` have no names."""
+    if isinstance(given, Listed):
+        index = PointIndex(len(choices.ids), lambda: choices.ids, "positions" if is_bare else "ids")
+        costs = per_point(given, index, COST)
+        refuse_unnamed(costs, given, index, COST)
+    else:
+        costs = np.full(len(choices.ids), given)
     if np.any(costs == -np.inf):
         raise InputError(f"the cost of option {choices.ids[costs.argmin()]} is -inf")
     if size and size > (usable := count(costs < np.inf)):
@@ -299,11 +319,9 @@ def _costs(given: float | Listed, choices: Side, size: int | None) -> Float64:
     return costs
 
 
-def _explain(found: int, size: int | None, fewest: int) -> None:
-    if not found:
-        warn("no option is worth its cost, so none is chosen")
-    elif size and found != size:
-        why = f"no portfolio of {size:,} that serves every target was found"
-        if fewest > size:
-            why = f"it takes at least {fewest:,} options to serve every target"
-        warn(f"{why}. The result is the smallest found, with {found:,}; see `optional=True`")
+def _too_small(found: int, size: int, fewest: int) -> str:
+    why = f"no portfolio of {size:,} that serves every target was found"
+    if fewest > size:
+        why = f"it takes at least {fewest:,} options to serve every target"
+    remedy = "raise `size`, or give `optional=True`"
+    return f"{why}. The result is the smallest found, with {found:,}: {remedy}"

@@ -11,6 +11,7 @@ from sparseap.errors import InputError
 from sparseap.io.files import PathLike, locate
 from sparseap.io.readers.sources import paths_of
 from sparseap.io.runs.output import check_place
+from sparseap.io.scratch import output_file
 from sparseap.labelling import Labelling
 from sparseap.options import TextOptions
 from sparseap.reporting.coordinates import read_plane
@@ -60,14 +61,14 @@ def report(
 
     file = locate(output)
     text = TextOptions(encoding, delimiter, decimal, header, comments)
-    if not file.path.lower().endswith((".html", ".htm")):
+    if not file.is_stream and not file.path.lower().endswith((".html", ".htm")):
         raise InputError(f"cannot write the report to {file}: end it in .html")
     check_place(file, [locate(x) for each in (result, sweep, coordinates) for x in paths_of(each)])
     if coordinates is None and (features is not None or id_column is not None):
         raise InputError("`features` and `id_column` apply to the points: give `coordinates`")
 
-    title = "Clustering report" if isinstance(result, Labelling) else os.path.basename(result)
     saved = None if isinstance(result, Labelling) else file_of(result, "result", "cluster")
+    title = os.path.basename(saved.name) if saved else "Clustering report"
     plane = None
     if coordinates is not None:
         result = as_labelling(result, text.encoding)  # Matching the ids takes all of them.
@@ -77,4 +78,6 @@ def report(
     found = None if names is None else find_names(names, saved, plane, text.encoding)
     digest = digest_of(as_source(result, text.encoding), names=found)
     curve = None if sweep is None else as_curve(sweep, digest.census.points)
-    file.write(page(title, digest, curve, plane).encode(), durable=True)
+    content = page(title, digest, curve, plane).encode()
+    with output_file(file) as stream:
+        stream.write(content)

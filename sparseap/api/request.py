@@ -10,15 +10,25 @@ import numpy as np
 from sparseap.api.conditions import Conditions
 from sparseap.api.tables import PointTable
 from sparseap.errors import InputError
-from sparseap.io.exemplars import Given, Init, check_init, parse_init
+from sparseap.io.exemplar_lists import Given
+from sparseap.io.exemplars import Init, check_init, count_of, parse_init
 from sparseap.io.files import PathLike
 from sparseap.io.point_weights import names_a_column
-from sparseap.io.preferences import Listed, Quantile, Stored, describe, parse_preference
+from sparseap.io.preferences import Quantile, Stored, describe, parse_preference
 from sparseap.io.readers.roles import Choice
-from sparseap.options import Options, PointOptions, ReadOptions, Resources
+from sparseap.io.values import Listed
+from sparseap.options import (
+    DEFAULT_METRIC,
+    DEFAULT_WEIGHTS,
+    Options,
+    PointOptions,
+    ReadOptions,
+    Resources,
+    Weights,
+)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)  # Its URLs may have passwords.
 class ClusterRequest:
     """What to cluster and how, how to read it, and where to run.
 
@@ -42,7 +52,7 @@ class ClusterRequest:
         init = parse_init(arguments["init"], reading.encoding)
         options = Options.from_arguments(arguments)
         if isinstance(init, Given) and preference is None and options.n_clusters is None:
-            options = dataclasses.replace(options, n_clusters=len(init.ids))
+            options = dataclasses.replace(options, n_clusters=count_of(init))
         check_init(init, options)
         return cls(
             graph=arguments["graph"],
@@ -55,23 +65,27 @@ class ClusterRequest:
             checkpoint=arguments["checkpoint"],
         )
 
-    def recorded(self) -> dict[str, Any]:
-        """The options that bear on the clustering. JSON has no number for infinity."""
+    def recorded(self, weights: Weights) -> dict[str, Any]:
+        """The options that bear on the clustering. `weights` is what a store remembers."""
         start = self.init.origin if isinstance(self.init, Given) else self.init.value
         recorded = {"preference": describe(self.preference), "init": start} | vars(self.options)
         del recorded["blocks"], recorded["checkpoint_every"]
         for name in "symmetric", "weights", "duplicates":
             recorded[name] = getattr(self.reading, name)
+        if weights != DEFAULT_WEIGHTS:
+            recorded["weights"] = weights
         recorded |= self.conditions.recorded()
-        if isinstance(self.graph, PointTable) and self.graph.choice.weight_column is not None:
-            recorded["point_weights"] = self.graph.choice.weight_column
+        if isinstance(self.graph, PointTable):
+            recorded |= self.graph.recorded()
         plain = {name: np.asarray(value).item() for name, value in recorded.items()}
+        # JSON has no number for infinity.
         return {name: str(v) if v in (np.inf, -np.inf) else v for name, v in plain.items()}
 
     @classmethod
     def for_points(cls, arguments: Mapping[str, Any], keeps_columns: bool = False) -> Self:
         """`arguments` has every parameter of `cluster_points`."""
-        options = PointOptions.from_arguments(arguments)
+        metric = DEFAULT_METRIC if arguments["metric"] is None else arguments["metric"]
+        options = PointOptions.from_arguments({**arguments, "metric": metric})
         is_geographic = options.metric == "haversine"
         choice = Choice(arguments["features"], arguments["id_column"], is_geographic)
         choice = dataclasses.replace(choice, keeps_columns=keeps_columns)
@@ -82,10 +96,32 @@ class ClusterRequest:
         graph = PointTable(arguments["table"], choice, options)
         others = {"graph": graph, "point_weights": weights, "network": False}
         request = cls.from_arguments({**vars(ReadOptions()), **arguments, **others})
+        request = _noting_columns(request, arguments)
+        if limit := request.conditions.limit:
+            limit.check_metric(metric, is_chosen=arguments["metric"] is not None)
         for name in "neighbors", "far", "approximate":
-            if arguments[name] is not None and request.conditions.threshold is not None:
+            if arguments[name] is not None and limit:
                 raise InputError(
                     f"`{name}` cannot be combined with `max_distance` or `min_similarity`, under "
                     "which all pairs within the distance count"
                 )
         return request
+
+
+def _noting_columns(request: Any, arguments: Mapping[str, Any]) -> Any:
+    """A series that is a column of the data frame surely follows its rows."""
+    frame = arguments["table"]
+
+    def noted(listed: Any, name: str) -> Any:
+        series = arguments[name]
+        if not (isinstance(listed, Listed) and listed.is_series and hasattr(frame, "iat")):
+            return listed
+        is_named = series.name in getattr(frame, "columns", ())
+        return listed._replace(is_column=is_named and series.equals(frame[series.name]))
+
+    weights = noted(request.conditions.point_weights, "point_weights")
+    return dataclasses.replace(
+        request,
+        preference=noted(request.preference, "preference"),
+        conditions=dataclasses.replace(request.conditions, point_weights=weights),
+    )

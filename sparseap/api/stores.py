@@ -17,7 +17,7 @@ from sparseap.io.manifest import is_store
 from sparseap.io.preferences import Quantile, Stored, parse_preference
 from sparseap.io.runs.results import read_about
 from sparseap.io.store import Store
-from sparseap.io.store_writer import place_for
+from sparseap.io.store_folder import place_for
 from sparseap.options import (
     DEFAULT_NEIGHBORS,
     DEFAULT_SEED,

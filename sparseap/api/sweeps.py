@@ -14,7 +14,7 @@ from sparseap.engine.labels import Labels
 from sparseap.engine.preference import sweep as engine
 from sparseap.errors import InputError
 from sparseap.io.files import PathLike
-from sparseap.io.preferences import parse_preference, preference_for
+from sparseap.io.preferences import Quantile, parse_preference
 from sparseap.options import (
     DEFAULT_MAX_ITER,
     DEFAULT_REFINE,
@@ -29,7 +29,6 @@ from sparseap.options import (
     Weights,
     check_count,
 )
-from sparseap.progress import warn
 
 
 @document_options("sweep")
@@ -115,17 +114,16 @@ def sweep(
     conditions = Conditions.from_arguments(locals(), read)
     wanted = _wanted(preferences, steps)
     given = parse_preference(preference, read.encoding)
+    if isinstance(given, float | Quantile):
+        raise InputError(
+            "a sweep replaces a shared `preference`: list those to try as `preferences`"
+        )
     with Workspace(threads, client, workdir, memory_limit) as workspace:
         checkpoints = workspace.checkpoints(checkpoint, options)
-        opened, kept = conditions.open(workspace, graph, read, options)
-        base = preference_for(opened, given)
+        opened, _, base, kept = conditions.open(workspace, graph, read, options, given)
         base = 0.0 if base is None else base
         runtime = workspace.runtime
-        curve = engine.run(runtime, opened, base, wanted, _sums, options, checkpoints, kept)
-    if given is not None and curve.shared:
-        warn(
-            "the sweep replaces a preference that all points share; `preferences` sets those to try"
-        )
+        curve = engine.run(runtime, opened, base, wanted, _sums, options, checkpoints, kept.ranks)
     shifts, clusters, converged, sums = map(np.array, zip(*curve.steps, strict=True))
     return Sweep(
         preferences=shifts,

@@ -1,5 +1,6 @@
 """Clustering from pairwise log-likelihood ratios, with no exemplars (Kumar & Levy 2015)."""
 
+import dataclasses
 import math
 import numbers
 import time
@@ -18,12 +19,15 @@ from sparseap.descriptions import document_options
 from sparseap.engine.methods import components
 from sparseap.engine.methods.transitive import Rules
 from sparseap.errors import ConvergenceWarning, InputError
+from sparseap.io.edges import Edges
 from sparseap.io.files import PathLike, locate
-from sparseap.io.ids import Batch, to_arrow
+from sparseap.io.graph import Graph
+from sparseap.io.ids import Batch, positions, to_arrow
 from sparseap.io.matrix import as_array
 from sparseap.io.readers.sources import store_at
 from sparseap.io.runs.output import PARTITION, write_table
 from sparseap.io.sparse import stored_entries
+from sparseap.io.store import Store
 from sparseap.options import (
     DEFAULT_WEIGHTS,
     TRANSITIVE_ABSENT,
@@ -140,6 +144,7 @@ def transitive(
     *,
     absent: float = TRANSITIVE_ABSENT,
     prior: float = TRANSITIVE_PRIOR,
+    probabilities: bool | None = None,
     damping: float = TRANSITIVE_DAMPING,
     max_iter: int = TRANSITIVE_MAX_ITER,
     convergence_iter: int = TRANSITIVE_CONVERGENCE_ITER,
@@ -193,7 +198,7 @@ def transitive(
     array([0, 0, 1])
     """
     started = time.perf_counter()
-    rules = Rules(absent, prior, damping, max_iter, convergence_iter)
+    rules = Rules(absent, prior, damping, max_iter, convergence_iter, probabilities)
     if symmetric is None:
         symmetric = not store_at(ratios)
     options = ReadOptions.from_arguments(locals())
@@ -201,7 +206,9 @@ def transitive(
         source = _floored(ratios) if is_matrix(ratios) else ratios
         graph = workspace.open(source, options, lambda found: found.rewritten(_floored_batch))
         ids = graph.ids()
-        outcome = components.run(workspace.runtime, graph, rules)
+        if graph.origin.forbids_absent:
+            rules = dataclasses.replace(rules, absent=-math.inf)
+        outcome = components.run(workspace.runtime, graph, rules, _forbidden(graph, ids))
     if outcome.unconverged:
         complaint = (
             f"not converged after {max_iter} iterations in {outcome.unconverged:,} of "
@@ -270,6 +277,15 @@ def likelihood_ratios(reads: Any, error_rate: float, *, letters: int = 2) -> Flo
     per_match = math.log((1 - slip) / (1 - unlike))
     per_mismatch = math.log(slip / unlike)
     return squareform((length - mismatches) * per_match + mismatches * per_mismatch)
+
+
+def _forbidden(graph: Graph, ids: Array) -> Edges:
+    """The pairs of minus infinity, which a store keeps apart from its edges."""
+    ends = np.zeros((2, 0), np.int32)
+    if isinstance(graph, Store) and (tables := list(graph.forbidden_pairs())):
+        names = (column.combine_chunks() for column in pa.concat_tables(tables).columns)
+        ends = np.array([positions(each, to_arrow(ids)) for each in names], np.int32)
+    return Edges(ends[0], ends[1], np.full(ends.shape[1], -np.inf))
 
 
 def _floored(matrix: Any) -> Any:

@@ -16,7 +16,8 @@ from sparseap.errors import InputError
 from sparseap.io.files import PathLike
 from sparseap.io.ids import positions, to_arrow
 from sparseap.io.readers import sources
-from sparseap.labelling import Labelling
+from sparseap.io.runs.results import duplicates_of
+from sparseap.labelling import Labelling, exemplar_index
 from sparseap.options import (
     DEFAULT_WEIGHTS,
     Duplicates,
@@ -55,7 +56,7 @@ class Tree:
     exemplars : ndarray of int
         The position of each node's exemplar: first of the K leaves, and then of each merge.
     labels : ndarray of int
-        Each point's leaf, which is its cluster in the result.
+        Each point's leaf, which is its cluster in the result unless that skips numbers.
 
     Examples
     --------
@@ -149,7 +150,7 @@ def tree(
         Each edge also holds in reverse. By default as when the result was made.
     weights : {"similarity", "distance", "evalue"}
         What the numbers of the input are, as for `cluster`. By default as when the result was made.
-    duplicates : {"best", "max", "min", "sum", "first", "last"}
+    duplicates : {"best", "worst", "max", "min", "sum", "first", "last"}
         Which similarity counts when a pair has several. By default as when the result was made.
 
     Returns
@@ -175,7 +176,7 @@ def tree(
     if weights is None:
         weights = used.get("weights", DEFAULT_WEIGHTS)
     if duplicates is None:
-        duplicates = used.get("duplicates")
+        duplicates = duplicates_of(used)
     options = ReadOptions.from_arguments(locals())
     with Workspace(threads, client, workdir, memory_limit) as workspace:
         opened = workspace.open(graph, options)
@@ -185,7 +186,8 @@ def tree(
                 f"the result was made from another graph: it has {found.points:,} points, and "
                 f"{count(place >= 0):,} of this one's {len(place):,} are among them"
             )
-        labels = found.labels[place]
+        leaves = exemplar_index(found, found.labels)
+        labels = leaves[place]
         offers, links = affinities(workspace.runtime, opened, labels)
     linkage, exemplars = merge(labels, np.argsort(place)[found.exemplars], offers, links)
-    return Tree(linkage=linkage, exemplars=place[exemplars], labels=found.labels)
+    return Tree(linkage=linkage, exemplars=place[exemplars], labels=leaves)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from sparseap.engine.checkpoints import Checkpoints
+from sparseap.engine.checkpoints import Checkpoints, PointOrder
 from sparseap.engine.ingest import building
 from sparseap.engine.ingest.importer import hold_edges, import_edges
 from sparseap.engine.ingest.memory import fits_in_memory, import_threads
@@ -20,17 +20,21 @@ from sparseap.io.features import Table
 from sparseap.io.files import Location, PathLike, locate, writable_folder
 from sparseap.io.graph import Graph
 from sparseap.io.matrix import Matrix, is_square_frame
+from sparseap.io.networks import has_named_nodes
 from sparseap.io.pieces import Place, Shelf
-from sparseap.io.preferences import Listed, per_point
+from sparseap.io.point_index import PointIndex
+from sparseap.io.preferences import preferences_of
 from sparseap.io.readers import sources
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.readers.formats import open_edge_list
-from sparseap.io.readers.points import TableSource, array_part, open_points
+from sparseap.io.readers.points import TableSource, annotated_part, array_part, open_points
 from sparseap.io.readers.roles import Choice
 from sparseap.io.runs.kept_columns import KeptColumns
 from sparseap.io.scratch import scratch
+from sparseap.io.storage import Storage
 from sparseap.io.store import Store
-from sparseap.io.store_writer import new_store
+from sparseap.io.store_folder import make_folders
+from sparseap.io.values import Listed
 from sparseap.options import (
     Options,
     PointOptions,
@@ -70,8 +74,8 @@ class Workspace(contextlib.ExitStack):
         self.kept: KeptColumns | None = None
         """Those of a table of points, if they are to go into the output."""
         self._workdir = workdir
-        self.needs_first_order = False
-        """Whether an import must order the points as the first release did, for its checkpoints."""
+        self.point_order: PointOrder = "sorted"
+        """Another, if an earlier release has left checkpoints that need it."""
         self._limit = _in_bytes(memory_limit)
         folder = None if workdir is None else locate(workdir)
         self._local = Host(threads or CPU_COUNT, scratch_folder(folder), self._limit)
@@ -92,9 +96,9 @@ class Workspace(contextlib.ExitStack):
         self.runtime.close()  # Tasks stop before their files go.
         return super().__exit__(*details)
 
-    def share_folder(self, folder: Location, what: str) -> None:
+    def share_folder(self, folder: Location, what: str, private: bool = False) -> None:
         """Make `folder` if need be, and make sure that tasks can write there."""
-        writable_folder(folder, what)
+        writable_folder(folder, what, private)
         self.enter_context(self.runtime.sharing(folder, written=True))
 
     def checkpoints(self, folder: PathLike | None, options: Options) -> Checkpoints:
@@ -102,13 +106,13 @@ class Workspace(contextlib.ExitStack):
         root = None
         if folder is not None:
             root = locate(folder)
-            self.share_folder(root, f"the checkpoint folder {root}")
+            self.share_folder(root, f"the checkpoint folder {root}", private=True)
         elif self.runtime is not self._local:
             root = self.enter_context(self.scratch())
         elif options.checkpoint_every is not None:
             raise InputError("`checkpoint_every` needs a folder to write to: give `checkpoint`")
         checkpoints = Checkpoints(root, options, lasting=folder is not None)
-        self.needs_first_order = checkpoints.needs_first_order
+        self.point_order = checkpoints.point_order
         return self.enter_context(checkpoints)
 
     def open(self, source: Any, options: ReadOptions, adapt: Adapt | None = None) -> Graph:
@@ -133,7 +137,7 @@ class Workspace(contextlib.ExitStack):
         with self._edge_list(source, options, adapt) as (edge_list, work):
             if isinstance(work, Shelf):
                 runtime = self._importer(edge_list.options)
-                return hold_edges(runtime, edge_list, self.needs_first_order)
+                return hold_edges(runtime, edge_list, self.point_order == "first")
             self._import(edge_list, store := self.temporary_store(), work, None)
         return Store(store)
 
@@ -146,9 +150,9 @@ class Workspace(contextlib.ExitStack):
     ) -> None:
         if is_matrix(source):
             matrix = Matrix(source, options)
-            preferences = per_point(preference, matrix.n_points, matrix.ids)
-            with new_store(store):
-                building.save(self._local, matrix, store, preferences)
+            preferences = preferences_of(index_of(source, matrix), preference)
+            make_folders(store)
+            building.save(self._local, matrix, store, preferences)
             return
         with self._edge_list(source, options, None) as (edge_list, work):
             self._import(edge_list, store, work, preference)
@@ -178,12 +182,15 @@ class Workspace(contextlib.ExitStack):
         with self.new_store(store):
             runtime = self._importer(edge_list.options)
             import_edges(
-                runtime, edge_list, store, work, preference, first_order=self.needs_first_order
+                runtime, edge_list, store, work, preference, first_order=self.point_order == "first"
             )
 
     @contextlib.contextmanager
     def open_points(self, source: Any, text: TextOptions, choice: Choice) -> Iterator[TableSource]:
-        if is_array(source):
+        if hasattr(source, "obsm"):
+            text.refuse_text_options("an AnnData")
+            yield TableSource("the AnnData", iter([annotated_part(source, choice)]), choice)
+        elif is_array(source):
             text.refuse_text_options("an array")
             yield TableSource("the array", iter([array_part(source, "the array", choice)]), choice)
         else:
@@ -215,13 +222,14 @@ class Workspace(contextlib.ExitStack):
             return value
         file = self.enter_context(self.scratch()) / "value.pickle"
         with file.open("wb") as stream:
-            pickle.dump(value, stream)
+            _Pickler(stream).dump(value)
         return Once(functools.partial(_unpickle, file))
 
     @contextlib.contextmanager
     def new_store(self, store: Location) -> Iterator[None]:
         """For the runtime's tasks to fill."""
-        with new_store(store), self.runtime.sharing(store, written=True):
+        make_folders(store)
+        with self.runtime.sharing(store, written=True):
             yield
 
     def temporary_store(self) -> Location:
@@ -264,10 +272,34 @@ def is_array(source: Any) -> bool:
     return not sources.paths_of(source) and not sources.is_table(source)
 
 
+def index_of(source: Any, graph: Graph) -> PointIndex:
+    """For a `graph` that is not from a table."""
+    if graph.origin.is_reordered:
+        return PointIndex(graph.n_points, graph.ids, "lost rows")
+    is_bare = is_array(source) and not has_named_nodes(source)
+    return PointIndex(graph.n_points, graph.ids, "positions" if is_bare else "ids")
+
+
 def is_matrix(source: Any) -> bool:
     return is_array(source) or (sources.is_table(source) and is_square_frame(source))
 
 
+class _Pickler(pickle.Pickler):
+    """Leaves out the URL of the work folder, which may have a password."""
+
+    def persistent_id(self, value: Any) -> str | None:
+        return "work folder" if isinstance(value, Storage) and value.url else None
+
+
+class _Unpickler(pickle.Unpickler):
+    storage: Storage
+
+    def persistent_load(self, _: Any) -> Storage:
+        return self.storage
+
+
 def _unpickle(file: Location) -> Any:
     with file.open() as stream:
-        return pickle.load(stream)
+        unpickler = _Unpickler(stream)
+        unpickler.storage = file.storage
+        return unpickler.load()

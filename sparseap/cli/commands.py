@@ -11,9 +11,10 @@ from sparseap.cli import graphs, jobs, methods, summaries
 from sparseap.cli import options as shared
 from sparseap.cli.display import progress, show, show_exemplars
 from sparseap.cli.help import DescribedGroup
-from sparseap.cli.outputs import Paths, find, prepare_output
+from sparseap.cli.outputs import Paths, default_report, find, is_standard_output, prepare_output
 from sparseap.cli.tuning import tune_process
 from sparseap.options import DEFAULT_STEPS
+from sparseap.redaction import redacted_url
 
 
 @click.group(
@@ -58,7 +59,7 @@ def cluster(graph: Paths, output: str | None, as_json: bool, quiet: bool, **opti
 @shared.inputs
 @shared.output("Write the rows of the table in their order, each with its cluster.")
 @shared.output_format
-@shared.linking
+@shared.linking(None)
 @shared.clustering(shared.text)
 @shared.running
 @shared.memory_limit
@@ -100,12 +101,14 @@ def _cluster(
         else:
             request = ClusterRequest.from_arguments(options | {"graph": graph})
         if output is None:
-            overview = running.overview_of(running.in_memory(request))
+            overview = running.overview_of(request)
         else:
             overview = running.to_file(request, locate(output), form)
     show(overview.summary, as_json)
     if not as_json:
         show_exemplars(overview.clusters)
+    if overview.unmet:
+        raise sparseap.ConstraintError(overview.unmet)
 
 
 @sparseap_group.command(summary=summaries.SWEEP)
@@ -170,7 +173,7 @@ def import_(graph: Paths, store: str, as_json: bool, quiet: bool, **options: Any
 @shared.output("Write a row for each point.")
 @shared.threshold
 @shared.features
-@shared.reading
+@shared.reading_as_before
 @shared.threads
 @shared.workdir
 @shared.reporting
@@ -232,13 +235,18 @@ def info(path: str, as_json: bool) -> None:
 
 @sparseap_group.command()
 @click.argument("result")
-@click.option("-o", "--output", metavar="FILE", default="report.html", help="The page to write.")
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    help="The page to write. By default report.html, unless another page has that name.",
+)
 @click.option("--sweep", metavar="FILE")
 @click.option("--coordinates", metavar="FILE")
 @click.option("--names", metavar="COLUMN")
 @shared.features
 @shared.text
-def report(result: str, output: str, **options: Any) -> None:
+def report(result: str, output: str | None, **options: Any) -> None:
     """Write a page that shows how a run went, and what to try next.
 
     The page needs no network. RESULT tells the most if it is Parquet.
@@ -247,9 +255,10 @@ def report(result: str, output: str, **options: Any) -> None:
     Example:
       sparseap report clusters.parquet -o report.html
     """
+    output = default_report() if output is None else output
     with progress(quiet=True):
         sparseap.report(result, output, **options)
-    click.echo(f"wrote {output}")
+    click.echo(f"wrote {redacted_url(output)}", err=is_standard_output(output))
 
 
 def _cross_validate(graph: Paths, **options: Any) -> "sparseap.Sweep":

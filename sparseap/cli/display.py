@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from sparseap.options import STORED_EDGES
+from sparseap.options import STORED_EDGES, WITH_KEPT
 from sparseap.wording import for_shell, percent, printable, spelled
 
 _MOST_LISTED = 30
@@ -119,10 +119,13 @@ def _show_table(rows: list[dict[str, Any]]) -> None:
 
 
 def _gap(gap: float, summary: dict[str, Any]) -> str:
-    if summary.get("bound_scope") == STORED_EDGES:
+    scope: str = summary.get("bound_scope", "")
+    kept = WITH_KEPT * scope.endswith(WITH_KEPT)
+    if scope.startswith(STORED_EDGES):
         proven = f"within {percent(gap)} of the best" if gap else "none"
-        return f"{proven} on the stored edges; the pairs left out may allow better"
-    return f"within {percent(gap)} of the best possible" if gap else "none: this is the optimum"
+        return f"{proven} on the stored edges{kept}; the pairs left out may allow better"
+    proven = f"within {percent(gap)} of the best possible" if gap else "none: this is the optimum"
+    return proven + kept
 
 
 def _readable(key: str, value: Any) -> str:

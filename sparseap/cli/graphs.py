@@ -10,6 +10,7 @@ from sparseap.cli import summaries
 from sparseap.cli.display import progress, show
 from sparseap.cli.help import DescribedGroup
 from sparseap.options import (
+    DEFAULT_METRIC,
     GENE_COST,
     MIN_USERS,
     NORMALIZE_IMAGES,
@@ -42,7 +43,7 @@ def graph() -> None:
 
 @graph.command(summary=summaries.BUILT_STORE)
 @_paths
-@shared.linking
+@shared.linking(DEFAULT_METRIC)
 @shared.text
 @shared.seed
 @_running

@@ -12,6 +12,7 @@ import click
 
 from sparseap.cli.commands import sparseap_group
 from sparseap.errors import InputError, explain
+from sparseap.redaction import redacted
 from sparseap.wording import called_from_shell, for_shell, printable
 
 
@@ -32,7 +33,7 @@ def main() -> None:
         error.show()
         sys.exit(2)
     except click.ClickException as error:
-        _fail(error.format_message(), 2)
+        _fail(redacted(error.format_message()), 2)
     except click.Abort as error:
         notes = getattr(error.__cause__, "__notes__", [])
         _fail(for_shell("; ".join(["interrupted", *notes])), 1)

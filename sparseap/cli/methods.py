@@ -78,6 +78,7 @@ def cocktail(graph: Paths, output: str | None, as_json: bool, quiet: bool, **opt
 @shared.output("Write a row for each point.")
 @click.option("--absent", default=TRANSITIVE_ABSENT)
 @click.option("--prior", default=TRANSITIVE_PRIOR)
+@click.option("--probabilities/--no-probabilities", default=None)
 @click.option("--damping", default=TRANSITIVE_DAMPING)
 @click.option("--max-iter", default=TRANSITIVE_MAX_ITER)
 @click.option("--convergence-iter", default=TRANSITIVE_CONVERGENCE_ITER)

@@ -10,7 +10,6 @@ from sparseap.options import (
     DEFAULT_INIT,
     DEFAULT_MAX_ITER,
     DEFAULT_METHOD,
-    DEFAULT_METRIC,
     DEFAULT_REFINE,
     DEFAULT_RESTARTS,
     DEFAULT_SEED,
@@ -91,6 +90,9 @@ edge_format = together(
     text,
 )
 reading = together(symmetric, choice("--weights", Weights, DEFAULT_WEIGHTS), edge_format)
+reading_as_before = together(
+    click.option("--symmetric/--directed", default=None), choice("--weights", Weights), edge_format
+)
 
 threads = click.option("--threads", type=int)
 running = together(threads, scheduler())
@@ -109,13 +111,6 @@ damping = together(
     click.option("--max-iter", default=DEFAULT_MAX_ITER),
 )
 neighbors = click.option("--neighbors", type=int)
-linking = together(
-    choice("--metric", Metric, DEFAULT_METRIC),
-    neighbors,
-    click.option("--far/--no-far", default=None),
-    click.option("--approximate/--no-approximate", default=None),
-    features,
-)
 network = click.option("--network", is_flag=True)
 threshold = together(
     click.option("--min-similarity", type=float, metavar="VALUE"),
@@ -127,6 +122,16 @@ graph_reading = together(network, reading)
 def _count_or_word(value: str) -> int | str:
     """A word that is not known is refused by the function, as it is in Python."""
     return int(value) if re.fullmatch(r"[+-]?[0-9]+", value) else value
+
+
+def linking(metric: Metric | None) -> Decorator:
+    return together(
+        choice("--metric", Metric, metric),
+        neighbors,
+        click.option("--far/--no-far", default=None),
+        click.option("--approximate/--no-approximate", default=None),
+        features,
+    )
 
 
 def propagating(reading: Decorator) -> Decorator:

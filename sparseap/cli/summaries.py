@@ -30,7 +30,10 @@ CLUSTERING = {
     **_SECONDS,
     **_PROOF,
     "gap": "How far that bound lies above this answer; with --clusters, over the data similarity.",
-    "bound scope": "All pairs, or only the stored edges of a builder that left pairs out.",
+    "bound scope": (
+        "All pairs, or only the stored edges of a builder that left pairs out. With --keep, only "
+        "the clusterings with the kept exemplars."
+    ),
     "fewest possible": "With --clusters fewest and --bound: it is proven that no answer has fewer.",
     "resumed from": "The iteration of the checkpoint that an earlier run had left.",
     **_READ_AS,

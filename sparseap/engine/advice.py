@@ -79,18 +79,6 @@ def check_preference(problem: Problem, exemplars: Marks) -> None:
             )
 
 
-def check_count(found: int, clusters: int, least: int) -> None:
-    """No clustering has fewer than `least`."""
-    if found == clusters:
-        return
-    wanted = f"{clusters:,} cluster{'s' * (clusters > 1)}"
-    if least > clusters:
-        why = f"the edges allow no clustering with {wanted}: any has at least {least:,}"
-    else:
-        why = f"no clustering with {wanted} was found, though the edges may allow one"
-    warn(f"{why}. The result is the smallest found, with {found:,}; more edges allow fewer")
-
-
 def _is_plain(graph: Graph) -> bool:
     """Whether its edges are the user's own, and all of them."""
     return graph.space is None and not (isinstance(graph, Adjusted) and graph.threshold is not None)

@@ -7,9 +7,10 @@ preference, each search and each bound.
 import contextlib
 import dataclasses
 import hashlib
+import re
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Literal, Protocol, Self, TypeVar
 
 from sparseap.engine.problem import Problem
 from sparseap.engine.stopping import History
@@ -28,6 +29,12 @@ from sparseap.runtime.per_block import Marks
 Progress = TypeVar("Progress")
 Progress_contra = TypeVar("Progress_contra", contravariant=True)
 
+PointOrder = Literal["first", "streamed", "sorted"]
+"""State is saved in the graph's order, so a run that resumes must order its points as before.
+
+The "first" release ordered edge lists in another way, and "streamed" ranked tables by their rows.
+"""
+
 FIRST_OF_SEVERAL = "first-preference"
 """Where messages are passed several times, the folder for the first."""
 
@@ -38,6 +45,7 @@ _GUESSED_SECONDS_PER_VALUE = 1e-7
 """What a checkpoint takes, until one has been timed."""
 _DECISIVE = ("damping", "convergence_iter", "tol", "seed", "method", "temperature", "no_singletons")
 """The options that steer the iterations. The others may change when a run resumes."""
+_OF_REFINEMENT = re.compile(r"[a-z]+-[0-9a-f]{16}")
 _MOST_DAMAGED = 5
 _REMEDY = "remove it, or choose another `checkpoint`"
 
@@ -90,8 +98,7 @@ class Checkpoints:
         self._graph: str | None = None
         self._series: dict[str, Series] = {}
         self._of_messages: list[Series] = []
-        self.needs_first_order = root is not None and is_of_first_release(root)
-        """Whether an import must order the points as it did for the checkpoints that are there."""
+        self.point_order: PointOrder = point_order_in(root) if root else "sorted"
         self._messages_in("").find()  # Other options are refused before any work is done.
 
     def __enter__(self) -> Self:
@@ -128,15 +135,18 @@ class Checkpoints:
         digest = hashlib.sha256(repr(inputs).encode())
         digest.update(start.bits.data)
         name = f"{kind}-{digest.hexdigest()[:16]}"
-        return self._series.setdefault(name, Series(self, self._root / name, f"{kind} step"))
+        series = self._series.setdefault(name, Series(self, self._root / name, f"{kind} step"))
+        if self.point_order == "sorted":
+            series.run["order"] = self.point_order
+        return series
 
     def _messages_in(self, name: str) -> "Series":
         if name not in self._series:
             folder = self._root / name if self._root and name else self._root
             series = self._series[name] = Series(self, folder, "iteration", self._check_length)
             series.run = {option: getattr(self.options, option) for option in _DECISIVE}
-            if not self.needs_first_order:
-                series.run["order"] = "streamed"
+            if self.point_order != "first":
+                series.run["order"] = self.point_order
         return self._series[name]
 
     def _check_length(self, checkpoint: Checkpoint) -> None:
@@ -301,12 +311,16 @@ class Series:
         return checkpoint
 
 
-def is_of_first_release(root: Location) -> bool:
-    """Messages are saved in the graph's order, and edge lists were once ordered otherwise."""
-    for folder in [*checkpoints.committed(root), *checkpoints.committed(root / FIRST_OF_SEVERAL)]:
-        with contextlib.suppress(DamageError):
-            return "order" not in checkpoints.open_checkpoint(folder).run
-    return False
+def point_order_in(root: Location) -> PointOrder:
+    """That of the checkpoints which are there. Those of messages say the most, and go first."""
+    others = sorted(name for name in root.children() if _OF_REFINEMENT.fullmatch(name))
+    for place in root, *(root / name for name in (FIRST_OF_SEVERAL, *others)):
+        for folder in checkpoints.committed(place):
+            with contextlib.suppress(DamageError):
+                run = checkpoints.open_checkpoint(folder).run
+                order: PointOrder = run.get("order", "first" if run else "streamed")
+                return order
+    return "sorted"
 
 
 def _written(part: SavedPart | OSError) -> SavedPart:

@@ -32,7 +32,7 @@ from sparseap.engine.refine.finishing import cover, settle
 from sparseap.engine.stopping import History, Monitor
 from sparseap.io.exemplars import Init, Start
 from sparseap.io.graph import Graph
-from sparseap.io.preferences import Preference, Quantile
+from sparseap.io.preferences import MEDIAN, Preference
 from sparseap.options import FEWEST, Options
 from sparseap.progress import report
 from sparseap.runtime.base import Runtime, despite_losses
@@ -88,6 +88,8 @@ class Outcome(NamedTuple, Generic[T]):
     upper_bound: float | None
     fewest: int
     """No clustering has fewer clusters."""
+    unmet: str | None
+    """What was asked for, but does not hold of the clustering."""
 
 
 class _Found(NamedTuple):
@@ -123,8 +125,7 @@ def run(
     blocks = load_blocks(runtime, graph, options.blocks, whole_result=not to_file)
     if advise:
         advice.check_weights(blocks)
-    default = 0.0 if options.n_clusters else Quantile(0.5)
-    given = resolve_preference(blocks, default if preference is None else preference)
+    given = resolve_preference(blocks, preference, 0.0 if options.n_clusters else MEDIAN)
     pinned = pin(blocks, given, kept)
 
     cloud = Cloud.behind(blocks)
@@ -151,15 +152,16 @@ def run(
         labels = to_labels(problem, pin(blocks, shown, kept), exemplars, beliefs)
         scores = labels.at_preference(shown).scores()
         upper_bound = proof.upper_bound(scores) if proof and options.bound else None
+        unmet = exactly_k.missed(exemplars.count, options.count, fewest)
         if options.no_singletons:
             labels = mend(labels, options)
             scores = labels.at_preference(shown).scores()
-        if advise and options.count:
-            advice.check_count(exemplars.count, options.count, fewest)
-        elif advise and not options.n_clusters:
+            unmet = unmet or no_singletons.missed(labels)
+        if advise and not options.n_clusters:
             advice.check_preference(problem, labels.exemplars)
         monitor = propagation.monitor if propagation else None
-        return Outcome(deliver(labels.at_preference(shown)), scores, monitor, upper_bound, fewest)
+        delivered = deliver(labels.at_preference(shown))
+        return Outcome(delivered, scores, monitor, upper_bound, fewest, unmet)
 
     return attempt()
 

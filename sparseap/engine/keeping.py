@@ -1,10 +1,12 @@
 """Exemplars that are kept from an earlier result."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Float64, Int32, Int64
+from sparseap.arrays import Array, Bool, Float64, Int32, Int64
+from sparseap.engine.labels import Labels
 from sparseap.engine.problem import Problem
 from sparseap.engine.refine.finishing import find_gains
 from sparseap.errors import InputError
@@ -14,6 +16,19 @@ from sparseap.runtime.blocks import Blocks, stage
 from sparseap.runtime.per_block import Marks, PerBlock, View
 
 NONE_KEPT = np.zeros(0, np.int32)
+
+
+class Kept(NamedTuple):
+    """Points are given by rank, and clusters by their earlier numbers."""
+
+    ranks: Int32 = NONE_KEPT
+    numbers: Array = NONE_KEPT
+    next_number: int = 0
+    """No earlier cluster had this one, or a higher one."""
+    former_members: Int32 = NONE_KEPT
+    former_numbers: Array = NONE_KEPT
+    """Of the clusters whose exemplar is gone, the nearest members first. A new cluster that takes
+    one of those in gets the number. Otherwise it stays unused, so that it never means another."""
 
 
 def pin(blocks: Blocks, preference: PerBlock[Float64], kept: Int32) -> PerBlock[Float64]:
@@ -29,12 +44,34 @@ def pin(blocks: Blocks, preference: PerBlock[Float64], kept: Int32) -> PerBlock[
     return View(np.where, is_kept, np.inf, preference)
 
 
-def cluster_numbers(exemplars: Int32 | Int64, kept: Int32) -> Int64:
-    """For exemplars by rising rank: the `kept` come first, in their own order."""
+def cluster_numbers(labels: Labels, exemplars: Array, kept: Kept, rows: Array | None) -> Int64:
+    """For the `exemplars`, given by rising rank. New clusters follow the order of their `rows`."""
     numbers = np.full(len(exemplars), -1)
-    numbers[np.searchsorted(exemplars, kept)] = np.arange(len(kept))
-    numbers[numbers < 0] = np.arange(len(kept), len(exemplars))
+    numbers[np.searchsorted(exemplars, kept.ranks)] = kept.numbers
+    if len(kept.former_members):
+        ranks = labels.blocks.points.field("rank")
+        shares = labels.blocks.collect(
+            _chosen_by, kept.former_members, ranks, labels.exemplar_ranks
+        )
+        successors = np.searchsorted(exemplars, np.max(shares, axis=0))
+        given = set[int]()
+        for successor, number in zip(
+            successors.tolist(), kept.former_numbers.tolist(), strict=True
+        ):
+            if numbers[successor] < 0 and number not in given:
+                numbers[successor] = number
+                given.add(number)
+    new = np.flatnonzero(numbers < 0)
+    new = new if rows is None else new[np.argsort(rows[exemplars[new]])]
+    numbers[new] = kept.next_number + np.arange(len(new))
     return numbers
+
+
+def _chosen_by(points: Int32, ranks: Int32, exemplar_ranks: Int32) -> Int32:
+    """The exemplar of each of the `points` that this block has, and -1 for the others."""
+    order = np.argsort(ranks)
+    places = order.take(np.searchsorted(ranks, points, sorter=order), mode="clip")
+    return np.where(ranks[places] == points, exemplar_ranks[places], -1)
 
 
 def narrowed(problem: Problem) -> Problem:

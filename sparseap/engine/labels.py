@@ -122,11 +122,17 @@ def label(
 def weigh(
     blocks: Blocks, similarities: PerBlock[Float64], exemplar_ranks: PerBlock[Int32]
 ) -> PerBlock[Float64]:
-    """A member's similarity counts as often as its weight says, and a preference once."""
+    """A member's similarity is weighted as its row is. A preference is not."""
     if blocks.graph.weights is None:
         return similarities
     is_member = View(np.not_equal, exemplar_ranks, blocks.points.field("rank"))
-    return View(np.multiply, similarities, View(np.where, is_member, blocks.weights, 1.0))
+    return View(_weighted, similarities, is_member, blocks.weights, blocks.offsets)
+
+
+def _weighted(
+    similarities: Float64, is_member: Bool, weights: Float64, offsets: Float64
+) -> Float64:
+    return similarities * np.where(is_member, weights, 1.0) + np.where(is_member, offsets, 0.0)
 
 
 def choose(rows: Rows, preference: Float64, exemplar: Bool) -> Choices:

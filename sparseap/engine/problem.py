@@ -13,7 +13,7 @@ import numpy as np
 from sparseap.arrays import Bool, Float64, Int32
 from sparseap.engine.preference.quantile import quantile
 from sparseap.errors import InputError
-from sparseap.io.preferences import Preference, Quantile, Stored
+from sparseap.io.preferences import MEDIAN, Preference, Quantile, Stored
 from sparseap.kernels.costs import LINEAR_LIMIT, Costs, costs_below
 from sparseap.kernels.rows import Rows, first_marked, reaches, shortened
 from sparseap.progress import report
@@ -59,9 +59,14 @@ class Problem:
 
 
 def make_problem(
-    blocks: Blocks, preference: PerBlock[Float64], seed: int, counted: bool = False
+    blocks: Blocks,
+    preference: PerBlock[Float64],
+    seed: int,
+    counted: bool = False,
+    scale: float | None = None,
 ) -> Problem:
-    scale, penalty, fixed = _measure(blocks, preference, counted)
+    """By default the `scale` is that of a typical cost."""
+    scale, penalty, fixed = _measure(blocks, preference, counted, scale)
     resolution = _resolution(penalty, blocks.graph.n_points)
     units = scale, penalty, resolution, seed
     costs = blocks.cached(_costs, blocks.best, preference, blocks.ranks, counted, *units)
@@ -80,12 +85,17 @@ def covering(problem: Problem) -> Problem:
     )
 
 
-def resolve_preference(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
-    """The preference of every point."""
-    values = _preferences(blocks, preference)
+def resolve_preference(
+    blocks: Blocks, preference: Preference | None, default: float | Quantile = MEDIAN
+) -> PerBlock[Float64]:
+    """The preference of every point: the one given, else the graph's own, else the `default`."""
+    values = _preferences(blocks, default if preference is None else preference)
+    if preference is Stored.OWN or isinstance(preference, np.ndarray):
+        for fallback in Stored.OWN, default if blocks.graph.n_edges else 0.0:
+            if any(blocks.collect(np.any, View(np.isnan, values))):
+                values = blocks.cached(_filled, values, _preferences(blocks, fallback))
     missing, stranded = _find_culprits(blocks, values)
-    if isinstance(preference, Stored):
-        _refuse(blocks, *missing, f"has no {preference.value} entry to serve as its preference")
+    _refuse(blocks, *missing, "has no diagonal entry to serve as its preference")
     complaint = "has a preference of -inf, and no edge to a point that can be an exemplar"
     _refuse(blocks, *stranded, complaint)
     return values
@@ -123,10 +133,10 @@ def _cut(rows: Rows, fixed: Bool) -> Rows | None:
 
 @stage
 def _measure(
-    blocks: Blocks, preference: PerBlock[Float64], counted: bool
+    blocks: Blocks, preference: PerBlock[Float64], counted: bool, scale: float | None
 ) -> tuple[float, float, Marks]:
     """The scale, the penalty and the fixed exemplars."""
-    scale = typical_cost(blocks, preference, counted)
+    scale = scale or typical_cost(blocks, preference, counted)
     dearest = max(blocks.collect(_dearest, blocks.best, blocks.worst, preference, scale, counted))
     factor = min(_ORPHAN_PENALTY, 4 * blocks.graph.n_points) if counted else _PENALTY
     return scale, factor * dearest, blocks.marks(View(_fixed, preference, blocks.best, counted))
@@ -151,6 +161,10 @@ def _preferences(blocks: Blocks, preference: Preference) -> PerBlock[Float64]:
         values = blocks.unweighted_rows.field("values")
         preference = quantile(blocks, values, graph.n_edges, preference.q)
     return View(np.full_like, blocks.points.field("preference"), preference)
+
+
+def _filled(values: Float64, fallback: Float64) -> Float64:
+    return np.where(np.isnan(values), fallback, values)
 
 
 @stage

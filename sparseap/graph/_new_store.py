@@ -4,13 +4,16 @@ from typing import Any, Self
 
 from sparseap.api.stores import info
 from sparseap.api.workspace import Workspace
+from sparseap.arrays import Array
 from sparseap.engine.ingest import building
 from sparseap.io.files import PathLike, locate
+from sparseap.io.graph import Origin
 from sparseap.io.readers.roles import Choice
-from sparseap.io.store_writer import place_for
+from sparseap.io.store_folder import place_for
 from sparseap.options import ALL_EDGES, KEPT_EDGES, PointOptions, TextOptions, check_count
-from sparseap.progress import report
+from sparseap.progress import report, warn
 from sparseap.similarity.formula import Builder, Formula
+from sparseap.wording import is_in_shell
 
 
 class NewStore(Workspace):
@@ -42,26 +45,39 @@ class NewStore(Workspace):
             raise
         return self
 
-    def apply(self, formula: Formula, ids: Any, **notes: Any) -> None:
-        """Fill the store by a formula that compares all pairs."""
+    def apply(self, formula: Formula, ids: Any, rows: Array | None = None, **notes: Any) -> None:
+        """Fill the store by a formula that compares all pairs. `rows` is as in a `Table`."""
         n = formula.n_points
         neighbors = self._neighbors or (KEPT_EDGES if n > ALL_EDGES else n)
         builder = Builder(formula, ids, neighbors if neighbors < n - 1 else None)
         links = f"the best {neighbors:,} for each point" if builder.neighbors else "all"
-        self.fill(builder, links=links, **notes)
+        self.fill(builder, rows, links=links, **notes)
 
     def link(self, source: Any, text: TextOptions, choice: Choice, options: PointOptions) -> None:
         """Fill the store from a table of points."""
         with self.open_points(source, text, choice) as table:
             linked = self.link_points(table, options, self._place, by_id=True)
-        self._notes = linked._asdict()
+        self._notes = {"links": linked.links, "read_as": linked.read_as}
+        _tell_order(linked.rows)
 
-    def fill(self, builder: Builder, **notes: Any) -> None:
+    def fill(self, builder: Builder, rows: Array | None = None, **notes: Any) -> None:
         boundaries = builder.boundaries()
         self._notes = notes
         report(f"Comparing {boundaries[-1]:,} points")
         make_chunk = self.hand_over(builder.chunk)
-        building.build(self.runtime, self._place, boundaries, make_chunk, builder.space())
+        origin = Origin(is_reordered=rows is not None)
+        building.build(self.runtime, self._place, boundaries, make_chunk, builder.space(), origin)
+        _tell_order(rows)
 
     def summary(self) -> dict[str, Any]:
         return info(self._store.url) | self._notes
+
+
+def _tell_order(rows: Array | None) -> None:
+    """In Python, results are arrays that are easily put beside the table. Files have their ids."""
+    if rows is not None and not is_in_shell():
+        warn(
+            "the points are sorted by id, so results will not follow the rows of the table: match "
+            "them by their `ids`. To cluster points in the order of their rows, use "
+            "`sparseap.cluster_points()`"
+        )

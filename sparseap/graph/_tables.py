@@ -145,7 +145,7 @@ def categories(
         else:
             with new.files(table) as (files, name):
                 found = read_points(files, name, options, choice, read_cells)
-        new.apply(Categories(found.features), found.ids, read_as=found.read_as)
+        new.apply(Categories(found.features), found.ids, found.rows, read_as=found.read_as)
     return new.summary()
 
 
@@ -208,14 +208,14 @@ def images(
     with NewStore(store, overwrite, neighbors, threads, client, workdir) as new:
         if is_array(pictures):
             options.refuse_text_options("an array")
-            ids, pixels, read_as = stack_of_array(pictures, "the array", shape, choice)
+            ids, pixels, read_as, rows = stack_of_array(pictures, "the array", shape, choice)
         else:
             with new.files(pictures) as (files, name):
-                ids, pixels, read_as = read_images(files, name, shape, options, choice)
+                ids, pixels, read_as, rows = read_images(files, name, shape, options, choice)
         check_points(new.runtime.hosts, pixels.size)
         _, height, width, colours = pixels.shape
         read_as += f"; {width}x{height} pixels" + f" in {colours} colours" * (colours > 1)
-        new.apply(Images(pixels, part, shift, normalize), ids, read_as=read_as)
+        new.apply(Images(pixels, part, shift, normalize), ids, rows, read_as=read_as)
     return new.summary()
 
 

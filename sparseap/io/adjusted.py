@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sparseap.arrays import Array, Float64, Floats, Int64
-from sparseap.io.graph import Graph, Points
+from sparseap.arrays import Array, Int64
+from sparseap.io.graph import Graph, Points, PointWeights
 from sparseap.io.store import Store
+from sparseap.io.threshold import Threshold
 from sparseap.kernels.rows import Rows, shortened
 
 
@@ -16,8 +17,8 @@ class Adjusted:
     def __init__(
         self,
         source: Graph,
-        weights: Float64 | None,
-        threshold: float | None,
+        weights: PointWeights | None,
+        threshold: Threshold | None,
         profile: tuple[Int64, Int64],
     ) -> None:
         self.source = source
@@ -29,6 +30,7 @@ class Adjusted:
         self.has_preference = source.has_preference
         self.in_memory = source.in_memory
         self.space = source.space
+        self.origin = source.origin
         self.edge_bytes = source.edge_bytes + 8 * (weights is not None)
         self.has_hidden_pairs = source.has_hidden_pairs
         self.feature_bytes = source.feature_bytes
@@ -53,12 +55,7 @@ def store_of(graph: Graph) -> Store | None:
     return source if isinstance(source, Store) else None
 
 
-def at_least(rows: Rows, threshold: float) -> Rows:
+def at_least(rows: Rows, threshold: Threshold) -> Rows:
     """Of rows that are sorted best first."""
-    passed = np.append(0, np.cumsum(passes(rows.values, threshold)))
+    passed = np.append(0, np.cumsum(threshold.passes(rows.values)))
     return shortened(rows, rows.indptr[:-1] + np.diff(passed[rows.indptr]))
-
-
-def passes(similarities: Floats, threshold: float) -> Array:
-    """In double precision, in which results show their similarities."""
-    return similarities >= np.float64(threshold)

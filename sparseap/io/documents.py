@@ -1,6 +1,7 @@
 """Small JSON files that carry their format, its version and their own checksum."""
 
 import json
+import re
 import zlib
 from typing import Any, NamedTuple
 
@@ -30,10 +31,18 @@ class Format(NamedTuple):
     remedy: str
     """What to do about a damaged file."""
 
-    def write(self, file: Location, content: dict[str, Any]) -> None:
+    def write(
+        self, file: Location, content: dict[str, Any], drafts: Location | None = None
+    ) -> None:
         content = {"format": self.name, "version": self.version, **_plain(content)}
         text = json.dumps(content | {"crc32": _crc(content)}, indent=1)
-        file.write(text.encode() + b"\n", durable=True)
+        file.write(text.encode() + b"\n", durable=True, drafts=drafts)
+
+    def is_of(self, file: Location) -> bool:
+        """Whether the file was written in this format, even if it has been damaged since."""
+        if not file.exists() or file.is_folder():
+            return False
+        return bool(re.search(rb'"format":\s*"%b"' % self.name.encode(), file.read(0, 4096)))
 
     def read(self, file: Location) -> dict[str, Any]:
         try:

@@ -1,9 +1,10 @@
 """The input rules for edges, shared by files and matrices."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from sparseap.arrays import Array, Bool, Floats, Int32
 from sparseap.errors import InputError, SparseapWarning
@@ -74,6 +75,23 @@ def present(edges: Edges, options: ReadOptions) -> Edges:
     return both.where(np.column_stack([keep, keep & ~diagonal]).ravel())
 
 
+def any_forbidden(edges: Edges) -> bool:
+    """Whether any is minus infinity. To a clustering that is no edge, but to `transitive` it is."""
+    return bool((edges.values == -np.inf).any() and _is_forbidden(edges).any())
+
+
+def forbidden_pairs(edges: Edges, ids: Any) -> dict[str, Any]:
+    """The ids of their ends, as text."""
+    sources, targets, _ = edges.where(_is_forbidden(edges))
+    names = ids.cast(pa.large_string())
+    return {"source": names.take(sources), "target": names.take(targets)}
+
+
+def _is_forbidden(edges: Edges) -> Bool:
+    forbidden: Bool = (edges.values == -np.inf) & (edges.sources != edges.targets)
+    return forbidden
+
+
 def to_matrix(
     edges: Edges, n_rows: int, rule: Duplicates | None, name: Callable[[int, int], str]
 ) -> Rows:
@@ -122,20 +140,10 @@ def _merge(values: Floats, firsts: Array, rule: Duplicates | None) -> Floats:
     if rule == "last":
         lasts: Array = np.append(firsts[1:], len(values)) - 1
         return values[lasts]
-    reducers: dict[str, np.ufunc] = {"min": np.minimum, "sum": np.add}
+    reducers: dict[str, np.ufunc] = {"min": np.minimum, "worst": np.minimum, "sum": np.add}
     with np.errstate(over="ignore", invalid="ignore"):
         merged: Floats = reducers.get(rule, np.maximum).reduceat(values, firsts)
     return merged
-
-
-def check_duplicates(options: ReadOptions) -> None:
-    if options.duplicates in ("min", "max") and options.weights != "similarity":
-        kept = "largest" if options.duplicates == "min" else "smallest"
-        what = {"distance": "distance", "evalue": "e-value"}[options.weights]
-        warn(
-            f'`duplicates="{options.duplicates}"` acts on similarities, so it keeps the {kept} '
-            f'{what}: to keep the smallest, use `duplicates="best"`'
-        )
 
 
 def padded_side(first: Edges, symmetric: bool) -> int:

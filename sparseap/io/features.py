@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
-from sparseap.arrays import Bool, Floats
+from sparseap.arrays import Bool, Floats, Int64
 from sparseap.errors import InputError
+from sparseap.io.graph import MAX_POINTS
 
 Features = Any
 """(points, features): an array, or a `csr_array` with sorted columns and no stored zeros."""
@@ -24,6 +25,8 @@ class Table(NamedTuple):
     has_id_column: bool = False
     columns: Any = None
     """If asked for, an Arrow table of all columns but the ids and lists of features."""
+    rows: Int64 | None = None
+    """The row that each point had, if sorting them by id has moved any."""
 
 
 def is_sparse(features: Features) -> bool:
@@ -53,6 +56,7 @@ def from_array(points: Any, name: str, first: int = 0) -> Table:
     features = array.reshape(-1, 1) if array.ndim == 1 else array
     if features.ndim != 2 or 0 in features.shape:
         raise InputError(f"{name} must have a row for each point, not the shape {array.shape}")
+    check_shape(features.shape, name)
     kind = "an array"
     if is_sparse(features):
         features = canonical(features)
@@ -61,6 +65,14 @@ def from_array(points: Any, name: str, first: int = 0) -> Table:
         raise _not_finite(features, name, first)
     read_as = f"{kind} of {features.shape[1]:,} features; ids from 0"
     return Table(pa.array(np.arange(features.shape[0])), features, [], read_as)
+
+
+def check_shape(shape: Sequence[int], name: str) -> None:
+    if max(shape, default=0) > MAX_POINTS:
+        size = " x ".join(f"{each:,}" for each in shape)
+        raise InputError(
+            f"{name} is {size}, but the limit for points and features is {MAX_POINTS:,}"
+        )
 
 
 def canonical(matrix: Any) -> Features:

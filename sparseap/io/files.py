@@ -5,6 +5,7 @@ import difflib
 import errno
 import glob
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
@@ -16,11 +17,13 @@ from fsspec.implementations.local import LocalFileSystem
 from sparseap.errors import InputError
 from sparseap.io.read_ahead import READ_OPTIONS
 from sparseap.io.storage import LOCAL_DISK, Storage
+from sparseap.redaction import has_unescaped_password, redacted, redacted_url, redacting_errors
 
 PathLike = str | os.PathLike[str]
 
 DRAFT = ".sparseap-"
 """How the name of every temporary file and folder begins."""
+_DESCRIPTOR = re.compile(r"/dev/(std(in|out|err)$|fd/)|/proc/\w+/fd/")
 
 
 class Location(NamedTuple):
@@ -33,7 +36,7 @@ class Location(NamedTuple):
     storage: Storage
     path: str
     name: str
-    """As the user wrote it, for messages."""
+    """As the user wrote it, but without secrets: for messages, and for all that is saved."""
 
     def __truediv__(self, child: str) -> "Location":
         path, name = (f"{each.rstrip('/')}/{child}" for each in (self.path, self.name))
@@ -41,6 +44,10 @@ class Location(NamedTuple):
 
     def __str__(self) -> str:
         return self.name
+
+    def __repr__(self) -> str:
+        """Dask logs the arguments of a task that fails."""
+        return f"Location({self.name!r})"
 
     @property
     def fs(self) -> Any:
@@ -72,6 +79,21 @@ class Location(NamedTuple):
         return self._resolved.is_relative_to(other._resolved)
 
     @property
+    def is_stream(self) -> bool:
+        """Whether it is a pipe, a device or an open file of this process, such as /dev/stdout."""
+        if not self.is_local:
+            return False
+        is_plain = os.path.isfile(self.path) or os.path.isdir(self.path)
+        return bool(_DESCRIPTOR.match(self.path)) or (os.path.exists(self.path) and not is_plain)
+
+    @property
+    def target(self) -> "Location":
+        """Where it leads, if it is a symbolic link."""
+        if not (self.is_local and os.path.islink(self.path)):
+            return self
+        return self._replace(path=os.path.realpath(self.path))
+
+    @property
     def _resolved(self) -> PurePath:
         """The same for all ways to spell it."""
         resolve = os.path.realpath if self.is_local else self.fs.unstrip_protocol
@@ -83,45 +105,62 @@ class Location(NamedTuple):
         self.fs.invalidate_cache()
         return self.fs
 
+    @redacting_errors()
     def exists(self) -> bool:
         return bool(self._fresh.exists(self.path))
 
+    @redacting_errors()
     def is_folder(self) -> bool:
         return bool(self._fresh.isdir(self.path))
 
+    @redacting_errors()
     def size(self) -> int:
         return int(self._fresh.size(self.path))
 
+    @redacting_errors()
     def children(self) -> list[str]:
         """The names in this folder, if it is one."""
         paths = self.fs.ls(self.path, detail=False) if self.is_folder() else []
         return [path.rstrip("/").rpartition("/")[2] for path in paths]
 
-    def open(self, mode: str = "rb", **options: Any) -> IO[Any]:
+    @contextlib.contextmanager
+    def open(self, mode: str = "rb", **options: Any) -> Iterator[IO[Any]]:
         if mode == "rb" and self.is_object_store:
             options = READ_OPTIONS | options
-        file: IO[Any] = self.fs.open(self.path, mode, **options)
-        return file
+        errors = redacting_errors() if mode == "rb" else writing(self)
+        with errors, self.fs.open(self.path, mode, **options) as file:
+            yield file
 
+    @redacting_errors()
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         data: bytes = self.fs.cat_file(self.path, start=start, end=stop)
         return data
 
-    def write(self, data: Any, durable: bool = False) -> None:
+    def write(self, data: Any, durable: bool = False, drafts: "Location | None" = None) -> None:
         """Readers see the old file or the new one, even if a task runs twice or dies halfway."""
         if self.is_object_store:
-            self.fs.pipe_file(self.path, bytes(data))
+            with writing(self):
+                self.fs.pipe_file(self.path, bytes(data))
         else:
-            with whole_file(self, durable) as file:
+            with whole_file(self, durable, drafts) as file:
                 file.write(data)
 
+    def touch(self) -> None:
+        with self.open("wb"):
+            pass
+
+    @redacting_errors()
     def remove_file(self) -> None:
         """`remove` would ask first whether it is a folder."""
         self.fs.rm_file(self.path)
 
-    def make_folder(self) -> None:
-        if not self.is_object_store:  # There it would create a mistyped bucket.
-            self.fs.makedirs(self.path, exist_ok=True)
+    def make_folder(self, private: bool = False) -> None:
+        """If it is new and `private`, other users can reach nothing in it."""
+        with writing(self):
+            if self.is_local:
+                os.makedirs(self.path, 0o700 if private else 0o777, exist_ok=True)
+            elif not self.is_object_store:  # There it would create a mistyped bucket.
+                self.fs.makedirs(self.path, exist_ok=True)
 
     def sync_folder(self) -> None:
         """Make the names in this folder outlast a power cut. Syncing a file does not."""
@@ -142,9 +181,10 @@ class Location(NamedTuple):
     def check_writable(self) -> None:
         """Raise OSError unless a file can be made in this folder."""
         probe = draft_in(self)
-        probe.open("wb").close()
+        probe.touch()
         probe.remove()
 
+    @redacting_errors()
     def remove(self) -> None:
         """Remove this file or folder, if it is there."""
         with contextlib.suppress(FileNotFoundError):
@@ -156,6 +196,7 @@ class Location(NamedTuple):
                 # Others, such as FTP, have errors of their own for a missing file.
                 self.fs.rm_file(self.path)
 
+    @redacting_errors()
     def move_to(self, target: "Location") -> None:
         """Move this file within its file system, in place of any that is there."""
         if self.is_local:
@@ -183,10 +224,13 @@ def locate(path: PathLike) -> Location:
     inside = name
     if "://" in name:
         storage = Storage(name)
+        name = redacted_url(name)
+        if has_unescaped_password(storage.url):
+            raise InputError(f"cannot open {name}: in a password, write / ? # as %2F %3F %23")
         try:
             inside = storage.path
-        except (ImportError, ValueError) as error:
-            raise InputError(f"cannot open {name}: {error}") from error
+        except Exception as error:  # It may connect, and then each file system has its own errors.
+            raise InputError(f"cannot open {name}: {error}") from None
         if not isinstance(storage.fs, LocalFileSystem):
             return Location(storage, inside, name)
     absolute = os.path.abspath(os.path.expanduser(inside))
@@ -248,13 +292,20 @@ def durable_file(location: Location) -> Iterator[IO[bytes]]:
 
 
 @contextlib.contextmanager
-def whole_file(location: Location, durable: bool = True) -> Iterator[IO[bytes]]:
-    """A file to write, which appears whole or not at all."""
-    draft = draft_in(location.parent)
+def whole_file(
+    location: Location, durable: bool = True, drafts: Location | None = None
+) -> Iterator[IO[bytes]]:
+    """A file to write, which appears whole or not at all, with the permissions of any before it.
+
+    Until then it lies in the folder `drafts`, or else beside its place.
+    """
+    draft = draft_in(drafts or location.parent)._replace(name=location.name)
     try:
         with durable_file(draft) if durable else draft.open("wb") as file:
+            copy_permissions(location, draft)
             yield file
-        draft.move_to(location)
+        with writing(location):
+            draft.move_to(location)
     except BaseException:
         draft.remove()
         raise
@@ -262,14 +313,45 @@ def whole_file(location: Location, durable: bool = True) -> Iterator[IO[bytes]]:
         location.parent.sync_folder()
 
 
-def writable_folder(folder: Location, what: str) -> None:
+def copy_permissions(old: Location, new: Location) -> None:
+    """Its owner, group, mode and access lists, as far as this user and the file system can."""
+    if not (old.is_local and os.path.isfile(old.path)):
+        return
+    status = os.stat(old.path)
+    for owner in status.st_uid, -1:
+        with contextlib.suppress(OSError, AttributeError):
+            os.chown(new.path, owner, status.st_gid)
+    with contextlib.suppress(OSError):
+        shutil.copystat(old.path, new.path)
+        os.utime(new.path)
+
+
+class WriteError(OSError):
+    """It names the file, which the system's error for a full disk does not."""
+
+    def __str__(self) -> str:
+        return f"cannot write {self.filename!r}: {self.strerror}"
+
+
+@contextlib.contextmanager
+def writing(location: Location) -> Iterator[None]:
+    try:
+        with redacting_errors():
+            yield
+    except WriteError:
+        raise
+    except OSError as error:
+        raise WriteError(error.errno, reason(error), location.name) from error
+
+
+def writable_folder(folder: Location, what: str, private: bool = False) -> None:
     """Make `folder` if need be, and refuse now what could not be written later."""
     try:
-        folder.make_folder()
+        folder.make_folder(private)
         folder.check_writable()
     except Exception as error:  # Each remote file system has errors of its own.
         raise InputError(f"cannot write to {what}: {reason(error)}") from error
 
 
 def reason(error: Exception) -> str:
-    return str(getattr(error, "strerror", None) or error)
+    return redacted(str(getattr(error, "strerror", None) or error))

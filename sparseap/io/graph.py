@@ -6,7 +6,7 @@ import numpy as np
 
 from sparseap.arrays import Array, Float64, Int32, Int64
 from sparseap.kernels.rows import Rows
-from sparseap.options import Metric
+from sparseap.options import Metric, Weights
 
 MAX_POINTS = 2**31 - 1
 QUANTILES = np.linspace(0, 1, 1001)
@@ -36,6 +36,26 @@ class Space(NamedTuple):
         return float(np.quantile(self.quantiles, q))
 
 
+class Origin(NamedTuple):
+    """What a graph remembers of its input, beyond the edges."""
+
+    weights: Weights = "similarity"
+    """What the numbers were, before they became similarities."""
+    is_reordered: bool = False
+    """Whether it was a table whose rows were not in id order."""
+    forbids_absent: bool = False
+    """Whether it was a full matrix, in which the pairs that are now absent were minus infinity."""
+
+
+class PointWeights(NamedTuple):
+    """A weight multiplies what a point loses by joining another, against standing for itself."""
+
+    factors: Float64
+    """In id order."""
+    ceiling: float
+    """The similarity of a point to itself, unless it has a positive one on the diagonal."""
+
+
 class Graph(Protocol):
     """Points are numbered in the graph's own order, which keeps neighbours together."""
 
@@ -44,14 +64,15 @@ class Graph(Protocol):
     has_preference: bool
     in_memory: bool
     space: Space | None
+    origin: Origin
     edge_bytes: int
     """What an edge takes once it is read."""
     has_hidden_pairs: bool
     """Whether it was made from points, whose features can give the pairs that it leaves out."""
     feature_bytes: int
     """About what those features take, if there are such pairs."""
-    weights: Float64 | None
-    """In id order: how often each point's similarities count. `read` leaves them unweighted."""
+    weights: PointWeights | None
+    """`read` leaves the similarities unweighted."""
 
     def ids(self) -> Array:
         """The user's ids, in id order."""
@@ -74,4 +95,4 @@ class InMemory:
     has_hidden_pairs = False
     feature_bytes = 0
     space: Space | None = None
-    weights: Float64 | None = None
+    weights: PointWeights | None = None

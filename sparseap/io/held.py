@@ -7,14 +7,15 @@ import numpy as np
 import pyarrow as pa
 
 from sparseap.arrays import Array, Int64
-from sparseap.io.graph import InMemory, Points
+from sparseap.io.graph import InMemory, Origin, Points
 from sparseap.io.store_writer import Chunk
 from sparseap.kernels.rows import Rows, some_rows, stacked_rows
 from sparseap.partition.order import inverse
 
 
 class HeldGraph(InMemory):
-    def __init__(self, chunks: Sequence[Chunk]) -> None:
+    def __init__(self, chunks: Sequence[Chunk], origin: Origin) -> None:
+        self.origin = origin
         self._rows = [chunk.rows for chunk in chunks]
         self._points = Points._make(
             map(np.concatenate, zip(*(c.points for c in chunks), strict=True))

@@ -1,14 +1,14 @@
 """The manifest of a store. docs/reference/formats.md describes the format."""
 
-import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from sparseap.errors import InputError
 from sparseap.io.documents import Checksum, Format
 from sparseap.io.files import Location
-from sparseap.io.graph import Space
+from sparseap.io.graph import Origin, Space
 
-FORMAT = Format("sparseap-store", 2, "build the store again, or restore the file")
+FORMAT = Format("sparseap-store", 3, "build the store again, or restore the file")
 NAME = "manifest.json"
 UNFINISHED = "_UNFINISHED"
 """A file that stands in for the manifest while a store is being written."""
@@ -28,10 +28,15 @@ class Manifest(NamedTuple):
     chunks: list[ChunkEntry]
     space: Space | None = None
     has_sparse_features: bool = False
+    origin: Origin = Origin()
+    forbidden: Sequence[Checksum] = ()
+    """Of the files with the pairs that the input gave as minus infinity."""
 
     @property
     def version(self) -> int:
         """The oldest that can hold it."""
+        if self.origin != Origin() or self.forbidden:
+            return 3
         return 2 if self.has_sparse_features else 1
 
 
@@ -47,14 +52,13 @@ def is_store(location: Location) -> bool:
 
 def has_manifest(location: Location) -> bool:
     """Whether this is surely a store that was finished, even if it has been damaged since."""
-    file = location / NAME
-    if not (location.is_folder() and file.exists()) or file.is_folder():
-        return False
-    return re.search(rb'"format":\s*"%b"' % FORMAT.name.encode(), file.read(0, 4096)) is not None
+    return location.is_folder() and FORMAT.is_of(location / NAME)
 
 
 def write_manifest(store: Location, manifest: Manifest) -> None:
     content = manifest._asdict()
+    if manifest.version < 3:
+        del content["origin"], content["forbidden"]
     if manifest.version == 1:
         del content["has_sparse_features"]
     FORMAT._replace(version=manifest.version).write(store / NAME, content)
@@ -71,5 +75,7 @@ def read_manifest(store: Location) -> Manifest:
         for c in content["chunks"]
     ]
     space = Space(**content["space"]) if content.get("space") else None
-    content.update(chunks=chunks, space=space)
+    origin = Origin(**content.get("origin", {}))
+    forbidden = [Checksum(**each) for each in content.get("forbidden", ())]
+    content.update(chunks=chunks, space=space, origin=origin, forbidden=forbidden)
     return Manifest(**content)

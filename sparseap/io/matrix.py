@@ -12,7 +12,7 @@ import scipy.sparse
 from sparseap.arrays import Array, Int32, Int64
 from sparseap.errors import InputError
 from sparseap.io import edges
-from sparseap.io.graph import MAX_POINTS, InMemory, Points
+from sparseap.io.graph import MAX_POINTS, InMemory, Origin, Points
 from sparseap.io.ids import to_arrow
 from sparseap.io.networks import as_network
 from sparseap.io.sparse import check_padding, stored_entries
@@ -27,7 +27,6 @@ _CORNER = 200
 class Matrix(InMemory):
     def __init__(self, matrix: Any, options: ReadOptions) -> None:
         options.refuse_text_options("a matrix")
-        edges.check_duplicates(options)
         self._ids = None
         if network := as_network(matrix, options):
             matrix = network.matrix
@@ -37,7 +36,10 @@ class Matrix(InMemory):
             raise InputError("`columns` applies to edge lists, not to a matrix")
         elif is_square_frame(matrix):
             self._ids = _labels(matrix.index)
-            matrix = _without_blanks(matrix[matrix.index].to_numpy(na_value=np.nan, dtype=float))
+            precision = np.float32 if (matrix.dtypes == np.float32).all() else float
+            matrix = _without_blanks(matrix[matrix.index].to_numpy(precision, na_value=np.nan))
+        self._given = matrix
+        self.origin = Origin(options.weights)
         rows = _as_rows(matrix, options)
         if not scipy.sparse.issparse(matrix):
             rows, options = _without_padding(rows, options)
@@ -63,6 +65,23 @@ class Matrix(InMemory):
 
     def ids_at(self, positions: Array) -> Any:
         return to_arrow(self.ids()[self._order[positions]])
+
+    def minus_infinities(self) -> tuple[Origin, Any]:
+        """What a store needs in order to tell them from absent pairs: a flag, or else the pairs."""
+        matrix = self._given
+        if self.origin.weights != "similarity":
+            return self.origin, None
+        if scipy.sparse.issparse(matrix):
+            entries = edges.Edges(*stored_entries(matrix))
+        elif np.ma.is_masked(matrix):
+            cells: Any = np.nonzero((matrix == -np.inf).filled(False))
+            entries = edges.Edges(cells[0], cells[1], matrix.data[cells])
+        else:
+            is_full = self.n_edges == self.n_points * (self.n_points - 1)
+            return self.origin._replace(forbids_absent=not is_full), None
+        if not edges.any_forbidden(entries):
+            return self.origin, None
+        return self.origin, edges.forbidden_pairs(entries, to_arrow(self.ids()))
 
     def edge_profile(self) -> tuple[Int64, Int64]:
         return np.arange(self.n_points + 1), self._edges_before

@@ -42,6 +42,18 @@ def as_network(source: Any, options: ReadOptions) -> Network | None:
     return None
 
 
+def has_named_nodes(source: Any) -> bool:
+    return (
+        hasattr(source, "is_multigraph") or hasattr(source, "obsp") or _names_of(source) is not None
+    )
+
+
+def _names_of(source: Any) -> list[Any] | None:
+    """Of the vertices of an igraph graph."""
+    has_names = hasattr(source, "get_edgelist") and "name" in source.vs.attributes()
+    return source.vs["name"] if has_names else None
+
+
 def annotated_matrix(options: ReadOptions) -> str:
     """Which of the two that scanpy leaves in an AnnData's `obsp`."""
     return "distances" if options.weights == "distance" else "connectivities"
@@ -67,7 +79,7 @@ def _from_networkx(graph: Any, options: ReadOptions) -> Network:
 
 
 def _from_igraph(graph: Any, options: ReadOptions) -> Network:
-    nodes = graph.vs["name"] if "name" in graph.vs.attributes() else range(graph.vcount())
+    nodes = _names_of(graph) or range(graph.vcount())
     values = {name: graph.es[name] for name in graph.es.attributes()}
     return _from_edges(list(nodes), graph.get_edgelist(), values, graph.is_directed(), options)
 
@@ -85,7 +97,8 @@ def _from_edges(
             if not isinstance(value, numbers.Real):
                 edge = f"({nodes[source]}, {nodes[target]})"
                 raise InputError(f"the {name} of the edge {edge} is {value!r}, not a number")
-        weights = np.array(attributes[name], float)
+        is_single = all(isinstance(value, np.float32) for value in attributes[name])
+        weights = np.array(attributes[name], np.float32 if is_single else float)
     sources, targets = np.array(ends, np.int32).reshape(-1, 2).T
     matrix = scipy.sparse.coo_array((weights, (sources, targets)), (len(nodes),) * 2)
     return Network(matrix, _as_ids(nodes), not is_directed, name)

@@ -1,15 +1,15 @@
 """The ways to say how much each point counts."""
 
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sparseap.arrays import Array, Float64
+from sparseap.arrays import Float64, count
 from sparseap.errors import InputError
 from sparseap.io.files import locate
-from sparseap.io.preferences import Listed, Words, parse_values, per_point
+from sparseap.io.point_index import PointIndex, per_point, refuse_unnamed
+from sparseap.io.values import Listed, Words, parse_values
 
 WEIGHT = Words("weight", "point", "id")
 
@@ -34,16 +34,29 @@ def parse_weights(given: Any, encoding: str | None) -> Listed | None:
     return listed
 
 
-def weights_for(listed: Listed, n_points: int, get_ids: Callable[[], Array]) -> Float64:
-    """In id order."""
-    weights = per_point(listed, n_points, get_ids, WEIGHT)
+def weights_for(listed: Listed, points: PointIndex) -> Float64:
+    """In id order. A point that is not named counts once."""
+    weights = per_point(listed, points, WEIGHT)
+    if len(listed.values) > count(~np.isnan(weights)):  # Its id may be spelt in another way.
+        refuse_unnamed(weights, listed, points, WEIGHT)
+    weights[np.isnan(weights)] = 1
     is_bad = (weights < 0) | (weights == np.inf)
     if is_bad.any():
         first = is_bad.argmax()
         raise InputError(
-            f"{listed.origin}: the weight of point {get_ids()[first]} is {weights[first]:g}, "
+            f"{listed.origin}: the weight of point {points.ids()[first]} is {weights[first]:g}, "
             "but must be finite and at least 0"
         )
     if not weights.any():
         raise InputError(f"{listed.origin}: every weight is zero")
     return weights
+
+
+def ceiling_of(highest: float) -> float:
+    """What a point's similarity to itself is taken to be, given the `highest` of any edge.
+
+    Negated distances end at 0, fractions at 1 and per cents at 100.
+    """
+    if highest <= 1:
+        return float(highest > 0)
+    return 100.0 if 50 < highest <= 100 else highest

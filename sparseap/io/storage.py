@@ -8,6 +8,8 @@ from typing import Any
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
+from sparseap.redaction import redacted_url
+
 
 @dataclass(frozen=True)
 class Storage:
@@ -18,6 +20,9 @@ class Storage:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Storage, (self.url,)
+
+    def __repr__(self) -> str:
+        return f"Storage({redacted_url(self.url)!r})"
 
     @functools.cached_property
     def _opened(self) -> tuple[Any, str]:

@@ -1,16 +1,17 @@
 """Reading a store. docs/reference/formats.md describes the format."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sparseap.arrays import Array, Bool, Float64, Int64
+from sparseap.arrays import Array, Bool, Int64
 from sparseap.io.documents import Checksum
 from sparseap.io.features import Features, from_column, stacked
 from sparseap.io.files import Location
-from sparseap.io.graph import Points
+from sparseap.io.graph import Points, PointWeights
 from sparseap.io.ids import TEXT
 from sparseap.io.manifest import FORMAT, read_manifest
 from sparseap.kernels.rows import Rows
@@ -25,7 +26,7 @@ class Store:
     """Holds only the manifest, so it is cheap to send to a worker."""
 
     in_memory = False
-    weights: Float64 | None = None
+    weights: PointWeights | None = None
 
     def __init__(self, location: Location) -> None:
         self.location = location
@@ -37,6 +38,7 @@ class Store:
         self.n_edges = int(self._edges_before[-1])
         self.has_preference = self.manifest.has_preference
         self.space = self.manifest.space
+        self.origin = self.manifest.origin
         self.edge_bytes = 4 + np.dtype(self.manifest.similarity_type).itemsize
         self.has_hidden_pairs = bool(self.space and self.space.metric and self.space.quantiles)
         self.feature_bytes = self.has_hidden_pairs * sum(each.points_file.bytes for each in chunks)
@@ -72,6 +74,11 @@ class Store:
                 rows.append(from_column(table["features"]))
         return stacked(rows)[np.argsort(np.concatenate(ranks))]
 
+    def forbidden_pairs(self) -> Iterator[Any]:
+        """Tables with the ids, as text, of pairs that the input gave as minus infinity."""
+        for index in range(len(self.manifest.forbidden)):
+            yield self._table("forbidden", index, ["source", "target"])
+
     def edge_profile(self) -> tuple[Int64, Int64]:
         return self._starts, self._edges_before
 
@@ -104,8 +111,9 @@ class Store:
     def check_files(self) -> int:
         """Check that every file is there at its full size, and return their total size."""
         total = 0
-        for kind in "points", "edges":
-            for index in range(len(self.manifest.chunks)):
+        chunks, forbidden = len(self.manifest.chunks), len(self.manifest.forbidden)
+        for kind, n_files in ("points", chunks), ("edges", chunks), ("forbidden", forbidden):
+            for index in range(n_files):
                 file, expected = self._file(kind, index)
                 if not file.exists():
                     raise FORMAT.damaged(file, "it is missing")
@@ -117,8 +125,10 @@ class Store:
         return total
 
     def _file(self, kind: str, index: int) -> tuple[Location, Checksum]:
-        expected: Checksum = getattr(self.manifest.chunks[index], f"{kind}_file")
-        return chunk_file(self.location, kind, index), expected
+        file = chunk_file(self.location, kind, index)
+        if kind == "forbidden":
+            return file, self.manifest.forbidden[index]
+        return file, getattr(self.manifest.chunks[index], f"{kind}_file")
 
     def _table(self, kind: str, index: int, columns: list[str]) -> Any:
         """The file's checksum covers what its page checksums do, and the footer besides."""

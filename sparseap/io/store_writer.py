@@ -1,8 +1,6 @@
 """Writing a store. docs/reference/formats.md describes the format."""
 
-import contextlib
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,19 +8,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparseap.arrays import Int64
-from sparseap.errors import InputError
 from sparseap.io import manifest
 from sparseap.io.documents import Checksum
 from sparseap.io.features import Features, is_sparse, to_column
-from sparseap.io.files import DRAFT, Location, writable_folder
-from sparseap.io.graph import Points, Space
+from sparseap.io.files import DRAFT, Location
+from sparseap.io.graph import Origin, Points, Space
 from sparseap.io.manifest import ChunkEntry, Manifest
-from sparseap.io.scratch import scratch
 from sparseap.io.store import chunk_file
 from sparseap.kernels.rows import Rows
-
-_CONTENTS = (manifest.NAME, "edges", "points", manifest.UNFINISHED)
-_CHUNK = re.compile(r"[0-9]{6,}\.parquet")
 
 
 class Chunk(NamedTuple):
@@ -35,60 +28,6 @@ class Chunk(NamedTuple):
     """An array, NumPy's or Arrow's."""
     truth: Int64 | None = None
     features: Features = None
-
-
-@contextlib.contextmanager
-def new_store(store: Location) -> Iterator[None]:
-    """Claim `store` for chunks and a `commit`. If that fails, nothing is left behind.
-
-    Only an empty folder or an unfinished store is ever written over.
-    """
-    existed = store.exists()
-    marker = store / manifest.UNFINISHED
-    unfinished = existed and marker.exists() and not (store / manifest.NAME).exists()
-    if existed and not unfinished and not (store.is_folder() and not store.children()):
-        if manifest.has_manifest(store):
-            raise InputError(f"{store} already exists: choose another path, or `overwrite=True`")
-        raise InputError(f"{store} already exists, and is no store: choose another path")
-    writable_folder(store, str(store))
-    try:
-        marker.write(b"")
-        for kind in "edges", "points":
-            (store / kind).remove()
-            (store / kind).make_folder()
-        yield
-    except BaseException:
-        with contextlib.suppress(OSError):  # What cannot be removed stays marked as unfinished.
-            for name in _CONTENTS:
-                (store / name).remove()
-            if not existed:
-                store.remove()
-        raise
-
-
-@contextlib.contextmanager
-def place_for(store: Location, overwrite: bool) -> Iterator[Location]:
-    """Where to build `store`. One that is to be overwritten stays whole until the new one is.
-
-    Then only its manifest and its chunks go. Any other files in its folder stay.
-    """
-    if not (overwrite and manifest.has_manifest(store)):
-        yield store
-        return
-    with scratch(store.parent.url) as work:
-        yield (new := work / "store")
-        (store / manifest.UNFINISHED).write(b"", durable=True)
-        (store / manifest.NAME).remove()
-        for kind in "edges", "points":
-            for name in filter(_CHUNK.fullmatch, (store / kind).children()):
-                (store / kind / name).remove()
-            (store / kind).make_folder()
-            for name in (new / kind).children():
-                (new / kind / name).move_to(store / kind / name)
-            (store / kind).sync_folder()
-        (new / manifest.NAME).move_to(store / manifest.NAME)
-        (store / manifest.UNFINISHED).remove()
-        store.sync_folder()
 
 
 def write_chunk(store: Location, index: int, chunk: Chunk) -> Manifest:
@@ -120,23 +59,39 @@ def write_chunk(store: Location, index: int, chunk: Chunk) -> Manifest:
     return Manifest(
         str(id_type) if pa.types.is_integer(id_type) else "string",
         rows.values.dtype.name,
-        not np.isnan(points.preference).any(),
+        not np.isnan(points.preference).all(),
         [entry],
         has_sparse_features=is_sparse(features),
     )
 
 
-def commit(store: Location, parts: Sequence[Manifest], space: Space | None = None) -> None:
+def write_forbidden(store: Location, index: int, pairs: Any) -> Checksum:
+    """`pairs` is a table of the ids `source` and `target`."""
+    (store / "forbidden").make_folder()
+    return _write(chunk_file(store, "forbidden", index), pairs)
+
+
+def commit(
+    store: Location,
+    parts: Sequence[Manifest],
+    space: Space | None = None,
+    origin: Origin | None = None,
+    forbidden: Sequence[Checksum] = (),
+) -> None:
     """Make the store whole, given what `write_chunk` returned for each chunk in turn."""
-    for folder in store / "edges", store / "points":
+    for folder in store / "edges", store / "points", store / "forbidden":
         for name in folder.children():
             if name.startswith(DRAFT):  # Left by a worker that died.
                 (folder / name).remove()
-    chunks = [part.chunks[0] for part in parts]
+    whole = parts[0]._replace(
+        chunks=[part.chunks[0] for part in parts],
+        has_preference=any(part.has_preference for part in parts),
+        space=space,
+        origin=origin or Origin(),
+        forbidden=list(forbidden),
+    )
     store.sync_folder()
-    manifest.write_manifest(store, parts[0]._replace(chunks=chunks, space=space))
-    (store / manifest.UNFINISHED).remove()
-    store.parent.sync_folder()
+    manifest.write_manifest(store, whole)
 
 
 def _write(file: Location, table: Any) -> Checksum:

@@ -8,7 +8,6 @@ each compiled signature is a single file with a checksum.
 This rests on parts of numba that are not public. Where one is missing, kernels are compiled anew.
 """
 
-import contextlib
 import functools
 import hashlib
 import inspect
@@ -94,9 +93,6 @@ class KernelCache:
         around = self.cache_path.parent
         for folder in set(around.glob(f"{_PREFIX}*")) - {self.cache_path}:
             shutil.rmtree(folder, ignore_errors=True)
-        for file in around.glob("*.nb[ic]"):  # numba's own, which earlier releases left.
-            with contextlib.suppress(OSError):
-                file.unlink()
 
 
 def _version(sources: Path) -> str:

@@ -1,6 +1,7 @@
 """The one place that sets numba's options."""
 
 import contextlib
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -21,6 +22,8 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "pipeline_class": KernelCompiler,
 }
+
+_kernels: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 def kernel(function: Function) -> Function:
@@ -47,6 +50,7 @@ def subkernel(function: Function) -> Function:
 def _compiled(function: Function, options: dict[str, Any]) -> Function:
     compiled = numba.njit(function, **options)
     if is_jitted(compiled):
+        _kernels.add(compiled)
         _keep_on_disk(compiled)
         _widen_integers(compiled)
     return cast(Function, compiled)
@@ -78,7 +82,7 @@ class _Announcer(event.Listener):
 
     def on_start(self, started: Any) -> None:
         dispatcher = started.data["dispatcher"]
-        if not str(dispatcher.py_func.__module__).startswith("sparseap."):
+        if dispatcher not in _kernels:  # A helper is compiled into a kernel, and kept with it.
             return
         if dispatcher.stats.cache_path:
             announce("Compiling kernels. They are kept, so later runs start at once.")

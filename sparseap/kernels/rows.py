@@ -44,10 +44,13 @@ def shortened(rows: Rows, ends: Int64) -> Rows:
     return Rows(indptr, rows.columns[edges], rows.values[edges])
 
 
-def weighted(rows: Rows, weights: Float64) -> Rows:
-    """With each row's values multiplied by its weight. They stay finite, and in their order."""
-    with np.errstate(over="ignore"):
-        values = rows.values * np.repeat(weights, np.diff(rows.indptr))
+def weighted(rows: Rows, weights: Float64, offsets: Float64) -> Rows:
+    """Each row times its weight, plus its offset. The values stay finite, and in their order."""
+    lengths = np.diff(rows.indptr)
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = rows.values * np.repeat(weights, lengths)
+        if offsets.any():
+            values += np.repeat(offsets, lengths)
     return rows._replace(values=np.nan_to_num(values, copy=False))
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import count
+from sparseap.io.graph import MAX_POINTS
 from sparseap.io.runs.results import check_points, missing_exemplar
 from sparseap.reporting.similarities import Spread, SpreadFinder
 from sparseap.reporting.sizes import ClusterSizes, SizeCounter
@@ -50,14 +51,14 @@ def _checked_sizes(
     counter: SizeCounter, source: ResultSource, points: int, clusters: int
 ) -> ClusterSizes:
     """`counter` has seen one pass. Each cluster needs an exemplar, and each point a cluster."""
-    if not clusters:
+    if not clusters or counter.highest > MAX_POINTS:
         raise missing_exemplar(source.name)
-    counter.end_pass(clusters)
-    while counter.counted < clusters:
+    counter.end_pass()
+    while counter.counted <= counter.highest:
         for part in source.parts():
             counter.add(part)
-        counter.end_pass(clusters)
+        counter.end_pass()
     sizes = counter.sizes()
-    if sizes.values[0] == 0 or sizes.values @ sizes.counts != points:
+    if sizes.counts.sum() != clusters or sizes.values @ sizes.counts != points:
         raise missing_exemplar(source.name)
     return sizes

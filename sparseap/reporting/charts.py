@@ -5,6 +5,7 @@ import numpy as np
 from sparseap.api.sweep_result import SweepCurve
 from sparseap.arrays import Array
 from sparseap.errors import SparseapError
+from sparseap.labelling import exemplars_of
 from sparseap.reporting.coordinates import Plane
 from sparseap.reporting.measure import Measure
 from sparseap.reporting.similarities import BINS, Histogram
@@ -119,7 +120,7 @@ def points(ax: Axes, plane: Plane) -> None:
     shown = shown if len(shown) <= MOST_POINTS else rng.choice(shown, MOST_POINTS, replace=False)
     labels = result.labels[shown]
     size = float(np.clip(45 / len(shown) ** 0.4, 0.7, 7))
-    heads = places[result.exemplars[labels]]
+    heads = places[exemplars_of(result, labels)]
     # A line across the date line would cross the whole map.
     heads[plane.is_map & (np.abs(heads - places[shown])[:, 0] > 180)] = np.nan
     palette = matplotlib.color_sequences["tab10"]
@@ -129,7 +130,7 @@ def points(ax: Axes, plane: Plane) -> None:
         lines = np.stack([*ends, np.full_like(ends[0], np.nan)], axis=1).reshape(-1, 2)
         ax.plot(*lines.T, color=color, linewidth=size / 6, alpha=0.55, zorder=1)
         ax.plot(*ends[0].T, "o", color=color, markersize=size, markeredgewidth=0)
-    centres = places[result.exemplars[np.unique(labels)]]
+    centres = places[exemplars_of(result, np.unique(labels))]
     size = float(np.clip(24 / len(centres) ** 0.42, 0.5, 1.6 * size + 2))
     ax.plot(*centres.T, "o", color="black", markersize=size, markeredgewidth=0)
     _dress(ax, *(name.replace("$", r"\$") for name in plane.axes))

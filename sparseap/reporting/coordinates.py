@@ -60,7 +60,7 @@ def read_plane(
         with Workspace(None, None, None) as workspace:
             choice = Choice(features, id_column, geographic=True, keeps_columns=keeps_columns)
             table = workspace.read_points(source, TextOptions(**text), choice)
-        table = in_id_order(table, quietly=True)
+        table = in_id_order(table)
     table = table._replace(features=_drawable(table.features))
     if not table.has_id_column:
         if len(table.features) != len(ids):

@@ -37,31 +37,33 @@ class ClusterSizes(NamedTuple):
 
 
 class SizeCounter:
-    """Each pass over the parts counts the next clusters. One with no exemplar gets the size 0."""
+    """Each pass over the parts counts the next clusters. One with no exemplar is passed over."""
 
     def __init__(self) -> None:
         self.counted = 0
-        """The clusters that earlier passes have counted."""
+        """Earlier passes have counted the clusters with lower numbers."""
+        self.highest = -1
+        """Of the numbers."""
         self._occurrences: Counter[int] = Counter()
         self._largest: dict[int, int] = {}
         self._start_pass()
 
     def add(self, part: ResultPart) -> None:
+        self.highest = max(self.highest, int(part.labels.max()))
         places = part.labels - self.counted
         in_pass = (places >= 0) & (places < CLUSTERS_PER_PASS)
         np.add.at(self._sizes, places[in_pass], np.uint32(1))
         self._has_exemplar[places[in_pass & part.is_exemplar]] = True
 
-    def end_pass(self, clusters: int) -> None:
-        """`clusters` is their number in the whole result."""
-        in_pass = min(clusters - self.counted, CLUSTERS_PER_PASS)
+    def end_pass(self) -> None:
+        in_pass = min(self.highest + 1 - self.counted, CLUSTERS_PER_PASS)
         for start in range(0, in_pass, CLUSTERS_PER_SORT):
             some = slice(start, min(start + CLUSTERS_PER_SORT, in_pass))
             self._record(self._sizes[some].astype(np.int64) * self._has_exemplar[some])
         self._start_pass()
 
     def sizes(self) -> ClusterSizes:
-        values, counts = np.transpose(sorted(self._occurrences.items()))
+        values, counts = np.array(sorted(self._occurrences.items()), int).reshape(-1, 2).T
         return ClusterSizes(values, counts, self._largest)
 
     def _start_pass(self) -> None:
@@ -70,9 +72,10 @@ class SizeCounter:
         self._has_exemplar = np.zeros(CLUSTERS_PER_PASS, bool)
 
     def _record(self, sizes: Int64) -> None:
-        values, counts = np.unique(sizes, return_counts=True)
+        used = np.flatnonzero(sizes)
+        values, counts = np.unique(sizes[used], return_counts=True)
         self._occurrences.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
-        places = np.argsort(-sizes, kind="stable")[:LARGEST]
+        places = used[np.argsort(-sizes[used], kind="stable")[:LARGEST]]
         rivals = self._largest | {self.counted + int(i): int(sizes[i]) for i in places}
         self._largest = dict(Counter(rivals).most_common(LARGEST))
         self.counted += len(sizes)

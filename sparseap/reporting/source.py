@@ -4,8 +4,6 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from sparseap.api.loading import file_of, history_of
 from sparseap.arrays import Array
 from sparseap.io.files import PathLike
@@ -60,8 +58,8 @@ def _from_memory(result: Labelling) -> ResultSource:
 
 
 def _slices(result: Labelling) -> Iterator[ResultPart]:
+    is_exemplar = result.is_exemplar
     for start in range(0, result.points, saved_table.BATCH_ROWS):
         rows = slice(start, start + saved_table.BATCH_ROWS)
-        labels = result.labels[rows]
-        is_exemplar = result.exemplars[labels] == start + np.arange(len(labels))
-        yield ResultPart(to_arrow(result.ids[rows]), labels, result.similarities[rows], is_exemplar)
+        ids = to_arrow(result.ids[rows])
+        yield ResultPart(ids, result.labels[rows], result.similarities[rows], is_exemplar[rows])

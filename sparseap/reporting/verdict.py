@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparseap.engine.stopping import DAMPINGS, window
-from sparseap.options import BY_ANSWER, STORED_EDGES
+from sparseap.options import BY_ANSWER, STORED_EDGES, WITH_KEPT
 from sparseap.reporting.source import Run
 from sparseap.wording import percent
 
@@ -94,6 +94,9 @@ def _other_counts(summary: dict[str, Any]) -> str:
 def _proof(summary: dict[str, Any]) -> list[str]:
     if "upper_bound" not in summary:
         return []
+    if summary["bound_scope"].endswith(WITH_KEPT):
+        proof = _proof(summary | {"bound_scope": summary["bound_scope"].removesuffix(WITH_KEPT)})
+        return [*proof, "That holds only among the clusterings that have the kept exemplars."]
     if (floor := summary.get("fewest_possible")) is not None:
         return [f"It is proven that no clustering has fewer than {counted(floor, 'cluster')}."]
     gap = summary["gap"]

@@ -59,6 +59,8 @@ class _Loaded(NamedTuple):
     points: Points
     halo: Int32
     """The positions of those points in the graph, rising."""
+    offsets: Float64
+    """Empty unless the points have weights."""
 
 
 class _Outline(NamedTuple):
@@ -66,6 +68,7 @@ class _Outline(NamedTuple):
 
     points: Points
     halo: Int32
+    offsets: Float64
     best: Floats
     worst: Floats
 
@@ -102,7 +105,8 @@ class Blocks(Resident):
 
         self.rows: PerBlock[Rows] = self._loaded.field("rows")
         self.unweighted_rows: PerBlock[Rows] = self._loaded.field("unweighted")
-        """They differ from `rows` if the points have weights."""
+        self.offsets: PerBlock[Float64] = self._outlines.field("offsets")
+        """If the points have weights, `rows` are the unweighted ones times those, plus these."""
         self.points: PerBlock[Points] = self._outlines.field("points")
         self.halos: PerBlock[Int32] = self._outlines.field("halo")
         self.best = View(np.asarray, self._outlines.field("best"), np.float64)
@@ -231,18 +235,27 @@ def _numbered(
         halo = number_locally(rows.columns, start, stop, np.zeros(graph.n_points, np.int32))
     spare = plan.spare * np.diff(plan.boundaries)[host.blocks].sum()
     rows = unweighted = host.pager.keep(rows, spare)
+    offsets = np.zeros(0)
     if graph.weights is not None:
-        rows = host.pager.keep(weighted(rows, graph.weights[points.rank]), spare)
-    return host.pager.keep(_Loaded(rows, unweighted, points, halo.copy()))
+        factors = graph.weights.factors[points.rank]
+        offsets = (1 - factors) * _self_similarities(rows, points, graph.weights.ceiling)
+        rows = host.pager.keep(weighted(rows, factors, offsets), spare)
+    return host.pager.keep(_Loaded(rows, unweighted, points, halo.copy(), offsets))
+
+
+def _self_similarities(rows: Rows, points: Points, ceiling: float) -> Float64:
+    """No point is less similar to itself than to another."""
+    is_given = (points.diagonal > 0) & (points.diagonal < np.inf)
+    return np.where(is_given, np.maximum(points.diagonal, extremes(rows)[0]), ceiling)
 
 
 def _weights(blocks: Blocks, ranks: Int32) -> Float64:
     weights = blocks.graph.weights
-    return np.ones(len(ranks)) if weights is None else weights[ranks]
+    return np.ones(len(ranks)) if weights is None else weights.factors[ranks]
 
 
 def _outline(loaded: _Loaded) -> _Outline:
-    return _Outline(loaded.points, loaded.halo, *extremes(loaded.rows))
+    return _Outline(loaded.points, loaded.halo, loaded.offsets, *extremes(loaded.rows))
 
 
 def _kept(host: Host, value: T) -> T:

@@ -10,20 +10,27 @@ from sparseap.errors import InputError
 from sparseap.io.edges import describe_invalid
 from sparseap.io.sparse import stored_entries
 
+_ROUNDING = 1e-3
+
 
 def is_neighbor_distances(matrix: Any) -> bool:
-    """Whether this is what a `KNeighborsTransformer` makes of the points that it was fitted to.
+    """Whether this is what scikit-learn's neighbour transformers make of the points they fitted.
 
-    Its rows are of one length, and each rises from a stored zero: the point itself, or a copy.
+    Each row rises from the point itself, or a copy. With many features, rounding leaves that
+    distance a little above zero.
     """
     if not isinstance(matrix, scipy.sparse.csr_array | scipy.sparse.csr_matrix) or matrix.ndim != 2:
         return False
     (n, width) = matrix.shape
-    lengths = np.diff(matrix.indptr)
-    if n != width or not n or lengths[0] < 2 or np.any(lengths != lengths[0]):
+    starts = matrix.indptr[:-1]
+    if n != width or matrix.nnz <= n or np.any(np.diff(matrix.indptr) < 1):
         return False
-    rows = matrix.data[: matrix.nnz].reshape(n, -1)
-    return bool(not rows[:, 0].any() and np.all(rows[:, 1:] >= rows[:, :-1]))
+    values = matrix.data[: matrix.nnz]
+    rises = values[1:] >= values[:-1]
+    rises[starts[1:] - 1] = True
+    firsts = values[starts]
+    is_itself = (matrix.indices[starts] == np.arange(n)) | (firsts <= _ROUNDING * values.max())
+    return bool(rises.all() and firsts.min() >= 0 and is_itself.all())
 
 
 def best_columns(matrix: Any, allowed: Int64) -> tuple[Int64, Float64]:

@@ -22,7 +22,13 @@ def test_by_features_after_the_store_is_gone(command):
     command("cluster", "store", "--preference", -10, "-o", "result.parquet")
     Path("store").rename("gone")
     assert command("assign", "result.parquet", "new.csv", "-o", "out.csv").status == 0
-    assert Path("out.csv").read_text() == "id,exemplar,cluster,similarity\na,p1,0,-1\nb,p11,1,-4\n"
+    assert Path("out.csv").read_text().splitlines() == [
+        "id,exemplar,cluster,similarity,Y,age,X",
+        "b,p11,1,-4,1,70,9",
+        "a,p1,0,-1,1,3,0",
+    ]
+    command("assign", "result.parquet", "new.csv", "-o", "out.parquet")
+    assert pd.read_parquet("out.parquet")["age"].tolist() == [70, 3]
 
 
 @pytest.mark.parametrize("metric", ["cosine", "manhattan"])
@@ -85,11 +91,13 @@ def test_by_a_matrix_from_new_points_to_old(form, new):
     assert found.similarities.tolist() == (-distances[:, [1, 4]].min(axis=1)).tolist()
 
 
-def test_a_new_point_with_the_id_of_an_exemplar_is_reported():
+def test_an_exemplar_among_the_new_points_keeps_its_cluster():
     result = sparseap.cluster(from_points(LINE), preference=-10)
-    edges = pd.DataFrame({"source": [0, 1], "target": [4, 4], "similarity": [-2, -1]})
-    with pytest.warns(sparseap.SparseapWarning, match="left out: 1, such as 1"):
-        assert sparseap.assign(result, edges).ids.tolist() == [0]
+    edges = pd.DataFrame({"source": [1, 9], "target": [4, 4], "similarity": [-2, -1]})
+    assigned = sparseap.assign(result, edges)
+    assert (assigned.ids.tolist(), assigned.labels.tolist()) == ([1, 9], [0, 1])
+    with pytest.raises(sparseap.InputError, match="point 1 has the id of an exemplar"):
+        sparseap.assign(result, edges.assign(source=[0, 1]))
 
 
 @pytest.mark.parametrize("features", [None, "lon,lat"])
@@ -99,3 +107,57 @@ def test_latitude_and_longitude_in_any_order(features, tmp_path):
     result = sparseap.cluster(tmp_path / "store", n_clusters=2)
     found = sparseap.assign(result, pd.DataFrame({"lon": [0], "lat": [51]}), features=features)
     assert found.exemplar_ids[found.labels].tolist() == ["Paris"]
+
+
+def edges_between(sources, targets, kind):
+    """Points are named by their places on a line."""
+    rows = [(f"p{a}", f"p{b}", abs(a - b)) for a in sources for b in targets if a != b]
+    edges = pd.DataFrame(rows, columns=["source", "target", "value"])
+    return edges.assign(value=10.0 ** (edges["value"] - 60)) if kind == "evalue" else edges
+
+
+@pytest.mark.parametrize("kind", ["distance", "evalue"])
+@pytest.mark.parametrize("way", ["memory", "file", "store", "text"])
+def test_the_new_numbers_are_of_the_kind_that_the_result_was_made_from(kind, way, tmp_path):
+    places = LINE[:, 0].tolist()
+    old, new = edges_between(places, places, kind), edges_between([3, 9], places, kind)
+    if way == "store":
+        sparseap.import_graph(old, tmp_path / "store", weights=kind)
+        result = sparseap.cluster(tmp_path / "store", n_clusters=2)
+    else:
+        result = sparseap.cluster(old, weights=kind, n_clusters=2)
+    if way in ("file", "text"):
+        result.save(result := tmp_path / ("r.csv" if way == "text" else "r.parquet"))
+    if way == "text":
+        with pytest.raises(sparseap.InputError, match="say what the numbers are with `weights`"):
+            sparseap.assign(result, new)
+    assigned = sparseap.assign(result, new, weights=kind if way == "text" else None)
+    assert assigned.exemplar_ids[assigned.labels].tolist() == ["p1", "p11"]
+
+
+def test_distances_that_are_negated_already_are_not_negated_again():
+    result = sparseap.cluster(-from_points(LINE), weights="distance", n_clusters=2)
+    new = -abs(np.array([[3], [9]]) - LINE.T)
+    with pytest.raises(sparseap.InputError, match="`weights`"):
+        sparseap.assign(result, new)
+    assert sparseap.assign(result, new, weights="similarity").labels.tolist() == [0, 1]
+
+
+def test_mirroring_and_the_rule_for_repeats_come_from_the_result():
+    places = LINE[:, 0].tolist()
+    old = edges_between(places, places, "distance")
+    result = sparseap.cluster(
+        old, weights="distance", symmetric=True, duplicates="best", n_clusters=2
+    )
+    rows = [("p1", "new", 9), ("p1", "new", 2), ("new", "p11", 5)]
+    assigned = sparseap.assign(result, pd.DataFrame(rows, columns=old.columns))
+    assert (assigned.ids.tolist(), assigned.similarities.tolist()) == (["new"], [-2])
+
+
+def test_the_columns_that_were_chosen_come_from_the_result(tmp_path):
+    old = pd.DataFrame({"x": LINE[:, 0], "sku": range(106, 100, -1)})
+    result = sparseap.cluster_points(old, id_column="sku", n_clusters=2)
+    assigned = sparseap.assign(result, pd.DataFrame({"x": [9, 3], "sku": [8, 7]}))
+    assert (assigned.ids.tolist(), assigned.labels.tolist()) == ([8, 7], [1, 0])
+    result = sparseap.cluster_points(old.to_numpy(), features="1", n_clusters=2)
+    assert sparseap.assign(result, [[9, 0], [3, 0]]).labels.tolist() == [1, 0]

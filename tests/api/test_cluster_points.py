@@ -38,12 +38,10 @@ def test_preferences_and_starts_go_by_row_or_by_id():
 
 
 def test_whatever_sorts_the_rows_says_so_in_python(command):
-    result = sparseap.cluster_points(TOWNS, n_clusters=2)
     calls = [
         lambda: sparseap.graph.points(TOWNS, "points"),
         lambda: sparseap.graph.categories(TOWNS, "categories"),
         lambda: sparseap.graph.images(TOWNS, "images", normalize=False),
-        lambda: sparseap.assign(result, TOWNS),
     ]
     for call in calls:
         with pytest.warns(sparseap.SparseapWarning, match="will not follow the rows"):
@@ -104,7 +102,8 @@ def test_columns_of_parquet_keep_their_types(command):
     assert (
         pq.read_table("out.parquet").select(range(6, 9)).to_pydict() == pa.table(others).to_pydict()
     )
-    assert "the column tags is left out" in command(*line, "out.csv").err
+    assert command(*line, "out.csv").err == ""
+    assert pd.read_csv("out.csv")["tags"].tolist()[:3] == ['["a"]', "[]", '["b", "c"]']
     assert pd.read_csv("out.csv")["kind"].tolist() == list("uuvv")
 
 
@@ -159,3 +158,67 @@ def test_a_feature_that_decides_all_draws_a_warning(metric):
         assert "people" in sparseap.cluster_points(table, metric=metric).warnings[0]
     sparseap.cluster_points(table, metric="haversine")
     sparseap.cluster_points((table - table.mean()) / table.std(), metric=metric)
+
+
+@pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"neighbors": 4, "n_clusters": 9},
+        {"neighbors": 4, "approximate": True, "far": True},
+        {"metric": "euclidean", "max_distance": 2, "n_clusters": "fewest"},
+        {"point_weights": "people", "n_clusters": 5},
+    ],
+)
+def test_the_order_of_the_rows_has_no_say(options, tmp_path):
+    """The points lie on a grid, so there are ties and copies."""
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.integers(12, size=(300, 3)), columns=["x", "y", "people"])
+    table.insert(0, "id", [f"p{row}" for row in range(300)])
+    found = []
+    for rows in table, table.sample(frac=1, random_state=0, ignore_index=True):
+        result = sparseap.cluster_points(rows, features="x,y", **options)
+        assert result.ids.tolist() == rows["id"].tolist()
+        assert np.all(np.diff(result.exemplars) > 0)
+        np.testing.assert_array_equal(
+            result.exemplar_features, rows[["x", "y"]].iloc[result.exemplars]
+        )
+        found.append(result.to_pandas().set_index("id")[["exemplar", "similarity"]].sort_index())
+    pd.testing.assert_frame_equal(*found)
+
+
+@pytest.mark.parametrize("n_allowed", [1, 3])
+@pytest.mark.parametrize("goal", ["count", "preference"])
+def test_however_few_points_may_be_exemplars(n_allowed, goal):
+    points = np.random.default_rng(0).random((200, 2))
+    points[-1] = points[0]  # Its copy comes first, and is not allowed.
+    is_allowed = np.arange(200) >= 200 - n_allowed
+    options = {"preference": np.where(is_allowed, -0.01, -np.inf)}
+    options |= {"n_clusters": 1} if goal == "count" else {}
+    result = sparseap.cluster_points(points, neighbors=2, **options)
+    on_all_pairs = sparseap.cluster_points(points, refine="exact", **options)
+    assert result.exemplars.tolist() == on_all_pairs.exemplars.tolist()
+
+
+@pytest.mark.parametrize("form", ["components", "dense", "sparse"])
+def test_annotated_data(form):
+    anndata = pytest.importorskip("anndata")
+    line = np.array([[0.0], [1], [2], [10], [11], [12]])
+    counts = {"components": np.eye(6), "dense": line, "sparse": scipy.sparse.csr_matrix(line)}
+    cells = anndata.AnnData(counts[form], obs=pd.DataFrame(index=list("fedcba")))
+    if form == "components":
+        cells.obsm["X_pca"] = line
+    result = sparseap.cluster_points(cells, n_clusters=2)
+    assert result.ids.tolist() == list("fedcba")
+    assert result.labels.tolist() == [0, 0, 0, 1, 1, 1]
+    assert sparseap.assign(result, cells).labels.tolist() == result.labels.tolist()
+
+
+@pytest.mark.parametrize("shape", [(10**12, 2), (2, 10**12)])
+def test_a_size_beyond_the_limit_is_refused(shape, tmp_path):
+    matrix = scipy.sparse.coo_array(([1.0], ([0], [1])), shape)
+    scipy.sparse.save_npz(tmp_path / "table.npz", matrix)
+    for table in matrix, tmp_path / "table.npz":
+        with pytest.raises(sparseap.InputError, match="limit for points and features"):
+            sparseap.cluster_points(table)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import sparseap
-from sparseap import InputError, SparseapWarning
+from sparseap import InputError
 
 
 def test_coverage_follows_the_equation(command, tmp_path):
@@ -47,7 +47,11 @@ def test_bad_files_are_refused(tmp_path, fasta, message):
         sparseap.cocktail(tmp_path / "strains.fa", size=1)
 
 
-def test_nucleotides_get_a_warning_and_titles_tell_strains_apart(tmp_path):
-    (tmp_path / "strains.fa").write_text(">HIV 1\nACGTACGTACGT\n>HIV 2\nACGTACGTA\n")
-    with pytest.warns(SparseapWarning, match="look like DNA"):
-        assert sparseap.cocktail(tmp_path / "strains.fa", size=1).selected == ["HIV 1"]
+def test_nucleotides_are_refused():
+    with pytest.raises(sparseap.InputError, match="DNA or RNA: translate"):
+        sparseap.cocktail({"a": "ACGTACGTACGT"}, size=1)
+
+
+def test_titles_tell_strains_apart(tmp_path):
+    (tmp_path / "strains.fa").write_text(">HIV 1\nMGARASVLSGGE\n>HIV 2\nMGARASVLS\n")
+    assert sparseap.cocktail(tmp_path / "strains.fa", size=1).selected == ["HIV 1"]

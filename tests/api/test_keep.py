@@ -88,9 +88,9 @@ def test_a_sweep():
 
 
 def test_one_that_is_absent():
-    with pytest.warns(sparseap.SparseapWarning, match="1 of the 3 .* as gone.*from cluster 1 on"):
+    with pytest.warns(sparseap.SparseapWarning, match="1 of 3 .* such as gone"):
         result = sparseap.cluster(blobs(), preference=-50, keep=[5, "gone", 1])
-    assert result.exemplars[:2].tolist() == [5, 1]
+    assert result.labels[[5, 1]].tolist() == [0, 2]
 
 
 @pytest.mark.parametrize(
@@ -99,6 +99,8 @@ def test_one_that_is_absent():
         ({"keep": [1, 2, 3], "n_clusters": 2}, "cannot make 2 clusters and `keep` 3"),
         ({"keep": [1], "preference": [0, -np.inf] * 3}, "point 1 is to be kept .* -inf"),
         ({"keep": "nowhere.csv"}, "nowhere.csv"),
+        ({"keep": ["x", "y"]}, "none of the exemplars to `keep` is in the graph, such as x"),
+        ({"keep": [0, 1, 1, 0]}, "has 4 flags, but the graph has 6 points"),
         ({"keep": 3}, "`keep` must be a result, a file or a flat list"),
     ],
 )
@@ -124,8 +126,7 @@ def test_all_conditions_at_once_on_a_cluster_and_as_a_job(goal, client, command)
 
 
 @pytest.mark.parametrize("text", ["", "id,exemplar,cluster\n"])
-def test_a_file_that_names_no_exemplar_is_told(text, tmp_path):
+def test_a_file_that_names_no_exemplar_is_refused(text, tmp_path):
     (tmp_path / "old.csv").write_text(text)
-    with pytest.warns(sparseap.SparseapWarning, match="old.csv names no exemplar"):
-        result = sparseap.cluster(blobs(), preference=-50, keep=tmp_path / "old.csv")
-    assert_same(result, sparseap.cluster(blobs(), preference=-50))
+    with pytest.raises(sparseap.InputError, match=r"old\.csv names no exemplar"):
+        sparseap.cluster(blobs(), preference=-50, keep=tmp_path / "old.csv")

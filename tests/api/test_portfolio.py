@@ -34,9 +34,14 @@ def test_against_every_subset(seed, optional, counted, refine):
         utilities[np.arange(n), rng.integers(m, size=n)] = 1
     costs, size = rng.integers(-1, 9, m).astype(float), 1 + seed % m if counted else None
     options = {"cost": costs, "size": size, "optional": optional, "refine": refine, "shakes": 3}
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        matrix = to_sparse(utilities) if seed % 2 else utilities
-        result = sparseap.portfolio(matrix, bound=True, max_iter=50, **options)
+    matrix = to_sparse(utilities) if seed % 2 else utilities
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            result = sparseap.portfolio(matrix, bound=True, max_iter=50, **options)
+        assert not counted or len(result.selected) == size
+    except sparseap.ConstraintError as error:
+        result = error.result
+        assert len(result.selected) > size
 
     def best(sizes):
         subsets = (each for size in sizes for each in itertools.combinations(range(m), size))
@@ -44,7 +49,6 @@ def test_against_every_subset(seed, optional, counted, refine):
 
     if counted and len(result.selected) != size:
         assert best([size]) == -np.inf
-        assert any("smallest found" in str(each.message) for each in caught)
     optimum = best([len(result.selected)] if counted else range(m + 1))
     assert result.net_utility == worth(utilities, costs, result.selected, optional)
     assert result.net_utility == result.utilities.sum() - result.cost
@@ -69,7 +73,8 @@ def test_targets_and_options_may_have_the_same_ids(command):
 @pytest.mark.filterwarnings("default::sparseap.SparseapWarning")
 def test_a_target_goes_unserved_only_if_it_may(command):
     Path("rows.csv").write_text(ROWS)
-    refused = command("portfolio", "rows.csv", "--size", 1, "--json")
+    refused = command("portfolio", "rows.csv", "--size", 1, "--json", "-o", "nearest.csv")
+    assert (refused.status, Path("nearest.csv").exists()) == (2, True)
     assert "at least 2 options" in refused.err
     assert json.loads(refused.out)["size"] == 2
     done = command("portfolio", "rows.csv", "--size", 1, "--optional", "-o", "out.parquet")

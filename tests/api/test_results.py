@@ -80,7 +80,7 @@ def test_what_is_no_whole_result_is_refused(tmp_path):
     result, file = sparseap.cluster(blobs()), tmp_path / "out.parquet"
     result.save(file)
     table = pq.read_table(file)
-    newer = json.loads(table.schema.metadata[b"sparseap"]) | {"version": 3}
+    newer = json.loads(table.schema.metadata[b"sparseap"]) | {"version": 99}
     for changed, message in [
         (table.filter(~result.is_exemplar), "the row of an exemplar is missing"),
         (table.filter(result.is_exemplar), "3 of 90 points"),

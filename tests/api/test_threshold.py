@@ -3,8 +3,10 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.spatial
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -38,7 +40,7 @@ def test_a_store_of_many_chunks(small_pieces, tmp_path):
 
 
 def test_with_no_edge_left_each_point_is_alone():
-    assert sparseap.cluster(blobs(9), min_similarity=1).clusters == 9
+    assert sparseap.cluster(blobs(9), min_similarity=0).clusters == 9
 
 
 @pytest.mark.parametrize(("metric", "width"), METRICS)
@@ -64,7 +66,7 @@ def test_a_pair_right_at_the_distance_counts(form):
 def test_a_store_of_neighbours_gets_the_pairs_that_it_left_out(tmp_path):
     points = scattered(100, 2)
     sparseap.graph.points(points, tmp_path / "store", neighbors=2)
-    options = {"max_distance": 70**2, "n_clusters": "fewest", "bound": True}
+    options = {"min_similarity": -(70**2), "n_clusters": "fewest", "bound": True}
     result = sparseap.cluster(tmp_path / "store", **options)
     assert_same(result, sparseap.cluster_points(points, **options))
     assert result.bound_scope == "all pairs"
@@ -177,4 +179,104 @@ def test_a_distance_is_not_taken_for_a_similarity():
     result = sparseap.cluster(lengths, **options)
     assert result.clusters == 2
     with pytest.raises(sparseap.InputError, match="takes each similarity for minus a distance"):
-        sparseap.assign(result, lengths + 5)
+        sparseap.assign(result, lengths + 5, weights="similarity", max_distance=2)
+
+
+FEWEST = {"n_clusters": "fewest"}
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.parametrize("value", [0.1, 0.7, 0.9, 0.95, 1e-5])
+@pytest.mark.parametrize("kind", ["similarity", "distance", "evalue"])
+def test_a_number_that_equals_the_limit_passes_and_a_worse_one_does_not(kind, value, precision):
+    is_lower_worse = kind == "similarity"
+    limit = {"min_similarity" if is_lower_worse else "max_distance": value}
+    for number, clusters in (value, 1), (value * (1 - 1e-4 if is_lower_worse else 1 + 1e-4), 2):
+        matrix = np.full((2, 2), number, precision)
+        for graph in matrix, pd.DataFrame(matrix, list("ab"), list("ab")):
+            result = sparseap.cluster(graph, weights=kind, **limit, **FEWEST)
+            assert result.clusters == clusters
+    result = sparseap.cluster(np.full((2, 2), value, precision), weights=kind, **limit, **FEWEST)
+    assert sparseap.assign(result, np.full((1, 2), value, precision)).labels == [0]
+
+
+@pytest.mark.filterwarnings("ignore:points that are too far")
+@pytest.mark.parametrize(("precision", "offset"), [(np.float32, 0), (float, 0), (float, 5e6)])
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan", "sqeuclidean"])
+def test_points_that_are_the_limit_apart_in_decimals(metric, precision, offset, tmp_path):
+    tenths = np.arange(20)[:, None] * 10 + [[0, 3]] + np.arange(20)[:, None] % 4
+    points = (offset + tenths.reshape(-1, 1) / 10).astype(precision)
+    limit = 0.09 if metric == "sqeuclidean" else 0.3
+    result = sparseap.cluster_points(points, metric=metric, max_distance=limit, **FEWEST)
+    assert result.sizes.tolist() == [2] * 20
+    assert sparseap.assign(result, points).labels.tolist() == result.labels.tolist()
+    sparseap.graph.points(points, tmp_path / "store", metric=metric)
+    assert sparseap.cluster(tmp_path / "store", min_similarity=-limit, **FEWEST).clusters == 20
+    tighter = sparseap.cluster_points(points, metric=metric, max_distance=0.999 * limit, **FEWEST)
+    assert tighter.clusters == 40
+
+
+@pytest.mark.filterwarnings("ignore:points that are too far")
+@pytest.mark.parametrize("metric", ["cosine", "correlation"])
+@pytest.mark.parametrize("limit", [0, 0.5, 0.9, 1])
+def test_a_limit_on_the_cosine_is_a_cosine(metric, limit, tmp_path):
+    points = np.random.default_rng(0).normal(size=(40, 4))
+    points[1] = 3 * points[0]
+    is_near = 1 - scipy.spatial.distance.cdist(points, points, metric) >= limit - 1e-12
+    sparseap.graph.points(points, tmp_path / "store", metric=metric)
+    result = sparseap.cluster_points(points, metric=metric, min_similarity=limit, **FEWEST)
+    assert result.edges == is_near.sum() - 40
+    assert (
+        sparseap.cluster(tmp_path / "store", min_similarity=limit, **FEWEST).edges == result.edges
+    )
+    assert (sparseap.assign(result, points).labels >= 0).all()
+
+
+@pytest.mark.parametrize(
+    ("value", "options", "complaint"),
+    [
+        (0.97, {"min_similarity": 95}, "no similarity is above 0.97"),
+        (97, {"min_similarity": 0.95}, "the similarities go from 97"),
+        (0.03, {"max_distance": 5, "weights": "distance"}, "no distance is above 0.03"),
+        (3, {"min_similarity": 5, "weights": "distance"}, "give `max_distance`"),
+        (1e-9, {"min_similarity": 1e-5, "weights": "evalue"}, "give `max_distance`"),
+    ],
+)
+def test_a_limit_in_another_unit_than_the_edges(value, options, complaint):
+    with pytest.raises(sparseap.InputError, match=complaint):
+        sparseap.cluster(np.full((3, 3), value), **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ({"max_distance": 10}, "a distance or its square.*`min_similarity=-100`"),
+        ({"metric": "cosine", "min_similarity": 90}, "a cosine from 0 to 1"),
+        ({"metric": "cosine", "min_similarity": -0.1}, "give `max_distance`"),
+        ({"metric": "haversine", "max_distance": 30_000}, "above 20,038 km"),
+        ({"metric": "euclidean", "min_similarity": 3}, "give `max_distance`"),
+    ],
+)
+def test_a_limit_in_another_unit_than_the_metric(options, complaint):
+    with pytest.raises(sparseap.InputError, match=complaint):
+        sparseap.cluster_points([[1, 2], [3, 4]], **options)
+
+
+def test_a_store_knows_that_it_was_made_from_evalues(tmp_path):
+    sparseap.import_graph([[0, 1e-9], [1e-9, 0]], tmp_path / "store", weights="evalue")
+    assert sparseap.cluster(tmp_path / "store", max_distance=1e-5, **FEWEST).clusters == 1
+
+
+def test_a_cover_that_is_plainly_minimal_is_not_searched(monkeypatch):
+    searched = []
+    monkeypatch.setattr(
+        "sparseap.engine.refine.fewest.shrink", lambda *given: searched.append(len(given[2]))
+    )
+    pairs_and_cliques = [np.full((size, size), -1.0) for size in (2, 2, 5, 9)]
+    ring_of_seven = -np.roll(np.eye(7), 1, 0) - np.roll(np.eye(7), -1, 0)
+    graph = scipy.sparse.block_diag([*map(scipy.sparse.csr_array, pairs_and_cliques)])
+    assert sparseap.cluster(graph, **FEWEST).clusters == 4
+    assert not searched
+    graph = scipy.sparse.block_diag([graph, scipy.sparse.csr_array(ring_of_seven)])
+    assert sparseap.cluster(graph, **FEWEST).clusters == 7
+    assert set(searched) == {7}

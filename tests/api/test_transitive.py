@@ -145,7 +145,9 @@ def test_many_components_in_a_store_on_workers(client, small_pieces, tmp_path):
     there, here = sparseap.transitive(tmp_path / "store", client=client), sparseap.transitive(table)
     assert (there.labels.tolist(), there.objective) == (here.labels.tolist(), here.objective)
     assert here.objective == pytest.approx(objective(pairs.toarray(), here.labels[ids]))
-    assert here.objective > 0.99 * sum(sparseap.transitive(each).objective for each in blocks)
+    assert here.objective > 0.99 * sum(
+        sparseap.transitive(each, probabilities=False).objective for each in blocks
+    )
 
 
 def test_a_component_that_would_not_fit_is_refused():
@@ -171,3 +173,39 @@ def test_a_component_that_would_not_fit_is_refused():
 def test_refusals(call, message):
     with pytest.raises(sparseap.InputError, match=message):
         call()
+
+
+def test_probabilities_are_not_taken_for_ratios():
+    pairs = pa.table({"i": [*"abcd"], "j": [*"bcde"], "p": [1, 0.001, 0.99, 0]})
+    with pytest.raises(sparseap.InputError, match="give `probabilities=True`"):
+        sparseap.transitive(pairs)
+    assert sparseap.transitive(pairs, probabilities=True).labels.tolist() == [0, 0, 1, 1, 2]
+    assert sparseap.transitive(pairs, probabilities=False).labels.tolist() == [0, 0, 0, 0, 1]
+    assert sparseap.transitive(pairs.drop_columns("p")).clusters == 1
+    with pytest.raises(sparseap.InputError, match="from 0 to 1, not 97"):
+        sparseap.transitive([[0, 97], [97, 0]], probabilities=True)
+
+
+@pytest.mark.parametrize("form", ["edges", "array", "sparse", "frame", "npy", "square"])
+def test_a_store_keeps_the_pairs_that_are_apart(form, client, tmp_path):
+    """a and c are apart. Where a form can leave a pair out, a and d are that, and so join."""
+    absent = -np.inf if form in ("array", "npy") else np.nan
+    ratios = np.array(
+        [[0, 5, -np.inf, absent], [5, 0, 4, 3], [-np.inf, 4, 0, -9], [absent, 3, -9, 0]]
+    )
+    frame = pd.DataFrame(ratios, [*"abcd"], [*"abcd"])
+    listed = np.nonzero(~np.isnan(ratios))
+    np.save(tmp_path / "npy.npy", ratios)
+    frame.to_csv(tmp_path / "square")
+    source = {
+        "edges": pa.table([*listed, ratios[listed]], ["i", "j", "ratio"]),
+        "array": ratios,
+        "sparse": scipy.sparse.coo_array((ratios[listed], listed)),
+        "frame": frame,
+        "npy": tmp_path / "npy.npy",
+        "square": tmp_path / "square",
+    }[form]
+    sparseap.import_graph(source, tmp_path / "store")
+    expected = [0, 0, 1, 2] if absent < 0 else [0, 0, 1, 0]
+    assert sparseap.transitive(source).labels.tolist() == expected
+    assert sparseap.transitive(tmp_path / "store", client=client).labels.tolist() == expected

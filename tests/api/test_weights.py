@@ -22,8 +22,12 @@ def uneven(n, seed=0):
 
 
 def multiplied(similarity, weights):
+    """What each row loses against the point itself is multiplied."""
     is_edge = similarity > -np.inf
-    return np.where(is_edge, np.where(is_edge, similarity, 0) * weights[:, None], -np.inf)
+    highest = float(similarity.max())
+    itself = highest if highest > 1 else float(highest > 0)
+    rows = np.where(is_edge, similarity, 0) * weights[:, None] + ((1 - weights) * itself)[:, None]
+    return np.where(is_edge, rows, -np.inf)
 
 
 def assert_unweighted(result, similarity):
@@ -52,7 +56,7 @@ def test_the_optimum_and_the_bound_are_those_of_exhaustive_search(problem, seed)
     "options",
     [
         {"preference": -9},
-        {"n_clusters": 7, "refine": "search", "shakes": 3},
+        {"n_clusters": 14, "refine": "search", "shakes": 3},
         {"preference": -1, "no_singletons": True},
         {"preference": -9, "method": "sum-product", "max_iter": 30},
     ],
@@ -141,7 +145,7 @@ def test_a_bad_weight_names_its_point(bad, tmp_path):
     [
         ([1, 2], "has 2 weights, but the graph has 9 points"),
         (np.zeros(9), "every weight is zero"),
-        ({0: 1}, "no weight for point 1"),
+        ({0: 1, 99: 1}, "no weight for point 1"),
         ("people", "must be a file that exists"),
         (2.5, "a number for each point"),
     ],
@@ -161,3 +165,25 @@ def test_a_checkpoint_of_other_weights_is_refused(tmp_path):
     sparseap.cluster(blobs(30), point_weights=uneven(30), checkpoint=tmp_path)
     with pytest.raises(sparseap.InputError, match="another graph"):
         sparseap.cluster(blobs(30), point_weights=uneven(30, 1), checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("top", [1, 100])
+@pytest.mark.parametrize("has_diagonal", [True, False])
+@pytest.mark.parametrize("goal", ["count", "preference"])
+def test_identities_and_distances_give_the_same_answer(top, has_diagonal, goal):
+    lengths = top / 100 * distances(scattered(30, 2), "euclidean", scattered(30, 2))
+    lengths *= 0.3 * top / lengths.max()
+    identities = np.where(np.eye(30) > has_diagonal, -np.inf, top - lengths)
+    options = {"point_weights": uneven(30) * 10, "refine": "exact"}
+    options |= {"n_clusters": 4} if goal == "count" else {}
+    by_distance = sparseap.cluster(lengths, weights="distance", preference=-top, **options)
+    by_identity = sparseap.cluster(identities, preference=0, **options)
+    assert by_identity.labels.tolist() == by_distance.labels.tolist()
+    assert by_identity.net_similarity == pytest.approx(by_distance.net_similarity + 30 * top)
+
+
+def test_each_point_loses_against_its_own_diagonal():
+    bit_scores = [[900, 880, 300], [880, 890, 310], [300, 310, 320]]
+    result = sparseap.cluster(bit_scores, point_weights=[1, 50, 2], n_clusters=1)
+    assert result.exemplars.tolist() == [1]
+    assert result.data_similarity == (900 - 20) + (320 - 2 * 10)

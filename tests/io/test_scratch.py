@@ -110,7 +110,7 @@ def test_another_machines_lock_counts_only_where_it_would_be_seen(
     mount(monkeypatch, workdir, kind, options)
     with monkeypatch.context() as elsewhere:
         (tmp_path / "boot_id").write_text("of another machine")
-        elsewhere.setattr("sparseap.io.scratch._BOOT_ID", tmp_path / "boot_id")
+        elsewhere.setattr("sparseap.io.locks._BOOT_ID", tmp_path / "boot_id")
         theirs = abandon(workdir)
     ours = abandon(workdir)
     new_run(workdir)

@@ -113,3 +113,9 @@ def test_results_are_still_written_as_version_1(tmp_path):
     new, old = (json.loads(table.schema.metadata[b"sparseap"]) for table in (new, old))
     assert (new["format"], new["version"]) == (old["format"], 1)
     assert new["summary"].keys() >= old["summary"].keys()
+
+
+def test_version_3_of_the_store_and_of_the_result_still_opens():
+    assert sparseap.transitive(SAMPLES / "store-3").labels.tolist() == [0, 0, 1]
+    result = sparseap.load(SAMPLES / "result-3.parquet")
+    assert (result.labels.tolist(), result.exemplars.tolist()) == ([1, 1, 1], [1])

@@ -84,7 +84,6 @@ def kernels(tmp_path):
 def test_a_changed_callee_is_compiled_again_and_the_old_code_removed(kernels):
     assert kernels.run() == "2 compiled"
     assert kernels.run() == "2 loaded"
-    (kernels.files()[0].parent.parent / "caller.twice-5.py311.nbi").touch()
     kernels.edit_callee(step=2)
     assert kernels.run() == "4 compiled"
     assert len(kernels.files()) == 2
@@ -148,6 +147,15 @@ def test_only_a_run_that_compiles_says_so(tmp_path):
     )
     assert python(script, tmp_path).stdout.count("Compiling kernels. They are kept") == 1
     assert python(script, tmp_path).stdout == ""
+
+
+def test_a_helper_does_not_say_that_kernels_cannot_be_kept(tmp_path):
+    script = (
+        "import logging, sys, numba, numpy, sparseap.kernels.sorting as s; "
+        "logging.basicConfig(level='INFO', stream=sys.stdout); "
+        "numba.njit(lambda x: s.group_order(x, 1))(numpy.zeros(1, 'i4'))"
+    )
+    assert python(script, tmp_path).stdout.count("Compiling kernels") == 1
 
 
 def test_only_a_constant_index_counts_from_the_end():

@@ -127,11 +127,11 @@ def test_a_sampled_percentile_does_not_depend_on_the_parts(monkeypatch):
         ([], []),
         ([1, 0], [0, 0]),
         ([0, 1], [0, 0]),
-        ([0, 1], [0, 2]),
+        ([0, 0], [0, 2]),
         ([0, 0], [0, -1]),
         ([0, 0], [0, 1 << 60]),
     ],
-    ids=["empty", "no exemplar", "two exemplars", "a gap", "negative", "huge"],
+    ids=["empty", "no exemplar", "two exemplars", "a stray member", "negative", "huge"],
 )
 def test_what_is_no_whole_result_is_refused(exemplars, labels, tmp_path):
     columns = {"id": range(len(labels)), "exemplar": exemplars, "cluster": labels}

@@ -7,24 +7,30 @@ An input that is small enough takes the same steps with shelves in memory for fi
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from sparseap.arrays import Array
 from sparseap.engine.ingest import memory
 from sparseap.engine.ingest.assembling import deliver_edges, deliver_points, make_chunks
 from sparseap.engine.ingest.numbering import Numbering, number_points
 from sparseap.engine.ingest.ordering import Order, arrange, rank_edges
-from sparseap.engine.ingest.scanning import scan
+from sparseap.engine.ingest.scanning import Piece, scan
 from sparseap.engine.ingest.twins import check_twins
 from sparseap.io import pieces
+from sparseap.io.documents import Checksum
 from sparseap.io.files import Location
+from sparseap.io.graph import Origin
 from sparseap.io.held import HeldGraph
+from sparseap.io.ids import TEXT
 from sparseap.io.pieces import Binned, Place, Shelf
-from sparseap.io.preferences import Listed, per_point
+from sparseap.io.point_index import PointIndex
+from sparseap.io.preferences import preferences_of
 from sparseap.io.readers.edge_list import EdgeList
-from sparseap.io.store_writer import Chunk, commit, write_chunk
+from sparseap.io.store_writer import Chunk, commit, write_chunk, write_forbidden
+from sparseap.io.values import Listed
 from sparseap.progress import report
 from sparseap.runtime.base import Runtime
 
@@ -49,12 +55,27 @@ def import_edges(
     For a large graph it takes ten times the memory for each point.
     """
     write = functools.partial(write_chunk, store)
-    commit(store, _import(runtime, source, write, work, preference, first_order))
+    chunks, scanned = _import(runtime, source, write, work, preference, first_order)
+    files = [piece.forbidden for piece in scanned if piece.forbidden]
+    tasks = [(store, index, file, source.names) for index, file in enumerate(files)]
+    forbids_absent = source.is_full and any(piece.has_minus_infinity for piece in scanned)
+    origin = Origin(source.options.weights, forbids_absent=forbids_absent)
+    commit(store, chunks, None, origin, runtime.run_tasks(_write_forbidden, tasks) if tasks else ())
 
 
 def hold_edges(runtime: Runtime, source: EdgeList, first_order: bool) -> HeldGraph:
     """The same graph, without any file. The `runtime` must be this process."""
-    return HeldGraph(_import(runtime, source, _as_it_is, Shelf(), None, first_order))
+    chunks, _ = _import(runtime, source, _as_it_is, Shelf(), None, first_order)
+    return HeldGraph(chunks, Origin(source.options.weights))
+
+
+def _write_forbidden(store: Location, index: int, file: Binned, names: Any) -> Checksum:
+    """With `names`, the file has their positions."""
+    pairs = pa.table(file.read())
+    if names is not None:
+        ends = [names.take(column.cast(pa.int64())).cast(TEXT) for column in pairs.columns]
+        pairs = pa.table(ends, pairs.column_names)
+    return write_forbidden(store, index, pairs)
 
 
 def _as_it_is(index: int, chunk: Chunk) -> Chunk:
@@ -68,7 +89,7 @@ def _import(
     work: Place,
     preference: float | Listed | None,
     first_order: bool,
-) -> list[T]:
+) -> tuple[list[T], list[Piece]]:
 
     def streamed(n_points: int) -> bool:
         return n_points > ORDERED_IN_MEMORY and not first_order
@@ -92,7 +113,7 @@ def _import(
     edges = deliver_edges(runtime, ranked, arrangement, work)
     points = deliver_points(runtime, numbering, preferences, arrangement, work)
     rule = source.options.duplicates
-    return make_chunks(runtime, finish, edges, points, numbering, arrangement, rule)
+    return make_chunks(runtime, finish, edges, points, numbering, arrangement, rule), scanned
 
 
 def _preferences(
@@ -107,7 +128,7 @@ def _preferences(
         ranges = [file.read()["id"].to_numpy(zero_copy_only=False) for file in numbering.ids]
         return np.concatenate(ranges)
 
-    values = per_point(given, numbering.n_points, all_ids)
+    values = preferences_of(PointIndex(numbering.n_points, all_ids), given)
     return [
         pieces.save(work / f"preferences-{index}", {"preference": values[numbering.ranks(index)]})
         for index in range(n_ranges)

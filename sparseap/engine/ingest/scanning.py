@@ -8,7 +8,7 @@ from sparseap.engine.ingest.tasks import runs
 from sparseap.engine.ingest.twins import suspects
 from sparseap.errors import InputError
 from sparseap.io import pieces
-from sparseap.io.edges import present
+from sparseap.io.edges import any_forbidden, forbidden_pairs, present
 from sparseap.io.ids import Batch, Form, concatenate, forms_of, integers_if_exact
 from sparseap.io.pieces import Binned, Place
 from sparseap.io.readers.edge_list import EdgeList, Part
@@ -33,12 +33,16 @@ class Piece(NamedTuple):
     id_sample: Any
     caveat: str | None
     suspects: dict[str, str]
+    has_minus_infinity: bool
+    forbidden: Binned | None
+    """Those pairs, unless the input is a full matrix, where they may be nearly all."""
 
 
 def scan(runtime: Runtime, source: EdgeList, work: Place) -> list[Piece]:
     """The pieces, in the order of the input."""
     groups = runs(source.all_parts(), lambda part: part.size, pieces.PIECE_EDGES / 2)
-    tasks = [(parts, work / f"piece-{index}", source.options) for index, parts in enumerate(groups)]
+    rules = source.options, source.is_full
+    tasks = [(parts, work / f"piece-{index}", *rules) for index, parts in enumerate(groups)]
     scanned = [piece for made in runtime.run_tasks(_scan, tasks) for piece in made]
     if caveat := next((piece.caveat for piece in scanned if piece.caveat), None):
         warn(caveat)
@@ -47,11 +51,11 @@ def scan(runtime: Runtime, source: EdgeList, work: Place) -> list[Piece]:
     return scanned
 
 
-def _scan(parts: list[Part], stem: Place, options: ReadOptions) -> list[Piece]:
+def _scan(parts: list[Part], stem: Place, options: ReadOptions, is_full: bool) -> list[Piece]:
     batches = (batch for part in parts for batch in part.read() if len(batch.ids))
     groups = runs(batches, _size, pieces.PIECE_EDGES / 2)
     return [
-        _save(concatenate(group), stem.with_suffix(f"-{index}"), options)
+        _save(concatenate(group), stem.with_suffix(f"-{index}"), options, is_full)
         for index, group in enumerate(groups)
     ]
 
@@ -60,11 +64,15 @@ def _size(batch: Batch) -> int:
     return len(batch.edges.values) or len(batch.ids)
 
 
-def _save(batch: Batch, stem: Place, options: ReadOptions) -> Piece:
+def _save(batch: Batch, stem: Place, options: ReadOptions, is_full: bool) -> Piece:
     ids = integers_if_exact(batch.ids)
     edges = present(batch.edges, options)
     degree = np.bincount(edges.sources, minlength=len(ids)).astype(np.int32)
     n_sampled = 1 + _SAMPLED_IDS * len(ids) // pieces.PIECE_EDGES
+    has_minus_infinity = options.weights == "similarity" and any_forbidden(batch.edges)
+    forbidden = None
+    if has_minus_infinity and not is_full:
+        forbidden = pieces.save(stem.with_suffix(".forbidden"), forbidden_pairs(batch.edges, ids))
     return Piece(
         pieces.save(stem.with_suffix(".edges"), edges._asdict()),
         pieces.save(stem.with_suffix(".ids"), {"id": ids, "degree": degree}),
@@ -75,4 +83,6 @@ def _save(batch: Batch, stem: Place, options: ReadOptions) -> Piece:
         ids.take(np.random.default_rng(0).integers(len(ids), size=n_sampled)),
         batch.caveat,
         suspects(ids),
+        has_minus_infinity,
+        forbidden,
     )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.special import logit
 
 from sparseap.arrays import Array, Float64, Int32, Int64
 from sparseap.engine.memory import check_components, load_blocks
@@ -40,6 +41,13 @@ class Components(NamedTuple):
     unconverged: int
 
 
+class _Pairs(NamedTuple):
+    """Sorted by component, and with points numbered within theirs."""
+
+    component: Int32
+    pairs: Edges
+
+
 class _Allotment(NamedTuple):
     component: Int32
     place: Int32
@@ -49,21 +57,16 @@ class _Allotment(NamedTuple):
     """For each component, rising."""
 
 
-class _Pairs(NamedTuple):
-    """Sorted by component, and with points numbered within theirs."""
-
-    component: Int32
-    pairs: Edges
-
-
-def run(runtime: Runtime, graph: Graph, rules: Rules) -> Components:
-    """A pair may be an edge either way round, or both."""
+def run(runtime: Runtime, graph: Graph, rules: Rules, forbidden: Edges) -> Components:
+    """A pair may be an edge either way round, or both. `forbidden` has more, by their ranks."""
     n = graph.n_points
     count = max(count_chunks(n, graph.n_edges), _BLOCKS_PER_THREAD * runtime.threads)
     blocks = load_blocks(runtime, graph, count, whole_result=True)
 
+    if not len(forbidden.values):
+        _check_probabilities(blocks, rules.probabilities)
     report("Finding the components")
-    links = blocks.collect(_positive_links, blocks.rows, blocks.ranks, rules.bias)
+    links = blocks.collect(_positive_links, blocks.rows, blocks.ranks, rules)
     component = _components(np.hstack(links), n)
     if rules.absent + rules.bias > 0 and graph.n_edges < n * (n - 1):
         component[:] = 0
@@ -77,7 +80,7 @@ def run(runtime: Runtime, graph: Graph, rules: Rules) -> Components:
     place[members] = np.arange(n) - np.repeat(starts[:-1], sizes)
     per_block = sum(needs) // len(runtime.seating) + 1
     allotment = _Allotment(component, place, sizes, (np.cumsum(needs) - needs) // per_block)
-    solutions = _solve_all(blocks, allotment, rules)
+    solutions = _solve_all(blocks, allotment, rules, _by_block(forbidden, allotment))
 
     leader = np.arange(n)
     for c, solution in zip(np.flatnonzero(sizes > 1), solutions, strict=True):
@@ -93,18 +96,41 @@ def run(runtime: Runtime, graph: Graph, rules: Rules) -> Components:
     )
 
 
+def _check_probabilities(blocks: Blocks, is_said: bool | None) -> None:
+    """As ratios, all of them would be evidence in favour."""
+    highest = max(blocks.collect(np.max, blocks.best))
+    lowest = min(blocks.collect(_lowest, blocks.worst))
+    if is_said and (lowest < 0 or highest > 1):
+        culprit = lowest if lowest < 0 else highest
+        raise InputError(f"`probabilities=True` takes numbers from 0 to 1, not {culprit:.6g}")
+    if is_said is None and 0 <= lowest < 1 and 0 < highest <= 1:
+        raise InputError(
+            "all numbers lie between 0 and 1: give `probabilities=True` if they are the chances "
+            "of a match, or `probabilities=False` if they are log-likelihood ratios"
+        )
+
+
+def _lowest(worst: Float64) -> float:
+    return float(worst.min(initial=np.inf, where=worst > -np.inf))
+
+
 @stage
-def _solve_all(blocks: Blocks, allotment: _Allotment, rules: Rules) -> list[Solution]:
+def _solve_all(
+    blocks: Blocks, allotment: _Allotment, rules: Rules, forbidden: dict[int, _Pairs]
+) -> list[Solution]:
     """For each component of more than one point."""
-    parcels = blocks.map(_by_block, View(_pairs, blocks.rows, blocks.ranks), allotment)
-    found = blocks.collect(_solve_block, blocks.route(parcels), allotment, rules, BLOCK)
+    parcels = blocks.map(_by_block, View(_pairs, blocks.rows, blocks.ranks, rules), allotment)
+    shares = blocks.route(parcels)
+    found = blocks.collect(_solve_block, shares, forbidden, allotment, rules, BLOCK)
     return [solution for solutions in found for solution in solutions]
 
 
-def _pairs(rows: Rows, rank: Int32) -> Edges:
-    """Between positions in id order."""
+def _pairs(rows: Rows, rank: Int32, rules: Rules) -> Edges:
+    """Between positions in id order, with their ratios."""
     lengths = np.diff(rows.indptr)
     values = np.where(rows.values == np.finfo(rows.values.dtype).min, -np.inf, rows.values)
+    if rules.probabilities:  # Certainty becomes the highest ratio that a probability can tell.
+        values = logit(np.clip(values.astype(np.float64), 0, np.nextafter(1, 0)))
     return Edges(np.repeat(rank[: len(lengths)], lengths), rank[rows.columns], values)
 
 
@@ -114,10 +140,10 @@ def _components(ends: Array, n: int) -> Int32:
     return connected_components(links, directed=False)[1]
 
 
-def _positive_links(rows: Rows, rank: Int32, bias: float) -> Int32:
+def _positive_links(rows: Rows, rank: Int32, rules: Rules) -> Int32:
     """(2, points) each point that the block's positive pairs touch, and the first of its group."""
-    pairs = _pairs(rows, rank)
-    positive = pairs.where(pairs.values > np.float64(-bias))
+    pairs = _pairs(rows, rank, rules)
+    positive = pairs.where(pairs.values > np.float64(-rules.bias))
     points, ends = np.unique(np.append(positive.sources, positive.targets), return_inverse=True)
     group = _components(ends.reshape(2, -1), len(points))
     return np.stack([points, points[np.unique(group, return_index=True)[1][group]]])
@@ -135,8 +161,13 @@ def _by_block(pairs: Edges, allotment: _Allotment) -> dict[int, _Pairs]:
 
 
 def _solve_block(
-    shares: list[_Pairs], allotment: _Allotment, rules: Rules, block: int
+    shares: list[_Pairs],
+    forbidden: dict[int, _Pairs],
+    allotment: _Allotment,
+    rules: Rules,
+    block: int,
 ) -> list[Solution]:
+    shares = [forbidden[block], *shares] if block in forbidden else shares
     mine = np.flatnonzero((allotment.block == block) & (allotment.sizes > 1)).tolist()
     return [solve(_matrix(c, allotment.sizes[c], rules, shares), rules) for c in mine]
 

@@ -60,7 +60,6 @@ def _finish(ordinary: Labels, options: Options, choices: State[Choices]) -> Mark
         searched = search(counted, start, options.shakes, Checkpoints(None, options))
         polished = _polish(problem, counted, label(counted, ordinary.preference, searched), options)
         best = max(best, polished, key=_merit)
-    _report_lonely(blocks, best)
     choices.set(_choices(blocks, best))
     return blocks.marks(blocks.deal(best.is_exemplar))
 
@@ -172,13 +171,25 @@ def _table(clustering: Clustering, back: Float64) -> Float64:
     return np.column_stack([exemplar, paid, leaving, hosting, size == 1, ~leads & (size > 2)])
 
 
-def _report_lonely(blocks: Blocks, clustering: Clustering) -> None:
-    if not (lonely := _lonely(clustering)).any():
-        return
+@stage
+def missed(labels: Labels) -> str | None:
+    """Names the points that stay alone though they have edges. Those without draw a warning."""
+    blocks = labels.blocks
+    if not (lonely := _lonely(labels.assemble())).any():
+        return None
     shares = View(no_singletons.reached, blocks.rows, View(len, blocks.ranks))
     linked = blocks.assemble(blocks.reduce(shares, np.logical_or))
-    reasons = {"they have no edge": ~linked, "no partner was found for them": linked}
-    for reason, which in reasons.items():
-        if len(points := np.flatnonzero(lonely & which)):
-            names = [*map(str, blocks.graph.ids()[points[:5]]), *["..."] * (len(points) > 5)]
-            warn(f"points that stay alone because {reason}: {len(points):,} ({', '.join(names)})")
+
+    def named(which: Bool) -> str:
+        points = np.flatnonzero(which)
+        names = [*map(str, blocks.graph.ids()[points[:5]]), *["..."] * (len(points) > 5)]
+        return f"{len(points):,} ({', '.join(names)})"
+
+    if (lonely & ~linked).any():
+        warn(f"points that stay alone because they have no edge: {named(lonely & ~linked)}")
+    if not (lonely & linked).any():
+        return None
+    return (
+        f"points that stay alone because no partner was found for them: {named(lonely & linked)}. "
+        "The result is the nearest found: allow more edges, or leave out `no_singletons`"
+    )

@@ -25,6 +25,8 @@ class Rules:
     damping: float
     max_iter: int
     convergence_iter: int
+    probabilities: bool | None = None
+    """Whether the input has those, and not log-likelihood ratios. None if nobody has said."""
 
     def __post_init__(self) -> None:
         Options(self.damping, self.max_iter, self.convergence_iter)

@@ -56,11 +56,11 @@ class Spooled(NamedTuple):
     precision: type
 
     def sample(self, rows: Int64) -> Floats:
-        """`rows` must rise."""
-        cuts = np.searchsorted(rows, self.starts)
-        shares = zip(self.files, self.starts, np.split(rows, cuts[1:-1]), strict=False)
+        order = np.argsort(rows)
+        cuts = np.searchsorted(rows[order], self.starts)
+        shares = zip(self.files, self.starts, np.split(rows[order], cuts[1:-1]), strict=False)
         taken = [from_column(file.read()[0])[some - start] for file, start, some in shares]
-        return np.concatenate(taken)
+        return np.concatenate(taken)[np.argsort(order)]
 
 
 class _Sorted(NamedTuple):
@@ -171,6 +171,7 @@ def _send(
 def _sort(inbox: Inbox, file: Location, metric: Metric) -> _Sorted:
     """No cell is empty, as each has some of the sample."""
     table = inbox.read()
+    table = table.take(np.argsort(table["rank"].to_numpy()))
     order, firsts = arrange(metrics.place(from_column(table["features"]), table["id"], metric))
     is_first = np.zeros(len(order), bool)
     is_first[firsts] = True

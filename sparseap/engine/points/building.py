@@ -7,16 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from sparseap.arrays import Array, Bool, count
 from sparseap.engine.ingest import building
 from sparseap.engine.memory import check_points
 from sparseap.engine.points import approximate
 from sparseap.engine.points.approximate import Site
 from sparseap.errors import InputError
 from sparseap.io.features import Features, Table, is_sparse
-from sparseap.io.graph import Space
+from sparseap.io.graph import Origin, Space
 from sparseap.io.readers.points import TablePart, TableSource, in_id_order, order_by_id
 from sparseap.io.store_writer import commit
-from sparseap.options import Metric, PointOptions
+from sparseap.io.threshold import Threshold
+from sparseap.options import DEFAULT_NEIGHBORS, Metric, PointOptions
 from sparseap.partition.boundaries import cut_chunks
 from sparseap.partition.order import inverse
 from sparseap.progress import report, warn
@@ -35,6 +37,9 @@ _MANY_PAIRS = 1e9
 class Linked(NamedTuple):
     links: str
     read_as: str
+    rows: Array | None
+    has_id_column: bool
+    """Both as in a `Table`."""
 
 
 def link_points(source: TableSource, options: PointOptions, site: Site, by_id: bool) -> Linked:
@@ -50,7 +55,7 @@ def link_points(source: TableSource, options: PointOptions, site: Site, by_id: b
     return _exactly(source._replace(parts=_handed_out(read)), options, site, by_id)
 
 
-def link_within(table: Table, metric: Metric, threshold: float, site: Site) -> None:
+def link_within(table: Table, metric: Metric, threshold: Threshold, site: Site) -> None:
     """Every pair that reaches the `threshold`. The points are ranked as they stand."""
     check_points(site.runtime.hosts, table.features.size)
     graph = RadiusGraph(table, metric, threshold)
@@ -62,6 +67,16 @@ def link_within(table: Table, metric: Metric, threshold: float, site: Site) -> N
     boundaries = cut_chunks(degrees).tolist()
     space = Space(metric, table.names, None)
     building.build(site.runtime, site.store, boundaries, site.hand_over(graph.chunk), space)
+
+
+def link_candidates(
+    table: Table, metric: Metric, is_candidate: Bool, space: Space | None, site: Site
+) -> None:
+    """Each point to its nearest among those that can be exemplars, however few they are."""
+    check_points(site.runtime.hosts, table.features.size)
+    graph = PointGraph(table, PointOptions(metric, DEFAULT_NEIGHBORS, far=True), is_candidate)
+    report(f"Comparing {len(table.ids):,} points with {count(is_candidate):,} candidates")
+    building.build(site.runtime, site.store, graph.boundaries(), site.hand_over(graph.chunk), space)
 
 
 def _is_approximate(n_points: int, features: Features, options: PointOptions) -> bool:
@@ -90,8 +105,10 @@ def _exactly(source: TableSource, options: PointOptions, site: Site, by_id: bool
     check_scales(table, options.metric)
     space = describe_space(table, options)
     report(f"Comparing {len(table.ids):,} points")
-    building.build(site.runtime, site.store, graph.boundaries(), site.hand_over(graph.chunk), space)
-    return Linked(_in_words(options, ""), table.read_as)
+    origin = Origin(is_reordered=table.rows is not None)
+    make_chunk = site.hand_over(graph.chunk)
+    building.build(site.runtime, site.store, graph.boundaries(), make_chunk, space, origin)
+    return Linked(_in_words(options, ""), table.read_as, table.rows, table.has_id_column)
 
 
 def _approximately(source: TableSource, options: PointOptions, site: Site, by_id: bool) -> Linked:
@@ -106,15 +123,17 @@ def _approximately(source: TableSource, options: PointOptions, site: Site, by_id
     n = int(spooled.starts[-1])
     table = source.labelled(labels, n)
     options = options.for_table(n)
-    rank = inverse((order_by_id(table.ids) if by_id else np.arange(n)).astype(np.int32))
-    sampled = cells.sample_rows(n, options.seed)
+    rows = order_by_id(table.ids) if by_id else None
+    order = np.arange(n) if rows is None else rows
+    rank = inverse(order.astype(np.int32))
+    sampled = order[cells.sample_rows(n, options.seed)]
     sample = table._replace(ids=table.ids.take(sampled), features=spooled.sample(sampled))
     space = describe_space(sample, options)
     check_scales(sample, options.metric)
     with threadpool_limits(1):  # The tasks are the threads.
         chunks = approximate.write_chunks(spooled, table.ids, rank, sample, options, site)
-    commit(site.store, chunks, space)
-    return Linked(_in_words(options, "approximate "), table.read_as)
+    commit(site.store, chunks, space, Origin(is_reordered=rows is not None))
+    return Linked(_in_words(options, "approximate "), table.read_as, rows, table.has_id_column)
 
 
 def _handed_out(parts: list[TablePart]) -> Iterator[TablePart]:

@@ -42,6 +42,22 @@ def check_clusters(shifts: Shifts, clusters: int, n_kept: int) -> None:
         raise InputError(f"cannot make {clusters:,} clusters from {most:,} points{others}")
 
 
+def missed(found: int, clusters: int | None, least: int) -> str | None:
+    """Why the count is not the one that was asked for. No clustering has fewer than `least`."""
+    if clusters in (None, found):
+        return None
+    assert clusters
+    wanted = f"{clusters:,} cluster{'s' * (clusters > 1)}"
+    if least > clusters:
+        why = f"the edges allow no clustering with {wanted}: any has at least {least:,}"
+    else:
+        why = f"no clustering with {wanted} was found, though the edges may allow one"
+    return (
+        f"{why}. The result is the nearest found, with {found:,}: "
+        "raise `n_clusters`, or allow more edges"
+    )
+
+
 def probe(
     shifts: Shifts,
     top: float,

@@ -198,13 +198,18 @@ def shortfall(problem: Problem, exemplars: Marks, floor: int) -> float:
     The clustering's own cost is taken afresh, as large costs are compressed. Every rounding is
     allowed for: two steps and the tie for each point, and the error of a floating-point sum.
     """
-    blocks = problem.blocks
-    n = blocks.graph.n_points
-    state = problem.rows, problem.costs, problem.preference, blocks.marked_columns(exemplars)
-    shares = zip(*blocks.collect(_losses, *state, blocks.best), strict=True)
-    losses, magnitude = (to_float(sum(each)) for each in shares)
+    n = problem.blocks.graph.n_points
+    losses, magnitude = map(to_float, true_cost(problem, exemplars))
     least = problem.scale * ((floor - 2 * n) / problem.resolution - n * TIE)
     return losses - least + ROUNDING * (magnitude + abs(least))
+
+
+def true_cost(problem: Problem, exemplars: Marks) -> tuple[int, int]:
+    """In similarities, neither rounded nor compressed: the exact sum, and that of the sizes."""
+    blocks = problem.blocks
+    state = problem.rows, problem.costs, problem.preference, blocks.marked_columns(exemplars)
+    losses, sizes = zip(*blocks.collect(_losses, *state, blocks.best), strict=True)
+    return sum(losses), sum(sizes)
 
 
 def _losses(

@@ -16,6 +16,10 @@ from sparseap.kernels.refine.swaps import Moves, pick
 from sparseap.runtime.blocks import stage
 from sparseap.runtime.per_block import Marks
 
+_CROWDED = 4
+"""Around hubs, a few clusters have all the candidates. If one add for each makes less than this
+part of a round, they take several, or the rounds would be as many as the clusters."""
+
 
 class Descent:
     """Within a stage. `exemplar` is in id order, and must leave no orphan."""
@@ -58,9 +62,14 @@ class Descent:
             if not (gap := clusters - count(self.exemplar)):
                 return
             floors = Floors(more=self._orphaning) if gap > 0 else Floors(fewer=self._orphaning)
-            moves = self._pick(Survey(self._problem, self.exemplar).moves(floors))
+            offered = Survey(self._problem, self.exemplar).moves(floors)
             # Each move changes what the others are worth, so only some go at a time.
-            moves = _take(moves, np.s_[: 1 + min(abs(gap) - 1, (clusters - gap) // 4)])
+            wanted = 1 + min(abs(gap) - 1, (clusters - gap) // 4)
+            moves = self._pick(offered)
+            if gap > 0 and len(moves.gain) < wanted // _CROWDED:
+                moves = self._pick(offered._replace(home=np.full_like(offered.home, -1)))
+                wanted //= _CROWDED
+            moves = _take(moves, np.s_[:wanted])
             if len(moves.gain):
                 parts = self._try(moves)
                 self._keep(moves, parts, parts.valid)

@@ -6,12 +6,13 @@ covers together are a cover.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
-from sparseap.arrays import Bool, Int32, Int64, sorted_distinct
+from sparseap.arrays import Bool, Int32, Int64, count, sorted_distinct
 from sparseap.engine.checkpoints import Checkpoints, Series
 from sparseap.engine.labels import label
 from sparseap.engine.problem import Problem, covering
@@ -20,7 +21,7 @@ from sparseap.engine.refine.bound import prove
 from sparseap.engine.refine.finishing import add_and_drop, cover, total_cost
 from sparseap.engine.refine.refining import NOT_OPTIMAL
 from sparseap.engine.refine.saved_marks import SavedMarks
-from sparseap.kernels.refine.covering import Incidence, empty_cover, shrink
+from sparseap.kernels.refine.covering import Incidence, empty_cover, pack, shrink
 from sparseap.kernels.rows import Rows, reaches
 from sparseap.options import Options
 from sparseap.progress import report, warn
@@ -159,15 +160,43 @@ def _cover(needs: _Needs, seed: int) -> Int32:
     indptr = np.append(0, np.cumsum(needs.lengths))
     entries = np.ones(indptr[-1], bool), np.searchsorted(ranks, needs.offered), indptr
     by_row = scipy.sparse.csr_array(entries)[np.argsort(needs.point)]
+    is_chosen = np.isin(ranks, needs.exemplar)
+    open_rows, open_columns = _could_shrink(by_row, is_chosen)
+    if open_rows.any():
+        by_row = by_row if open_rows.all() else by_row[open_rows][:, open_columns]
+        incidence = _incidence(by_row)
+        chosen = is_chosen[open_columns]
+        reads = max(_LEAST_READS, _READS_PER_EDGE * by_row.nnz)
+        patience = _STEPS_PER_EXEMPLAR * count(chosen)
+        shrink(incidence, empty_cover(incidence), chosen, reads, patience, seed)
+        is_chosen[open_columns] = chosen
+    return np.compress(is_chosen, ranks)
+
+
+def _could_shrink(by_row: Any, is_chosen: Bool) -> tuple[Bool, Bool]:
+    """The rows and columns of the connected components whose cover may not be the smallest.
+
+    Rows that share no column need one each, so a cover with no more columns than that is minimal.
+    """
+    n_columns = len(is_chosen)
+    firsts = by_row.indices[by_row.indptr[:-1]]
+    together = np.repeat(firsts, np.diff(by_row.indptr)), by_row.indices
+    links = scipy.sparse.coo_array((by_row.data, together), (n_columns, n_columns))
+    n_components, component = connected_components(links, directed=False)
+    shortest_first = np.argsort(np.diff(by_row.indptr), kind="stable")
+    is_apart = np.zeros(len(firsts), bool)
+    rows = by_row.indptr.astype(np.int64), by_row.indices.astype(np.int32)
+    pack(*rows, shortest_first, np.zeros(n_columns, bool), is_apart)
+    needed = np.bincount(component[firsts[is_apart]], minlength=n_components)
+    is_open = np.bincount(component[is_chosen], minlength=n_components) > needed
+    return is_open[component[firsts]], is_open[component]
+
+
+def _incidence(by_row: Any) -> Incidence:
     by_column = by_row.tocsc()
-    incidence = Incidence(
+    return Incidence(
         by_row.indptr.astype(np.int64),
         by_row.indices.astype(np.int32),
         by_column.indptr.astype(np.int64),
         by_column.indices.astype(np.int32),
     )
-    is_chosen = np.isin(ranks, needs.exemplar)
-    reads = max(_LEAST_READS, _READS_PER_EDGE * by_row.nnz)
-    patience = _STEPS_PER_EXEMPLAR * int(is_chosen.sum())
-    shrink(incidence, empty_cover(incidence), is_chosen, reads, patience, seed)
-    return np.compress(is_chosen, ranks)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Int64
+from sparseap.arrays import Bool, Int64, count
 from sparseap.engine.problem import Problem
 from sparseap.engine.propagation import Decisions
 from sparseap.kernels.costs import Costs
-from sparseap.kernels.refine.moves import TwoBest, bids, tally, veto
+from sparseap.kernels.refine.moves import TwoBest, bids, tally, tally_contested, veto
 from sparseap.kernels.refine.swaps import choices
 from sparseap.kernels.rows import Rows
 from sparseap.runtime.blocks import stage
@@ -17,6 +17,11 @@ from sparseap.runtime.per_block import Marks, PerBlock, State, View
 _PRECISION = 6
 """Bits of a gain that decide which move goes first. With all of them, a long chain of ever so
 slightly better moves would take one round each."""
+_MANY_BIDS = 4096
+_CRAWL = 256
+"""Hubs all share some rows, so only one of them moves in a round. Where less than this part of so
+many bids does, adds go ahead together unless that costs them too much of their gain."""
+_MOST_LOST = 0.3
 
 
 class Gains(NamedTuple):
@@ -56,15 +61,31 @@ def add_and_drop(
     costs = problem.costs
     while True:
         gains = find_gains(problem, problem.rows, blocks.spread(exemplar))
-        bid = blocks.map(_bid, costs, undecided, gains, blocks.reduce(gains.field("sums")), prune)
-        if not any(blocks.collect(np.any, bid)):
+        sums = blocks.reduce(gains.field("sums"))
+        bid = blocks.map(_bid, costs, undecided, gains, sums, prune)
+        if not (n_bids := sum(blocks.collect(np.count_nonzero, bid))):
             return exemplar, undecided
         vetoes = View(_veto, problem.rows, costs, gains, blocks.spread(bid))
         moved = blocks.map(_moved, bid, blocks.reduce(vetoes, np.logical_or))
-        del gains, bid, vetoes
+        if (
+            n_bids >= _MANY_BIDS
+            and _CRAWL * (n_moved := sum(blocks.collect(count, moved))) < n_bids
+        ):
+            adds = _adds_together(problem, gains, sums, View(np.where, exemplar, 0, bid))
+            moved = adds if sum(blocks.collect(count, adds)) > n_moved else moved
+        del gains, sums, bid, vetoes
         exemplar = blocks.map(np.logical_xor, exemplar, moved)
         # A point that has moved stays undecided, so a later round may take the move back.
         undecided = blocks.map(np.logical_or, undecided, moved)
+
+
+def _adds_together(
+    problem: Problem, gains: PerBlock[Gains], sums: PerBlock[Int64], bid: PerBlock[Int64]
+) -> State[Bool]:
+    """Nearly independent adds, as in the parallel set cover of Blelloch et al. (2011)."""
+    blocks = problem.blocks
+    contested = View(_contested, problem.rows, problem.costs, gains, blocks.spread(bid))
+    return blocks.map(_keeps_its_gain, bid, sums, blocks.reduce(contested))
 
 
 def find_gains(problem: Problem, rows: PerBlock[Rows], exemplar: PerBlock[Bool]) -> State[Gains]:
@@ -107,3 +128,14 @@ def _veto(rows: Rows, costs: Costs, gains: Gains, bid: Int64) -> Bool:
 
 def _moved(bid: Int64, vetoed: Bool) -> Bool:
     return (bid > 0) & ~vetoed
+
+
+def _contested(rows: Rows, costs: Costs, gains: Gains, bid: Int64) -> Int64:
+    sums = np.zeros((len(bid), 2), np.int64)
+    tally_contested(rows, costs, gains.exemplar, gains.two_best, bid, sums)
+    return sums
+
+
+def _keeps_its_gain(bid: Int64, sums: Int64, contested: Int64) -> Bool:
+    keeps: Bool = (bid > 0) & (contested[:, 1] == 0) & (contested[:, 0] <= _MOST_LOST * sums[:, 0])
+    return keeps

@@ -13,6 +13,7 @@ import scipy.sparse
 from sparseap.arrays import Array
 from sparseap.errors import InputError
 from sparseap.io.compression import explained, open_bytes
+from sparseap.io.features import check_shape
 from sparseap.io.files import Location
 from sparseap.io.ids import Batch
 from sparseap.io.readers import edge_list
@@ -146,6 +147,8 @@ def read_sparse(file: Location) -> Any:
     with _archive(file) as archive:
         if "format.npy" not in archive.namelist():
             raise _no_matrix(file, archive.namelist(), "a sparse matrix")
+        shape = Npy(file, archive.open("shape.npy"), "iu").whole().ravel().tolist()
+        check_shape(shape, file.name)
         matrix = _load(file)
         if hasattr(matrix, "check_format"):
             matrix.check_format()

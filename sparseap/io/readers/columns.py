@@ -171,19 +171,30 @@ def find_columns(
 ) -> list[int]:
     """By name, or by position from 1. 2-5 stands for four positions."""
     parts = wanted.split(",") if isinstance(wanted, str) else wanted
-    return [column for part in parts for column in _find(str(part).strip(), names, file)]
+    places = first_places(list(map(key, names))), first_places(names)
+    return [column for part in parts for column in _find(str(part).strip(), names, *places, file)]
 
 
-def _find(part: str, names: Sequence[str | None], file: object) -> Sequence[int]:
+def first_places(names: Sequence[str | None]) -> dict[str | None, int]:
+    return {name: place for place, name in reversed(list(enumerate(names)))}
+
+
+def _find(
+    part: str,
+    names: Sequence[str | None],
+    by_key: dict[str | None, int],
+    by_name: dict[str | None, int],
+    file: object,
+) -> Sequence[int]:
     if span := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", part):
         first = int(span[1])
         last = int(span[2] or span[1])
         if 1 <= first <= last <= len(names):
             return range(first - 1, last)
-    if part in names:
-        return [names.index(part)]
-    if key(part) and key(part) in (keys := list(map(key, names))):
-        return [keys.index(key(part))]
+    if part in by_name:
+        return [by_name[part]]
+    if key(part) and key(part) in by_key:
+        return [by_key[key(part)]]
     known = (
         ", ".join(name for name in names[:30] if name)
         or f"numbered 1 to {len(names)}, as no header was found (see `header`)"

@@ -45,7 +45,7 @@ def read_edges(samples: list[Sample], name: str, options: ReadOptions) -> EdgeLi
     if kind == "abc":
         options = dataclasses.replace(options, symmetric=True)
     if kind != "edges":
-        options = dataclasses.replace(options, duplicates=options.duplicates or "max")
+        options = dataclasses.replace(options, duplicates=options.duplicates or "best")
     parts: list[Part] = [part for dialect in dialects for part in dialect.parts()]
     parts += [blast.QueriesWithoutHits(each.text) for each in samples if blast.lists_queries(each)]
     unread = len(first.layout.names) - len(labels)

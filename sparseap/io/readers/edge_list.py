@@ -53,6 +53,11 @@ class EdgeList(NamedTuple):
     seems: Weights | None = None
     """What the weights are, going by their name or by the format."""
 
+    @property
+    def is_full(self) -> bool:
+        """Whether it has a number for every pair. A square table may have empty cells."""
+        return self.is_dense and self.names is None and len(self.declared) > 0
+
     def all_parts(self) -> list[Part]:
         starts = range(0, len(self.declared), PART_EDGES)
         return [*self.parts, *(_Declared(self.declared[at : at + PART_EDGES]) for at in starts)]

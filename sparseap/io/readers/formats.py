@@ -21,7 +21,6 @@ from sparseap.progress import warn
 
 def open_edge_list(files: list[Location], name: str, options: ReadOptions) -> EdgeList:
     """One file of any format, or several edge lists that are all Parquet or all text."""
-    edges.check_duplicates(options)
     found = _read(files, name, options)
     if found.declared and options.columns is not None and not found.labels:
         raise InputError(f"`columns` applies to edge lists, but {name} is {found.read_as}")

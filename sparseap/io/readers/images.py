@@ -34,6 +34,8 @@ class Stack(NamedTuple):
     pixels: Array
     """(images, height, width, colours)"""
     read_as: str
+    rows: Array | None = None
+    """As those of a `Table`."""
 
 
 def parse_size(name: str, size: Any) -> Size | None:
@@ -97,7 +99,7 @@ def _shaped(table: Table, name: str, size: Size | None) -> Stack:
         raise InputError(f"{name} has {length:,} numbers for each image, not {width}x{height}")
     if max(table.features.max(), -table.features.min()) > 1e15:
         raise InputError(f"{name} has a pixel beyond 1e15")
-    return Stack(table.ids, table.features.reshape(n, height, width, -1), table.read_as)
+    return Stack(table.ids, table.features.reshape(n, height, width, -1), table.read_as, table.rows)
 
 
 def _read_pictures(files: list[Location], size: Size | None) -> Stack:

@@ -38,9 +38,10 @@ def list_columns(glimpse: Glimpse) -> list[int]:
 
 def check_unread(glimpse: Glimpse, roles: Roles) -> None:
     """For features that were found by being numbers."""
-    lists = list_columns(glimpse)
+    lists = set(list_columns(glimpse))
+    used = {*roles.features, *roles.labels.values()}
     for c, name in enumerate(glimpse.names):
-        if c in roles.features or c in roles.labels.values() or is_index(name):
+        if c in used or is_index(name):
             continue
         cells = [cell for cell in glimpse.cells[c][:30] if cell.lower() not in MISSING]
         formatted = [cell for cell in cells if _FORMATTED.fullmatch(cell) and not is_number(cell)]

@@ -1,5 +1,6 @@
 """A table of points, with a row of features for each: text, Parquet, .npy or .npz."""
 
+import contextlib
 import functools
 import math
 import re
@@ -35,7 +36,6 @@ from sparseap.io.text.lines import Stretch, heeded
 from sparseap.io.text.sample import Names, Sample, column_names, is_numbering, take_sample
 from sparseap.options import TextOptions
 from sparseap.progress import warn
-from sparseap.wording import is_in_shell
 
 BATCH_ROWS = 1 << 16
 _BATCH_NUMBERS = 1 << 23
@@ -140,30 +140,19 @@ def read_points(
     return in_id_order(open_points(files, name, text, choice, read).whole())
 
 
-def in_id_order(table: Table, quietly: bool = False) -> Table:
-    order = id_order(table.ids) if quietly else order_by_id(table.ids)
-    if _is_rising(order):
+def in_id_order(table: Table) -> Table:
+    if (order := order_by_id(table.ids)) is None:
         return table
     columns = None if table.columns is None else table.columns.take(order)
     return table._replace(
-        ids=table.ids.take(order), features=table.features[order], columns=columns
+        ids=table.ids.take(order), features=table.features[order], columns=columns, rows=order
     )
 
 
-def order_by_id(ids: Any) -> Int64:
-    """In Python, results are arrays that are easily put beside the table. Files have their ids."""
+def order_by_id(ids: Any) -> Int64 | None:
+    """None if they are in that order."""
     order = id_order(ids)
-    if not _is_rising(order) and not is_in_shell():
-        warn(
-            "the points are sorted by id, so results will not follow the rows of the table: match "
-            "them by their `ids`. To cluster points in the order of their rows, use "
-            "`sparseap.cluster_points()`"
-        )
-    return order
-
-
-def _is_rising(order: Int64) -> bool:
-    return bool(np.all(order[1:] > order[:-1]))
+    return None if np.all(order[1:] > order[:-1]) else order
 
 
 def usable_ids(parts: list[Any], name: str, choice: Choice) -> Any | None:
@@ -192,6 +181,19 @@ def array_part(points: Any, name: str, choice: Choice, first: int = 0) -> TableP
     return TablePart({}, table.features, table.names, table.read_as)
 
 
+def annotated_part(data: Any, choice: Choice) -> TablePart:
+    """Of an AnnData: its principal components, as scanpy leaves them, or else its `X`."""
+    has_components = "X_pca" in data.obsm
+    name = 'obsm["X_pca"]' if has_components else "X"
+    matrix = data.obsm["X_pca"] if has_components else data.X
+    if matrix is None:
+        raise InputError('the AnnData has neither obsm["X_pca"] nor X')
+    matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
+    features = read_array(matrix, f"the AnnData's {name}", choice).features
+    read_as = f"{name} of an AnnData, with {features.shape[1]:,} features; ids from obs_names"
+    return TablePart({"ids": pa.array(map(str, data.obs_names), TEXT)}, features, [], read_as)
+
+
 def array_columns(array: Features, name: str, choice: Choice) -> Features:
     for option in "id_column", "chromosome_column":
         if getattr(choice, option) is not None:
@@ -203,6 +205,9 @@ def array_columns(array: Features, name: str, choice: Choice) -> Features:
             f"`point_weights` must be a file that exists, or a number for each row of {name}, "
             f"not {choice.weight_column!r}: an array has no column of weights"
         )
+    if choice.features is None and choice.usual_features is not None:
+        with contextlib.suppress(InputError):
+            return array[:, find_columns(choice.usual_features, [None] * array.shape[1], name)]
     if choice.features is None:
         return array
     return array[:, find_columns(choice.features, [None] * array.shape[1], name)]
@@ -264,7 +269,7 @@ def _read_text(sample: Sample, choice: Choice) -> Iterator[TablePart]:
 def _text_columns(layout: Layout, stretch: Stretch, roles: Roles, features: Array) -> Any:
     """The features as numbers, and the others as they are written."""
     width = len(layout.names)
-    others = [c for c in range(width) if c not in {*roles.features, *roles.labels.values()}]
+    others = sorted(set(range(width)) - {*roles.features, *roles.labels.values()})
     columns = {}
     if features.shape[1] == len(roles.features):  # Unless some are lists.
         columns = dict(zip(roles.features, map(pa.array, features.T), strict=True))

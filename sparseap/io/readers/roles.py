@@ -1,5 +1,6 @@
 """Which columns of a table with a row for each point are its features, and which its labels."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 from sparseap.errors import InputError
 from sparseap.io.files import Location
-from sparseap.io.readers.columns import find_columns, is_index, key, words
+from sparseap.io.readers.columns import find_columns, first_places, is_index, key, words
 from sparseap.io.text.fields import is_integer, is_number
 from sparseap.io.text.sample import Names
 
@@ -29,6 +30,9 @@ class Choice:
     geographic: bool = False
     usual: Sequence[str] = ()
     """The features' names in an earlier table, which a header must have too."""
+    usual_features: str | None = None
+    usual_ids: str | int | None = None
+    """The columns that were chosen in an earlier table. They count where this one has them too."""
     genomic: bool = False
     chromosome_column: str | int | None = None
     keeps_columns: bool = False
@@ -63,6 +67,9 @@ def assign_roles(
     names: Names, usable: list[int], guess: int | None, choice: Choice, file: Location
 ) -> Roles:
     """`usable` columns could be features, and `guess` is one that looks like ids."""
+    if choice.usual_ids is not None:
+        with contextlib.suppress(InputError):
+            guess = find_columns([choice.usual_ids], names, file)[0]
     labels = {} if guess is None else {"ids": guess}
     if choice.genomic:
         labels |= genomic_labels(names)
@@ -104,11 +111,15 @@ def _wanted(names: Names, choice: Choice, file: Location) -> list[int]:
     if choice.features is not None:
         chosen = find_columns(choice.features, names, file)
         return place if place == chosen[::-1] else chosen
+    if choice.usual_features is not None:
+        with contextlib.suppress(InputError):
+            return find_columns(choice.usual_features, names, file)
     if place or not any(names):
         return place
-    if missing := [each for each in choice.usual if key(each) not in keys]:
+    by_key, by_name = first_places(keys), first_places(names)
+    if missing := [each for each in choice.usual if key(each) not in by_key]:
         raise InputError(f"{file} has no column {missing[0]!r}: choose with `features`")
-    return [names.index(each) if each in names else keys.index(key(each)) for each in choice.usual]
+    return [by_name.get(each, by_key[key(each)]) for each in choice.usual]
 
 
 def guess_ids(names: Names, columns: Sequence[Sequence[str]]) -> int | None:

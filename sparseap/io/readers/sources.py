@@ -1,5 +1,6 @@
 """From what the user names or holds to files that tasks can read."""
 
+import contextlib
 import functools
 import glob
 import os
@@ -21,6 +22,7 @@ from sparseap.io.readers.others.recognition import ending
 from sparseap.io.readers.others.workbooks import copy_sheet, is_workbook
 from sparseap.io.readers.parquet import IN_MEMORY, is_parquet
 from sparseap.progress import warn
+from sparseap.redaction import redacted_url, redacting_errors
 
 STANDARD_INPUT = "-"
 
@@ -40,9 +42,7 @@ def is_table(source: Any) -> bool:
 
 def is_stream(path: str) -> bool:
     """Whether it can be read only once, or only by this process."""
-    if path == STANDARD_INPUT or path.startswith(("/dev/stdin", "/dev/fd/")):
-        return True
-    return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+    return path == STANDARD_INPUT or ("://" not in path and bool(path) and locate(path).is_stream)
 
 
 def store_at(source: Any) -> Location | None:
@@ -53,6 +53,7 @@ def store_at(source: Any) -> Location | None:
     return first if not others and is_store(first) else None
 
 
+@redacting_errors()
 def matches(path: str) -> list[Location]:
     """What the path names; or if there is no such file, what it matches as a pattern."""
     location = locate(path)
@@ -60,7 +61,7 @@ def matches(path: str) -> list[Location]:
         return [existing(path)]
     found = [p for p in sorted(location.fs.glob(location.path)) if _visible(p.rpartition("/")[2])]
     if not found:
-        raise InputError(f"no file matches {path}")
+        raise InputError(f"no file matches {location}")
     return [location._replace(path=each, name=os.path.basename(each)) for each in found]
 
 
@@ -77,10 +78,11 @@ def as_files(source: Any, work: Location, client: Any = None) -> tuple[list[Loca
     for index, file in enumerate(files):
         if (len(files) == 1 or ending(file) in ("xlsx", "xlsm")) and is_workbook(file):
             files[index] = copy_sheet(file, work / f"sheet-{index}")
-    name = files[0].name if is_stream(paths[0]) else paths[0]
+    name = files[0].name if is_stream(paths[0]) else redacted_url(paths[0])
     return files, name if len(paths) == 1 else f"{name} and {len(paths) - 1:,} more"
 
 
+@redacting_errors()
 def _contents(location: Location) -> list[Location]:
     """A folder's files at any depth; if it has Parquet files, those alone."""
     if not location.is_folder():
@@ -111,14 +113,13 @@ def _visible(name: str) -> bool:
 
 
 def _spool(path: str, copy: Location) -> Location:
-    copy = copy._replace(name="standard input" if path == STANDARD_INPUT else path)
-    with explained(copy), copy.open("wb") as file:
-        if path == STANDARD_INPUT:
-            shutil.copyfileobj(sys.stdin.buffer, file)
-        else:
-            with open(path, "rb") as stream:
-                shutil.copyfileobj(stream, file)
-    return copy
+    named = copy._replace(name="standard input" if path == STANDARD_INPUT else path)
+    with contextlib.ExitStack() as stack:
+        with explained(named):
+            is_standard = path == STANDARD_INPUT
+            stream = sys.stdin.buffer if is_standard else stack.enter_context(open(path, "rb"))
+        shutil.copyfileobj(stream, stack.enter_context(copy.open("wb")))
+    return named
 
 
 def _is_dask_frame(source: Any) -> bool:
@@ -126,7 +127,8 @@ def _is_dask_frame(source: Any) -> bool:
 
 
 def _spill(table: Any, work: Location, client: Any) -> list[Location]:
-    target = (work / "table.parquet")._replace(name=IN_MEMORY)
+    target = work / "table.parquet"
+    files = [target]
     try:
         if _is_dask_frame(table):
             target.make_folder()
@@ -135,11 +137,11 @@ def _spill(table: Any, work: Location, client: Any) -> list[Location]:
             writers = (functools.partial(_write_frame, file=file) for file in files)
             tasks = [delayed(write)(x) for write, x in zip(writers, frames, strict=True)]
             compute(*tasks, scheduler=client or "threads")
-            return files
-        _write(table, target)
+        else:
+            _write(table, target)
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise InputError(f"cannot read the table: {error}") from error
-    return [target]
+    return [file._replace(name=IN_MEMORY + file.name.removeprefix(target.name)) for file in files]
 
 
 def _write_frame(frame: Any, file: Location) -> None:

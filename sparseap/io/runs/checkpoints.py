@@ -61,7 +61,7 @@ class Checkpoint(NamedTuple):
 def new_folder(root: Location, iteration: int) -> Location:
     """No two attempts share a folder, so a straggler's writes can harm nothing."""
     folder = root / f"iteration-{iteration:09}-{uuid.uuid4().hex[:8]}"
-    folder.make_folder()
+    folder.make_folder(private=True)
     return folder
 
 

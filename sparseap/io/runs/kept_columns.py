@@ -1,5 +1,7 @@
 """The columns of a table of points, on their way from its reader to the output."""
 
+import functools
+import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -9,7 +11,6 @@ import pyarrow.compute as pc
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT
 from sparseap.io.readers.points import TablePart
-from sparseap.progress import warn
 
 _TAKEN = [
     "id",
@@ -28,6 +29,7 @@ _PATTERNS = {
     pa.float64(): rf"^((-0|{_WHOLE})(\.[0-9]+)?([eE][-+]?[0-9]{{1,2}})?)?$",
 }
 """Cells that may be numbers. One such as 007 is a name."""
+_FROM_TEXT = {b"sparseap": b"from text"}
 
 
 class KeptColumns:
@@ -46,7 +48,8 @@ class KeptColumns:
                 if part.columns is not None:
                     writer = writer or pa.ipc.new_stream(stream, part.columns.schema)
                     writer.write_batch(part.columns)
-                    self._note_types(part.columns)
+                    if not self._typed:
+                        self._possible = _possible_types(part.columns, self._possible)
                 yield part._replace(columns=None)
 
     def beside(self, pages: Iterable[Any], as_text: bool) -> Iterator[Any]:
@@ -64,33 +67,55 @@ class KeptColumns:
                 yield self._joined(page, waiting[: len(page)], as_text)
                 waiting = waiting[len(page) :]
 
-    def _note_types(self, columns: Any) -> None:
-        for c, cells in enumerate(columns.columns):
-            if cells.type == TEXT and not self._typed:
-                possible = self._possible.get(c, _PATTERNS)
-                self._possible[c] = [kind for kind in possible if _all_fit(cells, kind)]
-
     def _joined(self, page: Any, kept: Any, as_text: bool) -> Any:
-        for c, (name, cells) in enumerate(zip(kept.column_names, kept.columns, strict=True)):
-            if as_text and (cells := _for_text(cells, name)) is None:
-                continue
-            if not as_text and self._possible.get(c):
-                cells = pc.if_else(pc.equal(cells, ""), None, cells).cast(self._possible[c][0])
-            while name.lower() in _TAKEN or name in page.column_names:
-                name += "_input"
-            page = page.append_column(name, cells)
-        return page
+        return with_columns(page, kept if as_text else _as_numbers(kept, self._possible), as_text)
+
+
+def as_written(columns: Any) -> Any:
+    """Marks a whole table as read from text, so that Parquet gets numbers where they are such."""
+    return columns.replace_schema_metadata(_FROM_TEXT)
+
+
+def with_columns(page: Any, kept: Any, as_text: bool) -> Any:
+    """The `kept` ones follow, under names that are not taken."""
+    if not as_text and kept.schema.metadata == _FROM_TEXT:
+        kept = _as_numbers(kept, _possible_types(kept, {}))
+    columns = dict(zip(page.column_names, page.columns, strict=True))
+    for name, cells in zip(kept.column_names, kept.columns, strict=True):
+        while name.lower() in _TAKEN or name in columns:
+            name += "_input"
+        columns[name] = _for_text(cells) if as_text else cells
+    return pa.table(columns)
+
+
+def _possible_types(columns: Any, earlier: dict[int, list[Any]]) -> dict[int, list[Any]]:
+    return {
+        c: [kind for kind in earlier.get(c, _PATTERNS) if _all_fit(cells, kind)]
+        for c, cells in enumerate(columns.columns)
+        if cells.type == TEXT
+    }
+
+
+def _as_numbers(kept: Any, possible: dict[int, list[Any]]) -> Any:
+    columns = [
+        pc.if_else(pc.equal(cells, ""), None, cells).cast(possible[c][0])
+        if possible.get(c)
+        else cells
+        for c, cells in enumerate(kept.columns)
+    ]
+    return pa.table(columns, kept.column_names)
 
 
 def _all_fit(cells: Any, kind: Any) -> bool:
     return not pc.any(pc.invert(pc.match_substring_regex(cells, _PATTERNS[kind]))).as_py()
 
 
-def _for_text(cells: Any, name: str) -> Any | None:
+def _for_text(cells: Any) -> Any:
+    """What text has no form for, such as a list, is written as JSON."""
     if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
         return cells
     try:
         return cells.cast(TEXT)
     except pa.ArrowException:
-        warn(f"the column {name} is left out, since only Parquet can hold {cells.type}")
-        return None
+        as_json = functools.partial(json.dumps, ensure_ascii=False, default=str)
+        return pa.array([x if x is None else as_json(x) for x in cells.to_pylist()], TEXT)

@@ -12,34 +12,52 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+from sparseap.arrays import Array
 from sparseap.errors import InputError
-from sparseap.io.files import Location, reason, suggestion, whole_file
-from sparseap.io.ids import TEXT
+from sparseap.io.files import Location, reason, suggestion
+from sparseap.io.ids import TEXT, to_arrow
+from sparseap.io.scratch import output_file
 from sparseap.options import OutputFormat, check_choice
-from sparseap.progress import warn
 
 RESULT = {"format": "sparseap-result", "version": 1}
-_SPARSE_RESULT = RESULT | {"version": 2}
 SWEEP = {"format": "sparseap-sweep", "version": 1}
 ASSIGNMENT = {"format": "sparseap-assignment", "version": 1}
 PORTFOLIO = {"format": "sparseap-portfolio", "version": 1}
 PARTITION = {"format": "sparseap-partition", "version": 1}
 FORMATS: dict[Any, Any] = {
     kind["format"]: kind["version"]
-    for kind in (_SPARSE_RESULT, SWEEP, ASSIGNMENT, PORTFOLIO, PARTITION)
+    for kind in (RESULT | {"version": 3}, SWEEP, ASSIGNMENT, PORTFOLIO, PARTITION)
 }
 """The newest version of each."""
 
 _DELIMITERS = {"csv": ",", "tsv": "\t"}
 _FORMULA = r"^'*\s*[-+=@]|^'*[\t\r]"
 """How a cell starts that a spreadsheet would evaluate, or that looks as if it were guarded."""
-_SPECIAL = r'[,;"\t\r\n]'
+_SPECIAL = r'[,;"\t\r\n]|^\s|\s$'
 _NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
 
 
-def result_format(has_sparse_features: bool) -> dict[str, Any]:
+def result_format(has_sparse_features: bool, has_unused_numbers: bool) -> dict[str, Any]:
     """The oldest version that can hold it."""
-    return _SPARSE_RESULT if has_sparse_features else RESULT
+    return RESULT | {"version": 3 if has_unused_numbers else 2 if has_sparse_features else 1}
+
+
+def check_ids(form: str | None, get_ids: Callable[[], Array], is_table: bool) -> None:
+    """Refuse a format in which these points could not be told apart."""
+    if form not in ("idx", "mcl"):
+        return
+    ids = get_ids()
+    remedy = "write .csv, .tsv or .parquet"
+    if form == "mcl" and ids.dtype == object and _has(to_arrow(ids), r"[\t\r\n]|^$"):
+        raise InputError(
+            f"MCL's format cannot hold ids that are empty, or have a tab or a line break: {remedy}"
+        )
+    is_numbered = ids.dtype != object and ids[0] in (0, 1) and np.all(np.diff(ids) == 1)
+    if form == "idx" and ids.dtype != object and not (is_numbered or is_table):
+        raise InputError(
+            "idx numbers the points from 1 to N, which would be taken for these ids, though they "
+            f"are other numbers: {remedy}"
+        )
 
 
 def check_output(
@@ -62,11 +80,14 @@ def check_output(
 
 
 def check_place(file: Location, inputs: Sequence[Location]) -> None:
+    if file.is_stream:
+        return
     for each in inputs:
         if file.is_within(each):
             raise InputError(f"cannot write {file}: that would change the input {each}")
     if file.is_folder():
         raise InputError(f"cannot write {file}: it is a folder")
+    file = file.target
     if file.is_local and not file.parent.is_folder():
         hint = suggestion(file.parent)
         raise InputError(f"cannot write {file}: the folder {file.parent} does not exist{hint}")
@@ -93,7 +114,7 @@ def write_pages(
     `position` of each point's exemplar, which is what Frey's format holds.
     """
     form = check_output(file, (), form, table=kind["format"] != RESULT["format"])
-    with whole_file(file) as stream:
+    with output_file(file) as stream:
         if form == "parquet":
             _write_parquet(stream, pages(), {"sparseap": json.dumps(kind | about)})
         elif form == "idx":
@@ -154,10 +175,7 @@ def _guarded(ids: Any) -> Any:
 def _clusters(table: Any) -> Any:
     """A line for each: the largest first, as MCL has them, and the exemplar first within it."""
     ids = table["id"].combine_chunks().cast(TEXT)
-    labels = table["cluster"].to_numpy()
-    if _has(ids, r"[\t\r\n]"):  # Not an error: the result of a long run would be lost.
-        warn("MCL's format cannot hold tabs or line breaks in ids: they are written as spaces")
-        ids = pc.replace_substring_regex(ids, r"[\t\r\n]", " ")
+    labels = np.unique(table["cluster"].to_numpy(), return_inverse=True)[1]
     sizes = np.bincount(labels)
     is_member = pc.not_equal(table["id"], table["exemplar"]).to_numpy()
     order = np.lexsort((is_member, labels, -sizes[labels]))

@@ -2,26 +2,25 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
 
 from sparseap.arrays import Bool, Float64, Int64
 from sparseap.errors import InputError
-from sparseap.io.features import Table, from_column
 from sparseap.io.files import Location
 from sparseap.io.readers.parquet import is_parquet, open_parquet
 from sparseap.io.runs.output import FORMATS, RESULT
 from sparseap.io.runs.saved_table import ParquetTable, TextTable, open_table
-from sparseap.io.threshold import Threshold, threshold_of
 from sparseap.options import (
     BY_EXEMPLARS,
     BY_LIMIT,
     EVERY_PAIR,
     STORED_EDGES,
-    Metric,
+    WITH_KEPT,
 )
+from sparseap.redaction import redacted, redacted_values
 
 _MEMBERSHIP = "id", "exemplar", "cluster"
 
@@ -40,17 +39,6 @@ class ResultPart(NamedTuple):
         return self.similarities[~self.is_exemplar]
 
 
-class Model(NamedTuple):
-    ids: Any
-    """Of all points, as an Arrow array."""
-    exemplars: Any
-    """The id of each cluster's."""
-    centres: Table | None = None
-    """The exemplars as points, if the result was made from points."""
-    metric: Metric | None = None
-    threshold: Threshold | None = None
-
-
 def read_about(file: Location) -> dict[str, Any]:
     """What sparseap noted in a Parquet file; of any other file, nothing."""
     if file.is_folder() or not is_parquet(file):
@@ -66,23 +54,30 @@ def read_about(file: Location) -> dict[str, Any]:
         raise InputError(f"{file} is damaged: its metadata cannot be read") from error
     if newer:
         raise InputError(f"{file} has format version {about['version']}: upgrade sparseap")
-    if about["format"] == RESULT["format"] and "converged" in (summary := about.get("summary", ())):
-        summary.setdefault("stopped_by", only_rule(summary))
-        if "upper_bound" in summary:
-            summary.setdefault("bound_scope", surely_covered(summary["points"], summary["edges"]))
+    if about["format"] == RESULT["format"] and "converged" in about.get("summary", ()):
+        options = about["options"] = redacted_values(about.get("options", {}))
+        about["warnings"] = list(map(redacted, about.get("warnings", ())))
+        about["summary"] = upgraded(about["summary"], options)
     return about
 
 
-def only_rule(figures: dict[str, Any]) -> str | None:
-    """What stopped a run of the first release, which had one rule for convergence."""
-    if not figures["iterations"]:
-        return None
-    return BY_EXEMPLARS if figures["converged"] else BY_LIMIT
+def upgraded(figures: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """With what earlier releases did not say of a run."""
+    stopped_by = BY_EXEMPLARS if figures["converged"] else BY_LIMIT
+    figures = figures | {
+        "stopped_by": figures.get("stopped_by", stopped_by if figures["iterations"] else None)
+    }
+    if figures.get("upper_bound") is not None:
+        is_complete = figures["edges"] == figures["points"] * (figures["points"] - 1)
+        scope = figures.get("bound_scope", EVERY_PAIR if is_complete else STORED_EDGES)
+        figures["bound_scope"] = scope.removesuffix(WITH_KEPT) + WITH_KEPT * ("keep" in options)
+    return figures
 
 
-def surely_covered(points: int, edges: int) -> str:
-    """The scope of a bound from the first release, which did not say."""
-    return EVERY_PAIR if edges == points * (points - 1) else STORED_EDGES
+def duplicates_of(options: dict[str, Any]) -> Any:
+    """The rule of a result. In earlier ones, "min" and "max" were of the similarities."""
+    rule = options.get("duplicates")
+    return {"min": "worst", "max": "best"}.get(str(rule), rule)
 
 
 def read_table(file: Location, what: str, needed: Sequence[str], encoding: str | None) -> Any:
@@ -97,8 +92,9 @@ def read_result(file: Location, encoding: str | None, *more: str) -> tuple[Any, 
     labels = table["cluster"].to_numpy()
     heads = np.flatnonzero(pc.equal(table["id"], table["exemplar"]).to_numpy())
     heads = heads[np.argsort(labels[heads])]
-    numbered = np.array_equal(labels[heads], np.arange(len(heads)))
-    if not (len(heads) and numbered and 0 <= labels.min() <= labels.max() < len(heads)):
+    numbers = labels[heads]
+    is_whole = len(heads) and np.all(np.diff(numbers) > 0) and np.isin(labels, numbers).all()
+    if not (is_whole and numbers[0] >= 0):
         raise missing_exemplar(str(file))
     return table, heads
 
@@ -122,16 +118,3 @@ def missing_exemplar(name: str) -> InputError:
 def check_points(name: str, found: int, expected: int) -> None:
     if found != expected:
         raise InputError(f"{name} is not a whole result: it has {found:,} of {expected:,} points")
-
-
-def read_model(file: Location, encoding: str | None) -> Model:
-    table, heads = read_result(file, encoding)
-    about = read_about(file)
-    ids = table["id"].combine_chunks()
-    model = Model(ids, ids.take(heads), threshold=threshold_of(about.get("options", {})))
-    if about.get("metric") not in get_args(Metric) or "features" not in table.column_names:
-        return model
-    features = from_column(table["features"].take(heads))
-    return model._replace(
-        centres=Table(model.exemplars, features, about["features"], ""), metric=about["metric"]
-    )

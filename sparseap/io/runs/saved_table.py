@@ -1,8 +1,9 @@
 """The columns of an output that was saved as Parquet or as text: whole, or in batches."""
 
+import contextlib
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from sparseap.io.runs.output import unguarded
 from sparseap.io.text.fields import not_a_number, number
 from sparseap.io.text.layout import Layout
 from sparseap.io.text.lines import Stretch, heeded
-from sparseap.io.text.sample import take_sample
+from sparseap.io.text.sample import Sample, take_sample
 from sparseap.options import TextOptions
 
 BATCH_ROWS = 1 << 16
@@ -151,8 +152,9 @@ def open_table(
     if is_parquet(file):
         table = _open_parquet(file, what, needed)
     else:
-        # Tabs are tried first: they would be taken for blanks if most lines end in an empty cell.
-        table = _open_text(file, needed, encoding, "\t") or _open_text(file, needed, encoding)
+        # The rows may mislead: they may end in empty cells, or have long texts with line breaks.
+        tables = (_open_text(file, needed, encoding, each) for each in ("\t", ",", None))
+        table = next(filter(None, tables), None)
     if table is None:
         raise InputError(f"{file} is not a {what}: it needs the columns {', '.join(needed)}")
     return table
@@ -185,8 +187,17 @@ def _open_text(
     if (header := next(headers, None)) is None:
         return None
     places = {name: [*map(key, sample.rows[header])].index(name) for name in needed}
+    return text_table(sample, header, places)
+
+
+def text_table(sample: Sample, header: int, places: dict[str, int]) -> TextTable:
+    """Under a header as sparseap writes it, blanks belong to their cells. Elsewhere they pad."""
     floats = [c for name, c in places.items() if _TYPES.get(name) == pa.float64()]
-    return TextTable(sample.layout(header, sample.rows[header], floats), places)
+    layout = sample.layout(header, sample.rows[header], floats)
+    with contextlib.closing(sample.text.stretches(header, 1)) as stretches:
+        start = sample.delimiter.join(["id", "exemplar", "cluster"]).encode()
+        is_ours = sample.delimiter in ",\t" and next(stretches).data.startswith(start)
+    return TextTable(replace(layout, text=layout.text._replace(is_verbatim=is_ours)), places)
 
 
 def _id_type(kind: Any) -> Any:

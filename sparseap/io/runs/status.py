@@ -64,6 +64,10 @@ class JobFiles(NamedTuple):
         except FileNotFoundError:
             return ""
 
+    def has_own_status(self) -> bool:
+        """Whether the file of that name is a job's, even if it is damaged."""
+        return FORMAT.is_of(self.status)
+
     def read(self) -> Status:
         try:
             return Status(**FORMAT.read(self.status))
@@ -72,4 +76,5 @@ class JobFiles(NamedTuple):
 
     def write(self, status: Status) -> None:
         status.updated = datetime.now(UTC).isoformat(timespec="milliseconds")
-        FORMAT.write(self.status, dataclasses.asdict(status))
+        drafts = self.folder if self.folder.is_local and self.folder.is_folder() else None
+        FORMAT.write(self.status, dataclasses.asdict(status), drafts)

@@ -67,7 +67,9 @@ class Layout:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(_single_spaced(data) if self.delimiter == " " else data),
                 pyarrow.csv.ReadOptions(
-                    column_names=list(map(str, range(len(self.names)))), use_threads=False
+                    column_names=list(map(str, range(len(self.names)))),
+                    use_threads=False,
+                    block_size=len(data) + 1 if self.text.is_verbatim else None,
                 ),
                 pyarrow.csv.ParseOptions(delimiter=self.delimiter),
                 pyarrow.csv.ConvertOptions(
@@ -79,6 +81,8 @@ class Layout:
             )
         except pa.ArrowInvalid:
             return None
+        if self.text.is_verbatim:
+            return None if data.count(b'"') % 2 else list(table.columns)
         if b'"' in data:  # A quote that is not closed swallows the lines below it.
             lines = list(filter(bytes.strip, data.splitlines()))
             if len(lines) != len(table) or (lines and lines[-1].count(b'"') % 2):
@@ -103,6 +107,8 @@ class Layout:
 
     def tidy_ids(self, ids: Any) -> Any | None:
         """Trimmed; or None if any of them needs a closer look."""
+        if self.text.is_verbatim:
+            return ids
         ids = pc.utf8_trim_whitespace(ids)
         text = joined(ids)
         lengths = pc.binary_length(ids).to_numpy()

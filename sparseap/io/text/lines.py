@@ -60,15 +60,18 @@ class Text(NamedTuple):
     compression: str | None
     encoding: str | None
     """None means UTF-8, or Windows-1252 where that fits and UTF-8 does not."""
+    is_verbatim: bool = False
+    """Whether cells are kept as they stand: with their blanks, and any number of line breaks."""
 
     def stretches(self, skip: int = 0, size: int | None = None) -> Generator[Stretch]:
         """All but the first `skip` lines."""
         with open_bytes(self.file) as raw:
-            stream = io.TextIOWrapper(raw, self.encoding or "utf-8", "surrogateescape")
+            newline = "" if self.is_verbatim else None
+            stream = io.TextIOWrapper(raw, self.encoding or "utf-8", "surrogateescape", newline)
             for _ in range(skip):
                 stream.readline(MAX_LINE + 1)
             while text := stream.read(size or STRETCH_BYTES) + stream.readline(MAX_LINE + 1):
-                text += _rest_of_cell(stream) if text.count('"') % 2 else ""
+                text += _rest_of_cell(stream, self.is_verbatim) if text.count('"') % 2 else ""
                 data = text.encode(errors="surrogateescape")
                 yield self._stretch(data, functools.partial(int, skip))
                 skip += data.count(b"\n")
@@ -148,13 +151,16 @@ def read_lines(file: Location, encoding: str | None) -> dict[int, str]:
     }
 
 
-def _rest_of_cell(stream: IO[str]) -> str:
-    rest = ""
-    for _ in range(CELL_LINES):
-        rest += stream.readline(MAX_LINE + 1)
-        if rest.count('"') % 2:
+def _rest_of_cell(stream: IO[str], is_verbatim: bool) -> str:
+    lines: list[str] = []
+    size = quotes = 0
+    while quotes % 2 == 0 and (size <= MAX_LINE if is_verbatim else len(lines) < CELL_LINES):
+        if not (line := stream.readline(MAX_LINE + 1)):
             break
-    return rest
+        lines.append(line)
+        size += len(line)
+        quotes += line.count('"')
+    return "".join(lines)
 
 
 def _rest_of_line(stream: IO[bytes]) -> bytes:

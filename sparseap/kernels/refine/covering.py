@@ -66,6 +66,19 @@ def empty_cover(incidence: Incidence) -> _Cover:
 
 
 @kernel
+def pack(row_starts: Int64, columns: Int32, order: Int64, is_used: Bool, is_taken: Bool) -> None:
+    """Take each row, in that `order`, that shares no column with one taken before."""
+    for row in order:
+        is_free = True
+        for e in range(row_starts[row], row_starts[row + 1]):
+            is_free &= not is_used[columns[e]]
+        is_taken[row] = is_free
+        if is_free:
+            for e in range(row_starts[row], row_starts[row + 1]):
+                is_used[columns[e]] = True
+
+
+@kernel
 def shrink(
     incidence: Incidence, cover: _Cover, best: Bool, budget: int, patience: int, seed: int
 ) -> None:

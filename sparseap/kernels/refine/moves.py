@@ -151,6 +151,35 @@ def veto(rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest, bid: Int64
     return vetoed
 
 
+@kernel
+def tally_contested(
+    rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest, bid: Int64, sums: Int64
+) -> None:
+    """For adds: each row counts only for the highest bid that affects it.
+
+    `sums` is (columns, 2): the gain that an add so loses, and whether it loses its own row. Adds
+    that keep their own rows together gain at least what is left to each.
+    """
+    indptr, columns, values = rows
+    for i in range(len(costs.fixed)):
+        if costs.fixed[i] or exemplar[i]:
+            continue
+        leader = i
+        leading_gain = 0
+        for e in range(indptr[i], indptr[i + 1]):
+            price = edge_cost(values[e], values[indptr[i]], costs.scale, costs.resolution)
+            gain = two_best.first_cost[i] - price
+            if gain <= 0:
+                break
+            if bid[columns[e]] > bid[leader]:
+                sums[leader, 0] += leading_gain
+                leader = columns[e]
+                leading_gain = gain
+            else:
+                sums[columns[e], 0] += gain
+        sums[i, 1] += leader != i
+
+
 @subkernel
 def _contest(leader: int, rival: int, bid: Int64, vetoed: Bool) -> int:
     winner, loser = (leader, rival) if bid[leader] >= bid[rival] else (rival, leader)

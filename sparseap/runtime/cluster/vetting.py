@@ -48,7 +48,7 @@ def access_faults(roster: Roster, workers: Collection[str], share: Share) -> dic
             need = "write to" if written else "see"
             faults[name] = (
                 f"cannot {need} {place} ({answer}): the input, `workdir` and `checkpoint` "
-                "must be on storage that all workers share"
+                "must be on storage that all workers share, and they must run as your user"
             )
     return faults
 
@@ -90,7 +90,7 @@ def _try_access(place: Location, written: bool) -> Location | str:
         if not written:
             return "" if place.exists() else "it does not exist there"
         probe = draft_in(place)
-        probe.open("wb").close()
+        probe.touch()
     except Exception as error:  # Each remote file system has errors of its own.
         return reason(error)
     return probe

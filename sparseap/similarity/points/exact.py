@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparseap.arrays import Int32
+from sparseap.arrays import Bool, Int32
 from sparseap.io.features import Table
 from sparseap.io.graph import Points
 from sparseap.io.store_writer import Chunk
@@ -28,8 +28,10 @@ _CHUNK_TERMS = 1 << 22
 class PointGraph:
     """Arrays with an entry per point are in the table's order, until `chunk` takes the store's."""
 
-    def __init__(self, table: Table, options: PointOptions) -> None:
-        """With no `neighbors`, all pairs."""
+    def __init__(
+        self, table: Table, options: PointOptions, is_candidate: Bool | None = None
+    ) -> None:
+        """With no `neighbors`, all pairs. Otherwise edges lead only to candidates."""
         self._table = table
         self._metric = metric = options.metric
         self._precision = metrics.precision(table.features)
@@ -41,6 +43,11 @@ class PointGraph:
             return
         order, firsts = arrange(self._places)
         self._order = order.astype(np.int32)
+        if is_candidate is not None:  # Of equal points, the first that can be an exemplar.
+            allowed = np.flatnonzero(is_candidate[order])
+            firsts = allowed[
+                np.unique(np.searchsorted(firsts, allowed, "right"), return_index=True)[1]
+            ]
         ranks = self._order[firsts]
         pool = Pool(self._places[ranks], ranks, firsts.astype(np.int32))
         self._linkers = [Linker(pool, metric, options.neighbors)]

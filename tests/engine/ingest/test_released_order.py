@@ -11,7 +11,7 @@ from sparseap.engine.ingest import importer
 from sparseap.io.files import locate
 from sparseap.io.readers.formats import open_edge_list
 from sparseap.io.scratch import scratch
-from sparseap.io.store_writer import new_store
+from sparseap.io.store_folder import make_folders
 from sparseap.options import ReadOptions
 from sparseap.runtime.host import Host
 
@@ -40,7 +40,8 @@ def test_order_and_chunks_are_those_of_the_release(large, monkeypatch, tmp_path)
     source = open_edge_list([locate(tmp_path / "edges.parquet")], "edges", ReadOptions())
     store = locate(tmp_path / "store")
     runtime = Host(1, str(tmp_path))
-    with scratch(tmp_path) as work, new_store(store):
+    make_folders(store)
+    with scratch(tmp_path) as work:
         importer.import_edges(runtime, source, store, work, None, first_order=True)
 
     chunks = [pq.read_table(file)["id"] for file in sorted(tmp_path.glob("store/points/*"))]

@@ -16,8 +16,13 @@ METHODS = ["max-sum", "sum-product"]
 
 def run(similarity, preference, **options):
     """Checks that the result is valid, and that the points left alone are those reported."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        result = sparseap.cluster(similarity, preference=preference, no_singletons=True, **options)
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            result = sparseap.cluster(
+                similarity, preference=preference, no_singletons=True, **options
+            )
+        except sparseap.ConstraintError as error:
+            result = error.result
     points = np.arange(result.points)
     paid = np.where(np.eye(result.points), preference, similarity)
     paid = paid[points, result.exemplars[result.labels]]
@@ -25,7 +30,7 @@ def run(similarity, preference, **options):
     np.testing.assert_array_equal(result.similarities, paid)
     assert result.labels[result.exemplars].tolist() == list(range(result.clusters))
     assert set(points[np.broadcast_to(preference, len(points)) == np.inf]) <= set(result.exemplars)
-    said = [str(each.message) for each in caught if "stay alone" in str(each.message)]
+    said = [each for each in result.warnings if "stay alone" in each]
     alone = np.count_nonzero(np.bincount(result.labels) == 1)
     assert sum(int(each.split(": ")[1].split()[0]) for each in said) == alone
     return result, alone

@@ -1,16 +1,20 @@
 """Exactly K clusters."""
 
+import pickle
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
 import sparseap
+from sparseap.engine.refine import descent
 from tests import reference
 from tests.graphs import blobs, from_points, problems, random_graph, to_sparse
-from tests.processes import assert_same, on_message
+from tests.processes import assert_same, on_message, wait_for_jobs
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
 
@@ -18,15 +22,16 @@ QUICK = {"damping": 0.6, "max_iter": 20}
 
 
 def cluster(similarity, **options):
-    """Also returns the warning that the count was missed, if there is one."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = sparseap.cluster(similarity, **options)
-    return result, "".join(str(w.message) for w in caught if "smallest found" in str(w.message))
+    """Also returns the error that the count was missed, if there is one."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return sparseap.cluster(similarity, **options), ""
+    except sparseap.ConstraintError as error:
+        return error.result, str(error)
 
 
 @given(problems(), st.floats(0, 1), st.sampled_from(["none", "medoids", "search", "exact"]))
-def test_the_count_is_met_or_the_warning_is_true(problem, share, refine):
+def test_the_count_is_met_or_the_error_is_true(problem, share, refine):
     similarity, preference = problem
     wanted = max(1, round(share * np.count_nonzero(preference > -np.inf)))
     options = {"preference": preference, "refine": refine, "bound": True, **QUICK}
@@ -126,3 +131,37 @@ def test_the_search_for_a_count_resumes(tmp_path):
 def test_a_bad_count_is_named(options, message):
     with pytest.raises(sparseap.InputError, match=message):
         sparseap.cluster(blobs(6), **options)
+
+
+@pytest.mark.filterwarnings("ignore:no edge has its reverse")
+def test_a_missed_count_is_written_and_then_fails(command, client):
+    Path("edges.txt").write_text("a b -1\nb c -1\nx y -2\ny z -1\n")
+    status, out, err = command(
+        "cluster", "edges.txt", "--symmetric", "--clusters", 1, "-o", "r.parquet"
+    )
+    assert status == 2
+    assert "any has at least 2" in err
+    assert "raise --clusters" in err
+    assert "clusters         2" in out
+    assert "any has at least 2" in sparseap.load("r.parquet").warnings[0]
+
+    with pytest.raises(sparseap.ConstraintError) as raised:
+        sparseap.cluster("edges.txt", symmetric=True, n_clusters=1)
+    assert pickle.loads(pickle.dumps(raised.value)).result.clusters == 2
+
+    sparseap.submit("edges.txt", "job.parquet", client=client, symmetric=True, n_clusters=1)
+    wait_for_jobs()
+    assert sparseap.status("job.parquet")["state"] == "failed"
+    assert sparseap.load("job.parquet").clusters == 2
+
+
+def test_around_hubs_the_rounds_are_far_fewer_than_the_clusters(monkeypatch):
+    rounds = []
+    survey = descent.Survey
+    monkeypatch.setattr(descent, "Survey", lambda *given: rounds.append(1) or survey(*given))
+    leaves = np.tile(np.arange(2, 4000), 2)
+    hubs = np.repeat([0, 1], 3998)
+    weights = 1 + np.random.default_rng(0).random(len(leaves))
+    graph = scipy.sparse.coo_array((weights, (leaves, hubs)), (4000, 4000))
+    assert sparseap.cluster(graph, symmetric=True, n_clusters=2000, init=[0, 1]).clusters == 2000
+    assert len(rounds) < 200

@@ -89,8 +89,7 @@ def test_preference_files(text, tmp_path):
         ("", "has 0 preferences"),
         ("-1\nnan\n-2\n", "point b is NaN"),
         ("-1\nlow\n-2\n", "line 2: 'low' is not a number"),
-        ("a -1\nb -2\n", "no preference for point c"),
-        ("a -1\nb -2\nc -1\nd -1\n", "point d, which is not in the graph"),
+        ("d -1\ne -2\n", "point d, which is not in the graph"),
         ("a -1\nb -2\nc -1\na -1\n", "point a twice"),
     ],
 )

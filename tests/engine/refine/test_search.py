@@ -1,15 +1,18 @@
 """Local search, the bound and the exact solver, held to exhaustive search."""
 
+import contextlib
 import shutil
 import signal
 import threading
 
 import numpy as np
 import pytest
-from hypothesis import given
+import scipy.sparse
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import sparseap
+from sparseap.engine.refine import finishing
 from tests import reference
 from tests.engine.refine.test_highs import solver_at_work, solvers
 from tests.graphs import KINDS, blobs, from_points, graphs, problems, random_graph
@@ -163,3 +166,43 @@ def test_ctrl_c_ends_the_solver():
 def test_bad_options_are_named(options, message):
     with pytest.raises(sparseap.InputError, match=message):
         sparseap.cluster(from_points(np.arange(1001)[:, None]), **options)
+
+
+@pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning")
+@settings(max_examples=60)
+@given(problems(), st.integers(0, 99), st.sampled_from([None, 2]))
+def test_a_proof_holds_however_far_the_costs_are_spread(problem, seed, clusters):
+    similarity, preference = problem
+    random = np.random.default_rng(seed)
+    spread = [10.0 ** random.choice([0, 0, 0, 8, 12], np.shape(each)) for each in problem]
+    similarity, preference = -abs(similarity) * spread[0], np.minimum(preference, -1) * spread[1]
+    assume((best := reference.optimum(similarity, preference, clusters)) > -np.inf)
+    options = {"preference": preference, "n_clusters": clusters, "bound": True, "max_iter": 30}
+    exact = sparseap.cluster(similarity, refine="exact", **options)
+    assert exact.net_similarity == pytest.approx(best, rel=1e-9)
+    assert exact.upper_bound >= best * (1 + 1e-12)
+    with contextlib.suppress(sparseap.ConstraintError):
+        assert sparseap.cluster(similarity, **options).upper_bound >= best * (1 + 1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::sparseap.SparseapWarning")
+def test_a_run_that_is_cut_short_among_hubs_finishes_in_few_rounds(monkeypatch):
+    n, random = 20_000, np.random.default_rng(0)
+    rows = np.repeat(np.arange(n), 10)
+    columns = (n * random.random(len(rows)) ** 3).astype(int)
+    graph = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)))
+    graph.data = -random.uniform(0.5, 4, graph.nnz)
+    rounds = []
+    find_gains = finishing.find_gains
+    monkeypatch.setattr(
+        finishing, "find_gains", lambda *given: rounds.append(1) or find_gains(*given)
+    )
+    options = {"preference": -8, "damping": 0.9, "max_iter": 1, "refine": "none"}
+    together = sparseap.cluster(graph, **options)
+    assert_same(sparseap.cluster(graph, blocks=3, **options), together)
+    few = len(rounds) // 2
+    rounds.clear()
+    monkeypatch.setattr(finishing, "_MANY_BIDS", np.inf)
+    one_by_one = sparseap.cluster(graph, **options)
+    assert 2 * few < len(rounds)
+    assert together.net_similarity > 1.01 * one_by_one.net_similarity

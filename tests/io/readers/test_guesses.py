@@ -268,8 +268,10 @@ def test_the_best_of_a_repeated_pair(read):
     text = "a b 1e-9\na b 0.1\n"
     assert read(text, weights="evalue", duplicates="best") == {("a", "b"): 9}
     assert read(text, weights="distance", duplicates="best") == {("a", "b"): -1e-9}
-    with warns('keeps the largest distance.*`duplicates="best"`'):
-        assert read(text, weights="distance", duplicates="min") == {("a", "b"): -0.1}
+    assert read(text, weights="distance", duplicates="worst") == {("a", "b"): -0.1}
+    for rule in "min", "max":
+        with pytest.raises(sparseap.InputError, match='`duplicates="best"` to keep the smallest'):
+            read(text, weights="distance", duplicates=rule)
 
 
 @pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")

@@ -48,3 +48,18 @@ def test_an_output_in_pages_is_that_of_a_whole_result(form, command, small_piece
     sparseap.cluster("edges.parquet").save(f"whole.{form}", output_format=form)
     read = pq.read_table if form == "parquet" else Path.read_text
     assert read(Path(f"paged.{form}")) == read(Path(f"whole.{form}"))
+
+
+@pytest.mark.parametrize(("form", "ids"), [("idx", [1, 2, 5]), ("mcl", ["a\tb", "a b", "c"])])
+def test_a_format_that_would_confuse_the_ids_is_refused_before_the_run(
+    form, ids, command, monkeypatch
+):
+    edges = to_table(blobs(3), ids)
+    with pytest.raises(sparseap.InputError, match=r"write \.csv"):
+        sparseap.cluster(edges, preference=-1e4).save("out", form)
+    edges.to_pandas().to_parquet("edges.parquet")
+    monkeypatch.delattr("sparseap.engine.driver.run")
+    assert (
+        "write .csv"
+        in command("cluster", "edges.parquet", "--output-format", form, "-o", "out").err
+    )

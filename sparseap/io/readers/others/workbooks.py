@@ -1,12 +1,11 @@
 """Excel's workbooks, through openpyxl. A sheet is copied as text, and then read as any table."""
 
 import csv
-import io
 import zipfile
 from typing import Any
 
 from sparseap.errors import InputError
-from sparseap.io.files import Location
+from sparseap.io.files import Location, WriteError
 from sparseap.io.readers.others.recognition import library
 from sparseap.progress import warn
 
@@ -30,9 +29,11 @@ def copy_sheet(file: Location, copy: Location) -> Location:
         try:
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
             sheets = list(filter(_has_cells, book.worksheets))
-            with io.TextIOWrapper(copy.open("wb"), "utf-8", newline="") as text:
+            with copy.open("w", encoding="utf-8", newline="") as text:
                 for sheet in sheets[:1]:
                     csv.writer(text, "excel-tab").writerows(sheet.iter_rows(values_only=True))
+        except WriteError:
+            raise
         except Exception as error:  # Its parser has many errors of its own.
             raise InputError(f"cannot read {file}: {error}; save its sheet as CSV") from error
     if others := [sheet.title for sheet in sheets[1:]]:
