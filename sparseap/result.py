@@ -59,7 +59,8 @@ class Result(Labelling):
     probabilities : ndarray of float or None
         From sum-product: the probability that each point is an exemplar.
     confidences : ndarray of float or None
-        From sum-product: the probability that each point has the exemplar that it was given.
+        From sum-product: the probability that each point has the exemplar that it was given. It is
+        NaN where no messages passed between the two.
     edges : int
         The edges of the graph, without those from a point to itself.
     preference : float or None

@@ -123,7 +123,7 @@ def test_a_request_holds_every_argument_of_cluster_with_its_default():
     arguments = inspect.signature(sparseap.cluster).parameters
     defaults = {name: argument.default for name, argument in arguments.items()}
     request = ClusterRequest.from_arguments(defaults)
-    held = set(vars(request)) - {"conditions", "options", "reading", "resources"}
+    held = set(vars(request)) - {"conditions", "options", "reading", "resources", "insists"}
     for group in request.conditions, request.options, request.reading, request.resources:
         assert group == type(group)()
         held |= set(vars(group))

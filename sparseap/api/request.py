@@ -43,6 +43,8 @@ class ClusterRequest:
     reading: ReadOptions
     resources: Resources
     checkpoint: PathLike | None
+    insists: bool = True
+    """On the number of clusters. That of a given start only holds as far as the edges allow."""
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
@@ -51,6 +53,7 @@ class ClusterRequest:
         preference = parse_preference(arguments["preference"], reading.encoding)
         init = parse_init(arguments["init"], reading.encoding)
         options = Options.from_arguments(arguments)
+        insists = options.n_clusters is not None or options.no_singletons
         if isinstance(init, Given) and preference is None and options.n_clusters is None:
             options = dataclasses.replace(options, n_clusters=count_of(init))
         check_init(init, options)
@@ -63,6 +66,7 @@ class ClusterRequest:
             reading=reading,
             resources=Resources.from_arguments(arguments),
             checkpoint=arguments["checkpoint"],
+            insists=insists,
         )
 
     def recorded(self, weights: Weights) -> dict[str, Any]:

@@ -131,6 +131,9 @@ def _run(
         outcome = driver.run(
             workspace.runtime, *task, functools.partial(deliver, instance), kept.ranks, bool(form)
         )
+        if outcome.unmet and not request.insists:
+            warn("the exemplars of `init` cannot serve every point, so there are more clusters")
+            outcome = outcome._replace(unmet=None)
 
     monitor = outcome.monitor
     if monitor and not monitor.converged:

@@ -202,7 +202,7 @@ def _margins(rows: Rows, rank: Int32, marked: Bool, exemplar: Int32) -> Float64:
 def _chosen(rows: Rows, rank: Int32, marked: Bool, exemplar: Int32, logs: EdgeValues) -> Float64:
     """The messages have no belief in an edge that they did not pass along."""
     taken = rivals(rows, rank, marked, exemplar)[0]
-    found = np.where(marked[: len(taken)], logs.own, -np.inf)
+    found = np.where(marked[: len(taken)], logs.own, np.nan)
     found[taken >= 0] = logs.edges[taken[taken >= 0]]
     return found
 

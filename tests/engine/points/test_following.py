@@ -60,7 +60,7 @@ def test_an_edge_without_messages_has_no_confidence(tmp_path):
     stored = stored_edges(tmp_path / "store")
     has_edge = np.array([pair in stored for pair in enumerate(result.exemplars[result.labels])])
     assert np.all(result.confidences[has_edge] > 0)
-    assert set(result.confidences[~has_edge & ~result.is_exemplar]) == {0}
+    assert set(np.isnan(result.confidences[~has_edge & ~result.is_exemplar])) == {True}
 
 
 def test_ties_go_the_same_way_as_in_assign():

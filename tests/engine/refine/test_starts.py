@@ -93,3 +93,9 @@ def test_a_file_of_ids(content, tmp_path):
 def test_a_bad_start_is_named(options, message):
     with pytest.raises(sparseap.InputError, match=message):
         sparseap.cluster(SCATTERED, **options)
+
+
+def test_a_start_that_cannot_serve_every_point_is_completed():
+    two_pairs = np.where(np.kron(np.eye(2), np.ones((2, 2))), -1, -np.inf)
+    with pytest.warns(sparseap.SparseapWarning, match="cannot serve every point"):
+        assert sparseap.cluster(two_pairs, init=[0]).clusters == 2
