@@ -430,7 +430,7 @@ def parquet_part(table: Any, roles: Roles, features: Array, file: Location) -> T
 
 def _numbers(file: Location, table: Any, c: int, first: int) -> Features:
     """(points, one or more)"""
-    name = table.column_names[c]
+    name = table.field(c).name
     column = table[c]
     if column.null_count:
         row = first + column.is_null().index(True).as_py()
