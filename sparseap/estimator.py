@@ -12,27 +12,25 @@ from sparseap.api.clustering import cluster
 from sparseap.api.tables import PointTable, link_table
 from sparseap.api.workspace import Workspace
 from sparseap.arrays import Array, Int64
-from sparseap.descriptions import document_options
 from sparseap.errors import InputError
 from sparseap.io.features import from_array
-from sparseap.io.files import PathLike
 from sparseap.io.preferences import Quantile, parse_preference
 from sparseap.io.readers.roles import Choice, is_place
 from sparseap.io.store import Store
 from sparseap.io.values import Listed
 from sparseap.options import (
-    DEFAULT_MAX_ITER,
     DEFAULT_METRIC,
-    DEFAULT_REFINE,
     Metric,
+    Options,
+    PathLike,
     PointOptions,
     ReadOptions,
     Refine,
-    check_choice,
-    check_count,
+    RunOptions,
     check_seed,
 )
 from sparseap.result import Result
+from sparseap.signatures import check_choice, check_count, documented
 from sparseap.similarity.points import metrics
 from sparseap.similarity.points.nearest import nearest_exemplars
 from sparseap.similarity.points.sampling import check_scales
@@ -59,7 +57,7 @@ class _EitherConvergenceWarning(errors.ConvergenceWarning, exceptions.Convergenc
     """Filters for either kind apply."""
 
 
-@document_options()
+@documented(RunOptions)
 class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     """Affinity propagation with scikit-learn's interface, and the defaults of `sparseap.cluster`.
 
@@ -126,7 +124,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self,
         *,
         damping: float | None = None,
-        max_iter: int = DEFAULT_MAX_ITER,
+        max_iter: int = Options.max_iter,
         convergence_iter: int | None = None,
         copy: bool = True,
         preference: Any = None,
@@ -136,7 +134,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         metric: Metric = DEFAULT_METRIC,
         n_neighbors: int | None = None,
         n_clusters: int | None = None,
-        refine: Refine = DEFAULT_REFINE,
+        refine: Refine = Options.refine,
         client: Any = None,
         workdir: PathLike | None = None,
     ) -> None:
@@ -192,7 +190,9 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
                 raise InputError(f"`{name}` applies to features, not to a precomputed matrix")
         X = self._validate(X, reset=True)
         weights = None if sample_weight is None else _as_weights(sample_weight, X.shape[0])
-        options = PointOptions(self.metric, self.n_neighbors, far=True, seed=self._seed())
+        options = PointOptions(
+            metric=self.metric, neighbors=self.n_neighbors, far=True, seed=self._seed()
+        )
         if self._precomputed or options.for_table(X.shape[0]).neighbors is None:
             self.affinity_matrix_ = X if self._precomputed else self._all_pairs(self._features(X))
             result = self._cluster(self.affinity_matrix_, X.shape[0], weights, options.seed)
@@ -289,7 +289,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
 
     def _seed(self) -> int:
         if self.random_state is None or isinstance(self.random_state, numbers.Integral):
-            check_seed(self.random_state or 0, "random_state")
+            check_seed("random_state", self.random_state or 0)
             return int(self.random_state or 0)
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 

@@ -1,139 +1,197 @@
-"""The options of a run, checked once and then passed around whole."""
+"""The options of a run, each stated once. `sparseap.signatures` tells how.
+
+Those that only one other function has are stated beside that function.
+"""
 
 import io
-import math
 import numbers
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Literal, Self, get_args
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, Self
 
 from sparseap.errors import InputError
+from sparseap.signatures import (
+    Heading,
+    OptionGroup,
+    check_count,
+    finite,
+    fraction,
+    like,
+    option,
+    whole,
+)
 
 Refine = Literal["none", "medoids", "search", "exact"]
-Method = Literal["max-sum", "sum-product"]
 Weights = Literal["similarity", "distance", "evalue"]
 Duplicates = Literal["best", "worst", "max", "min", "sum", "first", "last"]
 InputFormat = Literal["edges", "abc", "blast", "sif", "square"]
 OutputFormat = Literal["parquet", "csv", "tsv", "idx", "mcl"]
-ClusterCount = int | Literal["fewest"]
 Metric = Literal["sqeuclidean", "euclidean", "manhattan", "cosine", "correlation", "haversine"]
-
-# The defaults that signatures and the command line share.
-DEFAULT_INIT = "messages"
-DEFAULT_MAX_ITER = 1000
-DEFAULT_METHOD: Method = "max-sum"
-DEFAULT_METRIC: Metric = "sqeuclidean"
-DEFAULT_NEIGHBORS = 30
-DEFAULT_REFINE: Refine = "medoids"
-DEFAULT_RESTARTS = 1
-DEFAULT_SEED = 0
-DEFAULT_STEPS = 24
-DEFAULT_TIME_LIMIT = 600
-DEFAULT_WEIGHTS: Weights = "similarity"
-
-PORTFOLIO_REFINE: Refine = "search"
-EPITOPE_LENGTH = 9
-
-TRANSITIVE_ABSENT = 0.0
-TRANSITIVE_PRIOR = 1.0
-TRANSITIVE_DAMPING = 0.5
-TRANSITIVE_MAX_ITER = 200
-TRANSITIVE_CONVERGENCE_ITER = 10
+Columns = str | Sequence[str | int]
+PathLike = str | os.PathLike[str]
 
 FEWEST = "fewest"
+DEFAULT_METRIC: Metric = "sqeuclidean"
+DEFAULT_NEIGHBORS = 30
+DEFAULT_TIME_LIMIT = 600
+ALL_PAIRS = 5000
+"""Up to this many points, each is compared with every other."""
+PER_POINT = "path, array-like or mapping"
 
 BY_EXEMPLARS = "stable exemplars"
 BY_ANSWER = "steady answer"
 BY_LIMIT = "iteration limit"
 """What may end the passing of messages."""
-
 EVERY_PAIR = "all pairs"
 STORED_EDGES = "stored edges"
 WITH_KEPT = ", with the kept exemplars"
 """What a bound may cover."""
 
-ALL_PAIRS = 5000
-"""Up to this many points, each is compared with every other."""
-ALL_EDGES = 20_000
-"""Up to this many points, a formula keeps all edges."""
-KEPT_EDGES = 1000
-"""Beyond that, it keeps this many for each point."""
-PROBE_WINDOW = 100
-PROBE_DECAY = 0.05
-GENE_COST = 8.0
-WORD_LENGTH = 5
-SENTENCE_COST = 90.0
-MIN_USERS = 5
-STOPOVER = 0.0
-NORMALIZE_IMAGES = True
+check_seed = whole(0, 2**63 - 1)
 
 
-@dataclass(frozen=True)
-class OptionGroup:
-    """Arguments of the public functions that travel together."""
-
-    @classmethod
-    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
-        """Take this group's fields from all the arguments of a call, such as its `locals()`."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+def _check_clusters(name: str, value: object) -> None:
+    if not isinstance(value, str):
+        check_count(name, value)
+    elif value != FEWEST:
+        raise InputError(f"`{name}` must be a whole number or {FEWEST}, not {value!r}")
 
 
-@dataclass(frozen=True)
-class Options(OptionGroup):
-    """How to cluster. None leaves the choice to sparseap."""
+def _check_seconds(name: str, value: object) -> None:
+    if not (isinstance(value, numbers.Real) and float(value) > 0):
+        raise InputError(f"`{name}` must be seconds above 0, not {value!r}")
 
-    damping: float | None = None
-    max_iter: int = DEFAULT_MAX_ITER
-    convergence_iter: int | None = None
-    tol: float | None = None
-    refine: Refine = DEFAULT_REFINE
-    seed: int = DEFAULT_SEED
-    blocks: int | None = None
-    checkpoint_every: int | None = None
-    n_clusters: ClusterCount | None = None
-    bound: bool = False
-    restarts: int = DEFAULT_RESTARTS
-    shakes: int | None = None
-    time_limit: float | None = None
-    method: Method = DEFAULT_METHOD
-    temperature: float | None = None
+
+def _check_encoding(name: str, value: Any) -> None:
+    try:
+        io.TextIOWrapper(io.BytesIO(), value)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"`{name}` must be a name such as cp1252, not {value!r}") from None
+
+
+class MessageOptions(OptionGroup, heading=Heading.MESSAGES):
+    damping: float | None = option(None, fraction)
+    """The share of its old value that a message keeps in each iteration, from 0 to below 1. Higher
+    is slower but steadier. By default it starts at 0.9, or at 0.7 from 10,000 points on, and is
+    raised if the exemplars oscillate."""
+    max_iter: int = option(1000, whole())
+    """The most iterations to run. A run that has not converged by then warns, and still gives a
+    valid answer."""
+    convergence_iter: int | None = option(None, whole())
+    """The run has converged once the exemplars have been stable for this many iterations. By
+    default 10 / (1 - damping), or a fifth of `max_iter` if the damping is so high that this leaves
+    too little time. Without this, `damping` and `tol`, a run also ends once its answer is
+    steady."""
+    tol: float | None = option(None, fraction)
+    """The fraction of the points that may still change while the exemplars count as stable. By
+    default 0.001, but never more points than 1% of the exemplars."""
+
+
+class MethodOptions(OptionGroup, heading=Heading.MESSAGES):
+    method: Literal["max-sum", "sum-product"] = "max-sum"
+    """"max-sum" is ordinary affinity propagation. "sum-product" is slower, but also tells how
+    probable each exemplar is."""
+    temperature: float | None = option(None, finite(0, above=True))
+    """For `method="sum-product"`: a clustering is as likely as exp(net similarity / temperature),
+    so lower is nearer to max-sum. By default 1, which suits similarities that are
+    log-likelihoods."""
     no_singletons: bool = False
+    """Allow no cluster of one point. If some stay alone all the same, they are named."""
     record_similarity: bool = False
+    """Keep the net similarity of every iteration in the history, for the report. This is slow."""
 
-    def __post_init__(self) -> None:
-        _check_fraction("damping", self.damping)
-        _check_fraction("tol", self.tol)
-        check_count("max_iter", self.max_iter)
-        check_seed(self.seed)
-        check_choice("refine", self.refine, get_args(Refine))
-        for name in ("convergence_iter", "blocks", "checkpoint_every"):
-            if getattr(self, name) is not None:
-                check_count(name, getattr(self, name))
-        self._check_clusters()
-        check_count("restarts", self.restarts)
-        if self.shakes is not None:
-            check_count("shakes", self.shakes, 0)
-            if not self.searches:
-                raise InputError('`shakes` applies to local search: give `refine="search"`')
-        if (limit := self.time_limit) is not None:
-            if not (isinstance(limit, numbers.Real) and limit > 0):
-                raise InputError(f"`time_limit` must be seconds above 0, not {limit!r}")
-            if self.refine != "exact":
-                raise InputError('`time_limit` applies to the solver of `refine="exact"`')
-        self._check_method()
-        for name, value in vars(self).items():  # NumPy's numbers have no place in a checkpoint.
-            object.__setattr__(self, name, value.item() if hasattr(value, "item") else value)
+    def check_together(self) -> None:
+        if self.temperature is not None and self.method != "sum-product":
+            raise InputError('`temperature` applies to `method="sum-product"`')
+
+
+class RefineOptions(OptionGroup, heading=Heading.REFINING):
+    refine: Refine = "medoids"
+    """How to improve the clustering that the messages give. "medoids" moves each exemplar to the
+    best member of its cluster. "search" then also adds, drops and swaps exemplars. "exact" then
+    finds the best clustering that the edges allow, for up to a million of them. Where a graph of
+    points leaves pairs out, "medoids" also makes the search's simple moves, on true distances."""
+    shakes: int | None = option(None, whole(0))
+    """How often `refine="search"` disturbs its answer, to look for a better one nearby. By default
+    50, or fewer on large graphs."""
+    seed: int = option(0, check_seed)
+    """Decides ties and random choices. The same seed gives the same result."""
+
+    @property
+    def searches(self) -> bool:
+        return self.refine in ("search", "exact")
+
+    def check_together(self) -> None:
+        if self.shakes is not None and not self.searches:
+            raise InputError('`shakes` applies to local search: give `refine="search"`')
+
+
+class ProofOptions(RefineOptions, heading=Heading.REFINING):
+    bound: bool = False
+    """Also prove how much better any result could be.
+
+    The result then has an `upper_bound`, a `gap` and a `bound_scope`."""
+    time_limit: float | None = option(None, _check_seconds, metavar="SECONDS")
+    """The seconds that the solver of `refine="exact"` may take. By default 600."""
+
+    def check_together(self) -> None:
+        if self.time_limit is not None and self.refine != "exact":
+            raise InputError('`time_limit` applies to the solver of `refine="exact"`')
+
+
+class Resources(OptionGroup, heading=Heading.RUNNING):
+    """Where to run. None of this changes a result."""
+
+    threads: int | None = option(None, whole())
+    """How many threads a local run uses. By default one for each core."""
+    client: Any = option(None, accepts="distributed.Client, str or path", metavar="ADDRESS")
+    """Run on a Dask cluster, given by its scheduler's address or file. By default the work is done
+    on this machine's threads.
+
+    A `distributed.Client` serves too."""
+    workdir: PathLike | None = option(None, metavar="FOLDER")
+    """The folder for temporary files, and for what does not fit in memory. A cluster's workers must
+    see it too. By default it is the folder of the output, or else the system's temporary folder."""
+    memory_limit: int | str | None = option(None, metavar="SIZE")
+    """The most memory that a local run may use, in bytes or as in "4GiB". What does not fit goes to
+    `workdir`. By default the limit is what the machine has free."""
+
+    def check_together(self) -> None:
+        for name in "threads", "memory_limit":
+            if self.client is not None and getattr(self, name) is not None:
+                raise InputError(f"`{name}` applies to a local run; a cluster brings its own")
+
+
+class BlockOptions(OptionGroup, heading=Heading.RUNNING):
+    blocks: int | None = option(None, whole())
+    """How many blocks the graph is cut into, to be worked on side by side. It never changes the
+    result. By default it follows from the size of the graph and the machine."""
+    checkpoint: PathLike | None = option(None, metavar="FOLDER")
+    """A folder or URL in which to save the state of the run now and then. After an interruption,
+    run the same again to resume from there."""
+    checkpoint_every: int | None = option(None, whole())
+    """The iterations between checkpoints. By default they are paced by time."""
+
+
+class Options(MessageOptions, MethodOptions, ProofOptions, BlockOptions):
+    """All that the engine needs to be told. None leaves the choice to sparseap."""
+
+    n_clusters: int | Literal["fewest"] | None = option(
+        None, _check_clusters, accepts='int or "fewest"', metavar="COUNT"
+    )
+    """Find exactly this many clusters. If the edges allow no clustering so small, or none is found,
+    the run fails, and still gives the smallest that it found. "fewest" asks for as few as can serve
+    every point, usually within a `min_similarity` or `max_distance`, and then for the best of
+    those."""
+    restarts: int = option(1, whole(), heading=Heading.REFINING)
+    """How many starts `init="random"` makes. The best is kept."""
 
     @property
     def count(self) -> int | None:
         """Of the clusters, if a number was given."""
         return None if isinstance(self.n_clusters, str) else self.n_clusters
-
-    @property
-    def searches(self) -> bool:
-        return self.refine in ("search", "exact")
 
     @property
     def heat(self) -> float:
@@ -150,52 +208,66 @@ class Options(OptionGroup):
         """Whether a run may start with light damping, and end once its answer is steady."""
         return self.is_plain and (self.damping, self.convergence_iter, self.tol) == (None,) * 3
 
-    def _check_clusters(self) -> None:
-        if self.count is not None:
-            check_count("n_clusters", self.count)
-        elif self.n_clusters not in (None, FEWEST):
-            raise InputError(
-                f"`n_clusters` must be a whole number or {FEWEST}, not {self.n_clusters!r}"
-            )
-        elif self.n_clusters and (self.no_singletons or self.method != DEFAULT_METHOD):
+    def check_together(self) -> None:
+        if self.n_clusters == FEWEST and not self.is_plain:
             other = "no_singletons=True" if self.no_singletons else f'method="{self.method}"'
             raise InputError(f'`{other}` cannot be combined with `n_clusters="{FEWEST}"`')
-
-    def _check_method(self) -> None:
-        check_choice("method", self.method, get_args(Method))
-        if self.temperature is not None:
-            check_number("temperature", self.temperature, 0, above=True)
-            if self.method != "sum-product":
-                raise InputError('`temperature` applies to `method="sum-product"`')
         if self.no_singletons and self.refine == "exact":
             raise InputError(
                 'the solver allows singletons: use `refine="search"` with `no_singletons=True`'
             )
-        object.__setattr__(self, "no_singletons", bool(self.no_singletons))
 
 
-@dataclass(frozen=True)
-class TextOptions(OptionGroup):
+class LimitOptions(OptionGroup, heading=Heading.CONSTRAINTS):
+    min_similarity: float | None = option(None, finite(), metavar="VALUE")
+    """No member is less similar to its exemplar than this. A point with no such exemplar becomes
+    one. For points under "cosine" or "correlation", 0.9 means a cosine or a correlation of 0.9."""
+    max_distance: float | None = option(None, finite(0), metavar="VALUE")
+    """No member is further from its exemplar than this. For points it is in the units of the
+    `metric`, which must be named, and all pairs within it count. With `weights="evalue"` it is an
+    e-value."""
+
+    def check_together(self) -> None:
+        if self.min_similarity is not None and self.max_distance is not None:
+            raise InputError("give `min_similarity` or `max_distance`, not both")
+
+
+class ConstraintOptions(LimitOptions, heading=Heading.CONSTRAINTS):
+    point_weights: Any = option(None, accepts=PER_POINT, metavar="WEIGHTS")
+    """How many times it counts what each point loses by joining another, such as its population: a
+    file with one number for each point, or with ids and numbers. Preferences are not scaled, and
+    neither are the similarities in the output.
+
+    It may also be an array in the order of the result's `ids`, or a mapping or series by id. Points
+    that those do not name count once."""
+    keep: Any = option(None, accepts="Result, str, path or list", metavar="FILE")
+    """These stay exemplars, and their clusters keep their numbers: an earlier result, a file with
+    an id on each line, or rows of the table. An earlier result also gives the default `preference`.
+
+    It may also be a list of ids, or a flag for each point."""
+
+
+class TextOptions(OptionGroup, heading=Heading.TEXT):
     """How a text file was saved. None leaves that to be found out."""
 
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
+    encoding: str | None = option(None, _check_encoding, metavar="NAME")
+    """The encoding of text, such as cp1251. By default it is found out."""
+    delimiter: str | None = option(None, metavar="SIGN")
+    """What separates the columns of text: one sign, "tab" or "space". By default it is found
+    out."""
+    decimal: str | None = option(None, accepts='{".", ","}', metavar="SIGN")
+    """The decimal mark of text: a point or a comma. By default it is found out."""
     header: bool | None = None
+    """Whether the first row of text names the columns. By default it is found out."""
     comments: bool | None = None
+    """Whether lines that start with # or % are comments. By default it is found out."""
 
-    def __post_init__(self) -> None:
-        try:
-            io.TextIOWrapper(io.BytesIO(), self.encoding or "utf-8")
-        except (LookupError, TypeError, ValueError):
-            raise InputError(
-                f"`encoding` must be a name such as cp1252, not {self.encoding!r}"
-            ) from None
+    def check_together(self) -> None:
         if self.delimiter is not None:
             mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.delimiter, self.delimiter)
             if not re.fullmatch(r'[^\w"\r\n\0\x80-\U0010ffff]', str(mark)):
                 raise InputError(f"`delimiter` must be tab, space or one sign, not {mark!r}")
-            object.__setattr__(self, "delimiter", mark)
+            vars(self)["delimiter"] = mark
         if self.decimal not in (None, ".", ","):
             raise InputError(f"`decimal` must be a point or a comma, not {self.decimal!r}")
 
@@ -206,55 +278,76 @@ class TextOptions(OptionGroup):
                 raise InputError(f"`{name}` applies to text, not to {what}")
 
 
-@dataclass(frozen=True)
-class ReadOptions(TextOptions):
+class EdgeListOptions(TextOptions, heading=Heading.READING):
+    duplicates: Duplicates | None = None
+    """Which similarity counts when a pair has several. "best" is the highest, which is the lowest
+    distance or e-value. "max" and "min" take only similarities. By default different ones are an
+    error."""
+    columns: Columns | None = option(None, metavar="SOURCE,TARGET[,WEIGHT]")
+    """The columns of an edge list that hold the source, the target and the weight: names, or
+    positions from 1. Without a weight, every weight is 1. By default they are found by name, or
+    else they are the first three. Of a graph with attributes on its edges, name only the weight."""
+    input_format: InputFormat | None = None
+    """What a text file holds: a list of edges, MCL's abc format, tabular BLAST, Cytoscape's SIF or
+    a square matrix. By default it is found out."""
+
+
+class ReadOptions(EdgeListOptions):
     """How to turn an edge list or a matrix into a graph."""
 
     symmetric: bool = False
-    weights: Weights = DEFAULT_WEIGHTS
-    duplicates: Duplicates | None = None
-    columns: str | Sequence[str | int] | None = None
-    input_format: InputFormat | None = None
+    """Each edge also holds in reverse. Use this if the input lists each pair only once."""
+    weights: Weights = "similarity"
+    """What the numbers of the input are. With "similarity", higher means more alike. A "distance"
+    is negated. An "evalue" becomes minus its logarithm to base 10, at most 200."""
+
     zeros_are_edges: ClassVar[bool] = True
     roles: ClassVar[Mapping[str, Sequence[str]]] = {}
     """An application's words for the three columns, with patterns for their names, surest first."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_choice("weights", self.weights, get_args(Weights))
-        if self.duplicates is not None:
-            check_choice("duplicates", self.duplicates, get_args(Duplicates))
+    def check_together(self) -> None:
         if self.duplicates in ("min", "max") and self.weights != "similarity":
             raise InputError(
                 f'`duplicates="{self.duplicates}"` may mean the numbers in the input, or the '
                 'similarities that they become: give `duplicates="best"` to keep the smallest '
                 f'{self.weights}, or `duplicates="worst"` to keep the largest'
             )
-        if self.input_format is not None:
-            check_choice("input_format", self.input_format, get_args(InputFormat))
 
 
-class NetworkOptions(ReadOptions):
-    """In a network, a weight of zero says that there is no edge."""
+class GraphOptions(ReadOptions):
+    network: bool = False
+    """The input is an undirected network, with positive weights or none. Points are similar where
+    short walks from them overlap, so a member needs no edge to its exemplar. Those similarities go
+    from 0 to 1, and the preference is 0 by default. Try -2 for larger communities."""
 
-    zeros_are_edges = False
+
+class TableOptions(TextOptions, heading=Heading.READING):
+    """How to read a table with a row for each point."""
+
+    features: Columns | None = option(None, metavar="A,B,...")
+    """The columns that describe a point: names, or positions from 1 such as 2-5. By default all
+    that hold numbers."""
+    id_column: str | int | None = option(None, metavar="COLUMN")
+    """The column that names the points. By default one that looks like ids, or else the rows are
+    numbered from 0."""
 
 
-@dataclass(frozen=True)
 class PointOptions(OptionGroup):
     """How to turn a table of points into a graph. None leaves the choice to sparseap."""
 
     metric: Metric = DEFAULT_METRIC
-    neighbors: int | None = None
+    """A similarity is minus this distance. "haversine" takes a latitude and a longitude in degrees,
+    and gives kilometres. By default it is "sqeuclidean"."""
+    neighbors: int | None = option(None, whole())
+    """Link each point to this many of its nearest. By default all pairs are linked for up to 5,000
+    points, and 30 neighbours beyond that."""
     far: bool | None = None
+    """Also link each point to samples of farther ones, so that clusters can be of any size. By
+    default this is done unless `neighbors` is given."""
     approximate: bool | None = None
-    seed: int = DEFAULT_SEED
-
-    def __post_init__(self) -> None:
-        check_choice("metric", self.metric, get_args(Metric))
-        check_seed(self.seed)
-        if self.neighbors is not None:
-            check_count("neighbors", self.neighbors)
+    """Search for neighbours only among nearby points, and never hold all points in one process. By
+    default this is done where an exact search would be slow."""
+    seed: int = like(RefineOptions)
 
     def for_table(self, n_points: int) -> Self:
         """With `far` decided, and with `neighbors` unless all pairs are to be linked."""
@@ -263,39 +356,72 @@ class PointOptions(OptionGroup):
         return replace(self, neighbors=neighbors if neighbors < n_points - 1 else None, far=far)
 
 
-@dataclass(frozen=True)
-class Resources(OptionGroup):
-    """Where to run. None of this changes a result."""
+class RunOptions(Options, ConstraintOptions, Resources, TextOptions):
+    """Those that `cluster` and `cluster_points` share."""
 
-    threads: int | None = None
-    client: Any = None
-    workdir: str | os.PathLike[str] | None = None
-    memory_limit: int | str | None = None
+    preference: Any = option(None, accepts=f"float, str, {PER_POINT}", metavar="VALUE")
+    """How good it is for a point to be an exemplar, in the units of the similarities. Higher gives
+    more clusters. Give a number; "median", "min" or a quantile such as "q0.1" of the similarities;
+    "diagonal" for each point's similarity to itself; or a file with one number for each point. By
+    default it is the store's own, or else the median.
 
+    One for each point may also be an array in the order of the result's `ids`, or a mapping or
+    series by id. Points that those do not name get the default."""
+    init: Any = option(
+        "messages", accepts="str, path or list", metavar="START", heading=Heading.REFINING
+    )
+    """Where the first exemplars come from: "messages" runs affinity propagation. To pass no
+    messages and only refine, give "random" together with `n_clusters`, or a file of exemplars such
+    as an earlier result. Their number is kept unless a preference is given.
 
-def check_count(name: str, value: object, lowest: int = 1, highest: float = math.inf) -> None:
-    if not isinstance(value, numbers.Integral) or not lowest <= int(value) <= highest:
-        limits = f"at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
-        raise InputError(f"`{name}` must be a whole number, {limits}, not {value!r}")
-
-
-def check_number(name: str, value: object, lowest: float = -math.inf, above: bool = False) -> None:
-    """It must be finite."""
-    real = float(value) if isinstance(value, numbers.Real) else math.nan
-    if not math.isfinite(real) or real < lowest or (above and real == lowest):
-        limit = f" {'above' if above else 'of at least'} {lowest:g}" * math.isfinite(lowest)
-        raise InputError(f"`{name}` must be a number{limit}, not {value!r}")
+    The exemplars may also be a list of ids."""
 
 
-def check_seed(seed: object, name: str = "seed") -> None:
-    check_count(name, seed, 0, 2**63 - 1)
+class ClusterOptions(RunOptions, GraphOptions):
+    pass
 
 
-def _check_fraction(name: str, value: object) -> None:
-    if value is not None and not (isinstance(value, numbers.Real) and 0 <= float(value) < 1):
-        raise InputError(f"`{name}` must be at least 0 and below 1, not {value!r}")
+class ClusterPointsOptions(RunOptions, TableOptions):
+    metric: Metric | None = like(PointOptions, default=None)
+    neighbors: int | None = like(PointOptions)
+    far: bool | None = like(PointOptions)
+    approximate: bool | None = like(PointOptions)
+    point_weights: Any = like(ConstraintOptions, accepts=f"str, int, {PER_POINT}")
+    """How many times each point's distance counts, such as its population: a column of the table,
+    which is then no feature, or a file with one number for each point. Preferences are not scaled,
+    and neither are the similarities in the output.
+
+    It may also be an array in the order of the rows, a series with the index of the data frame, or
+    a mapping from ids."""
+
+    def check_together(self) -> None:
+        has_limit = self.min_similarity is not None or self.max_distance is not None
+        for name in "neighbors", "far", "approximate":
+            if has_limit and getattr(self, name) is not None:
+                raise InputError(
+                    f"`{name}` cannot be combined with `max_distance` or `min_similarity`, under "
+                    "which all pairs within the distance count"
+                )
 
 
-def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise InputError(f"`{name}` must be one of {', '.join(choices)}, not {value!r}")
+class StoreOptions(OptionGroup):
+    """Those of every function that makes a store."""
+
+    overwrite: bool = False
+    """Replace the store that is there, once the new one is whole. Nothing but a store is ever
+    removed."""
+    threads: int | None = like(Resources)
+    client: Any = like(Resources)
+
+
+class ImportOptions(StoreOptions, GraphOptions, Resources):
+    preference: Any = like(RunOptions, accepts=f"float, {PER_POINT}")
+    """A preference for the store to keep as its own: a number, or a file with one for each point.
+
+    One for each point may also be an array in the order of the ids, or a mapping from ids."""
+
+
+class OutputOptions(OptionGroup, heading=Heading.OUTPUT):
+    output_format: OutputFormat | None = None
+    """The format of the output, by default from its ending. "idx" has the position of each point's
+    exemplar, as Frey's program writes it. "mcl" has a line of ids for each cluster."""

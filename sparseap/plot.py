@@ -3,21 +3,20 @@
 Each takes a result or its file, draws on `ax` or else on a new figure, and returns the axes.
 """
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from sparseap.api.loading import as_curve, as_labelling
+from sparseap.api.reports import CoordinateOptions
 from sparseap.api.sweep_result import Sweep
-from sparseap.descriptions import document_options
 from sparseap.errors import InputError
-from sparseap.io.files import PathLike
 from sparseap.labelling import Labelling
-from sparseap.options import TextOptions, check_choice
+from sparseap.options import PathLike
 from sparseap.reporting import charts
 from sparseap.reporting.census import take_census
 from sparseap.reporting.coordinates import read_plane
 from sparseap.reporting.digest import digest_of
 from sparseap.reporting.source import as_source
+from sparseap.signatures import OptionGroup, check_choice, documented, option, takes_two
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +24,12 @@ if TYPE_CHECKING:
 __all__ = ["history", "points", "similarities", "sizes", "sweep"]
 
 
-@document_options()
+class AxesOptions(OptionGroup):
+    ax: Any = option(None, accepts="matplotlib.axes.Axes")
+    """The axes to draw on. By default those of a new figure."""
+
+
+@documented(AxesOptions)
 def history(
     result: Labelling | PathLike, column: str = "clusters", *, ax: "Axes | None" = None
 ) -> "Axes":
@@ -61,7 +65,7 @@ def history(
     return ax
 
 
-@document_options()
+@documented(AxesOptions)
 def sizes(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "Axes":
     """Draw a histogram of the sizes of the clusters.
 
@@ -86,7 +90,7 @@ def sizes(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-@document_options()
+@documented(AxesOptions)
 def similarities(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "Axes":
     """Draw a histogram of the similarities of the points to their exemplars.
 
@@ -114,7 +118,7 @@ def similarities(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "
     return ax
 
 
-@document_options()
+@documented(AxesOptions)
 def sweep(sweep: Sweep | PathLike, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the number of clusters against the preference, with the plateaus shaded.
 
@@ -142,20 +146,12 @@ def sweep(sweep: Sweep | PathLike, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-@document_options("report")
-def points(
-    result: Labelling | PathLike,
-    coordinates: Any,
-    *,
-    features: str | Sequence[str | int] | None = None,
-    id_column: str | int | None = None,
-    ax: "Axes | None" = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> "Axes":
+class PointsOptions(CoordinateOptions, AxesOptions):
+    pass
+
+
+@takes_two(PointsOptions)
+def points(result: Labelling | PathLike, coordinates: Any, **given: Any) -> "Axes":
     """Draw the points, each joined to its exemplar.
 
     Parameters
@@ -177,9 +173,9 @@ def points(
     >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
     >>> ax = sparseap.plot.points(result, [[0, 0], [1, 0], [3, 2]])
     """
-    text = TextOptions(encoding, delimiter, decimal, header, comments)
-    plane = read_plane(as_labelling(result), coordinates, features, id_column, **vars(text))
-    charts.points(ax := _axes(ax), plane)
+    options = PointsOptions(**given)
+    plane = read_plane(as_labelling(result), coordinates, options)
+    charts.points(ax := _axes(options.ax), plane)
     return ax
 
 

@@ -7,15 +7,15 @@ from typing import Any
 import pyarrow as pa
 
 from sparseap.arrays import Array, Float64
-from sparseap.descriptions import document_options
 from sparseap.engine.refine.bound import gap
 from sparseap.io.features import Features, is_sparse, to_column
-from sparseap.io.files import PathLike, locate
+from sparseap.io.files import locate
 from sparseap.io.runs.output import check_ids, check_output, result_format, write_pages
 from sparseap.io.runs.results import upgraded
 from sparseap.labelling import Labelling, exemplars_of
-from sparseap.options import Metric, OutputFormat
+from sparseap.options import Metric, OutputFormat, OutputOptions, PathLike
 from sparseap.redaction import redacted_values
+from sparseap.signatures import documented
 
 CERTAINTY = {"margins": "margin", "probabilities": "probability", "confidences": "confidence"}
 """The fields that a result may lack, and their columns."""
@@ -189,7 +189,7 @@ class Result(Labelling):
                 table = table.append_column(name, pa.array(values, from_pandas=True))
         return table
 
-    @document_options()
+    @documented(OutputOptions)
     def save(self, path: PathLike, output_format: OutputFormat | None = None) -> None:
         """Write the table of `to_arrow` to a file.
 

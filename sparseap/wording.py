@@ -23,10 +23,10 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
 
-from sparseap.descriptions import OPTION_NAMES
-from sparseap.options import DEFAULT_INIT, Options, ReadOptions
+from sparseap.options import ClusterOptions
+from sparseap.signatures import OPTION_NAMES
 
-_DEFAULTS = vars(Options()) | vars(ReadOptions()) | {"init": DEFAULT_INIT}
+_DEFAULTS = {name: each.default for name, each in ClusterOptions.options.items()}
 _FLAGS = {"n_clusters": "--clusters", "client": "--scheduler"}
 _COMMANDS = {
     "import_graph": "import",
@@ -80,7 +80,7 @@ def for_shell(message: str, quote: str = "") -> str:
             return mention[0]
         written = mention["value"] or "True"  # The flag alone, in either case.
         value = {"True": True, "False": False}.get(written, written.strip('"'))
-        return quote + _as_flag(mention["option"], value) + quote
+        return quote + as_flag(mention["option"], value) + quote
 
     return _MENTION.sub(translate, message)
 
@@ -94,11 +94,11 @@ def spelled(options: dict[str, Any]) -> str:
     """Those that are not at their defaults, as the caller would write them."""
     given = {name: value for name, value in options.items() if value != _DEFAULTS.get(name)}
     if _in_shell.get():
-        return " ".join(_as_flag(name, value) for name, value in given.items())
+        return " ".join(as_flag(name, value) for name, value in given.items())
     return ", ".join(_as_keyword(name, value) for name, value in given.items())
 
 
-def _as_flag(name: str, value: object) -> str:
+def as_flag(name: str, value: object) -> str:
     if value is True:
         return flag(name)
     if value is False:

@@ -14,7 +14,7 @@ from tests.graphs import blobs, to_table, to_text
 from tests.paths import ROOT
 
 LAYERS = [
-    {"arrays", "descriptions", "errors", "options", "progress", "redaction", "wording"},
+    {"arrays", "signatures", "errors", "options", "progress", "redaction", "wording"},
     {"kernels"},
     {"io", "partition"},
     {"runtime"},

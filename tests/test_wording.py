@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 import sparseap
-from sparseap.descriptions import OPTION_NAMES
 from sparseap.io.files import locate
 from sparseap.io.runs.status import JobFiles, Status
+from sparseap.signatures import OPTION_NAMES
 from sparseap.wording import called_from_shell, for_shell, spelled
 from tests.paths import ROOT
 
@@ -21,7 +21,7 @@ def strings():
     """Those of the library, but for docstrings. What an f-string fills in is written as 0."""
     for file in PACKAGE.rglob("*.py"):
         name = file.relative_to(PACKAGE).as_posix()
-        if not name.startswith(("cli/", "wording.py", "descriptions.py")):
+        if not name.startswith(("cli/", "wording.py")):
             yield from ((name, text) for text in strings_in(ast.parse(file.read_text())))
 
 

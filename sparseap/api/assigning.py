@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,9 @@ from sparseap.api.assignment import Assignment
 from sparseap.api.loading import as_labelling
 from sparseap.api.workspace import Workspace, is_matrix
 from sparseap.arrays import Array, Float64, Floats, Int64
-from sparseap.descriptions import document_options
 from sparseap.errors import InputError
 from sparseap.io.edges import Edges, OneWayWarning, to_similarities
 from sparseap.io.features import Table
-from sparseap.io.files import PathLike
 from sparseap.io.graph import Graph
 from sparseap.io.ids import positions, to_arrow
 from sparseap.io.readers.roles import Choice
@@ -26,44 +24,49 @@ from sparseap.io.sparse import stored_entries
 from sparseap.io.threshold import Limit, Threshold, limit_of, value_range
 from sparseap.labelling import Labelling
 from sparseap.options import (
-    DEFAULT_WEIGHTS,
+    Columns,
     Duplicates,
-    InputFormat,
+    EdgeListOptions,
+    LimitOptions,
     Metric,
+    PathLike,
     ReadOptions,
+    Resources,
+    TableOptions,
     TextOptions,
     Weights,
 )
 from sparseap.partition.boundaries import balance, count_chunks
 from sparseap.progress import warn
 from sparseap.result import Result
+from sparseap.signatures import Heading, like, takes_two
 from sparseap.similarity.points.nearest import nearest_exemplars
 from sparseap.similarity.points.within import threshold_at
 from sparseap.similarity.precomputed import best_columns
 
 
-@document_options("assign")
-def assign(
-    result: Result | PathLike,
-    new: Any,
-    *,
-    min_similarity: float | None = None,
-    max_distance: float | None = None,
-    features: str | Sequence[str | int] | None = None,
-    id_column: str | int | None = None,
-    threads: int | None = None,
-    workdir: PathLike | None = None,
-    symmetric: bool | None = None,
-    weights: Weights | None = None,
-    duplicates: Duplicates | None = None,
-    columns: str | Sequence[str | int] | None = None,
-    input_format: InputFormat | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> Assignment:
+class AssignOptions(LimitOptions, TableOptions, EdgeListOptions):
+    min_similarity: float | None = like(LimitOptions, heading=Heading.MAIN)
+    """A new point that is less similar than this to every exemplar gets cluster -1. By default the
+    limit is the one that the result was made with, if it was saved as Parquet."""
+    max_distance: float | None = like(LimitOptions, heading=Heading.MAIN)
+    """The same limit as a distance."""
+    symmetric: bool | None = None
+    """Each edge also holds in reverse. By default as when the result was made."""
+    weights: Weights | None = None
+    """What the numbers of the edges are. By default as when the result was made, if it was saved as
+    Parquet."""
+    duplicates: Duplicates | None = like(EdgeListOptions)
+    """Which similarity counts when a pair has several. By default as when the result was made."""
+    features: Columns | None = like(TableOptions)
+    """The columns that describe a new point: names, or positions from 1 such as 2-5. By default
+    those that the result was made from."""
+    threads: int | None = like(Resources)
+    workdir: PathLike | None = like(Resources)
+
+
+@takes_two(AssignOptions)
+def assign(result: Result | PathLike, new: Any, **given: Any) -> Assignment:
     """Give each new point to its best exemplar in a result. The exemplars stay as they are.
 
     Parameters
@@ -89,40 +92,46 @@ def assign(
     >>> sparseap.assign(result, [[3], [9]]).labels
     array([0, 1])
     """
-    arguments = dict(locals())
-    model = _model(result, encoding)
-    limit = limit_of(arguments)
+    options = AssignOptions(**given)
+    model = _model(result, options.encoding)
+    limit = limit_of(vars(options))
     if limit and model.metric:
         limit.check_metric(model.metric, is_chosen=False)
-    text = TextOptions(encoding, delimiter, decimal, header, comments)
+    text = options.only(TextOptions)
     says_edges = (
-        symmetric or duplicates or columns or input_format or weights not in (None, DEFAULT_WEIGHTS)
+        options.symmetric
+        or options.duplicates
+        or options.columns
+        or options.input_format
+        or options.weights not in (None, "similarity")
     )
-    with Workspace(threads, None, workdir) as workspace:
+    with Workspace(options.threads, None, options.workdir) as workspace:
         if model.centres and not says_edges:
-            choice = _choice(model, features, id_column)
+            choice = _choice(model, options.features, options.id_column)
             return _by_features(model, *_read_table(workspace, new, text, choice), limit)
         as_before = {
             "symmetric": False,
-            "weights": weights or model.options.get("weights", DEFAULT_WEIGHTS),
-            "duplicates": duplicates or duplicates_of(model.options),
+            "weights": options.weights or model.options.get("weights", "similarity"),
+            "duplicates": options.duplicates or duplicates_of(model.options),
         }
-        options = ReadOptions.from_arguments(arguments | as_before)
+        reading = options.only(ReadOptions, **as_before)
         if is_matrix(new) and np.shape(new)[1:] == (len(model.ids),) and not hasattr(new, "iat"):
-            found = _by_matrix(model, new, options.weights)
+            found = _by_matrix(model, new, reading.weights)
         else:
-            if features is not None or id_column is not None:
+            if options.features is not None or options.id_column is not None:
                 raise _not_edges(model, "`features` and `id_column` apply to points, not to edges")
             try:
                 with warnings.catch_warnings(action="ignore", category=OneWayWarning):
-                    graph = workspace.open(new, options)
+                    graph = workspace.open(new, reading)
             except InputError as error:
                 raise _not_edges(model, str(error)) from error
-            is_symmetric = model.options.get("symmetric") if symmetric is None else symmetric
+            is_symmetric = (
+                model.options.get("symmetric") if options.symmetric is None else options.symmetric
+            )
             found = _by_edges(model, graph, bool(is_symmetric))
-        if weights is None:
-            _check_kind(model, found.similarities, options.weights)
-        threshold = _threshold(model, limit, found.similarities, options.weights)
+        if options.weights is None:
+            _check_kind(model, found.similarities, reading.weights)
+        threshold = _threshold(model, limit, found.similarities, reading.weights)
         return _assignment(model, found, threshold, workspace.read_as)
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from sparseap.arrays import Array, Float64, Int64, count
-from sparseap.io.files import PathLike, locate
+from sparseap.io.files import locate
 from sparseap.io.ids import to_arrow
 from sparseap.io.runs.kept_columns import with_columns
 from sparseap.io.runs.output import ASSIGNMENT, check_output, write_table
+from sparseap.options import PathLike
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -1,74 +1,16 @@
 """Clustering a graph: the package's main function."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from sparseap.api.request import ClusterRequest
 from sparseap.api.running import in_memory
-from sparseap.descriptions import document_options
-from sparseap.io.files import PathLike
-from sparseap.options import (
-    DEFAULT_INIT,
-    DEFAULT_MAX_ITER,
-    DEFAULT_METHOD,
-    DEFAULT_REFINE,
-    DEFAULT_RESTARTS,
-    DEFAULT_SEED,
-    DEFAULT_WEIGHTS,
-    ClusterCount,
-    Duplicates,
-    InputFormat,
-    Method,
-    Refine,
-    Weights,
-)
+from sparseap.options import ClusterOptions
 from sparseap.result import Result
+from sparseap.signatures import takes
 
 
-@document_options()
-def cluster(
-    graph: Any,
-    *,
-    preference: Any = None,
-    n_clusters: ClusterCount | None = None,
-    network: bool = False,
-    point_weights: Any = None,
-    min_similarity: float | None = None,
-    max_distance: float | None = None,
-    keep: Any = None,
-    method: Method = DEFAULT_METHOD,
-    temperature: float | None = None,
-    no_singletons: bool = False,
-    damping: float | None = None,
-    max_iter: int = DEFAULT_MAX_ITER,
-    convergence_iter: int | None = None,
-    tol: float | None = None,
-    refine: Refine = DEFAULT_REFINE,
-    bound: bool = False,
-    init: Any = DEFAULT_INIT,
-    restarts: int = DEFAULT_RESTARTS,
-    shakes: int | None = None,
-    time_limit: float | None = None,
-    record_similarity: bool = False,
-    seed: int = DEFAULT_SEED,
-    blocks: int | None = None,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-    memory_limit: int | str | None = None,
-    checkpoint: PathLike | None = None,
-    checkpoint_every: int | None = None,
-    symmetric: bool = False,
-    weights: Weights = DEFAULT_WEIGHTS,
-    duplicates: Duplicates | None = None,
-    columns: str | Sequence[str | int] | None = None,
-    input_format: InputFormat | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> Result:
+@takes(ClusterOptions)
+def cluster(graph: Any, **given: Any) -> Result:
     """Cluster a graph by affinity propagation.
 
     Affinity propagation chooses some of the points as *exemplars*, and gives every other point to
@@ -126,4 +68,5 @@ def cluster(
     >>> result.exemplars, result.labels, result.net_similarity
     (array([1, 4]), array([0, 0, 0, 1, 1, 1]), -24.0)
     """
-    return in_memory(ClusterRequest.from_arguments(locals()))
+    options = ClusterOptions(**given)
+    return in_memory(ClusterRequest.for_graph(graph, options))

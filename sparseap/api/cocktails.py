@@ -9,22 +9,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from sparseap.api.portfolios import Portfolio, portfolio
-from sparseap.descriptions import document_options
+from sparseap.api.portfolios import Portfolio, SelectionOptions, portfolio
 from sparseap.errors import InputError
-from sparseap.io.files import PathLike
 from sparseap.io.readers.fasta import read_fasta
 from sparseap.io.readers.sources import as_files, paths_of
 from sparseap.io.scratch import scratch
-from sparseap.options import (
-    DEFAULT_MAX_ITER,
-    DEFAULT_SEED,
-    EPITOPE_LENGTH,
-    PORTFOLIO_REFINE,
-    Refine,
-    TextOptions,
-    check_count,
-)
+from sparseap.options import TextOptions
+from sparseap.signatures import like, option, takes, whole
 
 _GAPS = re.compile(r"[-.~\s0-9]")
 _UNKNOWN = re.compile(r"[^AC-IK-WY]")
@@ -77,27 +68,16 @@ class Cocktail(Portfolio):
         return {"coverage": self.coverage} | super().summary()
 
 
-@document_options("cocktail")
-def cocktail(
-    strains: Any,
-    *,
-    size: int,
-    length: int = EPITOPE_LENGTH,
-    refine: Refine = PORTFOLIO_REFINE,
-    bound: bool = False,
-    damping: float | None = None,
-    max_iter: int = DEFAULT_MAX_ITER,
-    shakes: int | None = None,
-    time_limit: float | None = None,
-    seed: int = DEFAULT_SEED,
-    blocks: int | None = None,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-    memory_limit: int | str | None = None,
-    checkpoint: PathLike | None = None,
-    encoding: str | None = None,
-) -> Cocktail:
+class CocktailOptions(SelectionOptions):
+    size: int = option(check=whole())
+    """How many strains to choose."""
+    length: int = option(9, whole())
+    """The amino acids in a fragment. One with an unknown residue or a stop does not count."""
+    encoding: str | None = like(TextOptions)
+
+
+@takes(CocktailOptions)
+def cocktail(strains: Any, **given: Any) -> Cocktail:
     """Choose a few strains for a vaccine, so that they cover as much of all strains as they can.
 
     The immune system recognises short fragments of a protein. The strains are chosen so that they
@@ -123,16 +103,16 @@ def cocktail(
     >>> found.selected.tolist(), round(found.coverage, 2)
     (['b'], 0.67)
     """
-    check_count("length", length)
+    options = CocktailOptions(**given)
     if not isinstance(strains, Mapping):
         if not paths_of(strains):
             raise InputError("strains must be FASTA files, or a mapping from names to sequences")
-        with scratch(workdir) as work:
-            strains = read_fasta(as_files(strains, work)[0], TextOptions(encoding).encoding)
-    fragments = {str(name): _fragments(str(each), length) for name, each in strains.items()}
+        with scratch(options.workdir) as work:
+            strains = read_fasta(as_files(strains, work)[0], options.encoding)
+    fragments = {str(name): _fragments(str(each), options.length) for name, each in strains.items()}
     counts = Counter(fragment for each in fragments.values() for fragment in each)
     if not counts:
-        raise InputError(f"no strain has {length} known amino acids in a row")
+        raise InputError(f"no strain has {options.length} known amino acids in a row")
     if set("".join(counts)) <= set("ACGTUN"):
         raise InputError("the sequences are DNA or RNA: translate them into amino acids first")
 
@@ -140,26 +120,9 @@ def cocktail(
     targets, names = zip(*pairs, strict=True)
     table = pa.table({"target": targets, "option": names, "utility": [*map(counts.get, targets)]})
     free = dict.fromkeys(fragments, 0)  # This also declares the strains that have no fragment.
-    chosen = portfolio(
-        table,
-        cost=free,
-        size=size,
-        optional=True,
-        refine=refine,
-        bound=bound,
-        damping=damping,
-        max_iter=max_iter,
-        shakes=shakes,
-        time_limit=time_limit,
-        seed=seed,
-        blocks=blocks,
-        threads=threads,
-        client=client,
-        workdir=workdir,
-        memory_limit=memory_limit,
-        checkpoint=checkpoint,
-    )
-    read_as = f"strains as options, and fragments of {length} as targets"
+    shared = vars(options.only(SelectionOptions))
+    chosen = portfolio(table, cost=free, size=options.size, optional=True, **shared)
+    read_as = f"strains as options, and fragments of {options.length} as targets"
     chosen = dataclasses.replace(chosen, read_as=read_as)
     return Cocktail(**vars(chosen), occurrences=counts.total())
 

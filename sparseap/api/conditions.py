@@ -51,7 +51,7 @@ class Conditions:
     def from_arguments(cls, arguments: Mapping[str, Any], reading: ReadOptions) -> Self:
         keep = arguments["keep"]
         return cls(
-            network=bool(arguments["network"]),
+            network=bool(arguments.get("network")),
             point_weights=parse_weights(arguments["point_weights"], reading.encoding),
             keep=parse_keep(
                 exemplars_in(keep) if isinstance(keep, Labelling) else keep,

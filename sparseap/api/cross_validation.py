@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 from sparseap.api.sweep_result import Sweep
-from sparseap.api.sweeps import sweep
+from sparseap.api.sweeps import GridOptions, sweep
 from sparseap.api.workspace import Workspace
 from sparseap.arrays import Float64, Int64
-from sparseap.descriptions import document_options
 from sparseap.engine.labels import Labels
 from sparseap.engine.preference import sweep as engine
 from sparseap.errors import InputError
@@ -22,31 +20,23 @@ from sparseap.io.readers.points import in_id_order
 from sparseap.io.readers.roles import Choice
 from sparseap.io.readers.sources import store_at
 from sparseap.io.store import Store
-from sparseap.options import (
-    DEFAULT_SEED,
-    DEFAULT_STEPS,
-    Options,
-    ReadOptions,
-    TextOptions,
-    check_count,
-    check_seed,
-)
+from sparseap.options import Options, ReadOptions, RefineOptions, Resources, TextOptions
 from sparseap.progress import report
+from sparseap.signatures import check_count, like, option, takes, whole
 
 MOST_POINTS = 10_000
 """All pairs are taken."""
 
 
-@document_options()
-def cross_validate(
-    points: Any,
-    *,
-    preferences: str | Sequence[float] | None = None,
-    steps: int = DEFAULT_STEPS,
-    folds: int = 10,
-    seed: int = DEFAULT_SEED,
-    threads: int | None = None,
-) -> Sweep:
+class CrossValidationOptions(GridOptions):
+    folds: int = option(10, whole(2))
+    """How many parts the points are split into."""
+    seed: int = like(RefineOptions)
+    threads: int | None = like(Resources)
+
+
+@takes(CrossValidationOptions)
+def cross_validate(points: Any, **given: Any) -> Sweep:
     """Choose the preference for points whose similarity is minus the squared distance.
 
     The points are split into folds, and each fold in turn is held out. The other points are
@@ -60,8 +50,6 @@ def cross_validate(
     ----------
     points : str, path, array-like or data frame
         At most 10,000 points: a table as for `sparseap.graph.points`, or the store made from one.
-    folds : int
-        How many parts the points are split into.
 
     Returns
     -------
@@ -78,16 +66,20 @@ def cross_validate(
     >>> found.best, found.clusters[1:]
     (-100.0, array([2, 1]))
     """
+    options = CrossValidationOptions(**given)
     features = _as_features(points)
-    check_count("folds", folds, 2, len(features))
-    check_seed(seed)
+    check_count("folds", options.folds, 2, len(features))
     similarity = -cdist(features, features, "sqeuclidean")
-    fold_of = np.random.default_rng(seed).permutation(len(features)) % folds
-    run = functools.partial(sweep, similarity, steps=steps, seed=seed, threads=threads)
-    score = functools.partial(_score, features, similarity, fold_of, Options(seed=seed), threads)
+    fold_of = np.random.default_rng(options.seed).permutation(len(features)) % options.folds
+    run = functools.partial(
+        sweep, similarity, steps=options.steps, seed=options.seed, threads=options.threads
+    )
+    score = functools.partial(
+        _score, features, similarity, fold_of, Options(seed=options.seed), options.threads
+    )
 
-    found = score(run(preferences=preferences))
-    if preferences is None and len(finer := _around_best(found, steps // 2)):
+    found = score(run(preferences=options.preferences))
+    if options.preferences is None and len(finer := _around_best(found, options.steps // 2)):
         found = _merged(found, score(run(preferences=finer.tolist())))
     return found
 

@@ -5,40 +5,30 @@ import dataclasses
 import functools
 import time
 import uuid
-from collections.abc import Sequence
+from dataclasses import MISSING
 from typing import Any
 
 from sparseap.api.networks import import_network
 from sparseap.api.request import ClusterRequest
-from sparseap.api.workspace import Workspace, refuse_on_a_cluster
-from sparseap.descriptions import document_options
+from sparseap.api.workspace import Workspace
 from sparseap.engine.checkpoints import point_order_in
 from sparseap.errors import InputError
 from sparseap.io.documents import DamageError
-from sparseap.io.files import DRAFT, Location, PathLike, locate, writable_folder
+from sparseap.io.files import DRAFT, Location, locate, writable_folder
 from sparseap.io.readers.sources import is_stream, matches, paths_of
 from sparseap.io.runs.heartbeat import Heartbeat
 from sparseap.io.runs.output import check_output
 from sparseap.io.runs.status import HEARTBEAT_SECONDS, JobFiles, Status
 from sparseap.options import (
-    DEFAULT_INIT,
-    DEFAULT_MAX_ITER,
-    DEFAULT_METHOD,
-    DEFAULT_REFINE,
-    DEFAULT_RESTARTS,
-    DEFAULT_SEED,
-    DEFAULT_WEIGHTS,
-    ClusterCount,
-    Duplicates,
-    InputFormat,
-    Method,
-    OutputFormat,
+    BlockOptions,
+    ClusterOptions,
+    OutputOptions,
+    PathLike,
     ReadOptions,
-    Refine,
     Resources,
-    Weights,
 )
 from sparseap.runtime.interrupts import Interrupts
+from sparseap.signatures import Heading, OptionGroup, like, takes, takes_two
 
 _LOST_SECONDS = 30
 _START_SECONDS = 20
@@ -48,52 +38,26 @@ _heartbeat = functools.lru_cache(Heartbeat)
 """Kept between calls, so that a program which polls a job waits for a beat only once."""
 
 
-@document_options("submit")
-def submit(
-    graph: Any,
-    output: PathLike,
-    *,
-    client: Any,
-    workdir: PathLike | None = None,
-    output_format: OutputFormat | None = None,
-    preference: Any = None,
-    n_clusters: ClusterCount | None = None,
-    network: bool = False,
-    point_weights: Any = None,
-    min_similarity: float | None = None,
-    max_distance: float | None = None,
-    keep: Any = None,
-    method: Method = DEFAULT_METHOD,
-    temperature: float | None = None,
-    no_singletons: bool = False,
-    damping: float | None = None,
-    max_iter: int = DEFAULT_MAX_ITER,
-    convergence_iter: int | None = None,
-    tol: float | None = None,
-    refine: Refine = DEFAULT_REFINE,
-    bound: bool = False,
-    init: Any = DEFAULT_INIT,
-    restarts: int = DEFAULT_RESTARTS,
-    shakes: int | None = None,
-    time_limit: float | None = None,
-    record_similarity: bool = False,
-    seed: int = DEFAULT_SEED,
-    blocks: int | None = None,
-    threads: int | None = None,
-    memory_limit: int | str | None = None,
-    checkpoint: PathLike | None = None,
-    checkpoint_every: int | None = None,
-    symmetric: bool = False,
-    weights: Weights = DEFAULT_WEIGHTS,
-    duplicates: Duplicates | None = None,
-    columns: str | Sequence[str | int] | None = None,
-    input_format: InputFormat | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> dict[str, Any]:
+class SubmitOptions(ClusterOptions, OutputOptions):
+    client: Any = like(Resources, default=MISSING, heading=Heading.MAIN)
+    """The Dask cluster that runs the job, given by its scheduler's address or file.
+
+    A `distributed.Client` serves too."""
+    checkpoint: PathLike | None = like(BlockOptions)
+    """A folder or URL for the job's checkpoints. By default they are kept beside the output, until
+    the job has finished."""
+
+
+class StatusOptions(OptionGroup):
+    client: Any = like(Resources)
+    """The address or file of the job's Dask scheduler, which is asked whether it still has the job.
+    Without it, a job counts as lost once it has been silent for too long.
+
+    A `distributed.Client` serves too."""
+
+
+@takes_two(SubmitOptions)
+def submit(graph: Any, output: PathLike, **given: Any) -> dict[str, Any]:
     """Start `cluster` as a job on a Dask cluster. This program may then exit.
 
     The job writes its result to `output`, by which it is known, and its status beside it. It keeps
@@ -136,24 +100,24 @@ def submit(
     >>> job["state"] in ("queued", "running", "finished")
     True
     """
-    request = ClusterRequest.from_arguments(locals())
+    options = SubmitOptions(**given)
+    request = ClusterRequest.for_graph(graph, options)
     from sparseap.api.job_driver import Job, launch, task_states
     from sparseap.runtime.cluster.connection import connected  # distributed is slow to import.
     from sparseap.runtime.cluster.roster import Roster
     from sparseap.runtime.cluster.vetting import check_scheduler
 
-    refuse_on_a_cluster(threads, memory_limit)
     paths = paths_of(graph)
     sources = [] if any(map(is_stream, paths)) else [x for path in paths for x in matches(path)]
     files = JobFiles(locate(output))
     if files.output.is_stream:
         raise InputError(f"a job cannot write to the pipe or device {files.output}: name a file")
-    check_output(files.output, sources, output_format)
-    checkpoints = locate(checkpoint) if checkpoint else None
+    check_output(files.output, sources, options.output_format)
+    checkpoints = locate(options.checkpoint) if options.checkpoint else None
     saved = checkpoints or files.folder / "checkpoint"
-    work = locate(workdir) if workdir else None
+    work = locate(options.workdir) if options.workdir else None
 
-    with connected(client) as client:
+    with connected(options.client) as client:
         check_scheduler(Roster(client, Interrupts()))
         # Without workers there are none to check yet. The job checks them when it starts.
         with Workspace(None, client if client.nthreads() else None, None) as space:
@@ -176,7 +140,7 @@ def submit(
             resources=Resources(),
             checkpoint=saved.url,
         )
-        future = launch(client, Job(job_id, files, request, work, output_format))
+        future = launch(client, Job(job_id, files, request, work, options.output_format))
 
         deadline = time.monotonic() + _START_SECONDS
         while files.read().state == "queued" and time.monotonic() < deadline:
@@ -188,8 +152,8 @@ def submit(
     return dataclasses.asdict(files.read())
 
 
-@document_options("status")
-def status(output: PathLike, *, client: Any = None) -> dict[str, Any]:
+@takes(StatusOptions)
+def status(output: PathLike, **given: Any) -> dict[str, Any]:
     """Tell how a job stands. This needs the storage alone, not the cluster.
 
     Parameters
@@ -214,11 +178,12 @@ def status(output: PathLike, *, client: Any = None) -> dict[str, Any]:
     >>> sparseap.status("clusters.parquet")["summary"]["points"]
     2
     """
-    return dataclasses.asdict(_look(JobFiles(locate(output)), client))
+    options = StatusOptions(**given)
+    return dataclasses.asdict(_look(JobFiles(locate(output)), options.client))
 
 
-@document_options("cancel")
-def cancel(output: PathLike, *, client: Any = None) -> dict[str, Any]:
+@takes(StatusOptions)
+def cancel(output: PathLike, **given: Any) -> dict[str, Any]:
     """Stop a job, and wait for its checkpoint. The same call of `submit` resumes it from there.
 
     Parameters
@@ -238,10 +203,11 @@ def cancel(output: PathLike, *, client: Any = None) -> dict[str, Any]:
     >>> sparseap.cancel("clusters.parquet")["state"] in ("cancelled", "finished")
     True
     """
+    options = StatusOptions(**given)
     files = JobFiles(locate(output))
     if files.read().active:
         files.cancellation.write(b"")
-        while _look(files, client).state == "running":
+        while _look(files, options.client).state == "running":
             time.sleep(5 * _POLL_SECONDS)
         if (last := files.read()).active:  # No driver is there to say so.
             files.write(dataclasses.replace(last, state="cancelled", message=None))

@@ -10,10 +10,11 @@ from sparseap.api.sweep_result import Sweep, SweepCurve
 from sparseap.arrays import Array
 from sparseap.errors import InputError
 from sparseap.io.features import from_column
-from sparseap.io.files import Location, PathLike, existing
+from sparseap.io.files import Location, existing
 from sparseap.io.runs.output import RESULT, SWEEP
 from sparseap.io.runs.results import check_points, read_about, read_result, read_table
 from sparseap.labelling import Labelling
+from sparseap.options import PathLike
 from sparseap.result import CERTAINTY, Result
 
 

@@ -1,6 +1,5 @@
 """From a network, in any form that a graph may have, to a store of its similarities."""
 
-import dataclasses
 from typing import Any
 
 from sparseap.api.workspace import Workspace
@@ -10,7 +9,13 @@ from sparseap.io.files import Location
 from sparseap.io.readers import sources
 from sparseap.io.store import Store
 from sparseap.io.values import Listed
-from sparseap.options import NetworkOptions, ReadOptions
+from sparseap.options import ReadOptions
+
+
+class _NetworkOptions(ReadOptions):
+    """In a network, a weight of zero says that there is no edge."""
+
+    zeros_are_edges = False
 
 
 def import_network(
@@ -26,7 +31,7 @@ def import_network(
         raise InputError('`network=True` takes strengths of edges, not `weights="distance"`')
     if location := sources.store_at(network):
         raise InputError(f"{location} is a store: `network=True` applies when it is imported")
-    undirected = dataclasses.replace(NetworkOptions(**vars(options)), symmetric=True)
+    undirected = options.only(_NetworkOptions, symmetric=True)
     with workspace.scratch() as work, workspace.new_store(store):
         workspace.make_store(network, work / "edges", undirected, preference)
         edges = Store(work / "edges")

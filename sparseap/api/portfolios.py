@@ -3,7 +3,6 @@
 import functools
 import time
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,6 @@ import pyarrow as pa
 
 from sparseap.api.workspace import Workspace, is_array
 from sparseap.arrays import Array, Float64, Int64, count
-from sparseap.descriptions import document_options
 from sparseap.engine import driver
 from sparseap.engine.labels import Labels
 from sparseap.engine.problem import PointError
@@ -20,7 +18,7 @@ from sparseap.engine.refine.bound import gap
 from sparseap.errors import ConstraintError, InputError
 from sparseap.io.edges import OneWayWarning
 from sparseap.io.exemplars import Init
-from sparseap.io.files import PathLike, locate
+from sparseap.io.files import locate
 from sparseap.io.graph import Graph
 from sparseap.io.ids import to_arrow
 from sparseap.io.point_index import PointIndex, per_point, refuse_unnamed
@@ -30,19 +28,19 @@ from sparseap.io.runs.output import PORTFOLIO, write_table
 from sparseap.io.sides import Side, is_wide_frame, matrix_as_table, sides, two_sided
 from sparseap.io.values import Listed, Words, parse_values
 from sparseap.options import (
-    DEFAULT_MAX_ITER,
-    DEFAULT_SEED,
-    DEFAULT_WEIGHTS,
-    PORTFOLIO_REFINE,
-    Duplicates,
-    InputFormat,
+    PER_POINT,
+    BlockOptions,
+    MessageOptions,
     Options,
+    PathLike,
+    ProofOptions,
     ReadOptions,
     Refine,
-    Weights,
-    check_count,
+    RefineOptions,
+    Resources,
 )
 from sparseap.progress import warn
+from sparseap.signatures import like, option, takes, whole
 
 COST = Words("cost", "option", "option")
 
@@ -159,37 +157,34 @@ class Portfolio:
         return f"Portfolio(size={len(self.selected)}, net_utility={self.net_utility:.10g})"
 
 
-@document_options("portfolio")
-def portfolio(
-    utilities: Any,
-    *,
-    cost: Any = None,
-    size: int | None = None,
-    optional: bool = False,
-    refine: Refine = PORTFOLIO_REFINE,
-    bound: bool = False,
-    damping: float | None = None,
-    max_iter: int = DEFAULT_MAX_ITER,
-    shakes: int | None = None,
-    time_limit: float | None = None,
-    seed: int = DEFAULT_SEED,
-    blocks: int | None = None,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-    memory_limit: int | str | None = None,
-    checkpoint: PathLike | None = None,
-    symmetric: bool = False,
-    weights: Weights = DEFAULT_WEIGHTS,
-    duplicates: Duplicates | None = None,
-    columns: str | Sequence[str | int] | None = None,
-    input_format: InputFormat | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> Portfolio:
+class SelectionOptions(ProofOptions, Resources):
+    """Those that `portfolio` and `cocktail` share."""
+
+    refine: Refine = like(RefineOptions, default="search")
+    damping: float | None = like(MessageOptions)
+    max_iter: int = like(MessageOptions)
+    blocks: int | None = like(BlockOptions)
+    checkpoint: PathLike | None = like(BlockOptions)
+
+
+class PortfolioOptions(SelectionOptions, ReadOptions):
+    cost: Any = option(None, accepts=f"float, {PER_POINT}", metavar="VALUE")
+    """The cost of choosing an option: one number for all, or a file with rows of option and cost.
+
+    It may also be a mapping from options, or an array in the order of their ids."""
+    size: int | None = option(None, whole())
+    """Choose exactly this many options. If so few cannot serve every target, the run fails, and
+    still gives the smallest portfolio that it found."""
+    optional: bool = False
+    """A target may go unserved, at a utility of 0."""
+
+    def check_together(self) -> None:
+        if self.cost is None and self.size is None:
+            raise InputError("give `cost` for the options, or `size` for the portfolio")
+
+
+@takes(PortfolioOptions)
+def portfolio(utilities: Any, **given: Any) -> Portfolio:
     """Choose among options that have costs, so that they serve a set of targets best.
 
     The options may be warehouses and the targets customers, say. Each target is served by the best
@@ -221,32 +216,21 @@ def portfolio(
     >>> chosen.selected, chosen.net_utility
     (array([2]), 14.0)
     """
+    options = PortfolioOptions(**given)
     started = time.perf_counter()
-    read = ReadOptions.from_arguments(locals())
-    if cost is None and size is None:
-        raise InputError("give `cost` for the options, or `size` for the portfolio")
-    if size is not None:
-        check_count("size", size)
-    given = parse_values(0.0 if cost is None else cost, read.encoding, COST)
-    options = Options(
-        damping=damping,
-        max_iter=max_iter,
-        refine=refine,
-        seed=seed,
-        blocks=blocks,
-        n_clusters=size and size + 1,
-        bound=bound,
-        shakes=shakes,
-        time_limit=time_limit,
-    )
-    with Workspace(threads, client, workdir, memory_limit) as workspace:
-        checkpoints = workspace.checkpoints(checkpoint, options)
-        graph = _open(workspace, utilities, read, optional, given)
+    read = options.only(ReadOptions)
+    cost = parse_values(0.0 if options.cost is None else options.cost, read.encoding, COST)
+    solving = options.only(Options, n_clusters=options.size and options.size + 1)
+    with Workspace(
+        options.threads, options.client, options.workdir, options.memory_limit
+    ) as workspace:
+        checkpoints = workspace.checkpoints(options.checkpoint, solving)
+        graph = _open(workspace, utilities, read, options.optional, cost)
         choices, targets = sides(graph.ids())
-        costs = _costs(given, choices, size, is_array(utilities))
+        costs = _costs(cost, choices, options.size, is_array(utilities))
         preference = np.append(np.inf, np.full(graph.n_points - 1, -np.inf))
         preference[choices.points] = 0 - costs
-        problem = graph, preference, Init.MESSAGES, options, checkpoints
+        problem = graph, preference, Init.MESSAGES, solving, checkpoints
         try:
             outcome = driver.run(workspace.runtime, *problem, Labels.assemble, advise=False)
         except PointError as error:
@@ -273,8 +257,10 @@ def portfolio(
         seconds=time.perf_counter() - started,
         read_as=workspace.read_as,
     )
-    if size and len(found.selected) != size:
-        raise ConstraintError(_too_small(len(found.selected), size, outcome.fewest - 1), found)
+    if options.size and len(found.selected) != options.size:
+        raise ConstraintError(
+            _too_small(len(found.selected), options.size, outcome.fewest - 1), found
+        )
     return found
 
 

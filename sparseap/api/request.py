@@ -3,27 +3,27 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from sparseap.api.conditions import Conditions
 from sparseap.api.tables import PointTable
-from sparseap.errors import InputError
 from sparseap.io.exemplar_lists import Given
 from sparseap.io.exemplars import Init, check_init, count_of, parse_init
-from sparseap.io.files import PathLike
 from sparseap.io.point_weights import names_a_column
 from sparseap.io.preferences import Quantile, Stored, describe, parse_preference
 from sparseap.io.readers.roles import Choice
 from sparseap.io.values import Listed
 from sparseap.options import (
     DEFAULT_METRIC,
-    DEFAULT_WEIGHTS,
+    ClusterPointsOptions,
     Options,
+    PathLike,
     PointOptions,
     ReadOptions,
     Resources,
+    RunOptions,
     Weights,
 )
 
@@ -47,25 +47,24 @@ class ClusterRequest:
     """On the number of clusters. That of a given start only holds as far as the edges allow."""
 
     @classmethod
-    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
-        """`arguments` has every parameter of `cluster` by name, and may have others."""
-        reading = ReadOptions.from_arguments(arguments)
-        preference = parse_preference(arguments["preference"], reading.encoding)
-        init = parse_init(arguments["init"], reading.encoding)
-        options = Options.from_arguments(arguments)
+    def for_graph(cls, graph: Any, given: RunOptions) -> Self:
+        reading = given.only(ReadOptions)
+        preference = parse_preference(given.preference, reading.encoding)
+        init = parse_init(given.init, reading.encoding)
+        options = given.only(Options)
         insists = options.n_clusters is not None or options.no_singletons
         if isinstance(init, Given) and preference is None and options.n_clusters is None:
             options = dataclasses.replace(options, n_clusters=count_of(init))
         check_init(init, options)
         return cls(
-            graph=arguments["graph"],
+            graph=graph,
             preference=preference,
             init=init,
-            conditions=Conditions.from_arguments(arguments, reading),
+            conditions=Conditions.from_arguments(vars(given), reading),
             options=options,
             reading=reading,
-            resources=Resources.from_arguments(arguments),
-            checkpoint=arguments["checkpoint"],
+            resources=given.only(Resources),
+            checkpoint=given.checkpoint,
             insists=insists,
         )
 
@@ -73,10 +72,10 @@ class ClusterRequest:
         """The options that bear on the clustering. `weights` is what a store remembers."""
         start = self.init.origin if isinstance(self.init, Given) else self.init.value
         recorded = {"preference": describe(self.preference), "init": start} | vars(self.options)
-        del recorded["blocks"], recorded["checkpoint_every"]
+        del recorded["blocks"], recorded["checkpoint"], recorded["checkpoint_every"]
         for name in "symmetric", "weights", "duplicates":
             recorded[name] = getattr(self.reading, name)
-        if weights != DEFAULT_WEIGHTS:
+        if weights != "similarity":
             recorded["weights"] = weights
         recorded |= self.conditions.recorded()
         if isinstance(self.graph, PointTable):
@@ -86,30 +85,19 @@ class ClusterRequest:
         return {name: str(v) if v in (np.inf, -np.inf) else v for name, v in plain.items()}
 
     @classmethod
-    def for_points(cls, arguments: Mapping[str, Any], keeps_columns: bool = False) -> Self:
-        """`arguments` has every parameter of `cluster_points`."""
-        metric = DEFAULT_METRIC if arguments["metric"] is None else arguments["metric"]
-        options = PointOptions.from_arguments({**arguments, "metric": metric})
-        is_geographic = options.metric == "haversine"
-        choice = Choice(arguments["features"], arguments["id_column"], is_geographic)
+    def for_points(
+        cls, table: Any, given: ClusterPointsOptions, keeps_columns: bool = False
+    ) -> Self:
+        options = given.only(PointOptions, metric=given.metric or DEFAULT_METRIC)
+        choice = Choice(given.features, given.id_column, options.metric == "haversine")
         choice = dataclasses.replace(choice, keeps_columns=keeps_columns)
-        weights = arguments["point_weights"]
-        if names_a_column(weights):
-            choice = dataclasses.replace(choice, weight_column=weights)
-            weights = None
-        graph = PointTable(arguments["table"], choice, options)
-        others = {"graph": graph, "point_weights": weights, "network": False}
-        request = cls.from_arguments({**vars(ReadOptions()), **arguments, **others})
-        request = _noting_columns(request, arguments)
+        if names_a_column(given.point_weights):
+            choice = dataclasses.replace(choice, weight_column=given.point_weights)
+            given = dataclasses.replace(given, point_weights=None)
+        request = cls.for_graph(PointTable(table, choice, options), given)
         if limit := request.conditions.limit:
-            limit.check_metric(metric, is_chosen=arguments["metric"] is not None)
-        for name in "neighbors", "far", "approximate":
-            if arguments[name] is not None and limit:
-                raise InputError(
-                    f"`{name}` cannot be combined with `max_distance` or `min_similarity`, under "
-                    "which all pairs within the distance count"
-                )
-        return request
+            limit.check_metric(options.metric, is_chosen=given.metric is not None)
+        return cast(Self, _noting_columns(request, vars(given) | {"table": table}))
 
 
 def _noting_columns(request: Any, arguments: Mapping[str, Any]) -> Any:

@@ -1,17 +1,15 @@
 """Making stores, and describing them and results."""
 
-from collections.abc import Sequence
 from typing import Any, Literal
 
 from dask.system import CPU_COUNT
 
 from sparseap.api.networks import import_network
 from sparseap.api.workspace import Workspace
-from sparseap.descriptions import document_options
 from sparseap.engine.ingest import building
 from sparseap.engine.memory import run_needs
 from sparseap.errors import InputError
-from sparseap.io.files import PathLike, existing, locate
+from sparseap.io.files import existing, locate
 from sparseap.io.graph import MAX_POINTS
 from sparseap.io.manifest import is_store
 from sparseap.io.preferences import Quantile, Stored, parse_preference
@@ -20,44 +18,21 @@ from sparseap.io.store import Store
 from sparseap.io.store_folder import place_for
 from sparseap.options import (
     DEFAULT_NEIGHBORS,
-    DEFAULT_SEED,
-    DEFAULT_WEIGHTS,
-    Duplicates,
-    InputFormat,
+    ImportOptions,
+    PathLike,
     ReadOptions,
-    Weights,
-    check_count,
-    check_seed,
+    RefineOptions,
+    StoreOptions,
 )
 from sparseap.reporting.census import take_census
 from sparseap.reporting.source import as_source
+from sparseap.signatures import check_count, like, option, takes_two, whole
 from sparseap.similarity.neighbors import DEFAULT_POINTS, Neighbors
 from sparseap.similarity.planted import PAPER_PROBES, Chromosome, Genes
 
 
-@document_options("import")
-def import_graph(
-    graph: Any,
-    store: PathLike,
-    *,
-    preference: Any = None,
-    network: bool = False,
-    overwrite: bool = False,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-    memory_limit: int | str | None = None,
-    symmetric: bool = False,
-    weights: Weights = DEFAULT_WEIGHTS,
-    duplicates: Duplicates | None = None,
-    columns: str | Sequence[str | int] | None = None,
-    input_format: InputFormat | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> dict[str, Any]:
+@takes_two(ImportOptions)
+def import_graph(graph: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     """Build a store from edges or a matrix, so that they are parsed and sorted only once.
 
     A store is a folder of Parquet files that every other function reads in place. It appears whole
@@ -84,36 +59,41 @@ def import_graph(
     >>> about["points"], about["edges"]
     (3, 4)
     """
-    options = ReadOptions.from_arguments(locals())
-    given = parse_preference(preference, options.encoding)
-    if isinstance(given, Quantile | Stored):
+    options = ImportOptions(**given)
+    reading = options.only(ReadOptions)
+    own = parse_preference(options.preference, reading.encoding)
+    if isinstance(own, Quantile | Stored):
         raise InputError(
-            f"a store keeps numbers as preferences; choose {preference} when clustering"
+            f"a store keeps numbers as preferences; choose {options.preference} when clustering"
         )
     location = locate(store)
     with (
-        place_for(location, overwrite) as place,
-        Workspace(threads, client, workdir or location.parent.url, memory_limit) as workspace,
+        place_for(location, options.overwrite) as place,
+        Workspace(
+            options.threads,
+            options.client,
+            options.workdir or location.parent.url,
+            options.memory_limit,
+        ) as workspace,
     ):
-        if network:
-            import_network(workspace, graph, place, options, given)
+        if options.network:
+            import_network(workspace, graph, place, reading, own)
         else:
-            workspace.make_store(graph, place, options, given)
+            workspace.make_store(graph, place, reading, own)
     return info(store) | ({"read_as": workspace.read_as} if workspace.read_as else {})
 
 
-@document_options("generate")
-def generate(
-    kind: Literal["exons", "neighbors"],
-    store: PathLike,
-    *,
-    points: int | None = None,
-    neighbors: int | None = None,
-    seed: int = DEFAULT_SEED,
-    overwrite: bool = False,
-    threads: int | None = None,
-    client: Any = None,
-) -> None:
+class GenerateOptions(StoreOptions):
+    points: int | None = option(None, whole(2, MAX_POINTS - 1))
+    """How many points to make. By default 75,066 probes for exons, and 100,000 points for
+    neighbors."""
+    neighbors: int | None = None
+    """For the kind neighbors, the edges of each point. By default 30."""
+    seed: int = like(RefineOptions)
+
+
+@takes_two(GenerateOptions)
+def generate(kind: Literal["exons", "neighbors"], store: PathLike, **given: Any) -> None:
     """Write a synthetic graph to a new store, to try sparseap out or to measure it.
 
     The store has its own preferences, and the clusters that were planted in it.
@@ -133,24 +113,23 @@ def generate(
     >>> sparseap.info("graph.store")["edges"]
     2000
     """
-    check_seed(seed)
-    if points is not None:
-        check_count("points", points, 2, MAX_POINTS - 1)
+    options = GenerateOptions(**given)
+    points, neighbors = options.points, options.neighbors
     model: Genes | Neighbors
     if kind == "exons":
         if neighbors is not None:
             raise InputError("`neighbors` does not apply to exons, whose window is fixed")
-        model = Genes(Chromosome(points or PAPER_PROBES, seed))
+        model = Genes(Chromosome(points or PAPER_PROBES, options.seed))
     elif kind == "neighbors":
         points = points or DEFAULT_POINTS
         neighbors = min(DEFAULT_NEIGHBORS, points - 1) if neighbors is None else neighbors
         check_count("neighbors", neighbors, 1, points - 1)
-        model = Neighbors(points, neighbors, seed)
+        model = Neighbors(points, neighbors, options.seed)
     else:
         raise InputError(f"`kind` must be exons or neighbors, not {kind!r}")
     with (
-        place_for(locate(store), overwrite) as place,
-        Workspace(threads, client, None) as workspace,
+        place_for(locate(store), options.overwrite) as place,
+        Workspace(options.threads, options.client, None) as workspace,
         workspace.new_store(place),
     ):
         building.build(workspace.runtime, place, model.boundaries(), model.chunk)

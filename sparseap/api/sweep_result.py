@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from sparseap.arrays import Bool, Float64, Int64
-from sparseap.io.files import PathLike, locate
+from sparseap.io.files import locate
 from sparseap.io.runs.output import SWEEP, write_table
+from sparseap.options import PathLike
 
 _LEVEL, _SPAN = 0.02, 1.25
 

@@ -9,65 +9,59 @@ from sparseap.api.conditions import Conditions
 from sparseap.api.sweep_result import Sweep
 from sparseap.api.workspace import Workspace
 from sparseap.arrays import Float64
-from sparseap.descriptions import document_options
 from sparseap.engine.labels import Labels
 from sparseap.engine.preference import sweep as engine
 from sparseap.errors import InputError
-from sparseap.io.files import PathLike
 from sparseap.io.preferences import Quantile, parse_preference
 from sparseap.options import (
-    DEFAULT_MAX_ITER,
-    DEFAULT_REFINE,
-    DEFAULT_SEED,
-    DEFAULT_STEPS,
-    DEFAULT_WEIGHTS,
-    Duplicates,
-    InputFormat,
+    PER_POINT,
+    BlockOptions,
+    ConstraintOptions,
+    GraphOptions,
+    MessageOptions,
     Options,
     ReadOptions,
     Refine,
-    Weights,
-    check_count,
+    RefineOptions,
+    Resources,
+    RunOptions,
 )
+from sparseap.signatures import OptionGroup, like, option, takes, whole
 
 
-@document_options("sweep")
-def sweep(
-    graph: Any,
-    *,
-    preferences: str | Sequence[float] | None = None,
-    steps: int = DEFAULT_STEPS,
-    preference: Any = None,
-    network: bool = False,
-    point_weights: Any = None,
-    min_similarity: float | None = None,
-    max_distance: float | None = None,
-    keep: Any = None,
-    damping: float | None = None,
-    max_iter: int = DEFAULT_MAX_ITER,
-    convergence_iter: int | None = None,
-    tol: float | None = None,
-    refine: Refine = DEFAULT_REFINE,
-    shakes: int | None = None,
-    seed: int = DEFAULT_SEED,
-    blocks: int | None = None,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-    memory_limit: int | str | None = None,
-    checkpoint: PathLike | None = None,
-    checkpoint_every: int | None = None,
-    symmetric: bool = False,
-    weights: Weights = DEFAULT_WEIGHTS,
-    duplicates: Duplicates | None = None,
-    columns: str | Sequence[str | int] | None = None,
-    input_format: InputFormat | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> Sweep:
+class GridOptions(OptionGroup):
+    preferences: str | Sequence[float] | None = option(None, metavar="A,B,...")
+    """The preferences to try, such as -10,-30,-100. By default they are spread over the whole range
+    in which the number of clusters changes."""
+    steps: int = option(24, whole(2))
+    """The most preferences to try, unless `preferences` lists them."""
+
+
+class SweepOptions(
+    GridOptions,
+    GraphOptions,
+    ConstraintOptions,
+    RefineOptions,
+    MessageOptions,
+    Resources,
+    BlockOptions,
+):
+    preference: Any = like(RunOptions, accepts=f"str, {PER_POINT}")
+    """A preference for each point, to which those that are tried are added: a file, or "diagonal".
+    By default the store's own, if it has any.
+
+    It may also be an array in the order of the ids, or a mapping from ids."""
+    refine: Refine = like(RefineOptions)
+    """How to improve each clustering. "medoids" moves each exemplar to the best member of its
+    cluster. "search" then also adds, drops and swaps exemplars."""
+
+    def check_together(self) -> None:
+        if self.refine == "exact":
+            raise InputError('a sweep cannot use `refine="exact"`: use `refine="search"`')
+
+
+@takes(SweepOptions)
+def sweep(graph: Any, **given: Any) -> Sweep:
     """Cluster a graph at many preferences, to see how the number of clusters depends on it.
 
     The graph is loaded once. A *plateau*, where the number of clusters holds while the preference
@@ -97,33 +91,24 @@ def sweep(
     >>> sparseap.sweep(similarities, preferences=[-10, -100, -1000]).clusters
     array([2, 2, 1])
     """
-    if refine == "exact":
-        raise InputError('a sweep cannot use `refine="exact"`: use `refine="search"`')
-    options = Options(
-        damping=damping,
-        max_iter=max_iter,
-        convergence_iter=convergence_iter,
-        tol=tol,
-        refine=refine,
-        seed=seed,
-        blocks=blocks,
-        checkpoint_every=checkpoint_every,
-        shakes=shakes,
-    )
-    read = ReadOptions.from_arguments(locals())
-    conditions = Conditions.from_arguments(locals(), read)
-    wanted = _wanted(preferences, steps)
-    given = parse_preference(preference, read.encoding)
-    if isinstance(given, float | Quantile):
+    options = SweepOptions(**given)
+    solving = options.only(Options)
+    read = options.only(ReadOptions)
+    conditions = Conditions.from_arguments(vars(options), read)
+    wanted = _wanted(options.preferences, options.steps)
+    own = parse_preference(options.preference, read.encoding)
+    if isinstance(own, float | Quantile):
         raise InputError(
             "a sweep replaces a shared `preference`: list those to try as `preferences`"
         )
-    with Workspace(threads, client, workdir, memory_limit) as workspace:
-        checkpoints = workspace.checkpoints(checkpoint, options)
-        opened, _, base, kept = conditions.open(workspace, graph, read, options, given)
+    with Workspace(
+        options.threads, options.client, options.workdir, options.memory_limit
+    ) as workspace:
+        checkpoints = workspace.checkpoints(options.checkpoint, solving)
+        opened, _, base, kept = conditions.open(workspace, graph, read, solving, own)
         base = 0.0 if base is None else base
         runtime = workspace.runtime
-        curve = engine.run(runtime, opened, base, wanted, _sums, options, checkpoints, kept.ranks)
+        curve = engine.run(runtime, opened, base, wanted, _sums, solving, checkpoints, kept.ranks)
     shifts, clusters, converged, sums = map(np.array, zip(*curve.steps, strict=True))
     return Sweep(
         preferences=shifts,
@@ -138,7 +123,6 @@ def sweep(
 
 
 def _wanted(preferences: str | Sequence[float] | None, steps: int) -> Float64 | int:
-    check_count("steps", steps, 2)
     if preferences is None:
         return int(steps)
     try:

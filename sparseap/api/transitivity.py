@@ -4,7 +4,6 @@ import dataclasses
 import math
 import numbers
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,12 +14,11 @@ from scipy.spatial.distance import pdist, squareform
 
 from sparseap.api.workspace import Workspace, is_matrix
 from sparseap.arrays import Array, Float64, Int64
-from sparseap.descriptions import document_options
 from sparseap.engine.methods import components
 from sparseap.engine.methods.transitive import Rules
 from sparseap.errors import ConvergenceWarning, InputError
 from sparseap.io.edges import Edges
-from sparseap.io.files import PathLike, locate
+from sparseap.io.files import locate
 from sparseap.io.graph import Graph
 from sparseap.io.ids import Batch, positions, to_arrow
 from sparseap.io.matrix import as_array
@@ -29,19 +27,14 @@ from sparseap.io.runs.output import PARTITION, write_table
 from sparseap.io.sparse import stored_entries
 from sparseap.io.store import Store
 from sparseap.options import (
-    DEFAULT_WEIGHTS,
-    TRANSITIVE_ABSENT,
-    TRANSITIVE_CONVERGENCE_ITER,
-    TRANSITIVE_DAMPING,
-    TRANSITIVE_MAX_ITER,
-    TRANSITIVE_PRIOR,
-    Duplicates,
-    InputFormat,
+    EdgeListOptions,
+    PathLike,
     ReadOptions,
+    Resources,
     Weights,
-    check_count,
 )
 from sparseap.progress import warn
+from sparseap.signatures import check_count, like, takes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -138,31 +131,15 @@ class Partition:
         return f"Partition({figures})"
 
 
-@document_options("transitive")
-def transitive(
-    ratios: Any,
-    *,
-    absent: float = TRANSITIVE_ABSENT,
-    prior: float = TRANSITIVE_PRIOR,
-    probabilities: bool | None = None,
-    damping: float = TRANSITIVE_DAMPING,
-    max_iter: int = TRANSITIVE_MAX_ITER,
-    convergence_iter: int = TRANSITIVE_CONVERGENCE_ITER,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-    memory_limit: int | str | None = None,
-    symmetric: bool | None = None,
-    weights: Weights = DEFAULT_WEIGHTS,
-    duplicates: Duplicates | None = None,
-    columns: str | Sequence[str | int] | None = None,
-    input_format: InputFormat | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> Partition:
+class TransitiveOptions(Rules, EdgeListOptions, Resources):
+    symmetric: bool | None = None
+    """Each ratio also holds in reverse, so a pair may be given either way round. By default it
+    does, except in a store, which is read as it was imported."""
+    weights: Weights = like(ReadOptions)
+
+
+@takes(TransitiveOptions)
+def transitive(ratios: Any, **given: Any) -> Partition:
     """Cluster points from the evidence, for each pair, that the two belong together.
 
     This is transitive propagation (Kumar & Levy 2015). It has no exemplars and no preference. It
@@ -175,9 +152,6 @@ def transitive(
         A log-likelihood ratio for each pair, in any form that `cluster` takes: the logarithm of how
         much likelier the pair's data are if the two share a cluster than if not. So above 0 is
         evidence in favour, and below 0 against. Minus infinity keeps a pair apart.
-    symmetric : bool
-        Each ratio also holds in reverse, so a pair may be given either way round. By default it
-        does, except in a store, which is read as it was imported.
 
     Returns
     -------
@@ -197,21 +171,23 @@ def transitive(
     >>> found.labels
     array([0, 0, 1])
     """
+    options = TransitiveOptions(**given)
     started = time.perf_counter()
-    rules = Rules(absent, prior, damping, max_iter, convergence_iter, probabilities)
-    if symmetric is None:
-        symmetric = not store_at(ratios)
-    options = ReadOptions.from_arguments(locals())
-    with Workspace(threads, client, workdir, memory_limit) as workspace:
+    rules = options.only(Rules)
+    symmetric = not store_at(ratios) if options.symmetric is None else options.symmetric
+    reading = options.only(ReadOptions, symmetric=symmetric)
+    with Workspace(
+        options.threads, options.client, options.workdir, options.memory_limit
+    ) as workspace:
         source = _floored(ratios) if is_matrix(ratios) else ratios
-        graph = workspace.open(source, options, lambda found: found.rewritten(_floored_batch))
+        graph = workspace.open(source, reading, lambda found: found.rewritten(_floored_batch))
         ids = graph.ids()
         if graph.origin.forbids_absent:
             rules = dataclasses.replace(rules, absent=-math.inf)
         outcome = components.run(workspace.runtime, graph, rules, _forbidden(graph, ids))
     if outcome.unconverged:
         complaint = (
-            f"not converged after {max_iter} iterations in {outcome.unconverged:,} of "
+            f"not converged after {options.max_iter} iterations in {outcome.unconverged:,} of "
             f"{len(outcome.sizes):,} components. The partition is valid all the same; a higher "
             "`max_iter` or `damping` may improve it"
         )

@@ -1,6 +1,5 @@
 """The clusters of a result, merged into a tree."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,23 +8,15 @@ import numpy as np
 from sparseap.api.loading import as_labelling
 from sparseap.api.workspace import Workspace
 from sparseap.arrays import Array, Float64, Int64, count
-from sparseap.descriptions import document_options
 from sparseap.engine.methods.affinities import affinities
 from sparseap.engine.methods.merging import merge
 from sparseap.errors import InputError
-from sparseap.io.files import PathLike
 from sparseap.io.ids import positions, to_arrow
 from sparseap.io.readers import sources
 from sparseap.io.runs.results import duplicates_of
 from sparseap.labelling import Labelling, exemplar_index
-from sparseap.options import (
-    DEFAULT_WEIGHTS,
-    Duplicates,
-    InputFormat,
-    ReadOptions,
-    Weights,
-    check_count,
-)
+from sparseap.options import Duplicates, EdgeListOptions, PathLike, ReadOptions, Resources, Weights
+from sparseap.signatures import check_count, like, takes_two
 
 
 class Cut(NamedTuple):
@@ -115,26 +106,17 @@ class Tree:
         return f"Tree(points={len(self.labels)}, leaves={len(self.linkage) + 1})"
 
 
-@document_options()
-def tree(
-    result: Labelling | PathLike,
-    graph: Any,
-    *,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-    memory_limit: int | str | None = None,
-    symmetric: bool | None = None,
-    weights: Weights | None = None,
-    duplicates: Duplicates | None = None,
-    columns: str | Sequence[str | int] | None = None,
-    input_format: InputFormat | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> Tree:
+class TreeOptions(EdgeListOptions, Resources):
+    symmetric: bool | None = None
+    """Each edge also holds in reverse. By default as when the result was made."""
+    weights: Weights | None = None
+    """What the input's numbers are, as for `cluster`. By default as when the result was made."""
+    duplicates: Duplicates | None = like(EdgeListOptions)
+    """Which similarity counts when a pair has several. By default as when the result was made."""
+
+
+@takes_two(TreeOptions)
+def tree(result: Labelling | PathLike, graph: Any, **given: Any) -> Tree:
     """Merge the clusters of a result, two at a time, into a tree.
 
     Each step merges the two clusters that one joint exemplar serves best, as ``aggExCluster`` does
@@ -146,12 +128,6 @@ def tree(
         A result, or the file that it was saved to.
     graph : str, path, list of paths, array-like, sparse matrix or data frame
         The graph that was clustered.
-    symmetric : bool
-        Each edge also holds in reverse. By default as when the result was made.
-    weights : {"similarity", "distance", "evalue"}
-        What the numbers of the input are, as for `cluster`. By default as when the result was made.
-    duplicates : {"best", "worst", "max", "min", "sum", "first", "last"}
-        Which similarity counts when a pair has several. By default as when the result was made.
 
     Returns
     -------
@@ -169,17 +145,19 @@ def tree(
     >>> merged.cut(2).labels
     array([0, 0, 0, 0, 0, 0, 1, 1, 1])
     """
-    found = as_labelling(result, encoding)
+    options = TreeOptions(**given)
+    found = as_labelling(result, options.encoding)
     used = {} if sources.store_at(graph) else getattr(found, "options", {})
-    if symmetric is None:
-        symmetric = used.get("symmetric", False)
-    if weights is None:
-        weights = used.get("weights", DEFAULT_WEIGHTS)
-    if duplicates is None:
-        duplicates = duplicates_of(used)
-    options = ReadOptions.from_arguments(locals())
-    with Workspace(threads, client, workdir, memory_limit) as workspace:
-        opened = workspace.open(graph, options)
+    reading = options.only(
+        ReadOptions,
+        symmetric=used.get("symmetric", False) if options.symmetric is None else options.symmetric,
+        weights=options.weights or used.get("weights", "similarity"),
+        duplicates=options.duplicates or duplicates_of(used),
+    )
+    with Workspace(
+        options.threads, options.client, options.workdir, options.memory_limit
+    ) as workspace:
+        opened = workspace.open(graph, reading)
         place = positions(to_arrow(opened.ids()), to_arrow(found.ids))
         if len(place) != found.points or place.min() < 0:
             raise InputError(

@@ -17,7 +17,7 @@ from sparseap.engine.points.approximate import Site
 from sparseap.engine.points.building import Linked, link_points
 from sparseap.errors import InputError
 from sparseap.io.features import Table
-from sparseap.io.files import Location, PathLike, locate, writable_folder
+from sparseap.io.files import Location, locate, writable_folder
 from sparseap.io.graph import Graph
 from sparseap.io.matrix import Matrix, is_square_frame
 from sparseap.io.networks import has_named_nodes
@@ -35,13 +35,7 @@ from sparseap.io.storage import Storage
 from sparseap.io.store import Store
 from sparseap.io.store_folder import make_folders
 from sparseap.io.values import Listed
-from sparseap.options import (
-    Options,
-    PointOptions,
-    ReadOptions,
-    TextOptions,
-    check_count,
-)
+from sparseap.options import Options, PathLike, PointOptions, ReadOptions, Resources, TextOptions
 from sparseap.runtime.base import Once, Runtime
 from sparseap.runtime.host import Host
 from sparseap.runtime.paging import scratch_folder
@@ -65,10 +59,7 @@ class Workspace(contextlib.ExitStack):
         memory_limit: int | str | None = None,
     ) -> None:
         super().__init__()
-        if client is not None:
-            refuse_on_a_cluster(threads, memory_limit)
-        if threads is not None:
-            check_count("threads", threads)
+        Resources(threads=threads, client=client, memory_limit=memory_limit)
         self.read_as: str | None = None
         """How the input was read, once it has been imported."""
         self.kept: KeptColumns | None = None
@@ -118,7 +109,7 @@ class Workspace(contextlib.ExitStack):
     def open(self, source: Any, options: ReadOptions, adapt: Adapt | None = None) -> Graph:
         """A store is read in place, and so is a matrix on threads. The rest is imported first."""
         if location := sources.store_at(source):
-            if options != ReadOptions(options.encoding):
+            if options != ReadOptions(encoding=options.encoding):
                 raise InputError(
                     f"{location} is a store: `symmetric`, `weights`, `columns` and the other "
                     "options for reading apply when it is imported"
@@ -249,12 +240,6 @@ class Workspace(contextlib.ExitStack):
     def scratch(self) -> Iterator[Location]:
         with scratch(self._workdir) as folder, self.runtime.sharing(folder, written=True):
             yield folder
-
-
-def refuse_on_a_cluster(threads: object, memory_limit: object) -> None:
-    for name, value in ("threads", threads), ("memory_limit", memory_limit):
-        if value is not None:
-            raise InputError(f"`{name}` applies to a local run; a cluster brings its own")
 
 
 def _in_bytes(size: int | str | None) -> int | None:

@@ -1,4 +1,4 @@
-"""The commands and their options. Each passes its arguments on to a public function."""
+"""The commands. Each passes its arguments on to a public function."""
 
 import functools
 from typing import Any
@@ -7,19 +7,31 @@ import click
 from click.core import ParameterSource
 
 import sparseap
-from sparseap.cli import graphs, jobs, methods, summaries
-from sparseap.cli import options as shared
+from sparseap.cli import summaries
 from sparseap.cli.display import progress, show, show_exemplars
-from sparseap.cli.help import DescribedGroup
-from sparseap.cli.outputs import Paths, default_report, find, is_standard_output, prepare_output
+from sparseap.cli.flags import Group, as_json, inputs, options_of, output, reporting
+from sparseap.cli.graphs import graph_group
+from sparseap.cli.outputs import (
+    Paths,
+    check_files,
+    default_report,
+    find,
+    is_standard_output,
+    prepare_output,
+)
 from sparseap.cli.tuning import tune_process
-from sparseap.options import DEFAULT_STEPS
+from sparseap.options import (
+    ClusterOptions,
+    ClusterPointsOptions,
+    ImportOptions,
+    OutputOptions,
+    RunOptions,
+)
 from sparseap.redaction import redacted_url
 
 
 @click.group(
-    cls=DescribedGroup,
-    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+    cls=Group, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
 )
 @click.version_option(sparseap.__version__, message="sparseap %(version)s")
 def sparseap_group() -> None:
@@ -32,16 +44,17 @@ def sparseap_group() -> None:
     """
 
 
-@sparseap_group.command(summary=summaries.CLUSTERING)
-@shared.inputs
-@shared.output("Write a row for each point.")
-@shared.output_format
-@shared.clustering(shared.graph_reading)
-@shared.running
-@shared.memory_limit
-@shared.workdir
-@shared.reporting
-def cluster(graph: Paths, output: str | None, as_json: bool, quiet: bool, **options: Any) -> None:
+sparseap_group.add_command(graph_group)
+
+
+# These three take their options from the classes, as `tune_process` must come ahead of NumPy.
+@sparseap_group.command(
+    options=lambda: ClusterOptions.options | OutputOptions.options, summary=summaries.CLUSTERING
+)
+@inputs
+@output("Write a row for each point.")
+@reporting
+def cluster(**given: Any) -> None:
     """Cluster a list of edges, a matrix or a store.
 
     Some points are chosen as exemplars, and every other point joins the exemplar that it is most
@@ -52,22 +65,18 @@ def cluster(graph: Paths, output: str | None, as_json: bool, quiet: bool, **opti
     Example:
       sparseap cluster edges.tsv --preference -60 -o clusters.csv
     """
-    _cluster(False, graph, output, as_json, quiet, options)
+    _cluster(ClusterOptions, **given)
 
 
-@sparseap_group.command("cluster-points", summary=summaries.CLUSTERING)
-@shared.inputs
-@shared.output("Write the rows of the table in their order, each with its cluster.")
-@shared.output_format
-@shared.linking(None)
-@shared.clustering(shared.text)
-@shared.running
-@shared.memory_limit
-@shared.workdir
-@shared.reporting
-def cluster_points(
-    graph: Paths, output: str | None, as_json: bool, quiet: bool, **options: Any
-) -> None:
+@sparseap_group.command(
+    "cluster-points",
+    options=lambda: ClusterPointsOptions.options | OutputOptions.options,
+    summary=summaries.CLUSTERING,
+)
+@inputs
+@output("Write the rows of the table in their order, each with its cluster.")
+@reporting
+def cluster_points(**given: Any) -> None:
     """Cluster a table of points in one step.
 
     INPUT has a row of features for each point, in text, Parquet, .npy or SciPy's .npz. A similarity
@@ -77,79 +86,15 @@ def cluster_points(
     Example:
       sparseap cluster-points places.csv --metric haversine --clusters 3 -o clusters.csv
     """
-    _cluster(True, graph, output, as_json, quiet, options)
+    _cluster(ClusterPointsOptions, **given)
 
 
-def _cluster(
-    is_table: bool,
-    graph: Paths,
-    output: str | None,
-    as_json: bool,
-    quiet: bool,
-    options: dict[str, Any],
-) -> None:
-    tune_process(options["memory_limit"] is not None)
-    form = options.pop("output_format")
-    prepare_output(output, graph, options, form)
-    with progress(quiet):
-        from sparseap.api import running
-        from sparseap.api.request import ClusterRequest
-        from sparseap.io.files import locate
-
-        if is_table:
-            request = ClusterRequest.for_points(options | {"table": graph}, output is not None)
-        else:
-            request = ClusterRequest.from_arguments(options | {"graph": graph})
-        if output is None:
-            overview = running.overview_of(request)
-        else:
-            overview = running.to_file(request, locate(output), form)
-    show(overview.summary, as_json)
-    if not as_json:
-        show_exemplars(overview.clusters)
-    if overview.unmet:
-        raise sparseap.ConstraintError(overview.unmet)
-
-
-@sparseap_group.command(summary=summaries.SWEEP)
-@shared.inputs
-@shared.output("Write a row for each preference.")
-@click.option("--preferences", metavar="A,B,...")
-@click.option("--steps", default=DEFAULT_STEPS)
-@shared.preference
-@click.option(
-    "--cross-validate",
-    is_flag=True,
-    help="For a table of points, or a store made from one: also choose the best preference.",
+@sparseap_group.command(
+    "import", options=lambda: ImportOptions.options, summary=summaries.NEW_STORE
 )
-@shared.propagating(shared.graph_reading)
-@shared.running
-@shared.memory_limit
-@shared.workdir
-@shared.reporting
-def sweep(graph: Paths, output: str | None, as_json: bool, quiet: bool, **options: Any) -> None:
-    """Show clusters and net similarity across preferences.
-
-    A plateau, where the number of clusters holds, suggests a structure in the data.
-
-    \b
-    Example:
-      sparseap sweep edges.tsv --preferences=-10,-30,-100
-    """
-    function = _cross_validate if options.pop("cross_validate") else sparseap.sweep
-    find(function, graph, output, as_json, quiet, options)
-
-
-@sparseap_group.command("import", summary=summaries.NEW_STORE)
-@shared.inputs
+@inputs
 @click.argument("store")
-@shared.preference
-@shared.overwrite
-@shared.graph_reading
-@shared.running
-@shared.memory_limit
-@shared.workdir
-@shared.reporting
+@reporting
 def import_(graph: Paths, store: str, as_json: bool, quiet: bool, **options: Any) -> None:
     """Build a store from edges or a matrix of any size.
 
@@ -167,19 +112,33 @@ def import_(graph: Paths, store: str, as_json: bool, quiet: bool, **options: Any
     show(summary, as_json)
 
 
-@sparseap_group.command(summary=summaries.ASSIGNMENT)
+@sparseap_group.command(options=options_of("sweep"), summary=summaries.SWEEP)
+@inputs
+@output("Write a row for each preference.")
+@click.option(
+    "--cross-validate",
+    is_flag=True,
+    help="For a table of points, or a store made from one: also choose the best preference.",
+)
+@reporting
+def sweep(cross_validate: bool, **given: Any) -> None:
+    """Show clusters and net similarity across preferences.
+
+    A plateau, where the number of clusters holds, suggests a structure in the data.
+
+    \b
+    Example:
+      sparseap sweep edges.tsv --preferences=-10,-30,-100
+    """
+    find(_cross_validate if cross_validate else sparseap.sweep, **given)
+
+
+@sparseap_group.command(options=options_of("assign"), summary=summaries.ASSIGNMENT)
 @click.argument("result")
-@shared.inputs
-@shared.output("Write a row for each point.")
-@shared.threshold
-@shared.features
-@shared.reading_as_before
-@shared.threads
-@shared.workdir
-@shared.reporting
-def assign(
-    result: str, graph: Paths, output: str | None, as_json: bool, quiet: bool, **options: Any
-) -> None:
+@inputs
+@output("Write a row for each point.")
+@reporting
+def assign(result: str, **given: Any) -> None:
     """Give new points to the exemplars of a result.
 
     INPUT has their features, if RESULT is Parquet and was made from points. Otherwise it has
@@ -189,19 +148,13 @@ def assign(
     Example:
       sparseap assign clusters.parquet new.csv -o assigned.csv
     """
-    assign = functools.partial(sparseap.assign, result)
-    find(assign, graph, output, as_json, quiet, options, result)
+    find(functools.partial(sparseap.assign, result), result, **given)
 
 
-@sparseap_group.command(summary=summaries.STORE)
+@sparseap_group.command(options=options_of("generate"), summary=summaries.STORE)
 @click.argument("kind", type=click.Choice(["exons", "neighbors"]))
 @click.argument("store")
-@click.option("--points", type=int)
-@click.option("--neighbors", type=int)
-@shared.seed
-@shared.overwrite
-@shared.running
-@shared.reporting
+@reporting
 def generate(kind: Any, store: str, as_json: bool, quiet: bool, **options: Any) -> None:
     """Write a synthetic graph with a planted truth.
 
@@ -220,7 +173,7 @@ def generate(kind: Any, store: str, as_json: bool, quiet: bool, **options: Any) 
 
 @sparseap_group.command(summary=summaries.STORE)
 @click.argument("path")
-@shared.as_json
+@as_json
 def info(path: str, as_json: bool) -> None:
     """Describe a result, or a store with the memory that a run needs.
 
@@ -233,7 +186,7 @@ def info(path: str, as_json: bool) -> None:
     show(sparseap.info(path), as_json)
 
 
-@sparseap_group.command()
+@sparseap_group.command(options=options_of("report"))
 @click.argument("result")
 @click.option(
     "-o",
@@ -241,11 +194,6 @@ def info(path: str, as_json: bool) -> None:
     metavar="FILE",
     help="The page to write. By default report.html, unless another page has that name.",
 )
-@click.option("--sweep", metavar="FILE")
-@click.option("--coordinates", metavar="FILE")
-@click.option("--names", metavar="COLUMN")
-@shared.features
-@shared.text
 def report(result: str, output: str | None, **options: Any) -> None:
     """Write a page that shows how a run went, and what to try next.
 
@@ -261,6 +209,134 @@ def report(result: str, output: str | None, **options: Any) -> None:
     click.echo(f"wrote {redacted_url(output)}", err=is_standard_output(output))
 
 
+@sparseap_group.command(options=options_of("portfolio"), summary=summaries.PORTFOLIO)
+@inputs
+@output("Write a row for each target.")
+@reporting
+def portfolio(**given: Any) -> None:
+    """Choose among options that have costs, to serve targets.
+
+    INPUT has rows of a target, an option and a utility; with --weights distance, a cost of serving.
+
+    \b
+    Example:
+      sparseap portfolio utilities.csv --cost costs.csv -o chosen.csv
+    """
+    find(sparseap.portfolio, **given)
+
+
+@sparseap_group.command(options=options_of("cocktail"), summary=summaries.COCKTAIL)
+@inputs
+@output("Write a row for each fragment.")
+@reporting
+def cocktail(**given: Any) -> None:
+    """Choose the strains for a vaccine that cover the most fragments.
+
+    INPUT has a protein for each strain, in FASTA.
+
+    \b
+    Example:
+      sparseap cocktail gag.fasta --size 20
+    """
+    find(sparseap.cocktail, **given)
+
+
+@sparseap_group.command(options=options_of("transitive"), summary=summaries.PARTITION)
+@inputs
+@output("Write a row for each point.")
+@reporting
+def transitive(**given: Any) -> None:
+    """Cluster by pairwise log-likelihood ratios, with no exemplars.
+
+    A row "i j r" has the evidence r that i and j are in the same cluster. Below 0 it is against.
+
+    \b
+    Example:
+      sparseap transitive ratios.tsv -o clusters.csv
+    """
+    find(sparseap.transitive, **given)
+
+
+@sparseap_group.command(
+    options=options_of("submit", without=("threads", "memory_limit")), summary=summaries.JOB
+)
+@inputs
+@output("The result, by which the job is also known.", required=True)
+@reporting
+def submit(graph: Paths, output: str, as_json: bool, quiet: bool, **options: Any) -> None:
+    """Start `cluster` as a job that outlives this terminal.
+
+    Its status is kept beside the output, and so are its checkpoints unless --checkpoint is given.
+    After a cancellation or a lost scheduler, the same command resumes it.
+
+    \b
+    Example:
+      sparseap submit graph.store -o clusters.parquet --scheduler tls://head:8786
+    """
+    check_files(output, graph, options, options["output_format"])
+    with progress(quiet):
+        state = sparseap.submit(graph, output, **options)
+    show(state, as_json)
+
+
+@sparseap_group.command(options=options_of("status"), summary=summaries.JOB)
+@click.argument("output")
+@as_json
+def status(output: str, client: str | None, as_json: bool) -> None:
+    """Show how the job that writes OUTPUT stands.
+
+    \b
+    Example:
+      sparseap status clusters.parquet
+    """
+    show(sparseap.status(output, client=client), as_json)
+
+
+@sparseap_group.command(options=options_of("cancel"), summary=summaries.JOB)
+@click.argument("output")
+@as_json
+def cancel(output: str, client: str | None, as_json: bool) -> None:
+    """Stop the job that writes OUTPUT. Its checkpoint stays.
+
+    \b
+    Example:
+      sparseap cancel clusters.parquet
+    """
+    show(sparseap.cancel(output, client=client), as_json)
+
+
+def _cluster(
+    group: type[RunOptions],
+    graph: Paths,
+    output: str | None,
+    output_format: str | None,
+    as_json: bool,
+    quiet: bool,
+    **given: Any,
+) -> None:
+    tune_process(given["memory_limit"] is not None)
+    prepare_output(output, graph, given, output_format)
+    with progress(quiet):
+        from sparseap.api import running
+        from sparseap.api.request import ClusterRequest
+        from sparseap.io.files import locate
+
+        options = group(**given)
+        if isinstance(options, ClusterPointsOptions):
+            request = ClusterRequest.for_points(graph, options, output is not None)
+        else:
+            request = ClusterRequest.for_graph(graph, options)
+        if output is None:
+            overview = running.overview_of(request)
+        else:
+            overview = running.to_file(request, locate(output), output_format)
+    show(overview.summary, as_json)
+    if not as_json:
+        show_exemplars(overview.clusters)
+    if overview.unmet:
+        raise sparseap.ConstraintError(overview.unmet)
+
+
 def _cross_validate(graph: Paths, **options: Any) -> "sparseap.Sweep":
     context = click.get_current_context()
     taken = ("preferences", "steps", "seed", "threads")
@@ -269,15 +345,3 @@ def _cross_validate(graph: Paths, **options: Any) -> "sparseap.Sweep":
         if name in options and name not in taken and source is not ParameterSource.DEFAULT:
             raise click.UsageError(f"{parameter.opts[0]} does not apply to --cross-validate")
     return sparseap.cross_validate(graph, **{name: options[name] for name in taken})
-
-
-for command in (
-    graphs.graph,
-    methods.portfolio,
-    methods.cocktail,
-    methods.transitive,
-    jobs.submit,
-    jobs.status,
-    jobs.cancel,
-):
-    sparseap_group.add_command(command)

@@ -1,38 +1,18 @@
 """The commands that build similarities."""
 
+from collections.abc import Callable
 from typing import Any
 
 import click
 
 import sparseap
-from sparseap.cli import options as shared
 from sparseap.cli import summaries
 from sparseap.cli.display import progress, show
-from sparseap.cli.help import DescribedGroup
-from sparseap.options import (
-    DEFAULT_METRIC,
-    GENE_COST,
-    MIN_USERS,
-    NORMALIZE_IMAGES,
-    PROBE_DECAY,
-    PROBE_WINDOW,
-    SENTENCE_COST,
-    STOPOVER,
-    WORD_LENGTH,
-)
-
-_paths = shared.together(shared.inputs, click.argument("store"))
-_running = shared.together(shared.overwrite, shared.running, shared.workdir, shared.reporting)
+from sparseap.cli.flags import Group, inputs, options_of, reporting
 
 
-def _build(kind: str, graph: Any, store: str, as_json: bool, quiet: bool, **options: Any) -> None:
-    with progress(quiet):
-        summary = getattr(sparseap.graph, kind)(graph, store, **options)
-    show(summary, as_json)
-
-
-@click.group(cls=DescribedGroup)
-def graph() -> None:
+@click.group("graph", cls=Group)
+def graph_group() -> None:
     """Build a store of similarities from other data.
 
     \b
@@ -41,13 +21,11 @@ def graph() -> None:
     """
 
 
-@graph.command(summary=summaries.BUILT_STORE)
-@_paths
-@shared.linking(DEFAULT_METRIC)
-@shared.text
-@shared.seed
-@_running
-def points(**options: Any) -> None:
+@graph_group.command(options=options_of("graph.points"), summary=summaries.BUILT_STORE)
+@inputs
+@click.argument("store")
+@reporting
+def points(**given: Any) -> None:
     """Link points to their nearest neighbours.
 
     INPUT has a row of features for each point, in text, Parquet, .npy or SciPy's .npz.
@@ -56,16 +34,14 @@ def points(**options: Any) -> None:
     Example:
       sparseap graph points places.csv places.store --metric haversine
     """
-    _build("points", **options)
+    _build(sparseap.graph.points, **given)
 
 
-@graph.command(summary=summaries.BUILT_STORE)
-@_paths
-@shared.neighbors
-@shared.features
-@shared.text
-@_running
-def categories(**options: Any) -> None:
+@graph_group.command(options=options_of("graph.categories"), summary=summaries.BUILT_STORE)
+@inputs
+@click.argument("store")
+@reporting
+def categories(**given: Any) -> None:
     """Link rows by how many attributes they share.
 
     INPUT has a row for each point, in text or Parquet. An empty cell, ? or NA matches nothing.
@@ -74,19 +50,14 @@ def categories(**options: Any) -> None:
     Example:
       sparseap graph categories mushrooms.csv mushrooms.store --features 2-23
     """
-    _build("categories", **options)
+    _build(sparseap.graph.categories, **given)
 
 
-@graph.command(summary=summaries.RATINGS)
-@_paths
-@click.option("--min-users", default=MIN_USERS)
-@click.option("--padding", type=float)
-@shared.neighbors
-@shared.columns("USER,ITEM,RATING")
-@shared.duplicates
-@shared.text
-@_running
-def ratings(**options: Any) -> None:
+@graph_group.command(options=options_of("graph.ratings"), summary=summaries.RATINGS)
+@inputs
+@click.argument("store")
+@reporting
+def ratings(**given: Any) -> None:
     """Link items that the same users rate alike.
 
     INPUT has rows of a user, an item and a rating, in text or Parquet.
@@ -95,20 +66,14 @@ def ratings(**options: Any) -> None:
     Example:
       sparseap graph ratings ratings.csv films.store
     """
-    _build("ratings", **options)
+    _build(sparseap.graph.ratings, **given)
 
 
-@graph.command(summary=summaries.BUILT_STORE)
-@_paths
-@click.option("--size", metavar="WxH")
-@click.option("--window", metavar="WxH")
-@click.option("--shift", type=int)
-@click.option("--normalize/--no-normalize", default=NORMALIZE_IMAGES)
-@shared.neighbors
-@shared.features
-@shared.text
-@_running
-def images(**options: Any) -> None:
+@graph_group.command(options=options_of("graph.images"), summary=summaries.BUILT_STORE)
+@inputs
+@click.argument("store")
+@reporting
+def images(**given: Any) -> None:
     """Link images by their squared error.
 
     INPUT is a folder of pictures, a stack of them in .npy, or a table with a row of pixels each.
@@ -117,19 +82,14 @@ def images(**options: Any) -> None:
     Example:
       sparseap graph images faces/ faces.store --size 64 --window 50
     """
-    _build("images", **options)
+    _build(sparseap.graph.images, **given)
 
 
-@graph.command(summary=summaries.SENTENCES)
+@graph_group.command(options=options_of("graph.sentences"), summary=summaries.SENTENCES)
 @click.argument("graph", metavar="INPUT")
 @click.argument("store")
-@click.option("--lines", is_flag=True)
-@click.option("--min-length", default=WORD_LENGTH)
-@click.option("--cost", default=SENTENCE_COST)
-@shared.neighbors
-@shared.encoding
-@_running
-def sentences(**options: Any) -> None:
+@reporting
+def sentences(**given: Any) -> None:
     """Link sentences by their words, to summarise a text.
 
     INPUT is plain text, or a folder of it.
@@ -139,21 +99,14 @@ def sentences(**options: Any) -> None:
       sparseap graph sentences book.txt book.store
       sparseap cluster book.store --clusters 4
     """
-    _build("sentences", **options)
+    _build(sparseap.graph.sentences, **given)
 
 
-@graph.command(summary=summaries.BUILT_STORE)
-@_paths
-@click.option("--stopover", default=STOPOVER)
-@click.option("--cutoff", type=float)
-@click.option("--max-stops", type=int)
-@shared.symmetric
-@shared.neighbors
-@shared.columns("ORIGIN,DESTINATION[,TIME]")
-@shared.input_format
-@shared.text
-@_running
-def routes(**options: Any) -> None:
+@graph_group.command(options=options_of("graph.routes"), summary=summaries.BUILT_STORE)
+@inputs
+@click.argument("store")
+@reporting
+def routes(**given: Any) -> None:
     """Link places by the shortest travel time, to find hubs.
 
     INPUT has a row for each leg: an origin, a destination and a time, which by default is 1.
@@ -163,20 +116,14 @@ def routes(**options: Any) -> None:
       sparseap graph routes flights.csv flights.store --stopover 90 --cutoff 720
       sparseap cluster flights.store --clusters 7
     """
-    _build("routes", **options)
+    _build(sparseap.graph.routes, **given)
 
 
-@graph.command(summary=summaries.EXONS)
-@_paths
-@click.option("--window", default=PROBE_WINDOW)
-@click.option("--decay", default=PROBE_DECAY)
-@click.option("--cost", default=GENE_COST)
-@click.option("--fit-cost", type=float)
-@shared.features
-@click.option("--chromosome-column", metavar="COLUMN")
-@shared.text
-@_running
-def exons(**options: Any) -> None:
+@graph_group.command(options=options_of("graph.exons"), summary=summaries.EXONS)
+@inputs
+@click.argument("store")
+@reporting
+def exons(**given: Any) -> None:
     """Link probes along a genome, to find genes.
 
     INPUT has a row for each probe, in genomic order, and a column for each tissue. In the result,
@@ -187,4 +134,12 @@ def exons(**options: Any) -> None:
       sparseap graph exons probes.tsv probes.store
       sparseap cluster probes.store -o genes.csv
     """
-    _build("exons", **options)
+    _build(sparseap.graph.exons, **given)
+
+
+def _build(
+    function: Callable[..., Any], graph: Any, store: str, as_json: bool, quiet: bool, **options: Any
+) -> None:
+    with progress(quiet):
+        summary = function(graph, store, **options)
+    show(summary, as_json)

@@ -3,13 +3,13 @@
 import contextlib
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from sparseap.cli.display import progress, show
-from sparseap.cli.options import Command
 from sparseap.errors import ConstraintError
 
 if TYPE_CHECKING:
@@ -20,13 +20,13 @@ _REPORT_FOOTER = b'<footer class="note">Made by sparseap '
 
 
 def find(
-    function: Command,
+    function: Callable[..., Any],
+    *other_inputs: str,
     graph: Paths,
     output: str | None,
     as_json: bool,
     quiet: bool,
-    options: dict[str, Any],
-    *other_inputs: str,
+    **options: Any,
 ) -> None:
     """Run a function whose result is a table with a summary."""
     prepare_output(output, (*other_inputs, *graph), options, table=True)
@@ -52,13 +52,13 @@ def prepare_output(
 ) -> None:
     """Temporary files go beside it."""
     if output is not None:
-        folder = check_output(output, inputs, options, form, table)
+        folder = check_files(output, inputs, options, form, table)
         options["workdir"] = options["workdir"] or folder
     elif form is not None:
         raise click.UsageError("--output-format needs a file to write: give -o")
 
 
-def check_output(
+def check_files(
     output: str, inputs: Paths, options: dict[str, Any], form: str | None, table: bool = False
 ) -> str | None:
     """Returns its folder, unless it is a pipe or a device."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Array, Int64
-from sparseap.options import BY_ANSWER, BY_EXEMPLARS, BY_LIMIT, DEFAULT_MAX_ITER, Options
+from sparseap.options import BY_ANSWER, BY_EXEMPLARS, BY_LIMIT, Options
 from sparseap.progress import report, warn
 
 BATCH = 10
@@ -110,7 +110,7 @@ def window(convergence_iter: int | None, damping: float, max_iter: int) -> int:
     """Iterations that must be stable. The heaviest damping must leave time to get there."""
     usual = round(ADAPTATIONS / (1 - damping))
     is_too_long = damping > DAMPINGS[-1] and 2 * usual > max_iter
-    return convergence_iter or (max(max_iter, DEFAULT_MAX_ITER) // 5 if is_too_long else usual)
+    return convergence_iter or (max(max_iter, Options.max_iter) // 5 if is_too_long else usual)
 
 
 def is_watched(iteration: int, damping: float) -> bool:

@@ -1,31 +1,28 @@
 """The builders whose input is read as an edge list."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import pyarrow as pa
 import scipy.sparse
 
 from sparseap.api.workspace import is_array, is_matrix
-from sparseap.descriptions import document_options
 from sparseap.errors import InputError
-from sparseap.graph._new_store import NewStore
-from sparseap.io.files import PathLike
+from sparseap.graph._new_store import FormulaOptions, NewStore
 from sparseap.io.ids import to_arrow
 from sparseap.io.readers.edge_list import EdgeList
 from sparseap.io.readers.ratings import open_ratings, read_ratings
 from sparseap.io.sparse import check_padding, stored_entries
 from sparseap.options import (
-    MIN_USERS,
-    STOPOVER,
+    Columns,
     Duplicates,
+    EdgeListOptions,
     InputFormat,
+    PathLike,
     ReadOptions,
     TextOptions,
-    check_count,
-    check_number,
 )
+from sparseap.signatures import finite, like, option, takes_two, whole
 from sparseap.similarity.ratings import Ratings
 from sparseap.similarity.routes import Routes
 
@@ -50,28 +47,23 @@ class _Stars(ReadOptions):
     }
 
 
-@document_options("routes")
-def routes(
-    legs: Any,
-    store: PathLike,
-    *,
-    stopover: float = STOPOVER,
-    cutoff: float | None = None,
-    max_stops: int | None = None,
-    symmetric: bool = False,
-    neighbors: int | None = None,
-    columns: str | Sequence[str | int] | None = None,
-    input_format: InputFormat | None = None,
-    overwrite: bool = False,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> dict[str, Any]:
+class RouteOptions(FormulaOptions, TextOptions):
+    stopover: float = option(0.0, finite(0))
+    """The delay at each stop between two legs, in the units of their times."""
+    cutoff: float | None = option(None, finite(0))
+    """Give no edge to a journey that takes longer than this."""
+    max_stops: int | None = option(None, whole(0))
+    """The most stops on a journey. By default there is no limit."""
+    symmetric: bool = False
+    """Each leg also runs in reverse."""
+    columns: Columns | None = like(EdgeListOptions, metavar="ORIGIN,DESTINATION[,TIME]")
+    """The columns that hold the origin, the destination and the time: names, or positions from 1.
+    By default they are found by name, or else they are the first three."""
+    input_format: InputFormat | None = like(EdgeListOptions)
+
+
+@takes_two(RouteOptions)
+def routes(legs: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     """Build a store that links places by minus the shortest travel time between them.
 
     Its exemplars are hubs: places that the others reach quickly.
@@ -100,46 +92,34 @@ def routes(
     >>> result.ids[result.exemplars].tolist()
     ['Bonn']
     """
-    check_number("stopover", stopover, 0)
-    check_number("cutoff", cutoff or 0, 0)
-    check_count("max_stops", max_stops or 0, 0)
-    text = TextOptions(encoding, delimiter, decimal, header, comments)
-    options = _Legs(
-        **vars(text),
-        symmetric=symmetric,
-        weights="distance",
-        columns=columns,
-        input_format=input_format,
-    )
+    options = RouteOptions(**given)
+    reading = options.only(_Legs, weights="distance")
     if is_matrix(legs):  # It passes through no reader, whose findings `_quickest` would change.
-        options = dataclasses.replace(options, duplicates="best")
-    with NewStore(store, overwrite, neighbors, threads, client, workdir) as new:
-        graph = new.open(legs, options, _quickest)
-        formula = Routes(graph, stopover, cutoff, max_stops)
+        reading = dataclasses.replace(reading, duplicates="best")
+    with NewStore(store, options) as new:
+        graph = new.open(legs, reading, _quickest)
+        formula = Routes(graph, options.stopover, options.cutoff, options.max_stops)
         new.apply(formula, to_arrow(graph.ids()), read_as=new.read_as)
     return new.summary()
 
 
-@document_options("ratings")
-def ratings(
-    rows: Any,
-    store: PathLike,
-    *,
-    min_users: int = MIN_USERS,
-    padding: float | None = None,
-    neighbors: int | None = None,
-    columns: str | Sequence[str | int] | None = None,
-    duplicates: Duplicates | None = None,
-    overwrite: bool = False,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> dict[str, Any]:
+class RatingOptions(FormulaOptions, TextOptions):
+    min_users: int = option(5, whole())
+    """If fewer users than this rated both items of a pair, made-up users take the place of those
+    missing, so that little evidence gives no high similarity. A pair with no user gets no edge."""
+    padding: float | None = option(None, finite(0))
+    """How far apart the two ratings of a made-up user are. By default half the range of the
+    ratings."""
+    columns: Columns | None = like(EdgeListOptions, metavar="USER,ITEM,RATING")
+    """The columns that hold the user, the item and the rating: names, or positions from 1. By
+    default they are found by name, or else they are the first three."""
+    duplicates: Duplicates | None = like(EdgeListOptions)
+    """Which rating counts when a user gave an item several. By default different ones are an
+    error."""
+
+
+@takes_two(RatingOptions)
+def ratings(rows: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     """Build a store that links items which the same users rate alike.
 
     A similarity is minus the mean squared difference in the ratings of the users who rated both.
@@ -166,20 +146,18 @@ def ratings(
     >>> sparseap.graph.ratings(rows, "items.store", min_users=1)["edges"]
     4
     """
-    check_count("min_users", min_users)
-    check_number("padding", padding or 0, 0)
-    text = TextOptions(encoding, delimiter, decimal, header, comments)
-    options = _Stars(**vars(text), columns=columns, duplicates=duplicates)
+    options = RatingOptions(**given)
+    reading = options.only(_Stars)
     if scipy.sparse.issparse(rows):
         check_padding(rows)
         rows = pa.table([*stored_entries(rows)], ["user", "item", "rating"])
     elif is_array(rows):
         raise InputError("ratings must be a file, a data frame or a SciPy sparse matrix")
-    with NewStore(store, overwrite, neighbors, threads, client, workdir) as new:
+    with NewStore(store, options) as new:
         with new.files(rows) as (files, name):
-            found = open_ratings(files, name, options)
+            found = open_ratings(files, name, reading)
             items, by_item, by_user = read_ratings(found)
-        formula = Ratings(by_item, by_user, min_users, padding)
+        formula = Ratings(by_item, by_user, options.min_users, options.padding)
         read_as = f"{found.read_as}; items from column {found.labels[1]}"
         new.apply(formula, items, padding=formula.padding, read_as=read_as)
     return new.summary()

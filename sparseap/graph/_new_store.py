@@ -6,35 +6,41 @@ from sparseap.api.stores import info
 from sparseap.api.workspace import Workspace
 from sparseap.arrays import Array
 from sparseap.engine.ingest import building
-from sparseap.io.files import PathLike, locate
+from sparseap.io.files import locate
 from sparseap.io.graph import Origin
 from sparseap.io.readers.roles import Choice
 from sparseap.io.store_folder import place_for
-from sparseap.options import ALL_EDGES, KEPT_EDGES, PointOptions, TextOptions, check_count
+from sparseap.options import PathLike, PointOptions, Resources, StoreOptions, TextOptions
 from sparseap.progress import report, warn
+from sparseap.signatures import like, option, whole
 from sparseap.similarity.formula import Builder, Formula
 from sparseap.wording import is_in_shell
+
+ALL_EDGES = 20_000
+"""Up to this many points, a formula keeps all edges."""
+KEPT_EDGES = 1000
+"""Beyond that, it keeps this many for each point."""
+
+
+class BuildOptions(StoreOptions):
+    workdir: PathLike | None = like(Resources)
+
+
+class FormulaOptions(BuildOptions):
+    neighbors: int | None = option(None, whole())
+    """Keep only this many of the best edges of each point. By default all are kept for up to 20,000
+    points, and 1,000 beyond that."""
 
 
 class NewStore(Workspace):
     """A workspace with a store under construction. If the `with` block fails, none is left."""
 
-    def __init__(
-        self,
-        store: PathLike,
-        overwrite: bool,
-        neighbors: int | None,
-        threads: int | None,
-        client: Any,
-        workdir: PathLike | None,
-    ) -> None:
-        if neighbors is not None:
-            check_count("neighbors", neighbors)
+    def __init__(self, store: PathLike, options: BuildOptions) -> None:
         self._store = locate(store)
-        self._overwrite = overwrite
-        self._neighbors = neighbors
+        self._overwrite = options.overwrite
+        self._neighbors = getattr(options, "neighbors", None)
         self._notes: dict[str, Any] = {}
-        super().__init__(threads, client, workdir or self._store.parent.url)
+        super().__init__(options.threads, options.client, options.workdir or self._store.parent.url)
 
     def __enter__(self) -> Self:
         try:

@@ -1,61 +1,31 @@
 """The builders whose input has a row for each point."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from sparseap.api.workspace import is_array
-from sparseap.descriptions import document_options
 from sparseap.engine.memory import check_points
 from sparseap.errors import InputError
-from sparseap.graph._new_store import NewStore
+from sparseap.graph._new_store import BuildOptions, FormulaOptions, NewStore
 from sparseap.io.features import dense
-from sparseap.io.files import PathLike
 from sparseap.io.readers.categories import cells_of_array, read_cells
 from sparseap.io.readers.images import parse_size, read_images, stack_of_array
 from sparseap.io.readers.points import TablePart, read_parts, read_points
 from sparseap.io.readers.probes import spool_probes
 from sparseap.io.readers.roles import Choice
-from sparseap.options import (
-    DEFAULT_METRIC,
-    DEFAULT_SEED,
-    GENE_COST,
-    NORMALIZE_IMAGES,
-    PROBE_DECAY,
-    PROBE_WINDOW,
-    Metric,
-    PointOptions,
-    TextOptions,
-    check_count,
-    check_number,
-)
+from sparseap.options import Columns, PathLike, PointOptions, TableOptions, TextOptions
+from sparseap.signatures import Heading, like, option, takes_two, whole
 from sparseap.similarity.categories import Categories
-from sparseap.similarity.exons import Exons
+from sparseap.similarity.exons import ExonModel, Exons
 from sparseap.similarity.formula import Builder
 from sparseap.similarity.images import Images
 
 
-@document_options("points")
-def points(
-    table: Any,
-    store: PathLike,
-    *,
-    metric: Metric = DEFAULT_METRIC,
-    neighbors: int | None = None,
-    far: bool | None = None,
-    approximate: bool | None = None,
-    features: str | Sequence[str | int] | None = None,
-    id_column: str | int | None = None,
-    seed: int = DEFAULT_SEED,
-    overwrite: bool = False,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> dict[str, Any]:
+class PointGraphOptions(PointOptions, TableOptions, BuildOptions):
+    pass
+
+
+@takes_two(PointGraphOptions)
+def points(table: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     """Build a store that links points to their nearest neighbours, or all pairs of them.
 
     A similarity is minus the distance. The store also keeps the features and the metric, so that
@@ -85,32 +55,23 @@ def points(
     >>> sparseap.cluster("points.store", n_clusters=2).exemplars
     array([1, 4])
     """
-    options = PointOptions.from_arguments(locals())
-    text = TextOptions.from_arguments(locals())
-    choice = Choice(features, id_column, metric == "haversine")
-    with NewStore(store, overwrite, None, threads, client, workdir) as new:
-        new.link(table, text, choice, options)
+    options = PointGraphOptions(**given)
+    linking = options.only(PointOptions)
+    text = options.only(TextOptions)
+    choice = Choice(options.features, options.id_column, options.metric == "haversine")
+    with NewStore(store, options) as new:
+        new.link(table, text, choice, linking)
     return new.summary()
 
 
-@document_options("categories")
-def categories(
-    table: Any,
-    store: PathLike,
-    *,
-    neighbors: int | None = None,
-    features: str | Sequence[str | int] | None = None,
-    id_column: str | int | None = None,
-    overwrite: bool = False,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> dict[str, Any]:
+class CategoryOptions(FormulaOptions, TableOptions):
+    features: Columns | None = like(TableOptions)
+    """The columns that hold the attributes: names, or positions from 1 such as 2-5. By default all
+    but the ids."""
+
+
+@takes_two(CategoryOptions)
+def categories(table: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     """Build a store that links rows by the number of attributes in which they agree.
 
     A missing attribute, such as an empty cell, ? or NA, agrees with nothing.
@@ -136,41 +97,42 @@ def categories(
     >>> sparseap.cluster("fruit.store", n_clusters=2).labels
     array([0, 0, 1, 1])
     """
-    options = TextOptions(encoding, delimiter, decimal, header, comments)
-    choice = Choice(features, id_column)
-    with NewStore(store, overwrite, neighbors, threads, client, workdir) as new:
+    options = CategoryOptions(**given)
+    text = options.only(TextOptions)
+    choice = Choice(options.features, options.id_column)
+    with NewStore(store, options) as new:
         if is_array(table):
-            options.refuse_text_options("an array")
+            text.refuse_text_options("an array")
             found = cells_of_array(table, "the array", choice)
         else:
             with new.files(table) as (files, name):
-                found = read_points(files, name, options, choice, read_cells)
+                found = read_points(files, name, text, choice, read_cells)
         new.apply(Categories(found.features), found.ids, found.rows, read_as=found.read_as)
     return new.summary()
 
 
-@document_options("images")
-def images(
-    pictures: Any,
-    store: PathLike,
-    *,
-    size: int | str | tuple[int, int] | None = None,
-    window: int | str | tuple[int, int] | None = None,
-    shift: int | None = None,
-    normalize: bool = NORMALIZE_IMAGES,
-    neighbors: int | None = None,
-    features: str | Sequence[str | int] | None = None,
-    id_column: str | int | None = None,
-    overwrite: bool = False,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> dict[str, Any]:
+class ImageOptions(FormulaOptions, TableOptions):
+    size: int | str | tuple[int, int] | None = option(None, metavar="WxH")
+    """A width and a height as in 64x48, or one number for both. Picture files are resized to it. In
+    a table it is the shape of a row, which by default is square."""
+    window: int | str | tuple[int, int] | None = option(None, metavar="WxH")
+    """Compare only the central part of this size, with the part of the other image that fits it
+    best."""
+    shift: int | None = option(None, whole(0))
+    """How many pixels that part may lie from the centre. By default it may lie anywhere."""
+    normalize: bool = True
+    """Scale each image, or window, to a mean of 0 and a standard deviation of 0.1."""
+    features: Columns | None = like(TableOptions)
+    """The columns of a table that hold the pixels: names, or positions from 1 such as 2-65. By
+    default all that hold numbers."""
+
+    def check_together(self) -> None:
+        if self.shift is not None and self.window is None:
+            raise InputError("`shift` moves a window: give its size with `window`")
+
+
+@takes_two(ImageOptions)
+def images(pictures: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     """Build a store that links images by minus the sum of their squared differences.
 
     With `window`, images are compared where they match best, so a small shift does not matter.
@@ -197,50 +159,38 @@ def images(
     >>> sparseap.graph.images(pictures, "images.store", window=6)["edges"]
     20
     """
-    shape = parse_size("size", size)
-    part = parse_size("window", window)
-    if shift is not None:
-        check_count("shift", shift, 0)
-        if part is None:
-            raise InputError("`shift` moves a window: give its size with `window`")
-    options = TextOptions(encoding, delimiter, decimal, header, comments)
-    choice = Choice(features, id_column)
-    with NewStore(store, overwrite, neighbors, threads, client, workdir) as new:
+    options = ImageOptions(**given)
+    shape = parse_size("size", options.size)
+    part = parse_size("window", options.window)
+    text = options.only(TextOptions)
+    choice = Choice(options.features, options.id_column)
+    with NewStore(store, options) as new:
         if is_array(pictures):
-            options.refuse_text_options("an array")
+            text.refuse_text_options("an array")
             ids, pixels, read_as, rows = stack_of_array(pictures, "the array", shape, choice)
         else:
             with new.files(pictures) as (files, name):
-                ids, pixels, read_as, rows = read_images(files, name, shape, options, choice)
+                ids, pixels, read_as, rows = read_images(files, name, shape, text, choice)
         check_points(new.runtime.hosts, pixels.size)
         _, height, width, colours = pixels.shape
         read_as += f"; {width}x{height} pixels" + f" in {colours} colours" * (colours > 1)
-        new.apply(Images(pixels, part, shift, normalize), ids, rows, read_as=read_as)
+        new.apply(
+            Images(pixels, part, options.shift, options.normalize), ids, rows, read_as=read_as
+        )
     return new.summary()
 
 
-@document_options("exons")
-def exons(
-    probes: Any,
-    store: PathLike,
-    *,
-    window: int = PROBE_WINDOW,
-    decay: float = PROBE_DECAY,
-    cost: float = GENE_COST,
-    fit_cost: float | None = None,
-    features: str | Sequence[str | int] | None = None,
-    id_column: str | int | None = None,
-    chromosome_column: str | int | None = None,
-    overwrite: bool = False,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    comments: bool | None = None,
-) -> dict[str, Any]:
+class ExonOptions(ExonModel, TableOptions, BuildOptions):
+    features: Columns | None = like(TableOptions)
+    """The columns that hold the tissues: names, or positions from 1 such as 2-13. By default all
+    that hold numbers and are not named as positions."""
+    chromosome_column: str | int | None = option(None, metavar="COLUMN", heading=Heading.READING)
+    """The column that names each probe's chromosome. No edge joins two chromosomes. By default a
+    column of that name."""
+
+
+@takes_two(ExonOptions)
+def exons(probes: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     """Build a store that links probes along a genome, so that its clusters are genes.
 
     A probe is linked to those nearby whose expression across the tissues explains its own. The
@@ -267,22 +217,24 @@ def exons(
     >>> sparseap.graph.exons(levels, "probes.store", window=10)["points"]
     51
     """
-    check_count("window", window)
-    check_number("decay", decay, 0, above=True)
-    check_number("cost", cost)
-    check_number("fit_cost", fit_cost or 0)
-    options = TextOptions(encoding, delimiter, decimal, header, comments)
-    choice = Choice(features, id_column, genomic=True, chromosome_column=chromosome_column)
-    with NewStore(store, overwrite, None, threads, client, workdir) as new:
+    options = ExonOptions(**given)
+    text = options.only(TextOptions)
+    choice = Choice(
+        options.features,
+        options.id_column,
+        genomic=True,
+        chromosome_column=options.chromosome_column,
+    )
+    with NewStore(store, options) as new:
         file = new.enter_context(new.scratch()) / "levels"
         if is_array(probes):
-            table = new.read_points(probes, options, choice)
+            table = new.read_points(probes, text, choice)
             whole = TablePart({}, dense(table.features), table.names, table.read_as)
             spool, ids, read_as = spool_probes([whole], "the array", choice, file)
         else:
             with new.files(probes) as (files, name):
-                parts = read_parts(files, options, choice)
+                parts = read_parts(files, text, choice)
                 spool, ids, read_as = spool_probes(parts, name, choice, file)
-        formula = Exons(spool, window, decay, cost, fit_cost)
+        formula = Exons(spool, options.only(ExonModel))
         new.fill(Builder(formula, ids), fit_cost=formula.fit_cost, read_as=read_as)
     return new.summary()

@@ -4,32 +4,29 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from sparseap.descriptions import document_options
 from sparseap.errors import InputError
-from sparseap.graph._new_store import NewStore
-from sparseap.io.files import PathLike
+from sparseap.graph._new_store import FormulaOptions, NewStore
 from sparseap.io.readers.prose import read_sentences, sentence_ids, tidy
 from sparseap.io.readers.sources import paths_of
-from sparseap.options import SENTENCE_COST, WORD_LENGTH, TextOptions, check_count, check_number
+from sparseap.options import PathLike, TextOptions
 from sparseap.progress import warn
+from sparseap.signatures import finite, like, option, takes_two, whole
 from sparseap.similarity.sentences import Sentences
 
 
-@document_options("sentences")
-def sentences(
-    text: PathLike | Sequence[str],
-    store: PathLike,
-    *,
-    lines: bool = False,
-    min_length: int = WORD_LENGTH,
-    cost: float = SENTENCE_COST,
-    neighbors: int | None = None,
-    encoding: str | None = None,
-    overwrite: bool = False,
-    threads: int | None = None,
-    client: Any = None,
-    workdir: PathLike | None = None,
-) -> dict[str, Any]:
+class SentenceOptions(FormulaOptions):
+    lines: bool = False
+    """Take each line of the file as one sentence."""
+    min_length: int = option(5, whole())
+    """Leave out words with fewer letters than this."""
+    cost: float = option(90.0, finite())
+    """The cost of an exemplar, beyond that of coding its own words. Higher gives a shorter
+    summary."""
+    encoding: str | None = like(TextOptions)
+
+
+@takes_two(SentenceOptions)
+def sentences(text: PathLike | Sequence[str], store: PathLike, **given: Any) -> dict[str, Any]:
     """Build a store that links sentences by their words, so that its exemplars are a summary.
 
     One sentence serves another well if the other's words can be coded cheaply by pointing to its
@@ -55,21 +52,19 @@ def sentences(
     >>> sparseap.graph.sentences(text, "text.store")["points"]
     3
     """
-    check_count("min_length", min_length)
-    check_number("cost", cost)
-    options = TextOptions(encoding)
-    with NewStore(store, overwrite, neighbors, threads, client, workdir) as new:
+    options = SentenceOptions(**given)
+    with NewStore(store, options) as new:
         if _names_files(text):
             with new.files(text) as (files, name):
-                found, read_as = read_sentences(files, options.encoding, lines)
-            if len(found) == 1 and not lines:
+                found, read_as = read_sentences(files, options.encoding, options.lines)
+            if len(found) == 1 and not options.lines:
                 warn(f"{name} reads as one sentence; if each line is one, give `lines=True`")
         else:
             found = _listed(text)
             read_as = "a list of sentences"
         if not found:
             raise InputError("the text has no sentences")
-        formula = Sentences(found, min_length, cost)
+        formula = Sentences(found, options.min_length, options.cost)
         new.apply(formula, sentence_ids(found), words=formula.n_words, read_as=read_as)
     return new.summary()
 

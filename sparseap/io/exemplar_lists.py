@@ -148,7 +148,9 @@ def _read(file: Location, encoding: str | None, id_column: Any) -> Given:
             batches = parquet.iter_batches(saved_table.BATCH_ROWS, columns=wanted)
             return _from_batches(wanted or names, batches, file.name, id_column, about)
     for delimiter in "\t", ",", None:
-        sample = take_sample(file, TextOptions(encoding, delimiter, comments=False))
+        sample = take_sample(
+            file, TextOptions(encoding=encoding, delimiter=delimiter, comments=False)
+        )
         for header, fields in list(sample.rows.items())[:_TITLE_LINES]:
             keys = list(map(key, fields))
             if len(keys) > 1 and "exemplar" in keys and not fields[0].startswith(COMMENT):
@@ -156,7 +158,7 @@ def _read(file: Location, encoding: str | None, id_column: Any) -> Given:
                 places = {name: keys.index(name) for name in wanted}
                 batches = saved_table.text_table(sample, header, places).batches()
                 return _from_batches(wanted, batches, file.name, None, {})
-    sample = take_sample(file, TextOptions(encoding))
+    sample = take_sample(file, TextOptions(encoding=encoding))
     return _from_text_table(sample, id_column) or _from_entries(_lines(file, encoding), file.name)
 
 

@@ -17,9 +17,8 @@ from fsspec.implementations.local import LocalFileSystem
 from sparseap.errors import InputError
 from sparseap.io.read_ahead import READ_OPTIONS
 from sparseap.io.storage import LOCAL_DISK, Storage
+from sparseap.options import PathLike
 from sparseap.redaction import has_unescaped_password, redacted, redacted_url, redacting_errors
-
-PathLike = str | os.PathLike[str]
 
 DRAFT = ".sparseap-"
 """How the name of every temporary file and folder begins."""

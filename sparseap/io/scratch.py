@@ -13,15 +13,8 @@ from pathlib import Path
 from typing import IO
 
 from sparseap.io import locks
-from sparseap.io.files import (
-    DRAFT,
-    Location,
-    PathLike,
-    locate,
-    whole_file,
-    writable_folder,
-    writing,
-)
+from sparseap.io.files import DRAFT, Location, locate, whole_file, writable_folder, writing
+from sparseap.options import PathLike
 
 _PREFIX = f"{DRAFT}work-"
 _LOCK = ".lock"

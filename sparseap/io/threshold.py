@@ -8,7 +8,7 @@ import numpy as np
 from sparseap.arrays import Bool, Floats
 from sparseap.errors import InputError
 from sparseap.io.edges import to_similarities
-from sparseap.options import Metric, Weights, check_number
+from sparseap.options import LimitOptions, Metric, Weights
 
 _ANGULAR = "cosine", "correlation"
 _FARTHEST = {"cosine": 2, "correlation": 2, "haversine": 20_038}
@@ -106,15 +106,9 @@ class Limit(NamedTuple):
 
 
 def limit_of(options: Mapping[str, Any]) -> Limit | None:
-    """From the arguments of a call, or the options of a result."""
-    given = [name for name in ("min_similarity", "max_distance") if options.get(name) is not None]
-    if len(given) > 1:
-        raise InputError("give `min_similarity` or `max_distance`, not both")
-    for name in given:
-        check_number(name, value := options[name], 0 if name == "max_distance" else -np.inf)
-        # In single precision, 0.7 is not the 0.7 that the user wrote. Its text is.
-        return Limit(name, float(str(value) if isinstance(value, np.floating) else value))
-    return None
+    """From the options of a call, or those of a result."""
+    given = (name for name in LimitOptions.options if options.get(name) is not None)
+    return next((Limit(name, float(options[name])) for name in given), None)
 
 
 def value_range(similarities: Floats) -> tuple[float, float, float]:

@@ -16,7 +16,7 @@ from sparseap.io.readers.roles import Choice, is_place
 from sparseap.io.readers.sources import store_at
 from sparseap.io.store import Store
 from sparseap.labelling import Labelling
-from sparseap.options import TextOptions
+from sparseap.options import TableOptions, TextOptions
 from sparseap.progress import warn
 
 _SAMPLE = 2000
@@ -37,13 +37,12 @@ class Plane(NamedTuple):
 def read_plane(
     result: Labelling,
     source: Any,
-    features: str | Sequence[str | int] | None = None,
-    id_column: str | int | None = None,
+    options: TableOptions,
     keeps_columns: bool = False,
-    **text: Any,
 ) -> Plane:
     """Rows are matched by id; those that are only numbered, in order."""
     ids = result.ids
+    features, id_column = options.features, options.id_column
     if location := store_at(source):
         if (space := (store := Store(location)).space) is None or space.metric is None:
             raise InputError(
@@ -59,7 +58,7 @@ def read_plane(
     else:
         with Workspace(None, None, None) as workspace:
             choice = Choice(features, id_column, geographic=True, keeps_columns=keeps_columns)
-            table = workspace.read_points(source, TextOptions(**text), choice)
+            table = workspace.read_points(source, options.only(TextOptions), choice)
         table = in_id_order(table)
     table = table._replace(features=_drawable(table.features))
     if not table.has_id_column:

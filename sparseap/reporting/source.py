@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from sparseap.api.loading import file_of, history_of
 from sparseap.arrays import Array
-from sparseap.io.files import PathLike
 from sparseap.io.ids import to_arrow
 from sparseap.io.runs import saved_table
 from sparseap.io.runs.output import RESULT
 from sparseap.io.runs.results import ResultPart, open_result, read_about, result_parts
 from sparseap.labelling import Labelling
+from sparseap.options import PathLike
 from sparseap.reporting.measure import Measure, measure_of
 from sparseap.result import Result
 

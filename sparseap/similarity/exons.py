@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from sparseap.arrays import Array, Bool, Float64, Int32
 from sparseap.errors import InputError
-from sparseap.options import GENE_COST, PROBE_DECAY, PROBE_WINDOW
+from sparseap.signatures import OptionGroup, finite, option, whole
 from sparseap.similarity import mixture
 from sparseap.similarity.formula import Formula, Slab
 
@@ -36,17 +36,23 @@ class Probes(Protocol):
         """The levels (probes, tissues), and a number for each probe's chromosome."""
 
 
+class ExonModel(OptionGroup):
+    window: int = option(100, whole())
+    """How many probes away from a probe its exemplar may lie."""
+    decay: float = option(0.05, finite(0, above=True))
+    """How much a similarity falls with each probe of distance."""
+    cost: float = option(8.0, finite())
+    """The cost of a gene: how far a probe's preference lies below its similarity to the background.
+    Higher gives fewer genes, and surer ones."""
+    fit_cost: float | None = option(None, finite())
+    """What is taken off each similarity between probes, to pay for fitting a scale, an offset and
+    the noise. By default it is estimated from the data, and the summary shows it."""
+
+
 class Exons(Formula):
     """Equation 5.1. A probe that is the same in every tissue can only be background."""
 
-    def __init__(
-        self,
-        probes: Probes,
-        window: int = PROBE_WINDOW,
-        decay: float = PROBE_DECAY,
-        cost: float = GENE_COST,
-        fit_cost: float | None = None,
-    ) -> None:
+    def __init__(self, probes: Probes, model: ExonModel) -> None:
         """`fit_cost` is minus the log of the paper's p(y, z, sigma), a constant it leaves open.
 
         Any probe is likelier with its own offset and noise than under the mixture, so with no such
@@ -55,9 +61,9 @@ class Exons(Formula):
         self.n_points = probes.count + 1
         self._probes = probes
         self._highest = probes.highest
-        self._window = min(window, probes.count)
-        self._decay = decay
-        self._cost = cost
+        self._window = min(model.window, probes.count)
+        self._decay = model.decay
+        self._cost = model.cost
         step = max(_RUN, probes.count // _RUNS)
         runs = (
             probes.read(at, min(at + _RUN, probes.count)) for at in range(0, probes.count, step)
@@ -66,7 +72,7 @@ class Exons(Formula):
         if not len(sample):
             raise InputError("the probes are the same in every tissue")
         self._background = mixture.fit(sample, (_FINEST * self._highest) ** 2)
-        if fit_cost is None:
+        if (fit_cost := model.fit_cost) is None:
             alone = self._log_likelihood(sample.var(axis=1), sample.shape[1])
             fit_cost = float(np.quantile(alone - self._background.log_density(sample), _UNAIDED))
         self.fit_cost = fit_cost

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparseap.arrays import Array, Float64, Int64
 from sparseap.io.store_writer import Chunk
-from sparseap.similarity.exons import Exons
+from sparseap.similarity.exons import ExonModel, Exons
 from sparseap.similarity.formula import Builder
 
 PAPER_PROBES = 75_066
@@ -62,7 +62,7 @@ class Genes:
 
     def __init__(self, chromosome: Chromosome) -> None:
         self._chromosome = chromosome
-        self._builder = Builder(Exons(chromosome))
+        self._builder = Builder(Exons(chromosome, ExonModel()))
 
     def boundaries(self) -> list[int]:
         return self._builder.boundaries()

@@ -60,7 +60,7 @@ def test_info_tells_options_and_warnings(command):
     with pytest.warns(sparseap.SparseapWarning, match="above every similarity"):
         result = sparseap.cluster(blobs(), preference=5, damping=0.5, bound=True)
     result.save("out.parquet")
-    assert "--preference 5 --damping 0.5 --bound\n" in command("info", "out.parquet").out
+    assert "--preference 5 --bound --damping 0.5\n" in command("info", "out.parquet").out
     told = json.loads(command("info", "out.parquet", "--json").out)
     assert told.items() >= result.summary().items()
     assert "above every similarity" in told["warnings"][0]

@@ -162,7 +162,7 @@ def test_a_component_that_would_not_fit_is_refused():
     ("call", "message"),
     [
         (lambda: sparseap.transitive(np.eye(2), prior=0), "`prior` must be"),
-        (lambda: sparseap.transitive(np.eye(2), absent=np.nan), "absent must be"),
+        (lambda: sparseap.transitive(np.eye(2), absent=np.nan), "`absent` must be"),
         (lambda: sparseap.transitive(np.eye(2), damping=1), "`damping` must be"),
         (lambda: sparseap.transitive([[0, 1], [2, 0]]), "different similarities"),
         (lambda: sparseap.likelihood_ratios(["ab", "a"], 0.1), "read 1 has 1 positions"),

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,8 @@ import numpy as np
 from sparseap.arrays import Float32, Float64, Int32
 from sparseap.errors import InputError
 from sparseap.kernels.triangles import climb, count_triangles, pass_triangles, read_off
-from sparseap.options import Options, check_number
+from sparseap.options import MessageOptions
+from sparseap.signatures import OptionGroup, finite, like, option
 
 _HORIZON = 100
 """A sign is about to change if, at its present rate, it would within so many iterations."""
@@ -18,26 +18,32 @@ _TIED = 1e-6
 """A belief this close to zero, in units of the largest ratio, has no sign."""
 
 
-@dataclass(frozen=True)
-class Rules:
-    absent: float
-    prior: float
-    damping: float
-    max_iter: int
-    convergence_iter: int
+class Rules(OptionGroup):
+    absent: float = 0.0
+    """The ratio of a pair that is not listed. 0 is no evidence either way, and -inf keeps it
+    apart."""
+    prior: float = option(1.0, finite(0, above=True))
+    """Each pair that shares a cluster makes a clustering this many times as likely beforehand, so
+    above 1 gives larger clusters. Kumar and Levy call it x."""
     probabilities: bool | None = None
-    """Whether the input has those, and not log-likelihood ratios. None if nobody has said."""
-
-    def __post_init__(self) -> None:
-        Options(self.damping, self.max_iter, self.convergence_iter)
-        if not (isinstance(self.absent, numbers.Real) and self.absent < math.inf):
-            raise InputError(f"absent must be a number or -inf, not {self.absent!r}")
-        check_number("prior", self.prior, 0, above=True)
+    """Whether the numbers are the chances of a match, from 0 to 1, which then become log odds. It
+    must be said if all of them could be."""
+    damping: float = like(MessageOptions, default=0.5)
+    """The share of its old value that a message keeps in each iteration, from 0 to below 1. Higher
+    is slower but steadier."""
+    max_iter: int = like(MessageOptions, default=200)
+    convergence_iter: int = like(MessageOptions, default=10)
+    """The run has converged once no pair has changed sides, or been about to, for this many
+    iterations."""
 
     @property
     def bias(self) -> float:
         """What the prior adds to every ratio."""
         return math.log(self.prior)
+
+    def check_together(self) -> None:
+        if not (isinstance(self.absent, numbers.Real) and self.absent < math.inf):
+            raise InputError(f"`absent` must be a number or -inf, not {self.absent!r}")
 
 
 class Solution(NamedTuple):

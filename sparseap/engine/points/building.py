@@ -74,7 +74,9 @@ def link_candidates(
 ) -> None:
     """Each point to its nearest among those that can be exemplars, however few they are."""
     check_points(site.runtime.hosts, table.features.size)
-    graph = PointGraph(table, PointOptions(metric, DEFAULT_NEIGHBORS, far=True), is_candidate)
+    graph = PointGraph(
+        table, PointOptions(metric=metric, neighbors=DEFAULT_NEIGHBORS, far=True), is_candidate
+    )
     report(f"Comparing {len(table.ids):,} points with {count(is_candidate):,} candidates")
     building.build(site.runtime, site.store, graph.boundaries(), site.hand_over(graph.chunk), space)
 

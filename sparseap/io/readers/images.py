@@ -18,8 +18,9 @@ from sparseap.io.ids import TEXT
 from sparseap.io.readers.arrays import NPY_MAGIC, Npy
 from sparseap.io.readers.points import read_array, read_points
 from sparseap.io.readers.roles import Choice
-from sparseap.options import TextOptions, check_count
+from sparseap.options import TextOptions
 from sparseap.progress import warn
+from sparseap.signatures import check_count
 
 Size = tuple[int, int]
 """A height and a width."""

@@ -17,7 +17,8 @@ from sparseap.errors import InputError
 from sparseap.io.files import Location, reason, suggestion
 from sparseap.io.ids import TEXT, to_arrow
 from sparseap.io.scratch import output_file
-from sparseap.options import OutputFormat, check_choice
+from sparseap.options import OutputFormat
+from sparseap.signatures import check_choice
 
 RESULT = {"format": "sparseap-result", "version": 1}
 SWEEP = {"format": "sparseap-sweep", "version": 1}

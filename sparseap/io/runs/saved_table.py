@@ -182,7 +182,7 @@ def _open_parquet(file: Location, what: str, needed: Sequence[str]) -> ParquetTa
 def _open_text(
     file: Location, needed: Sequence[str], encoding: str | None, delimiter: str | None = None
 ) -> TextTable | None:
-    sample = take_sample(file, TextOptions(encoding, delimiter, comments=False))
+    sample = take_sample(file, TextOptions(encoding=encoding, delimiter=delimiter, comments=False))
     headers = (i for i, row in sample.rows.items() if set(needed) <= set(map(key, row)))
     if (header := next(headers, None)) is None:
         return None
