@@ -22,7 +22,7 @@ from benchmarks import baselines, graphs
 from benchmarks.clock import apart, peak_bytes, timed
 from benchmarks.markdown import header, row
 from benchmarks.shootout import compare
-from sparseap.similarity.planted import PAPER_PROBES, Chromosome
+from sparseap.graph._synthetic import PAPER_PROBES, Chromosome
 
 FALSE_POSITIVES = 0.03
 EXON_RESTARTS, FACE_RUNS = 100, 10_000

@@ -28,9 +28,9 @@ from benchmarks import graphs
 from benchmarks.clock import apart, peak_bytes
 from benchmarks.markdown import header, row
 from sparseap.io.files import locate
+from sparseap.io.graph import balance
 from sparseap.io.store import Store
 from sparseap.kernels.rows import number_locally
-from sparseap.partition.boundaries import balance
 
 DEGREE = 5
 PIECE = 1 << 21
@@ -65,9 +65,9 @@ def write_grid(file, points, strings=False):
 def pieces_of(edges):
     """With small pieces, a graph of modest size takes the many tasks of a huge one."""
     with (
-        mock.patch("sparseap.io.pieces.PIECE_EDGES", edges),
-        mock.patch("sparseap.io.readers.edge_list.PART_EDGES", edges),
-        mock.patch("sparseap.partition.boundaries.CHUNK_WORK", edges),
+        mock.patch("sparseap.io.temporary.PIECE_EDGES", edges),
+        mock.patch("sparseap.readers.edge_list.PART_EDGES", edges),
+        mock.patch("sparseap.io.graph.CHUNK_WORK", edges),
     ):
         yield
 
@@ -91,7 +91,7 @@ def memory(folder, sizes=(2_500_000, 12_500_000)):
     header("Peak resident memory", "ids", "edges in a piece", *titles, "bytes per added point")
     for strings in False, True:
         write_grid(folder / "edges.parquet", 100_000, strings)
-        with mock.patch("sparseap.engine.ingest.importer.ORDERED_IN_MEMORY", 0), pieces_of(1 << 17):
+        with mock.patch("sparseap.ingest.importer.ORDERED_IN_MEMORY", 0), pieces_of(1 << 17):
             import_anew(folder / "edges.parquet", folder)  # Compiling takes memory too.
         peaks = collections.defaultdict(list)
         for points in sizes:
@@ -161,7 +161,7 @@ def shuffled_graphs(folder):
 
 def halo_columns(path, n_blocks):
     store = Store(locate(path))
-    boundaries = balance(*store.edge_profile(), n_blocks)
+    boundaries = balance(*store.edge_profile, n_blocks)
     total = 0
     for start, stop in itertools.pairwise(boundaries):
         rows, _ = store.read(start, stop)
@@ -176,7 +176,7 @@ def halos(folder, blocks=(2, 8, 32)):
     for name, table in shuffled_graphs(folder):
         columns = []
         for limit in math.inf, 0:
-            with mock.patch("sparseap.engine.ingest.importer.ORDERED_IN_MEMORY", limit):
+            with mock.patch("sparseap.ingest.importer.ORDERED_IN_MEMORY", limit):
                 import_anew(table, folder)
             columns.append([halo_columns(folder / "store", n_blocks) for n_blocks in blocks])
         row(name, *(f"{whole:,} / {streamed:,}" for whole, streamed in zip(*columns, strict=True)))

@@ -20,16 +20,17 @@ from benchmarks.clock import Clock, timed
 from benchmarks.markdown import header, row
 from benchmarks.peers import GRAPHS, PUBLIC
 from benchmarks.tools import DAMPING, LONG, SHORT
-from sparseap.engine.memory import load_blocks
 from sparseap.engine.messages import MaxSum
-from sparseap.engine.problem import make_problem, resolve_preference
+from sparseap.engine.preference import resolve_preference
+from sparseap.engine.problem import make_problem
 from sparseap.engine.stopping import BATCH
-from sparseap.io.matrix import Matrix
-from sparseap.io.preferences import Quantile
+from sparseap.io.graph import Quantile
 from sparseap.kernels.messages import column_pass, row_pass
 from sparseap.kernels.simd import WIDTH
 from sparseap.options import Options, ReadOptions
+from sparseap.readers.matrix import Matrix
 from sparseap.runtime.host import Host
+from sparseap.runtime.sizing import load_blocks
 
 HEAD_BYTES = 24
 """A slot's similarity and column are read, and its two messages read and written."""
@@ -66,7 +67,7 @@ def start_messages(graph, threads, blocks=None):
     blocks = load_blocks(host, Matrix(graph.similarities, ReadOptions()), blocks, False)
     preference = Quantile(0.5) if graph.preference is None else graph.preference
     problem = make_problem(blocks, resolve_preference(blocks, preference), seed=0)
-    messages = MaxSum(problem, Options(), probing=False)
+    messages = MaxSum(problem, Options(), is_trial=False)
     messages.reset()
     return messages
 

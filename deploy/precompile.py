@@ -9,8 +9,8 @@ import pyarrow as pa
 import scipy.sparse
 
 import sparseap
+from sparseap.io.graph import grouped_positions, streamed_positions
 from sparseap.io.ids import TEXT, Form, ranges_of
-from sparseap.partition.order import grouped_positions, streamed_positions
 
 warnings.simplefilter("ignore", sparseap.SparseapWarning)
 for precision in np.float32, np.float64:

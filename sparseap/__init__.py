@@ -1,10 +1,9 @@
 """Affinity propagation for very large sparse graphs, on threads or on a Dask cluster."""
 
 import importlib
-import sys
-import types
 from typing import TYPE_CHECKING
 
+from sparseap import legacy
 from sparseap.errors import (
     ConstraintError,
     ConvergenceWarning,
@@ -53,52 +52,49 @@ __all__ = [
 if TYPE_CHECKING:
     from sparseap import graph
     from sparseap import plot as plot
-    from sparseap.api.assigning import assign
-    from sparseap.api.assignment import Assignment
-    from sparseap.api.clustering import cluster
-    from sparseap.api.cocktails import Cocktail, cocktail
-    from sparseap.api.cross_validation import cross_validate
+    from sparseap.api.assigning import Assignment, assign
+    from sparseap.api.clustering import cluster, cluster_points
     from sparseap.api.jobs import cancel, status, submit
-    from sparseap.api.loading import load
-    from sparseap.api.points import cluster_points
-    from sparseap.api.portfolios import Portfolio, portfolio
-    from sparseap.api.reports import report
-    from sparseap.api.stores import generate, import_graph, info
-    from sparseap.api.sweep_result import Sweep
-    from sparseap.api.sweeps import sweep
-    from sparseap.api.transitivity import Partition, likelihood_ratios, transitive
-    from sparseap.api.trees import Tree, tree
+    from sparseap.api.stores import generate, import_graph, load
+    from sparseap.api.sweeps import Sweep, sweep
     from sparseap.estimator import AffinityPropagation as AffinityPropagation
+    from sparseap.methods.cocktail import Cocktail, cocktail
+    from sparseap.methods.cross_validation import cross_validate
+    from sparseap.methods.portfolio import Portfolio, portfolio
+    from sparseap.methods.transitive import Partition, likelihood_ratios, transitive
+    from sparseap.methods.tree import Tree, tree
+    from sparseap.reporting.reports import info, report
     from sparseap.result import Result
 else:
     # Imported on first use, so that `sparseap --help` does not wait for numba and Dask.
     _MODULES = {
         "cluster": "api.clustering",
-        "cluster_points": "api.points",
+        "cluster_points": "api.clustering",
         "assign": "api.assigning",
-        "Assignment": "api.assignment",
+        "Assignment": "api.assigning",
         "AffinityPropagation": "estimator",
         "submit": "api.jobs",
         "status": "api.jobs",
         "cancel": "api.jobs",
         "Result": "result",
-        "load": "api.loading",
-        "report": "api.reports",
-        "tree": "api.trees",
-        "Tree": "api.trees",
+        "load": "api.stores",
+        "report": "reporting.reports",
+        "tree": "methods.tree",
+        "Tree": "methods.tree",
+        "Cut": "methods.tree",
         "sweep": "api.sweeps",
-        "cross_validate": "api.cross_validation",
-        "Sweep": "api.sweep_result",
+        "cross_validate": "methods.cross_validation",
+        "Sweep": "api.sweeps",
         "generate": "api.stores",
         "import_graph": "api.stores",
-        "info": "api.stores",
-        "portfolio": "api.portfolios",
-        "Portfolio": "api.portfolios",
-        "cocktail": "api.cocktails",
-        "Cocktail": "api.cocktails",
-        "transitive": "api.transitivity",
-        "likelihood_ratios": "api.transitivity",
-        "Partition": "api.transitivity",
+        "info": "reporting.reports",
+        "portfolio": "methods.portfolio",
+        "Portfolio": "methods.portfolio",
+        "cocktail": "methods.cocktail",
+        "Cocktail": "methods.cocktail",
+        "transitive": "methods.transitive",
+        "likelihood_ratios": "methods.transitive",
+        "Partition": "methods.transitive",
     }
 
     def __getattr__(name: str) -> object:
@@ -106,18 +102,11 @@ else:
             return importlib.import_module(f"sparseap.{name}")
         if name not in _MODULES:
             raise AttributeError(f"module 'sparseap' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"sparseap.{_MODULES[name]}"), name)
+        globals()[name] = getattr(importlib.import_module(f"sparseap.{_MODULES[name]}"), name)
+        return globals()[name]
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]
 
-    # Released pickles name their classes by these modules, which are now in `api`.
-    _MOVED = "assignment", "cocktails", "portfolios", "sweep_result", "transitivity", "trees"
 
-    class _MovedModule(types.ModuleType):
-        def __getattr__(self, name: str) -> object:
-            if name.startswith("_"):
-                raise AttributeError(name)
-            return getattr(importlib.import_module(self.__name__.replace(".", ".api.")), name)
-
-    sys.modules.update({f"sparseap.{name}": _MovedModule(f"sparseap.{name}") for name in _MOVED})
+legacy.find_old_classes()

@@ -1,9 +1,12 @@
 """Names for the array types that every layer passes around, and a few helpers."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
+
+T = TypeVar("T")
 
 Array = NDArray[Any]
 Bool = NDArray[np.bool_]
@@ -30,9 +33,30 @@ def looked_up(table: Array, index: Int32) -> Array:
     return found
 
 
+def inverse(order: Int32) -> Int32:
+    """The position of each point in `order`."""
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order), dtype=np.int32)
+    return position
+
+
 def sorted_distinct(values: Array) -> Array:
     """As `np.unique`, which hashes, and on millions of integers is many times slower."""
     rising = np.sort(values)
     first = np.ones(len(rising), bool)
     first[1:] = rising[1:] != rising[:-1]
     return np.compress(first, rising)
+
+
+def joined(parts: Sequence[T]) -> T:
+    """As `np.concatenate`, but named tuples of arrays are joined field by field."""
+    first: Any = parts[0]
+    if isinstance(first, np.ndarray):
+        return cast(T, np.concatenate(cast(Any, parts)))
+    return cast(T, first._make(map(np.concatenate, zip(*cast(Any, parts), strict=True))))
+
+
+def taken(record: T, which: Array | slice) -> T:
+    """The same entries of each array in a named tuple."""
+    arrays: Any = record
+    return cast(T, arrays._make(array[which] for array in arrays))

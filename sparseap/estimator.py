@@ -7,34 +7,33 @@ from typing import Any, Self, get_args
 import numpy as np
 import scipy.sparse
 
-from sparseap import errors, progress
+from sparseap import errors, legacy, progress
 from sparseap.api.clustering import cluster
-from sparseap.api.tables import PointTable, link_table
-from sparseap.api.workspace import Workspace
 from sparseap.arrays import Array, Int64
 from sparseap.errors import InputError
+from sparseap.ingest.points import open_points_as_graph
 from sparseap.io.features import from_array
-from sparseap.io.preferences import Quantile, parse_preference
-from sparseap.io.readers.roles import Choice, is_place
+from sparseap.io.graph import Quantile
 from sparseap.io.store import Store
-from sparseap.io.values import Listed
 from sparseap.options import (
     DEFAULT_METRIC,
     Metric,
     Options,
     PathLike,
     PointOptions,
-    ReadOptions,
     Refine,
+    Resources,
     RunOptions,
     check_seed,
 )
+from sparseap.readers.columns import Choice, is_place
+from sparseap.readers.values import Listed, parse_preference
 from sparseap.result import Result
-from sparseap.signatures import check_choice, check_count, documented
-from sparseap.similarity.points import metrics
-from sparseap.similarity.points.nearest import nearest_exemplars
-from sparseap.similarity.points.sampling import check_scales
-from sparseap.similarity.precomputed import best_columns, is_neighbor_distances
+from sparseap.runtime.context import Context
+from sparseap.signatures import check_choice, check_count, documented, public
+from sparseap.similarity import metrics
+from sparseap.similarity.metrics import check_scales
+from sparseap.similarity.nearest import best_columns, is_neighbor_distances, nearest_exemplars
 
 try:
     from sklearn import exceptions
@@ -57,6 +56,7 @@ class _EitherConvergenceWarning(errors.ConvergenceWarning, exceptions.Convergenc
     """Filters for either kind apply."""
 
 
+@public
 @documented(RunOptions)
 class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     """Affinity propagation with scikit-learn's interface, and the defaults of `sparseap.cluster`.
@@ -197,10 +197,10 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             self.affinity_matrix_ = X if self._precomputed else self._all_pairs(self._features(X))
             result = self._cluster(self.affinity_matrix_, X.shape[0], weights, options.seed)
         else:
-            with Workspace(None, self.client, self.workdir) as workspace:
-                store, *_ = link_table(
-                    workspace, PointTable(self._features(X), Choice(), options), ReadOptions()
-                )
+            with Context(Resources(client=self.client, workdir=self.workdir)) as context:
+                features = self._features(X)
+                store = open_points_as_graph(context, features, options, Choice(), options).graph
+                assert isinstance(store, Store)
                 result = self._cluster(store.location.url, X.shape[0], weights, options.seed)
                 self.affinity_matrix_ = _as_matrix(store)
 
@@ -268,8 +268,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return {**super().__getstate__(), "client": getattr(scheduler, "address", self.client)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of version 0.1.0 have no `workdir` and no `metric`."""
-        super().__setstate__({"workdir": None, "metric": DEFAULT_METRIC} | state)
+        super().__setstate__(legacy.estimator_state(state))
 
     def _validate(self, X: Any, reset: bool) -> Any:
         """Similarities are left for the engine to check: it allows minus infinity."""
@@ -299,20 +298,24 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             table._replace(names=list(getattr(self, "feature_names_in_", []))), self.metric
         )
         if self.metric != "sqeuclidean":
-            places = metrics.place(table.features, table.ids, self.metric)
-            runs = (places[start : start + _ROWS] for start in range(0, X.shape[0], _ROWS))
-            gaps = np.vstack([metrics.all_gaps(some, places, self.metric) for some in runs])
-            return metrics.similarities(gaps, self.metric)
+            coordinates = metrics.coordinates_of(table.features, table.ids, self.metric)
+            runs = (coordinates[start : start + _ROWS] for start in range(0, X.shape[0], _ROWS))
+            squared = np.vstack(
+                [metrics.all_squared_distances(some, coordinates, self.metric) for some in runs]
+            )
+            return metrics.similarities(squared, self.metric)
         # Matrix products lose digits far from the origin, so one of the points is put there.
         moved: Any = X if scipy.sparse.issparse(X) else X - X[0]
         distances: Array = euclidean_distances(moved, squared=True)
         # Pairs that are much nearer to each other than to that point are measured one by one.
-        places = metrics.place(table.features, table.ids, self.metric)
+        coordinates = metrics.coordinates_of(table.features, table.ids, self.metric)
         doubtful = _LOST * row_norms(moved.astype(np.float64, copy=False), squared=True)
         for start in range(0, len(distances), _ROWS):
             some = distances[start : start + _ROWS]
             rows, columns = np.nonzero(some < doubtful[start : start + _ROWS, None])
-            some[rows, columns] = metrics.gaps(places, start + rows, places, columns, self.metric)
+            some[rows, columns] = metrics.squared_distances(
+                coordinates, start + rows, coordinates, columns, self.metric
+            )
         return np.subtract(0, distances, out=distances)
 
     def _preference(self, n_points: int) -> Any:

@@ -9,6 +9,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from enum import Enum
 from typing import Any, ClassVar, Literal, Self
 
 from sparseap.errors import InputError
@@ -40,16 +41,15 @@ ALL_PAIRS = 5000
 """Up to this many points, each is compared with every other."""
 PER_POINT = "path, array-like or mapping"
 
-BY_EXEMPLARS = "stable exemplars"
-BY_ANSWER = "steady answer"
-BY_LIMIT = "iteration limit"
-"""What may end the passing of messages."""
-EVERY_PAIR = "all pairs"
-STORED_EDGES = "stored edges"
-WITH_KEPT = ", with the kept exemplars"
-"""What a bound may cover."""
 
 check_seed = whole(0, 2**63 - 1)
+
+
+class Init(Enum):
+    """Where the first exemplars come from, unless they are given."""
+
+    MESSAGES = "messages"
+    RANDOM = "random"
 
 
 def _check_clusters(name: str, value: object) -> None:
@@ -412,6 +412,10 @@ class StoreOptions(OptionGroup):
     removed."""
     threads: int | None = like(Resources)
     client: Any = like(Resources)
+
+
+class BuildOptions(StoreOptions):
+    workdir: PathLike | None = like(Resources)
 
 
 class ImportOptions(StoreOptions, GraphOptions, Resources):

@@ -5,17 +5,14 @@ Each takes a result or its file, draws on `ax` or else on a new figure, and retu
 
 from typing import TYPE_CHECKING, Any
 
-from sparseap.api.loading import as_curve, as_labelling
-from sparseap.api.reports import CoordinateOptions
-from sparseap.api.sweep_result import Sweep
+from sparseap.api.sweeps import Sweep, as_curve
 from sparseap.errors import InputError
-from sparseap.labelling import Labelling
+from sparseap.io.output import history_of
 from sparseap.options import PathLike
 from sparseap.reporting import charts
-from sparseap.reporting.census import take_census
-from sparseap.reporting.coordinates import read_plane
-from sparseap.reporting.digest import digest_of
-from sparseap.reporting.source import as_source
+from sparseap.reporting.coordinates import CoordinateOptions, read_plane
+from sparseap.reporting.statistics import statistics_of, with_details
+from sparseap.result import Result, as_result, table_of
 from sparseap.signatures import OptionGroup, check_choice, documented, option, takes_two
 
 if TYPE_CHECKING:
@@ -31,7 +28,7 @@ class AxesOptions(OptionGroup):
 
 @documented(AxesOptions)
 def history(
-    result: Labelling | PathLike, column: str = "clusters", *, ax: "Axes | None" = None
+    result: Result | PathLike, column: str = "clusters", *, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw how a run went, iteration by iteration.
 
@@ -55,8 +52,8 @@ def history(
     >>> ax = sparseap.plot.history(result, "changes")
     """
     check_choice("column", column, list(charts.HISTORY))
-    run = as_source(result).run
-    course = {} if run is None else run.history
+    about = table_of(result).about
+    course = history_of(about) if about else {}
     if not len(course.get("iteration", ())):
         raise InputError("the result has no history: it passed no messages, or was saved as text")
     if column not in course:
@@ -66,7 +63,7 @@ def history(
 
 
 @documented(AxesOptions)
-def sizes(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "Axes":
+def sizes(result: Result | PathLike, *, ax: "Axes | None" = None) -> "Axes":
     """Draw a histogram of the sizes of the clusters.
 
     Parameters
@@ -85,13 +82,13 @@ def sizes(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "Axes":
     >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
     >>> ax = sparseap.plot.sizes(result)
     """
-    census = take_census(as_source(result))
-    charts.sizes(ax := _axes(ax), census.sizes)
+    found = statistics_of(table_of(result))
+    charts.sizes(ax := _axes(ax), found.sizes)
     return ax
 
 
 @documented(AxesOptions)
-def similarities(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "Axes":
+def similarities(result: Result | PathLike, *, ax: "Axes | None" = None) -> "Axes":
     """Draw a histogram of the similarities of the points to their exemplars.
 
     Points on the far left are served badly, and may be outliers. If the result was made from
@@ -113,8 +110,8 @@ def similarities(result: Labelling | PathLike, *, ax: "Axes | None" = None) -> "
     >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
     >>> ax = sparseap.plot.similarities(result)
     """
-    digest = digest_of(as_source(result))
-    charts.similarities(ax := _axes(ax), digest.similarities, digest.census.run.measure)
+    found = with_details(table_of(result))
+    charts.similarities(ax := _axes(ax), found.similarities, found.measure)
     return ax
 
 
@@ -151,7 +148,7 @@ class PointsOptions(CoordinateOptions, AxesOptions):
 
 
 @takes_two(PointsOptions)
-def points(result: Labelling | PathLike, coordinates: Any, **given: Any) -> "Axes":
+def points(result: Result | PathLike, coordinates: Any, **given: Any) -> "Axes":
     """Draw the points, each joined to its exemplar.
 
     Parameters
@@ -174,7 +171,7 @@ def points(result: Labelling | PathLike, coordinates: Any, **given: Any) -> "Axe
     >>> ax = sparseap.plot.points(result, [[0, 0], [1, 0], [3, 2]])
     """
     options = PointsOptions(**given)
-    plane = read_plane(as_labelling(result), coordinates, options)
+    plane = read_plane(as_result(result), coordinates, options)
     charts.points(ax := _axes(options.ax), plane)
     return ax
 

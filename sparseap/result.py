@@ -1,24 +1,40 @@
 """What a run returns."""
 
+import dataclasses
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from sparseap.arrays import Array, Float64
+from sparseap import legacy
+from sparseap.arrays import Array, Bool, Float64, Int64
 from sparseap.engine.refine.bound import gap
-from sparseap.io.features import Features, is_sparse, to_column
+from sparseap.io.features import Features, from_column, is_sparse, to_column
 from sparseap.io.files import locate
-from sparseap.io.runs.output import check_ids, check_output, result_format, write_pages
-from sparseap.io.runs.results import upgraded
-from sparseap.labelling import Labelling, exemplars_of
+from sparseap.io.ids import integers_if_exact, to_arrow
+from sparseap.io.output import (
+    ResultTable,
+    check_ids,
+    check_output,
+    check_whole,
+    history_of,
+    is_exemplar,
+    missing_exemplar,
+    result_format,
+    write_pages,
+)
 from sparseap.options import Metric, OutputFormat, OutputOptions, PathLike
-from sparseap.redaction import redacted_values
-from sparseap.signatures import documented
+from sparseap.readers.results import open_result
+from sparseap.signatures import documented, public
 
 CERTAINTY = {"margins": "margin", "probabilities": "probability", "confidences": "confidence"}
 """The fields that a result may lack, and their columns."""
+
+
+_PAGE_POINTS = 1 << 20
 
 _SUMMARY = (
     "points",
@@ -35,8 +51,17 @@ _SUMMARY = (
 )
 
 
+_UNKNOWN_RUN: dict[str, Any] = dict.fromkeys(_SUMMARY) | {
+    "history": {},
+    "options": {},
+    "warnings": [],
+}
+"""Text has only the columns of a result."""
+
+
+@public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result(Labelling):
+class Result:
     """A clustering, and how the run went. `sparseap.cluster` returns one.
 
     Arrays with an entry for each point follow the order of `ids`.
@@ -117,6 +142,10 @@ class Result(Labelling):
     (array([0, 0, 1]), array([1, 2]), array([2, 1]))
     """
 
+    ids: Array
+    labels: Int64
+    exemplars: Int64
+    similarities: Float64
     margins: Float64 | None = None
     probabilities: Float64 | None = None
     confidences: Float64 | None = None
@@ -142,6 +171,36 @@ class Result(Labelling):
     feature_names: list[str] | None = None
 
     @property
+    def points(self) -> int:
+        """The number of points."""
+        return len(self.labels)
+
+    @property
+    def clusters(self) -> int:
+        """The number of clusters."""
+        return len(self.exemplars)
+
+    @property
+    def cluster_numbers(self) -> Int64:
+        """The number of the cluster of each of the `exemplars`.
+
+        These are 0, 1, 2 and so on, but ``keep`` skips those of clusters that are gone.
+        """
+        return self.labels[self.exemplars]
+
+    @property
+    def sizes(self) -> Int64:
+        """The points in the cluster of each of the `exemplars`, which counts among them."""
+        return np.bincount(exemplar_index(self, self.labels))
+
+    @property
+    def is_exemplar(self) -> Bool:
+        """Whether each point is an exemplar."""
+        marked = np.zeros(self.points, bool)
+        marked[self.exemplars] = True
+        return marked
+
+    @property
     def gap(self) -> float | None:
         """The distance from `net_similarity` up to `upper_bound`, as a share of the former.
 
@@ -165,7 +224,7 @@ class Result(Labelling):
         >>> result.summary()["net_similarity"]
         -11.0
         """
-        return summary_of(figures_of(self))
+        return summary_of(_figures_of(self))
 
     def to_arrow(self) -> Any:
         """Make a table with a row for each point.
@@ -183,11 +242,24 @@ class Result(Labelling):
         >>> result.to_arrow()["exemplar"].to_pylist()
         [1, 1, 2]
         """
-        table = super().to_arrow()
-        for field, name in CERTAINTY.items():
-            if (values := getattr(self, field)) is not None:
-                table = table.append_column(name, pa.array(values, from_pandas=True))
-        return table
+        return _rows(self, slice(None)).drop_columns("position")
+
+    def to_pandas(self) -> Any:
+        """Make a data frame with a row for each point.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `to_arrow`.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+        >>> result.to_pandas()["cluster"].tolist()
+        [0, 0, 1]
+        """
+        return self.to_arrow().to_pandas()
 
     @documented(OutputOptions)
     def save(self, path: PathLike, output_format: OutputFormat | None = None) -> None:
@@ -206,20 +278,13 @@ class Result(Labelling):
         >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
         >>> result.save("clusters.csv")
         """
-        table = table_of(self)
-        about = metadata_of(figures_of(self))
-        has_unused_numbers = self.labels.max() >= self.clusters
-        kind = result_format(is_sparse(self.exemplar_features), has_unused_numbers)
         form = check_output(file := locate(path), (), output_format)
         check_ids(form, lambda: self.ids, is_table=self.metric is not None)
-        write_pages(file, lambda: [table], kind, about, output_format)
+        table = table_of(self)
+        write_pages(file, table.pages, table.about, form)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Older pickles lack some attributes."""
-        figures = upgraded(state | {"points": len(state["labels"])}, state["options"])
-        del figures["points"]
-        figures["options"] = redacted_values(state["options"])
-        vars(self).update({"bound_scope": None, "fewest_possible": None} | figures)
+        vars(self).update(legacy.result_state(state))
 
     def __repr__(self) -> str:
         return (
@@ -233,17 +298,74 @@ class Result(Labelling):
         return for_notebook(self)
 
 
-def figures_of(result: Result) -> dict[str, Any]:
-    return vars(result) | {"points": result.points, "clusters": result.clusters}
+def collect(table: ResultTable) -> Result:
+    pages = list(table.pages())
+    if not pages:
+        raise missing_exemplar(table.name)
+    rows = pages[0] if len(pages) == 1 else pa.concat_tables(map(pa.table, pages))
+    names = rows.keys() if isinstance(rows, dict) else rows.column_names
+    columns = {"ids": "id", "labels": "cluster", "similarities": "similarity"} | CERTAINTY
+    fields = {field: rows[name] for field, name in columns.items() if name in names}
+    if table.is_text:
+        fields["ids"] = integers_if_exact(pa.chunked_array(fields["ids"]).combine_chunks())
+    fields = {field: np.require(values, requirements="W") for field, values in fields.items()}
+
+    labels = fields["labels"]
+    exemplars = np.flatnonzero(is_exemplar(rows))
+    fields["exemplars"] = exemplars = exemplars[np.argsort(labels[exemplars])]
+    numbers = labels[exemplars]
+    if not (
+        len(numbers) and np.all(np.diff(numbers, prepend=-1) > 0) and np.isin(labels, numbers).all()
+    ):
+        raise missing_exemplar(table.name)
+
+    figures = _UNKNOWN_RUN
+    if about := table.about:
+        check_whole(table.name, len(labels), about["summary"]["points"])
+        figures = figures | about["summary"] | about | {"history": history_of(about)}
+        if np.all(fields["similarities"] == np.inf):  # A summary has no word for that preference.
+            figures["preference"] = np.inf
+        if "features" in names:
+            features = from_column(rows["features"].take(exemplars))
+            figures |= {"exemplar_features": features, "feature_names": about["features"]}
+    known = {field.name for field in dataclasses.fields(Result)}
+    return Result(**fields, **{name: value for name, value in figures.items() if name in known})
 
 
-def table_of(result: Result) -> Any:
-    """With the columns that only some formats keep."""
-    table = result.to_arrow()
-    if result.exemplar_features is not None:
-        in_row_order = result.exemplar_features[result.exemplars.argsort()]
-        table = table.append_column("features", to_column(in_row_order, result.is_exemplar))
-    return table.append_column("position", pa.array(exemplars_of(result, result.labels)))
+def table_of(result: Result | PathLike, encoding: str | None = None) -> ResultTable:
+    """Of a result in memory, or in its file."""
+    if not isinstance(result, Result):
+        return open_result(result, encoding)
+
+    def pages() -> Iterator[Any]:
+        is_exemplar = result.is_exemplar
+        for start in range(0, result.points, _PAGE_POINTS):
+            page = _rows(result, rows := slice(start, start + _PAGE_POINTS))
+            if result.exemplar_features is not None:
+                index = exemplar_index(result, result.labels[rows][is_exemplar[rows]])
+                features = to_column(result.exemplar_features[index], is_exemplar[rows])
+                page = page.append_column("features", features)
+            yield page
+
+    has_unused_numbers = result.labels.max() >= result.clusters
+    kind = result_format(is_sparse(result.exemplar_features), has_unused_numbers)
+    return ResultTable(pages, kind | metadata_of(_figures_of(result)))
+
+
+def as_result(result: Result | PathLike, encoding: str | None = None) -> Result:
+    """From text, it has no `options`, and its figures are None."""
+    return result if isinstance(result, Result) else collect(open_result(result, encoding))
+
+
+def exemplar_index(result: Result, labels: Int64) -> Int64:
+    """Where those clusters stand among the exemplars."""
+    numbers = result.cluster_numbers
+    return labels if numbers[-1] < len(numbers) else np.searchsorted(numbers, labels)
+
+
+def exemplars_of(result: Result, labels: Int64) -> Int64:
+    """The positions of the exemplars of those clusters."""
+    return result.exemplars[exemplar_index(result, labels)]
 
 
 def summary_of(figures: dict[str, Any]) -> dict[str, Any]:
@@ -258,12 +380,6 @@ def summary_of(figures: dict[str, Any]) -> dict[str, Any]:
     return summary | {name: note for name, note in notes.items() if note is not None}
 
 
-def _gap(figures: dict[str, Any]) -> float | None:
-    is_counted = figures["options"].get("n_clusters")
-    size = figures["data_similarity" if is_counted else "net_similarity"]
-    return gap(figures["net_similarity"], figures["upper_bound"], size)
-
-
 def metadata_of(figures: dict[str, Any]) -> dict[str, Any]:
     """What a Parquet file keeps beside the table."""
     about = {"summary": summary_of(figures)}
@@ -276,3 +392,27 @@ def metadata_of(figures: dict[str, Any]) -> dict[str, Any]:
         if name != "iteration"
     }
     return about | {"history": history}
+
+
+def _rows(result: Result, rows: slice) -> Any:
+    position = exemplars_of(result, result.labels[rows])
+    columns = {
+        "id": to_arrow(result.ids[rows]),
+        "exemplar": to_arrow(result.ids[position]),
+        "cluster": result.labels[rows],
+        "similarity": result.similarities[rows],
+    }
+    for field, name in CERTAINTY.items():
+        if (values := getattr(result, field)) is not None:
+            columns[name] = pa.array(values[rows], from_pandas=True)
+    return pa.table(columns | {"position": position})
+
+
+def _figures_of(result: Result) -> dict[str, Any]:
+    return vars(result) | {"points": result.points, "clusters": result.clusters}
+
+
+def _gap(figures: dict[str, Any]) -> float | None:
+    is_counted = figures["options"].get("n_clusters")
+    size = figures["data_similarity" if is_counted else "net_similarity"]
+    return gap(figures["net_similarity"], figures["upper_bound"], size)

@@ -165,6 +165,12 @@ def takes_two(
     return functools.partial(_with_options, group)
 
 
+def public(kind: type[R]) -> type[R]:
+    """For a class that users pickle. Its pickles name the package, and so outlast any move."""
+    kind.__module__ = "sparseap"
+    return kind
+
+
 def documented(*groups: type[OptionGroup]) -> Callable[[Function], Function]:
     """Complete the Parameters section of a docstring, in the order of the signature.
 

@@ -16,12 +16,13 @@ translated, only with a name that sparseap has, and only where they stand as a w
 
 import contextlib
 import decimal
+import itertools
 import json
 import re
 import shlex
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 from sparseap.options import ClusterOptions
 from sparseap.signatures import OPTION_NAMES
@@ -45,6 +46,33 @@ _MENTION = re.compile(
 )
 
 _in_shell = ContextVar("in_shell", default=False)
+
+
+BY_EXEMPLARS = "stable exemplars"
+BY_ANSWER = "steady answer"
+BY_LIMIT = "iteration limit"
+"""What may end the passing of messages."""
+
+
+class Scope(NamedTuple):
+    """What a bound covers."""
+
+    has_all_pairs: bool
+    has_kept: bool
+    """Whether only the clusterings with the kept exemplars count."""
+
+    @property
+    def proviso(self) -> str:
+        return ", with the kept exemplars" * self.has_kept
+
+    def __str__(self) -> str:
+        return ("all pairs" if self.has_all_pairs else "stored edges") + self.proviso
+
+
+SCOPES = {
+    str(scope): scope for scope in map(Scope._make, itertools.product((True, False), repeat=2))
+}
+"""By the words that a result has for them."""
 
 
 @contextlib.contextmanager

@@ -6,6 +6,8 @@ A message is the log of a ratio, the weight of b = 1 over that of b = 0, times t
 A temperature of 0 gives max-sum, and any other sum-product.
 
 The iteration uses no update equation: it finds each message by listing a factor's settings.
+Two of the ratios after eq. 3.18 are misprinted in the thesis. The max-product availability needs
+min(1, .) for min(0, .), and the product in the sum-product one must be inverted, as in eq. 3.10.
 """
 
 import itertools

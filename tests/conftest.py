@@ -49,10 +49,10 @@ def small_pieces(request, monkeypatch):
     If the test has a `client`, this holds for its workers too.
     """
     sizes = {
-        "sparseap.io.pieces.PIECE_EDGES": 300,
-        "sparseap.io.readers.edge_list.PART_EDGES": 200,
-        "sparseap.io.text.lines.STRETCH_BYTES": 2000,
-        "sparseap.partition.boundaries.CHUNK_WORK": 500,
+        "sparseap.io.temporary.PIECE_EDGES": 300,
+        "sparseap.readers.edge_list.PART_EDGES": 200,
+        "sparseap.readers.text.STRETCH_BYTES": 2000,
+        "sparseap.io.graph.CHUNK_WORK": 500,
     }
     for target, size in sizes.items():
         monkeypatch.setattr(target, size)

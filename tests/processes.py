@@ -21,7 +21,7 @@ import pyarrow.parquet as pq
 from distributed import Client, LocalCluster, WorkerPlugin
 
 import sparseap
-from sparseap.runtime.cluster import worker_host
+from sparseap.runtime.dask import worker_host
 
 BIN = Path(sys.executable).parent
 QUIET = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -213,9 +213,9 @@ def sabotage(client, target, call, number, evidence):
 def impatience():
     """A busy machine may then make a healthy worker seem lost, which must do no harm either."""
     with (
-        mock.patch("sparseap.runtime.cluster.roster.SILENCE_SECONDS", 2),
-        mock.patch("sparseap.runtime.cluster.cluster._REPLACEMENT_SECONDS", 0),
-        mock.patch("sparseap.runtime.cluster.roster._MOST_LOSSES", 100),
+        mock.patch("sparseap.runtime.dask.workers.SILENCE_SECONDS", 2),
+        mock.patch("sparseap.runtime.dask.cluster._REPLACEMENT_SECONDS", 0),
+        mock.patch("sparseap.runtime.dask.workers._MOST_LOSSES", 100),
     ):
         yield
 

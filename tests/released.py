@@ -47,7 +47,7 @@ INTERRUPTED = {
             sparseap.cluster_points, TABLE, metric="euclidean", max_distance=8, n_clusters="fewest"
         ),
     ),
-    "round": ("Following the answer: round 1", on_points),
+    "round": (": round 1", on_points),
     "pricing": ("Proving a bound on all pairs: round 1", functools.partial(on_points, bound=True)),
 }
 """For each kind of checkpoint: the message at which a run is stopped, and that run."""

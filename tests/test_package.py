@@ -14,12 +14,17 @@ from tests.graphs import blobs, to_table, to_text
 from tests.paths import ROOT
 
 LAYERS = [
-    {"arrays", "signatures", "errors", "options", "progress", "redaction", "wording"},
+    {"arrays", "errors", "legacy", "options", "progress", "signatures", "wording"},
     {"kernels"},
-    {"io", "partition"},
+    {"io"},
     {"runtime"},
-    {"engine", "similarity"},
-    {"api", "graph", "reporting", "labelling", "result"},
+    {"readers"},
+    {"similarity"},
+    {"engine", "ingest", "result"},
+    {"constraints", "graph"},
+    {"api"},
+    {"methods"},
+    {"reporting"},
     {"estimator", "plot", "__init__"},
     {"cli", "__main__"},
 ]
@@ -38,13 +43,18 @@ def test_imports_run_one_way():
     for file in (ROOT / "sparseap").rglob("*.py"):
         part = file.relative_to(ROOT).parts[1].removesuffix(".py")
         for package, *inside in imports(file):
-            if package == "sparseap" and inside[:1] != ["__version__"]:
+            if (
+                package == "sparseap"
+                and inside[:1] != ["__version__"]
+                and "for_notebook" not in inside
+            ):
                 assert LAYER[[*inside, "__init__"][0]] <= LAYER[part], file
             assert part != "kernels" or package not in ("dask", "distributed", "fsspec"), file
+            assert part != "engine" or inside[:1] not in (["readers"], ["ingest"], ["result"]), file
 
 
 def test_only_the_runtime_and_jobs_know_of_a_cluster():
-    allowed = "runtime/cluster/", "api/job"
+    allowed = "runtime/dask/", "api/job"
     for file in (ROOT / "sparseap").rglob("*.py"):
         if any(package == "distributed" for package, *_ in imports(file)):
             assert file.relative_to(ROOT / "sparseap").as_posix().startswith(allowed)

@@ -130,3 +130,12 @@ def test_one_field_gives_the_flag_and_its_help():
     assert context.params == {"width": 5, "grout": "grey", "threads": 2}
     shown = " ".join(context.get_help().split())
     assert "--width TILES How many tiles lie side by side. See --threads. --grout" in shown
+
+
+@pytest.mark.parametrize("kind", CLASSES.values(), ids=CLASSES)
+def test_the_examples_of_a_class_run(kind, tmp_path, monkeypatch):
+    """pytest passes over them, since these classes name the package as their module."""
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner()
+    for examples in doctest.DocTestFinder().find(kind, module=False):
+        assert not runner.run(examples).failed

@@ -9,7 +9,7 @@ import pytest
 
 import sparseap
 from sparseap.io.files import locate
-from sparseap.io.runs.status import JobFiles, Status
+from sparseap.io.jobs import JobFiles, Status
 from sparseap.signatures import OPTION_NAMES
 from sparseap.wording import called_from_shell, for_shell, spelled
 from tests.paths import ROOT

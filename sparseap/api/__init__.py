@@ -1,1 +1,1 @@
-"""The public functions, and what they return."""
+"""The public functions for affinity propagation itself, and what they return."""

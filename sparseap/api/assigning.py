@@ -1,48 +1,154 @@
 """Giving new points to the exemplars of a result."""
 
-import itertools
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import scipy.sparse
 
-from sparseap.api.assignment import Assignment
-from sparseap.api.loading import as_labelling
-from sparseap.api.workspace import Workspace, is_matrix
-from sparseap.arrays import Array, Float64, Floats, Int64
+from sparseap import legacy
+from sparseap.arrays import Array, Float64, Floats, Int64, count
 from sparseap.errors import InputError
-from sparseap.io.edges import Edges, OneWayWarning, to_similarities
+from sparseap.ingest.inputs import is_matrix, open_graph
+from sparseap.ingest.points import open_table
+from sparseap.io.edges import (
+    Edges,
+    Limit,
+    OneWayWarning,
+    Threshold,
+    limit_of,
+    stored_entries,
+    to_similarities,
+    value_range,
+)
 from sparseap.io.features import Table
+from sparseap.io.files import locate
 from sparseap.io.graph import Graph
 from sparseap.io.ids import positions, to_arrow
-from sparseap.io.readers.roles import Choice
-from sparseap.io.runs.kept_columns import as_written
-from sparseap.io.runs.results import duplicates_of
-from sparseap.io.sparse import stored_entries
-from sparseap.io.threshold import Limit, Threshold, limit_of, value_range
-from sparseap.labelling import Labelling
+from sparseap.io.output import ASSIGNMENT, check_output, write_table
 from sparseap.options import (
     Columns,
     Duplicates,
     EdgeListOptions,
     LimitOptions,
-    Metric,
     PathLike,
     ReadOptions,
     Resources,
     TableOptions,
-    TextOptions,
     Weights,
 )
-from sparseap.partition.boundaries import balance, count_chunks
 from sparseap.progress import warn
-from sparseap.result import Result
-from sparseap.signatures import Heading, like, takes_two
-from sparseap.similarity.points.nearest import nearest_exemplars
-from sparseap.similarity.points.within import threshold_at
-from sparseap.similarity.precomputed import best_columns
+from sparseap.readers.columns import Choice
+from sparseap.readers.results import as_written, with_columns
+from sparseap.result import Result, as_result
+from sparseap.runtime.context import Context
+from sparseap.signatures import Heading, like, public, takes_two
+from sparseap.similarity.linking import threshold_at
+from sparseap.similarity.nearest import best_columns, nearest_exemplars
+
+
+@public
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Assignment:
+    """New points in the clusters of a result. `sparseap.assign` returns one.
+
+    Attributes
+    ----------
+    ids : ndarray
+        The ids of the new points: in the order of their rows, or sorted if they came as edges.
+        `labels` and `similarities` follow their order.
+    labels : ndarray of int
+        Each point's cluster in the result, or -1 if no exemplar is linked and near enough.
+    similarities : ndarray of float
+        Each point's similarity to its exemplar, or NaN if it has none.
+    exemplar_ids : ndarray
+        The id of the exemplar of each cluster of the result.
+    cluster_numbers : ndarray of int
+        The numbers of those clusters.
+    columns : pyarrow.Table or None
+        If the points came as a table: its columns, apart from the ids and lists of features.
+    read_as : str or None
+        How the input was read, unless it was a matrix of similarities in memory.
+
+    Examples
+    --------
+    >>> import sparseap
+    >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+    >>> assigned = sparseap.assign(result, [[-3, -2, -8], [-9, -9, -1]])
+    >>> assigned.labels, assigned.similarities
+    (array([0, 1]), array([-2., -1.]))
+    """
+
+    ids: Array
+    labels: Int64
+    similarities: Float64
+    exemplar_ids: Array
+    cluster_numbers: Int64
+    columns: Any = None
+    read_as: str | None
+
+    def summary(self) -> dict[str, Any]:
+        """Give the figures of the assignment, ready for JSON.
+
+        Returns
+        -------
+        dict
+            The new ``points``, how many are ``unassigned``, the sum of their similarities as
+            ``data_similarity``, and ``read_as``.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+        >>> assigned = sparseap.assign(result, [[-3, -2, -8], [-9, -9, -1]])
+        >>> assigned.summary()["unassigned"]
+        0
+        """
+        return {
+            "points": len(self.ids),
+            "unassigned": count(self.labels < 0),
+            "data_similarity": float(np.nansum(self.similarities)),
+            "read_as": self.read_as,
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write each point's ``id``, ``exemplar``, ``cluster`` and ``similarity`` to a file.
+
+        The other `columns` follow.
+
+        Parameters
+        ----------
+        path : str or path
+            A file or URL that ends in .parquet, .csv or .tsv. It appears whole or not at all.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+        >>> assigned = sparseap.assign(result, [[-3, -2, -8], [-9, -9, -1]])
+        >>> assigned.save("assigned.csv")
+        """
+        served = pa.array(np.searchsorted(self.cluster_numbers, self.labels), mask=self.labels < 0)
+        columns = {
+            "id": to_arrow(self.ids),
+            "exemplar": to_arrow(self.exemplar_ids).take(served),
+            "cluster": self.labels,
+            "similarity": pa.array(self.similarities, mask=np.isnan(self.similarities)),
+        }
+        table = pa.table(columns)
+        form = check_output(file := locate(path), table=True)
+        if self.columns is not None:
+            table = with_columns(table, self.columns, as_text=form != "parquet")
+        write_table(file, table, ASSIGNMENT, {"summary": self.summary()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(legacy.assignment_state(state))
+
+    def __repr__(self) -> str:
+        return f"Assignment(points={len(self.ids)}, unassigned={count(self.labels < 0)})"
 
 
 class AssignOptions(LimitOptions, TableOptions, EdgeListOptions):
@@ -93,11 +199,11 @@ def assign(result: Result | PathLike, new: Any, **given: Any) -> Assignment:
     array([0, 1])
     """
     options = AssignOptions(**given)
-    model = _model(result, options.encoding)
+    result = as_result(result, options.encoding)
     limit = limit_of(vars(options))
-    if limit and model.metric:
-        limit.check_metric(model.metric, is_chosen=False)
-    text = options.only(TextOptions)
+    if limit and result.metric:
+        limit.check_metric(result.metric, is_chosen=False)
+    read_as = None
     says_edges = (
         options.symmetric
         or options.duplicates
@@ -105,50 +211,35 @@ def assign(result: Result | PathLike, new: Any, **given: Any) -> Assignment:
         or options.input_format
         or options.weights not in (None, "similarity")
     )
-    with Workspace(options.threads, None, options.workdir) as workspace:
-        if model.centres and not says_edges:
-            choice = _choice(model, options.features, options.id_column)
-            return _by_features(model, *_read_table(workspace, new, text, choice), limit)
+    with Context(options) as context:
+        if result.metric and not says_edges:
+            choice = _choice(result, options.features, options.id_column)
+            with open_table(context, new, options, choice) as source:
+                return _from_features(result, source.whole(), source.is_typed, limit)
         as_before = {
             "symmetric": False,
-            "weights": options.weights or model.options.get("weights", "similarity"),
-            "duplicates": options.duplicates or duplicates_of(model.options),
+            "weights": options.weights or result.options.get("weights", "similarity"),
+            "duplicates": options.duplicates or legacy.duplicates_of(result.options),
         }
         reading = options.only(ReadOptions, **as_before)
-        if is_matrix(new) and np.shape(new)[1:] == (len(model.ids),) and not hasattr(new, "iat"):
-            found = _by_matrix(model, new, reading.weights)
+        if is_matrix(new) and np.shape(new)[1:] == (len(result.ids),) and not hasattr(new, "iat"):
+            found = _from_matrix(result, new, reading.weights)
         else:
             if options.features is not None or options.id_column is not None:
-                raise _not_edges(model, "`features` and `id_column` apply to points, not to edges")
+                raise _not_edges(result, "`features` and `id_column` apply to points, not to edges")
             try:
                 with warnings.catch_warnings(action="ignore", category=OneWayWarning):
-                    graph = workspace.open(new, reading)
+                    graph, _, read_as, *_ = open_graph(context, new, reading)
             except InputError as error:
-                raise _not_edges(model, str(error)) from error
+                raise _not_edges(result, str(error)) from error
             is_symmetric = (
-                model.options.get("symmetric") if options.symmetric is None else options.symmetric
+                result.options.get("symmetric") if options.symmetric is None else options.symmetric
             )
-            found = _by_edges(model, graph, bool(is_symmetric))
+            found = _from_edges(result, graph, bool(is_symmetric))
         if options.weights is None:
-            _check_kind(model, found.similarities, reading.weights)
-        threshold = _threshold(model, limit, found.similarities, reading.weights)
-        return _assignment(model, found, threshold, workspace.read_as)
-
-
-class Model(NamedTuple):
-    """What is needed of a result."""
-
-    ids: Any
-    exemplars: Any
-    """Arrow arrays: the ids of all points, and of the exemplars."""
-    numbers: Int64
-    """Of the exemplars' clusters."""
-    member_similarities: Float64
-    options: dict[str, Any]
-    """Empty if it was saved as text."""
-    centres: Table | None
-    """The exemplars as points, if the result was made from points."""
-    metric: Metric | None
+            _check_kind(result, found.similarities, reading.weights)
+        threshold = _threshold(result, limit, found.similarities, reading.weights)
+        return _assignment(result, found, threshold, read_as)
 
 
 class _Nearest(NamedTuple):
@@ -161,70 +252,51 @@ class _Nearest(NamedTuple):
     """In the precision of the input."""
 
 
-def _model(result: Labelling | PathLike, encoding: str | None) -> Model:
-    found = as_labelling(result, encoding)
-    ids = to_arrow(found.ids)
-    exemplars = ids.take(found.exemplars)
-    members = found.similarities[~found.is_exemplar]
-    model = Model(ids, exemplars, found.cluster_numbers, members, {}, None, None)
-    if not isinstance(found, Result):
-        return model
-    model = model._replace(options=found.options, metric=found.metric)
-    if found.exemplar_features is None:
-        return model
-    return model._replace(
-        centres=Table(exemplars, found.exemplar_features, found.feature_names or [], "")
-    )
+def _exemplar_ids(result: Result) -> Any:
+    return to_arrow(result.ids[result.exemplars])
 
 
-def _not_edges(model: Model, complaint: str) -> InputError:
+def _not_edges(result: Result, complaint: str) -> InputError:
     note = "assigning by features takes a result made from points and saved as Parquet"
-    return InputError(complaint if model.centres else f"{complaint} (read as edges: {note})")
+    return InputError(complaint if result.metric else f"{complaint} (read as edges: {note})")
 
 
-def _choice(model: Model, features: Any, id_column: Any) -> Choice:
+def _choice(result: Result, features: Any, id_column: Any) -> Choice:
     """The columns that the result was made from. Where they had names, those are enough."""
-    assert model.centres
     return Choice(
         features,
         id_column,
-        geographic=model.metric == "haversine",
-        usual=model.centres.names,
-        usual_features=None if model.centres.names else model.options.get("features"),
-        usual_ids=model.options.get("id_column"),
+        geographic=result.metric == "haversine",
+        usual=result.feature_names or [],
+        usual_features=None if result.feature_names else result.options.get("features"),
+        usual_ids=result.options.get("id_column"),
         keeps_columns=True,
     )
 
 
-def _read_table(
-    workspace: Workspace, new: Any, text: TextOptions, choice: Choice
-) -> tuple[Table, bool]:
-    """With its rows as they stand; and whether the types of its columns are known."""
-    with workspace.open_points(new, text, choice) as source:
-        return source.whole(), source.is_typed
-
-
-def _by_features(model: Model, points: Table, is_typed: bool, limit: Limit | None) -> Assignment:
-    assert model.centres
-    assert model.metric
-    if (width := points.features.shape[1]) != (wanted := model.centres.features.shape[1]):
+def _from_features(
+    result: Result, points: Table, is_typed: bool, limit: Limit | None
+) -> Assignment:
+    assert result.metric
+    centres = Table(_exemplar_ids(result), result.exemplar_features, [], "")
+    if (width := points.features.shape[1]) != (wanted := centres.features.shape[1]):
         raise InputError(
             f"the new points have {width} features, but the exemplars have {wanted}: "
             "choose them with `features`"
         )
-    places, similarities = nearest_exemplars(points, model.centres, model.metric)
+    places, similarities = nearest_exemplars(points, centres, result.metric)
     found = _Nearest(
         points.ids.to_numpy(zero_copy_only=False), places.astype(np.int64), similarities
     )
     threshold = None
-    if limit := limit or limit_of(model.options):
-        features = points.features, model.centres.features
-        threshold = threshold_at(limit.on_points(model.metric), model.metric, *features)
+    if limit := limit or limit_of(result.options):
+        features = points.features, centres.features
+        threshold = threshold_at(limit.on_points(result.metric), result.metric, *features)
     columns = points.columns if is_typed or points.columns is None else as_written(points.columns)
-    return _assignment(model, found, threshold, points.read_as, columns)
+    return _assignment(result, found, threshold, points.read_as, columns)
 
 
-def _by_matrix(model: Model, matrix: Any, weights: Weights) -> _Nearest:
+def _from_matrix(result: Result, matrix: Any, weights: Weights) -> _Nearest:
     """Its rows are numbered from 0, and are new whatever the result's ids."""
     if hasattr(matrix, "tocoo"):
         rows, columns, values = stored_entries(matrix)
@@ -232,23 +304,23 @@ def _by_matrix(model: Model, matrix: Any, weights: Weights) -> _Nearest:
         offers: Any = scipy.sparse.coo_array(entries, matrix.shape)
     else:
         offers = to_similarities(np.asarray(matrix), weights)
-    exemplars = positions(model.exemplars, model.ids)
+    exemplars = result.exemplars
     best, similarities = best_columns(offers, np.sort(exemplars))
-    place = np.full(len(model.ids) + 1, -1)
+    place = np.full(len(result.ids) + 1, -1)
     place[exemplars] = np.arange(len(exemplars))
     return _Nearest(np.arange(len(best)), place[best], similarities.astype(offers.dtype))
 
 
-def _by_edges(model: Model, graph: Graph, is_symmetric: bool) -> _Nearest:
+def _from_edges(result: Result, graph: Graph, is_symmetric: bool) -> _Nearest:
     """The new points are those that the result lacks, and those of its own that are given edges.
 
     An edge that holds both ways and leads to a new point is one of that point.
     """
     ids = graph.ids()
-    place = positions(to_arrow(ids), model.exemplars)
+    place = positions(to_arrow(ids), _exemplar_ids(result))
     if not np.any(place >= 0):
-        raise _not_edges(model, "no edge leads to an exemplar of the result")
-    is_known = positions(to_arrow(ids), model.ids) >= 0
+        raise _not_edges(result, "no edge leads to an exemplar of the result")
+    is_known = positions(to_arrow(ids), to_arrow(result.ids)) >= 0
     is_source = np.zeros(len(ids), bool)
     leads_to_new = False
     offers = []
@@ -276,8 +348,7 @@ def _by_edges(model: Model, graph: Graph, is_symmetric: bool) -> _Nearest:
 
 
 def _edges_by_rank(graph: Graph) -> Iterator[Edges]:
-    cuts = balance(*graph.edge_profile(), count_chunks(graph.n_points, graph.n_edges)).tolist()
-    runs = list(itertools.pairwise(cuts))
+    runs = graph.chunks()
     ranks = np.concatenate([graph.read(*run)[1].rank for run in runs])
     for run in runs:
         rows, points = graph.read(*run)
@@ -289,9 +360,9 @@ def _only_count(ids: Array) -> bool:
     return ids.dtype != object and ids[0] in (0, 1) and bool(np.all(np.diff(ids) == 1))
 
 
-def _check_kind(model: Model, similarities: Floats, weights: Weights) -> None:
+def _check_kind(result: Result, similarities: Floats, weights: Weights) -> None:
     """Nobody has said what the new numbers are. They must be like those of the result."""
-    old = model.member_similarities
+    old = result.similarities[~result.is_exemplar]
     new = similarities[~np.isnan(similarities)]
     if not (len(old) and len(new)):
         return
@@ -307,21 +378,23 @@ def _check_kind(model: Model, similarities: Floats, weights: Weights) -> None:
 
 
 def _threshold(
-    model: Model, limit: Limit | None, similarities: Floats, weights: Weights
+    result: Result, limit: Limit | None, similarities: Floats, weights: Weights
 ) -> Threshold | None:
-    if not (limit := limit or limit_of(model.options)):
+    if not (limit := limit or limit_of(result.options)):
         return None
-    if model.metric:
-        return Threshold(limit.on_points(model.metric), "distance")
-    known = np.append(model.member_similarities, similarities[~np.isnan(similarities)])
-    if limit != limit_of(model.options):
+    if result.metric:
+        return Threshold(limit.on_points(result.metric), "distance")
+    known = np.append(
+        result.similarities[~result.is_exemplar], similarities[~np.isnan(similarities)]
+    )
+    if limit != limit_of(result.options):
         limit.check_edges(weights, *value_range(known))
-    was_evalue = model.options.get("weights") == "evalue"
+    was_evalue = result.options.get("weights") == "evalue"
     return limit.on_edges("evalue" if was_evalue else weights)
 
 
 def _assignment(
-    model: Model,
+    result: Result,
     found: _Nearest,
     threshold: Threshold | None,
     read_as: str | None,
@@ -336,10 +409,10 @@ def _assignment(
         similarities = np.where(is_beyond, np.nan, similarities)
     return Assignment(
         ids=ids,
-        labels=np.append(model.numbers, -1)[exemplar],
+        labels=np.append(result.cluster_numbers, -1)[exemplar],
         similarities=similarities.astype(np.float64),
-        exemplar_ids=model.exemplars.to_numpy(zero_copy_only=False),
-        cluster_numbers=model.numbers,
+        exemplar_ids=result.ids[result.exemplars],
+        cluster_numbers=result.cluster_numbers,
         columns=columns,
         read_as=read_as,
     )

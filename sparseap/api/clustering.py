@@ -1,12 +1,55 @@
-"""Clustering a graph: the package's main function."""
+"""The main functions: from an input and options, through the engine, to the table of a result."""
 
-from typing import Any
+import contextlib
+import dataclasses
+import functools
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
 
-from sparseap.api.request import ClusterRequest
-from sparseap.api.running import in_memory
-from sparseap.options import ClusterOptions
-from sparseap.result import Result
+import numpy as np
+
+from sparseap.constraints import Constraint, constraints_in
+from sparseap.constraints.weights import weight_column
+from sparseap.engine.checkpoints import open_checkpoints
+from sparseap.engine.checks import check_for_distances, check_preference
+from sparseap.engine.driver import Start, plan
+from sparseap.engine.labels import Scores
+from sparseap.engine.preference import resolve_preference
+from sparseap.engine.solution import Run, Solution, Step, solve
+from sparseap.engine.stopping import no_history
+from sparseap.engine.tabulation import tabulate
+from sparseap.errors import ConstraintError, ConvergenceWarning, InputError, StateLostError
+from sparseap.ingest.inputs import Input, open_graph
+from sparseap.ingest.points import open_points_as_graph
+from sparseap.io.edges import limit_of
+from sparseap.io.graph import MEDIAN, Graph
+from sparseap.io.output import ResultTable, check_ids
+from sparseap.legacy import PointOrder
+from sparseap.options import (
+    DEFAULT_METRIC,
+    FEWEST,
+    BlockOptions,
+    ClusterOptions,
+    ClusterPointsOptions,
+    GraphOptions,
+    Init,
+    Options,
+    PointOptions,
+    RunOptions,
+    TableOptions,
+)
+from sparseap.progress import noting_warnings, warn
+from sparseap.readers.columns import Choice
+from sparseap.readers.exemplars import check_init, count_of, parse_init, start_from
+from sparseap.readers.values import Listed, describe, parse_preference, preference_for
+from sparseap.result import Result, collect, metadata_of
+from sparseap.runtime.context import Context
+from sparseap.runtime.sizing import load_blocks
 from sparseap.signatures import takes
+from sparseap.wording import Scope
+
+AnyOptions = TypeVar("AnyOptions", bound=RunOptions)
 
 
 @takes(ClusterOptions)
@@ -68,5 +111,240 @@ def cluster(graph: Any, **given: Any) -> Result:
     >>> result.exemplars, result.labels, result.net_similarity
     (array([1, 4]), array([0, 0, 0, 1, 1, 1]), -24.0)
     """
-    options = ClusterOptions(**given)
-    return in_memory(ClusterRequest.for_graph(graph, options))
+    return _result(graph, ClusterOptions(**given))
+
+
+@takes(ClusterPointsOptions)
+def cluster_points(table: Any, **given: Any) -> Result:
+    """Cluster a table of points, and keep the order of its rows.
+
+    This is `sparseap.graph.points` and then `cluster`, with a store that is removed afterwards. A
+    similarity is minus the distance, and every point ends at its nearest exemplar.
+
+    Parameters
+    ----------
+    table : str, path, array-like, sparse matrix, data frame or AnnData
+        A row of features for each point. A file may be text, Parquet, .npy or SciPy's .npz. Of an
+        AnnData, they are ``obsm["X_pca"]`` if it has that, and else ``X``.
+
+    Returns
+    -------
+    Result
+        Its arrays have an entry for each row of the table, in that order.
+
+    See Also
+    --------
+    assign : Give new points to the clusters.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import sparseap
+    >>> towns = pd.DataFrame({"name": list("fedcba"), "x": [0, 1, 2, 10, 11, 12]})
+    >>> result = sparseap.cluster_points(towns, n_clusters=2)
+    >>> towns["cluster"] = result.labels
+    >>> towns.iloc[result.exemplars]
+      name   x  cluster
+    1    e   1        0
+    4    b  11        1
+    """
+    return _result(table, ClusterPointsOptions(**given))
+
+
+def _result(source: Any, options: RunOptions) -> Result:
+    with clustering(source, options) as (table, unmet):
+        result = collect(table)
+    if unmet:
+        raise ConstraintError(unmet, result)
+    return result
+
+
+class Clustered(NamedTuple):
+    table: ResultTable
+    unmet: str | None
+    """What was asked for, but does not hold of the result."""
+
+
+@contextlib.contextmanager
+def clustering(source: Any, options: RunOptions, form: str | None = None) -> Iterator[Clustered]:
+    """For an output of some `form`, the table has pages that last until the `with` block ends."""
+    started = time.perf_counter()
+    asked = read_files(options, source)
+    options = with_count(asked)
+    with Context(options) as context:
+        with noting_warnings() as warnings:
+            checkpoints = open_checkpoints(context, options)
+            given, constraints = open_input(context, source, options, checkpoints.point_order, form)
+            graph = given.graph
+            check_ids(form, graph.ids, is_table=given.points.known_by == "rows")
+            for constraint in constraints if options.preference is None else ():
+                given = given._replace(preference=constraint.default_preference(given))
+            steps = steps_for(options, graph, constraints, start_from(options.init, given.points))
+
+            blocks = load_blocks(context.runtime, graph, options.blocks, whole_result=not form)
+            check_for_distances(blocks)
+            preference = resolve_preference(
+                blocks, given.preference, 0.0 if options.n_clusters else MEDIAN
+            )
+            run = Run(blocks, checkpoints.options, checkpoints, False, given.preference is not None)
+            folder = context.new_folder() if form else None
+            while True:
+                with contextlib.suppress(StateLostError):  # It goes on from the checkpoints.
+                    solution = solve(run, preference, steps)
+                    scores = solution.labels.scores()
+                    pages, kind = tabulate(solution, given.points, folder)
+                    break
+            if not options.n_clusters:
+                check_preference(solution.problem, solution.exemplars)
+            unmet = solution.unmet
+            if unmet and asked.n_clusters is None and not asked.no_singletons:
+                warn("the exemplars of `init` cannot serve every point, so there are more clusters")
+                unmet = None
+        context.runtime.close()
+
+        if solution.monitor and not solution.monitor.converged:
+            warn(solution.monitor.complaint(), ConvergenceWarning, stacklevel=5)
+        figures = _figures(solution, scores, options) | {
+            "options": _recorded(options, graph, constraints),
+            "warnings": [*warnings, unmet] if unmet else warnings,
+            "resumed_from": checkpoints.resumed_from,
+            "read_as": given.read_as,
+            "seconds": time.perf_counter() - started,
+        }
+        del solution, run, blocks, preference  # The output is written without the edges.
+        if given.columns:
+            pages = functools.partial(given.columns.beside, pages, as_text=form != "parquet")
+        yield Clustered(ResultTable(pages, kind | metadata_of(figures)), unmet)
+
+
+def read_files(options: AnyOptions, source: Any = None) -> AnyOptions:
+    """With the content of the files that they name. So a mistake shows before any work is done."""
+    changes: dict[str, Any] = {
+        "preference": parse_preference(options.preference, options.encoding),
+        "init": parse_init(options.init, options.encoding),
+    }
+    check_init(changes["init"], options)
+    for constraint in constraints_in(options):
+        changes |= constraint.read_files(options)
+    for name, parsed in changes.items():
+        if isinstance(parsed, Listed) and _is_column(getattr(options, name), source, options):
+            changes[name] = parsed._replace(is_column=True)
+    return dataclasses.replace(options, **changes)
+
+
+def with_count(options: AnyOptions) -> AnyOptions:
+    """The exemplars to start from also set the number of clusters, unless something else does."""
+    if isinstance(options.init, Init) or (options.preference, options.n_clusters) != (None, None):
+        return options
+    return dataclasses.replace(options, n_clusters=count_of(options.init))
+
+
+def open_input(
+    context: Context, source: Any, options: RunOptions, order: PointOrder, form: str | None = None
+) -> tuple[Input, list[Constraint]]:
+    """As the constraints make it."""
+    limit = limit_of(vars(options))
+    if isinstance(options, ClusterPointsOptions):
+        linking = options.only(PointOptions, metric=options.metric or DEFAULT_METRIC)
+        if limit:
+            limit.check_metric(linking.metric, is_chosen=options.metric is not None)
+        choice = Choice(
+            options.features,
+            options.id_column,
+            geographic=linking.metric == "haversine",
+            keeps_columns=form in ("parquet", "csv", "tsv"),
+            weight_column=weight_column(options),
+        )
+        given = open_points_as_graph(context, source, options, choice, linking, limit, order)
+    else:
+        reading = options.only(GraphOptions)
+        given = open_graph(context, source, reading, point_order=order, clusters=options.count)
+    if options.n_clusters == FEWEST and limit is None and given.graph.metric:
+        raise InputError(
+            f'any one point can serve all the others, so `n_clusters="{FEWEST}"` needs a '
+            "`max_distance`"
+        )
+
+    given = given._replace(preference=preference_for(given.graph, given.points, options.preference))
+    constraints = [constraint(options) for constraint in constraints_in(options)]
+    for constraint in constraints:
+        given = constraint.transform(given, context)
+    return given, constraints
+
+
+def steps_for(
+    options: Options, graph: Graph, constraints: list[Constraint], start: Start = Init.MESSAGES
+) -> list[Step]:
+    steps = plan(options, graph, start)
+    for constraint in constraints:
+        steps = constraint.amend(steps, graph)
+    return steps
+
+
+def _is_column(given: Any, table: Any, options: RunOptions) -> bool:
+    """A series that is a column of the table surely follows its rows."""
+    if not (isinstance(options, ClusterPointsOptions) and hasattr(table, "iat")):
+        return False
+    is_series = hasattr(given, "iat") and given.ndim == 1
+    return (
+        is_series
+        and given.name in getattr(table, "columns", ())
+        and given.equals(table[given.name])
+    )
+
+
+def _figures(solution: Solution, scores: Scores, options: RunOptions) -> dict[str, Any]:
+    """Attributes of a `Result`."""
+    graph, monitor = solution.problem.blocks.graph, solution.monitor
+    history = monitor.table() if monitor else no_history()
+    # An edge that the user left out is no choice. One that a builder left out is.
+    lacks_pairs = bool(graph.space and graph.space.quantiles and not graph.metric)
+    scope = Scope(has_all_pairs=not lacks_pairs, has_kept=options.keep is not None)
+    return {
+        "points": graph.n_points,
+        "edges": graph.n_edges,
+        "clusters": solution.exemplars.count,
+        "preference": scores.shared_preference,
+        "net_similarity": scores.net_similarity,
+        "data_similarity": scores.data_similarity,
+        "upper_bound": solution.upper_bound,
+        "bound_scope": None if solution.upper_bound is None else str(scope),
+        "fewest_possible": solution.fewest
+        if options.bound and options.n_clusters == FEWEST
+        else None,
+        "iterations": len(history["iteration"]),
+        "converged": monitor.converged if monitor else True,
+        "stopped_by": monitor.stopped_by if monitor else None,
+        "damping": float(history["damping"][-1]) if monitor else None,
+        "history": history,
+        "metric": graph.metric,
+        "feature_names": graph.space.features if graph.space else None,
+    }
+
+
+def _recorded(options: RunOptions, graph: Graph, constraints: list[Constraint]) -> dict[str, Any]:
+    """The options that bear on the clustering."""
+    start = options.init.value if isinstance(options.init, Init) else options.init.origin
+    recorded = {"preference": describe(options.preference), "init": start}
+    recorded |= {
+        k: v for k, v in vars(options.only(Options)).items() if k not in BlockOptions.options
+    }
+    reading = options.only(GraphOptions)
+    weights = graph.origin.weights if reading.weights == "similarity" else reading.weights
+    recorded |= {
+        "symmetric": reading.symmetric,
+        "weights": weights,
+        "duplicates": reading.duplicates,
+    }
+    for constraint in constraints:
+        recorded |= constraint.recorded()
+
+    table = options.only(TableOptions)  # `assign` needs its columns again.
+    features = table.features
+    if not (features is None or isinstance(features, str)):
+        features = ",".join(map(str, features))
+    named = {"network": reading.network or None, "features": features, "id_column": table.id_column}
+    recorded |= {name: value for name, value in named.items() if value is not None}
+    plain = {name: np.asarray(value).item() for name, value in recorded.items()}
+    # JSON has no number for infinity.
+    return {name: str(v) if v in (np.inf, -np.inf) else v for name, v in plain.items()}

@@ -5,30 +5,32 @@ import dataclasses
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 from distributed import fire_and_forget, get_worker, secede
 from distributed.core import Status as WorkerStatus
 
-from sparseap.api.request import ClusterRequest
-from sparseap.api.running import Overview, to_file
-from sparseap.errors import SparseapError, explain
+from sparseap.api.clustering import clustering
+from sparseap.errors import SparseapError, StoppedError, explain
 from sparseap.io.files import Location, writable_folder
-from sparseap.io.runs.status import HEARTBEAT_SECONDS, JobFiles, Status
-from sparseap.options import OutputFormat, Resources
-from sparseap.progress import listener
-from sparseap.runtime.cluster.cluster import Cluster
-from sparseap.runtime.cluster.connection import connected
-from sparseap.runtime.interrupts import Interrupts, StoppedError
+from sparseap.io.jobs import HEARTBEAT_SECONDS, JobFiles, Status
+from sparseap.io.output import check_output, write_pages
+from sparseap.options import ClusterOptions, OutputFormat
+from sparseap.progress import listener, report
+from sparseap.runtime.dask.cluster import Cluster, connected
+from sparseap.runtime.host import Interrupts
 
 _MOST_STALLS = 10
 """Deaths of the driver with no progress in between. More than that is no accident."""
 
 
-class Job(NamedTuple):
+@dataclass(frozen=True)
+class Job:
     id: str
     files: JobFiles
-    request: ClusterRequest
+    sources: list[str] = field(repr=False)
+    options: ClusterOptions
     workdir: Location
     """The job's alone, so that it can clear what a driver that died has left."""
     output_format: OutputFormat | None
@@ -61,24 +63,24 @@ def _drive(job: Job) -> None:
         return
     secede()  # The worker's threads are needed for the run's own tasks.
     worker = get_worker()
-    pulse = _Pulse(job.files)
+    heartbeat = _StatusWriter(job.files)
     # Under this name, a client shows the worker's certificate.
     options = {"security": worker.security, "name": "worker", "direct_to_workers": True}
     try:
         with connected(worker.scheduler.address, **options) as client:
-            if pulse.status.starts > job.starts:
-                _relaunch(client, job, pulse.status)
+            if heartbeat.status.starts > job.starts:
+                _relaunch(client, job, heartbeat.status)
                 return
-            with pulse.beating():
-                summary, _, unmet = _cluster(job, client, worker.address, pulse)
+            with heartbeat.beating():
+                summary, unmet = _cluster(job, client, worker.address, heartbeat)
         state = "failed" if unmet else "finished"
-        pulse.end(state=state, error=unmet, clusters=summary["clusters"], summary=summary)
+        heartbeat.end(state=state, error=unmet, clusters=summary["clusters"], summary=summary)
     except StoppedError:
-        pulse.end(state="cancelled")
+        heartbeat.end(state="cancelled")
     except Exception as error:
         # What goes wrong in a worker that is shutting down is for the next driver to make good.
         if isinstance(error, SparseapError) or worker.status == WorkerStatus.running:
-            pulse.end(state="failed", error=explain(error))
+            heartbeat.end(state="failed", error=explain(error))
 
 
 def _relaunch(client: Any, job: Job, status: Status) -> None:
@@ -86,41 +88,47 @@ def _relaunch(client: Any, job: Job, status: Status) -> None:
     stalls = job.stalls + 1 if (status.iteration or 0) <= (job.iteration or 0) else 0
     if stalls > _MOST_STALLS:
         raise SparseapError("the driver's worker keeps dying, most often for lack of memory")
-    job = job._replace(starts=status.starts, iteration=status.iteration, stalls=stalls)
+    job = dataclasses.replace(job, starts=status.starts, iteration=status.iteration, stalls=stalls)
     launch(client, job)
     while not task_states(client, f"{job.id}-{job.starts}") and job.files.read() == status:
         time.sleep(0.1)  # A client that leaves too soon takes the task with it.
 
 
-def _cluster(job: Job, client: Any, address: str, pulse: "_Pulse") -> Overview:
+def _cluster(
+    job: Job, client: Any, address: str, heartbeat: "_StatusWriter"
+) -> tuple[dict[str, Any], str | None]:
     job.workdir.remove()
     writable_folder(job.workdir, f"the work folder {job.workdir}", private=True)
     try:
-        runtime = Cluster(client, job.workdir, address, pulse.interrupts)
+        runtime = Cluster(client, job.workdir, address, heartbeat.interrupts)
         runtime.has_fitted = job.iteration is not None
-        resources = Resources(client=runtime, workdir=job.workdir.url)
-        request = dataclasses.replace(job.request, resources=resources)
-        return to_file(request, job.files.output, job.output_format, pulse.check_ticket)
+        options = dataclasses.replace(job.options, client=runtime, workdir=job.workdir.url)
+        form = check_output(job.files.output, (), job.output_format)
+        with clustering(job.sources, options, form) as (table, unmet):
+            heartbeat.check_lease()
+            report("Writing the output")
+            write_pages(job.files.output, table.pages, table.about, form)
+        return table.about["summary"], unmet
     finally:
         with contextlib.suppress(OSError):
             job.workdir.remove()
 
 
-class _Pulse:
+class _StatusWriter:
     """Keeps a job's status up to date, and watches for the word to stop."""
 
     def __init__(self, files: JobFiles) -> None:
         self.status = files.read()
         self.interrupts = Interrupts()
         self._files = files
-        self._ticket = files.holder()
+        self._lease = files.holder()
 
-    def holds_ticket(self) -> bool:
-        return self._files.holder() == self._ticket
+    def holds_lease(self) -> bool:
+        return self._files.holder() == self._lease
 
-    def check_ticket(self) -> None:
+    def check_lease(self) -> None:
         """Once another driver has taken the job over, this one must write nothing."""
-        if not self.holds_ticket():
+        if not self.holds_lease():
             raise StoppedError
 
     def hear(self, warning: str | None = None, **news: Any) -> None:
@@ -131,8 +139,8 @@ class _Pulse:
     @contextlib.contextmanager
     def beating(self) -> Iterator[None]:
         self.hear(state="running", starts=self.status.starts + 1, error=None)
-        self._ticket = f"{self.status.job}-{self.status.starts}"
-        self._files.ticket.write(self._ticket.encode())
+        self._lease = f"{self.status.job}-{self.status.starts}"
+        self._files.lease.write(self._lease.encode())
         self._beat()
         over = threading.Event()
 
@@ -152,14 +160,14 @@ class _Pulse:
             thread.join()
 
     def end(self, **news: Any) -> None:
-        if self.holds_ticket():
+        if self.holds_lease():
             self.hear(message=None, **news)
             self._files.write(self.status)
             if self.status.summary is not None:  # The output is written.
                 self._files.folder.remove()
 
     def _beat(self) -> None:
-        mine = self.holds_ticket()
+        mine = self.holds_lease()
         if not mine or self._files.cancellation.exists():
             self.interrupts.pending = True
         if mine:

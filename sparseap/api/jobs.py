@@ -8,26 +8,26 @@ import uuid
 from dataclasses import MISSING
 from typing import Any
 
-from sparseap.api.networks import import_network
-from sparseap.api.request import ClusterRequest
-from sparseap.api.workspace import Workspace
+from sparseap.api.clustering import read_files, with_count
 from sparseap.engine.checkpoints import point_order_in
 from sparseap.errors import InputError
+from sparseap.ingest.inputs import import_chunks
+from sparseap.ingest.stores import write_store
 from sparseap.io.documents import DamageError
 from sparseap.io.files import DRAFT, Location, locate, writable_folder
-from sparseap.io.readers.sources import is_stream, matches, paths_of
-from sparseap.io.runs.heartbeat import Heartbeat
-from sparseap.io.runs.output import check_output
-from sparseap.io.runs.status import HEARTBEAT_SECONDS, JobFiles, Status
+from sparseap.io.jobs import HEARTBEAT_SECONDS, Heartbeat, JobFiles, Status
+from sparseap.io.output import check_output
 from sparseap.options import (
     BlockOptions,
     ClusterOptions,
+    GraphOptions,
     OutputOptions,
     PathLike,
-    ReadOptions,
     Resources,
 )
-from sparseap.runtime.interrupts import Interrupts
+from sparseap.readers.sources import is_stream, matches, paths_of
+from sparseap.runtime.context import Context
+from sparseap.runtime.host import Interrupts
 from sparseap.signatures import Heading, OptionGroup, like, takes, takes_two
 
 _LOST_SECONDS = 30
@@ -100,12 +100,10 @@ def submit(graph: Any, output: PathLike, **given: Any) -> dict[str, Any]:
     >>> job["state"] in ("queued", "running", "finished")
     True
     """
-    options = SubmitOptions(**given)
-    request = ClusterRequest.for_graph(graph, options)
+    options = read_files(SubmitOptions(**given))
     from sparseap.api.job_driver import Job, launch, task_states
-    from sparseap.runtime.cluster.connection import connected  # distributed is slow to import.
-    from sparseap.runtime.cluster.roster import Roster
-    from sparseap.runtime.cluster.vetting import check_scheduler
+    from sparseap.runtime.dask.cluster import connected  # distributed is slow to import.
+    from sparseap.runtime.dask.workers import WorkerMonitor, check_scheduler
 
     paths = paths_of(graph)
     sources = [] if any(map(is_stream, paths)) else [x for path in paths for x in matches(path)]
@@ -118,29 +116,25 @@ def submit(graph: Any, output: PathLike, **given: Any) -> dict[str, Any]:
     work = locate(options.workdir) if options.workdir else None
 
     with connected(options.client) as client:
-        check_scheduler(Roster(client, Interrupts()))
+        check_scheduler(WorkerMonitor(client, Interrupts()))
         # Without workers there are none to check yet. The job checks them when it starts.
-        with Workspace(None, client if client.nthreads() else None, None) as space:
+        with Context(Resources(client=client if client.nthreads() else None)) as context:
             for source in sources[:1]:
-                space.enter_context(space.runtime.sharing(source))
+                context.enter_context(context.runtime.sharing(source))
             for folder in filter(None, (files.output.parent, checkpoints, work)):
-                space.share_folder(folder, str(folder), private=folder is checkpoints)
+                context.share_folder(folder, str(folder), private=folder is checkpoints)
         _refuse_if_running(files, client)
 
         job_id = f"sparseap-job-{uuid.uuid4().hex[:12]}"
         _claim(files, job_id)
+        remote = options.only(ClusterOptions, client=None, workdir=None, checkpoint=saved.url)
         if not sources:
             sources = [files.folder / "input"]
-            request = _imported(request, sources[0], saved)
+            remote = _import(graph, remote, sources[0], saved)
         work = (work or files.folder) / f"{DRAFT}{job_id}"
         files.write(Status(job_id))
-        request = dataclasses.replace(
-            request,
-            graph=[source.url for source in sources],
-            resources=Resources(),
-            checkpoint=saved.url,
-        )
-        future = launch(client, Job(job_id, files, request, work, options.output_format))
+        urls = [source.url for source in sources]
+        future = launch(client, Job(job_id, files, urls, remote, work, options.output_format))
 
         deadline = time.monotonic() + _START_SECONDS
         while files.read().state == "queued" and time.monotonic() < deadline:
@@ -214,24 +208,27 @@ def cancel(output: PathLike, **given: Any) -> dict[str, Any]:
     return status(output)
 
 
-def _imported(request: ClusterRequest, store: Location, checkpoints: Location) -> ClusterRequest:
-    """For an input that workers cannot read: the same request of a store that has it."""
-    conditions = request.conditions
-    with Workspace(None, None, store.parent.url) as workspace:
-        workspace.point_order = point_order_in(checkpoints)
-        if conditions.network:
-            count = request.options.count
-            import_network(workspace, request.graph, store, request.reading, clusters=count)
-        else:
-            workspace.make_store(request.graph, store, request.reading, None)
-    return dataclasses.replace(request, conditions=conditions.after_import(), reading=ReadOptions())
+def _import(
+    graph: Any, options: ClusterOptions, store: Location, saved: Location
+) -> ClusterOptions:
+    """For an input that workers cannot read. Returns the options for its `store`."""
+    how: dict[str, Any] = {
+        "point_order": point_order_in(saved),
+        "clusters": with_count(options).count,
+    }
+    with (
+        Context(Resources(workdir=store.parent.url)) as context,
+        import_chunks(context, graph, options.only(GraphOptions), **how) as chunks,
+    ):
+        write_store(store, chunks)
+    return dataclasses.replace(options, **vars(GraphOptions()))
 
 
 def _look(files: JobFiles, client: Any) -> Status:
     tasks = None
     if client is not None and (found := files.read()).active:
         from sparseap.api.job_driver import task_states
-        from sparseap.runtime.cluster.connection import connected
+        from sparseap.runtime.dask.cluster import connected
 
         with connected(client) as client:
             tasks = task_states(client, found.job)
@@ -252,7 +249,7 @@ def _look(files: JobFiles, client: Any) -> Status:
 def _refuse_if_running(files: JobFiles, client: Any) -> None:
     if not files.status.exists():
         return
-    if not (files.has_own_status() or files.ticket.exists()):
+    if not (files.has_own_status() or files.lease.exists()):
         raise InputError(f"{files.status} already exists: remove it, or choose another output")
     with contextlib.suppress(DamageError):
         running = _look(files, client).active
@@ -264,9 +261,9 @@ def _refuse_if_running(files: JobFiles, client: Any) -> None:
 
 def _claim(files: JobFiles, job_id: str) -> None:
     """Take the job's folder over, and clear it of all but the checkpoints."""
-    if files.folder.children() and not files.ticket.exists():
+    if files.folder.children() and not files.lease.exists():
         raise InputError(f"{files.folder} already exists: remove it, or choose another output")
     writable_folder(files.folder, str(files.folder), private=True)
-    files.ticket.write(job_id.encode())
+    files.lease.write(job_id.encode())
     for name in set(files.folder.children()) - {"ticket", "checkpoint"}:
         (files.folder / name).remove()

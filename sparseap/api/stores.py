@@ -1,34 +1,27 @@
-"""Making stores, and describing them and results."""
+"""Making stores, and reading back what was saved."""
 
 from typing import Any, Literal
 
-from dask.system import CPU_COUNT
-
-from sparseap.api.networks import import_network
-from sparseap.api.workspace import Workspace
-from sparseap.engine.ingest import building
-from sparseap.engine.memory import run_needs
+from sparseap.api.sweeps import Sweep, read_sweep
 from sparseap.errors import InputError
-from sparseap.io.files import existing, locate
-from sparseap.io.graph import MAX_POINTS
-from sparseap.io.manifest import is_store
-from sparseap.io.preferences import Quantile, Stored, parse_preference
-from sparseap.io.runs.results import read_about
-from sparseap.io.store import Store
-from sparseap.io.store_folder import place_for
+from sparseap.graph._synthetic import DEFAULT_POINTS, PAPER_PROBES, Chromosome, Genes, Neighbors
+from sparseap.ingest.inputs import import_chunks
+from sparseap.ingest.stores import ChunkSource, chunks_from, describe_store, new_store, write_store
+from sparseap.io.files import existing
+from sparseap.io.graph import MAX_POINTS, Quantile, Stored
+from sparseap.io.output import RESULT, SWEEP
 from sparseap.options import (
     DEFAULT_NEIGHBORS,
+    GraphOptions,
     ImportOptions,
     PathLike,
-    ReadOptions,
     RefineOptions,
     StoreOptions,
 )
-from sparseap.reporting.census import take_census
-from sparseap.reporting.source import as_source
+from sparseap.readers.results import open_result, read_about
+from sparseap.readers.values import parse_preference
+from sparseap.result import Result, collect
 from sparseap.signatures import check_count, like, option, takes_two, whole
-from sparseap.similarity.neighbors import DEFAULT_POINTS, Neighbors
-from sparseap.similarity.planted import PAPER_PROBES, Chromosome, Genes
 
 
 @takes_two(ImportOptions)
@@ -60,27 +53,18 @@ def import_graph(graph: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     (3, 4)
     """
     options = ImportOptions(**given)
-    reading = options.only(ReadOptions)
+    reading = options.only(GraphOptions)
     own = parse_preference(options.preference, reading.encoding)
     if isinstance(own, Quantile | Stored):
         raise InputError(
             f"a store keeps numbers as preferences; choose {options.preference} when clustering"
         )
-    location = locate(store)
     with (
-        place_for(location, options.overwrite) as place,
-        Workspace(
-            options.threads,
-            options.client,
-            options.workdir or location.parent.url,
-            options.memory_limit,
-        ) as workspace,
+        new_store(store, options) as (context, place),
+        import_chunks(context, graph, reading, own) as chunks,
     ):
-        if options.network:
-            import_network(workspace, graph, place, reading, own)
-        else:
-            workspace.make_store(graph, place, reading, own)
-    return info(store) | ({"read_as": workspace.read_as} if workspace.read_as else {})
+        write_store(place, chunks)
+    return describe_store(store) | chunks.notes()
 
 
 class GenerateOptions(StoreOptions):
@@ -115,7 +99,7 @@ def generate(kind: Literal["exons", "neighbors"], store: PathLike, **given: Any)
     """
     options = GenerateOptions(**given)
     points, neighbors = options.points, options.neighbors
-    model: Genes | Neighbors
+    model: ChunkSource
     if kind == "exons":
         if neighbors is not None:
             raise InputError("`neighbors` does not apply to exons, whose window is fixed")
@@ -127,60 +111,43 @@ def generate(kind: Literal["exons", "neighbors"], store: PathLike, **given: Any)
         model = Neighbors(points, neighbors, options.seed)
     else:
         raise InputError(f"`kind` must be exons or neighbors, not {kind!r}")
-    with (
-        place_for(locate(store), options.overwrite) as place,
-        Workspace(options.threads, options.client, None) as workspace,
-        workspace.new_store(place),
-    ):
-        building.build(workspace.runtime, place, model.boundaries(), model.chunk)
+    with new_store(store, options) as (context, place):
+        write_store(place, chunks_from(context, model))
 
 
-def info(path: PathLike) -> dict[str, Any]:
-    """Describe a store, or a file that sparseap wrote.
-
-    A store is first checked: all its files must be there at their full size.
+def load(path: PathLike) -> Result | Sweep:
+    """Read a result, or a sweep, that was saved as Parquet.
 
     Parameters
     ----------
     path : str or path
-        The folder or URL of a store, or the file of a result or another output.
+        The file or URL that `Result.save`, `Sweep.save`, a job or the command line wrote.
 
     Returns
     -------
-    dict
-        For a store: its ``points`` and ``edges``, the types of its ids and similarities, whether it
-        has preferences, its ``disk_bytes``, and the ``memory_bytes`` that a run needs. For an
-        output: its summary, with any ``options`` and ``warnings`` of the run.
+    Result or Sweep
+        What was saved, with all its attributes.
+
+    Raises
+    ------
+    InputError
+        For any other file. CSV and TSV keep only the columns.
 
     Examples
     --------
     >>> import sparseap
-    >>> _ = sparseap.import_graph([[0, -1], [-2, 0]], "graph.store")
-    >>> about = sparseap.info("graph.store")
-    >>> about["points"], about["edges"]
-    (2, 2)
+    >>> result = sparseap.cluster([[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5)
+    >>> result.save("clusters.parquet")
+    >>> sparseap.load("clusters.parquet").labels
+    array([0, 0, 1])
     """
-    location = existing(path)
-    if about := read_about(location):
-        kind = {"format": about["format"], "format_version": about["version"]}
-        notes = {name: about[name] for name in ("options", "warnings") if name in about}
-        return {**kind, **about["summary"], **notes}
-    if not is_store(location):
-        try:
-            return take_census(as_source(path)).run.summary
-        except InputError as error:
-            remedy = "`sparseap.import_graph()` makes one"
-            raise InputError(f"{error}. Nor is it a store; {remedy}") from error
-    store = Store(location)
-    return {
-        "format_version": store.manifest.version,
-        "points": store.n_points,
-        "edges": store.n_edges,
-        "chunks": len(store.manifest.chunks),
-        "id_type": store.manifest.id_type,
-        "similarity_type": store.manifest.similarity_type,
-        "has_preference": store.has_preference,
-        **({"metric": store.space.metric} if store.space and store.space.metric else {}),
-        "disk_bytes": store.check_files(),
-        "memory_bytes": run_needs(store, CPU_COUNT),
-    }
+    file = existing(path)
+    about = read_about(file)
+    if about.get("format") == RESULT["format"]:
+        return collect(open_result(path))
+    if about.get("format") == SWEEP["format"]:
+        return read_sweep(file, about["summary"])
+    raise InputError(
+        f"{file} is not a result or a sweep that was saved as .parquet; "
+        "other outputs are plain tables, which pandas or pyarrow can read"
+    )

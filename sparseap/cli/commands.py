@@ -1,6 +1,7 @@
 """The commands. Each passes its arguments on to a public function."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import click
@@ -8,9 +9,8 @@ from click.core import ParameterSource
 
 import sparseap
 from sparseap.cli import summaries
-from sparseap.cli.display import progress, show, show_exemplars
+from sparseap.cli.display import list_exemplars, progress, show, show_exemplars
 from sparseap.cli.flags import Group, as_json, inputs, options_of, output, reporting
-from sparseap.cli.graphs import graph_group
 from sparseap.cli.outputs import (
     Paths,
     check_files,
@@ -18,8 +18,9 @@ from sparseap.cli.outputs import (
     find,
     is_standard_output,
     prepare_output,
+    tune_process,
 )
-from sparseap.cli.tuning import tune_process
+from sparseap.errors import redacted_url
 from sparseap.options import (
     ClusterOptions,
     ClusterPointsOptions,
@@ -27,7 +28,6 @@ from sparseap.options import (
     OutputOptions,
     RunOptions,
 )
-from sparseap.redaction import redacted_url
 
 
 @click.group(
@@ -42,9 +42,6 @@ def sparseap_group() -> None:
       sparseap generate exons exons.store
       sparseap cluster exons.store -o clusters.parquet
     """
-
-
-sparseap_group.add_command(graph_group)
 
 
 # These three take their options from the classes, as `tune_process` must come ahead of NumPy.
@@ -317,24 +314,21 @@ def _cluster(
     tune_process(given["memory_limit"] is not None)
     prepare_output(output, graph, given, output_format)
     with progress(quiet):
-        from sparseap.api import running
-        from sparseap.api.request import ClusterRequest
+        from sparseap.api.clustering import clustering
         from sparseap.io.files import locate
+        from sparseap.io.output import check_output, write_pages
+        from sparseap.progress import report as tell
 
-        options = group(**given)
-        if isinstance(options, ClusterPointsOptions):
-            request = ClusterRequest.for_points(graph, options, output is not None)
-        else:
-            request = ClusterRequest.for_graph(graph, options)
-        if output is None:
-            overview = running.overview_of(request)
-        else:
-            overview = running.to_file(request, locate(output), output_format)
-    show(overview.summary, as_json)
-    if not as_json:
-        show_exemplars(overview.clusters)
-    if overview.unmet:
-        raise sparseap.ConstraintError(overview.unmet)
+        form = output and check_output(locate(output), (), output_format)
+        with clustering(graph, group(**given), form) as (table, unmet):
+            if output:
+                tell("Writing the output")
+                write_pages(locate(output), table.pages, table.about, form)
+            exemplars = [] if as_json else list_exemplars(table)
+    show(table.about["summary"], as_json)
+    show_exemplars(exemplars)
+    if unmet:
+        raise sparseap.ConstraintError(unmet)
 
 
 def _cross_validate(graph: Paths, **options: Any) -> "sparseap.Sweep":
@@ -345,3 +339,137 @@ def _cross_validate(graph: Paths, **options: Any) -> "sparseap.Sweep":
         if name in options and name not in taken and source is not ParameterSource.DEFAULT:
             raise click.UsageError(f"{parameter.opts[0]} does not apply to --cross-validate")
     return sparseap.cross_validate(graph, **{name: options[name] for name in taken})
+
+
+@sparseap_group.group("graph", cls=Group)
+def graph_group() -> None:
+    """Build a store of similarities from other data.
+
+    \b
+    Example:
+      sparseap graph points table.csv graph.store
+    """
+
+
+@graph_group.command(options=options_of("graph.points"), summary=summaries.BUILT_STORE)
+@inputs
+@click.argument("store")
+@reporting
+def points(**given: Any) -> None:
+    """Link points to their nearest neighbours.
+
+    INPUT has a row of features for each point, in text, Parquet, .npy or SciPy's .npz.
+
+    \b
+    Example:
+      sparseap graph points places.csv places.store --metric haversine
+    """
+    _build(sparseap.graph.points, **given)
+
+
+@graph_group.command(options=options_of("graph.categories"), summary=summaries.BUILT_STORE)
+@inputs
+@click.argument("store")
+@reporting
+def categories(**given: Any) -> None:
+    """Link rows by how many attributes they share.
+
+    INPUT has a row for each point, in text or Parquet. An empty cell, ? or NA matches nothing.
+
+    \b
+    Example:
+      sparseap graph categories mushrooms.csv mushrooms.store --features 2-23
+    """
+    _build(sparseap.graph.categories, **given)
+
+
+@graph_group.command(options=options_of("graph.ratings"), summary=summaries.RATINGS)
+@inputs
+@click.argument("store")
+@reporting
+def ratings(**given: Any) -> None:
+    """Link items that the same users rate alike.
+
+    INPUT has rows of a user, an item and a rating, in text or Parquet.
+
+    \b
+    Example:
+      sparseap graph ratings ratings.csv films.store
+    """
+    _build(sparseap.graph.ratings, **given)
+
+
+@graph_group.command(options=options_of("graph.images"), summary=summaries.BUILT_STORE)
+@inputs
+@click.argument("store")
+@reporting
+def images(**given: Any) -> None:
+    """Link images by their squared error.
+
+    INPUT is a folder of pictures, a stack of them in .npy, or a table with a row of pixels each.
+
+    \b
+    Example:
+      sparseap graph images faces/ faces.store --size 64 --window 50
+    """
+    _build(sparseap.graph.images, **given)
+
+
+@graph_group.command(options=options_of("graph.sentences"), summary=summaries.SENTENCES)
+@click.argument("graph", metavar="INPUT")
+@click.argument("store")
+@reporting
+def sentences(**given: Any) -> None:
+    """Link sentences by their words, to summarise a text.
+
+    INPUT is plain text, or a folder of it.
+
+    \b
+    Example:
+      sparseap graph sentences book.txt book.store
+      sparseap cluster book.store --clusters 4
+    """
+    _build(sparseap.graph.sentences, **given)
+
+
+@graph_group.command(options=options_of("graph.routes"), summary=summaries.BUILT_STORE)
+@inputs
+@click.argument("store")
+@reporting
+def routes(**given: Any) -> None:
+    """Link places by the shortest travel time, to find hubs.
+
+    INPUT has a row for each leg: an origin, a destination and a time, which by default is 1.
+
+    \b
+    Example:
+      sparseap graph routes flights.csv flights.store --stopover 90 --cutoff 720
+      sparseap cluster flights.store --clusters 7
+    """
+    _build(sparseap.graph.routes, **given)
+
+
+@graph_group.command(options=options_of("graph.exons"), summary=summaries.EXONS)
+@inputs
+@click.argument("store")
+@reporting
+def exons(**given: Any) -> None:
+    """Link probes along a genome, to find genes.
+
+    INPUT has a row for each probe, in genomic order, and a column for each tissue. In the result,
+    probes that are in no gene have the exemplar "background".
+
+    \b
+    Example:
+      sparseap graph exons probes.tsv probes.store
+      sparseap cluster probes.store -o genes.csv
+    """
+    _build(sparseap.graph.exons, **given)
+
+
+def _build(
+    function: Callable[..., Any], graph: Any, store: str, as_json: bool, quiet: bool, **options: Any
+) -> None:
+    with progress(quiet):
+        summary = function(graph, store, **options)
+    show(summary, as_json)

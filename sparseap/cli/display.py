@@ -5,13 +5,13 @@ import json
 import logging
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import click
 
-from sparseap.options import STORED_EDGES, WITH_KEPT
-from sparseap.wording import for_shell, percent, printable, spelled
+from sparseap.wording import SCOPES, for_shell, percent, printable, spelled
 
 _MOST_LISTED = 30
 _SECONDS_BETWEEN_LINES = 10
@@ -92,8 +92,22 @@ def show(summary: dict[str, Any], as_json: bool) -> None:
         _show_table(runs)
 
 
+def list_exemplars(table: Any) -> list[tuple[int, Any]]:
+    """The size and exemplar of each cluster in a `ResultTable`, if they are few enough to read."""
+    import numpy as np
+
+    from sparseap.io.output import is_exemplar
+
+    sizes = Counter[int]()
+    names: dict[int, Any] = {}
+    for page in table.pages() if table.about["summary"]["clusters"] <= _MOST_LISTED else ():
+        labels = np.asarray(page["cluster"])
+        sizes.update(dict(zip(*np.unique(labels, return_counts=True), strict=True)))
+        names |= {labels[row]: page["id"][row] for row in np.flatnonzero(is_exemplar(page))}
+    return [(sizes[cluster], names[cluster]) for cluster in sorted(names)]
+
+
 def show_exemplars(clusters: list[tuple[int, Any]]) -> None:
-    """Each cluster's size and exemplar."""
     if clusters:
         click.echo("\n   points  exemplar")
     for size, name in clusters:
@@ -119,13 +133,12 @@ def _show_table(rows: list[dict[str, Any]]) -> None:
 
 
 def _gap(gap: float, summary: dict[str, Any]) -> str:
-    scope: str = summary.get("bound_scope", "")
-    kept = WITH_KEPT * scope.endswith(WITH_KEPT)
-    if scope.startswith(STORED_EDGES):
+    scope = SCOPES[summary.get("bound_scope", "all pairs")]
+    if not scope.has_all_pairs:
         proven = f"within {percent(gap)} of the best" if gap else "none"
-        return f"{proven} on the stored edges{kept}; the pairs left out may allow better"
+        return f"{proven} on the stored edges{scope.proviso}; the pairs left out may allow better"
     proven = f"within {percent(gap)} of the best possible" if gap else "none: this is the optimum"
-    return proven + kept
+    return proven + scope.proviso
 
 
 def _readable(key: str, value: Any) -> str:

@@ -11,8 +11,7 @@ from typing import NoReturn
 import click
 
 from sparseap.cli.commands import sparseap_group
-from sparseap.errors import InputError, explain
-from sparseap.redaction import redacted
+from sparseap.errors import InputError, explain, redacted
 from sparseap.wording import called_from_shell, for_shell, printable
 
 

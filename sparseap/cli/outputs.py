@@ -1,9 +1,11 @@
-"""Outputs: checked before the work for them is done, and written after it."""
+"""Around a command's work: tuning the process, checking the output first, and writing it after."""
 
 import contextlib
+import ctypes
 import os
 import sys
 from collections.abc import Callable
+from importlib.abc import MetaPathFinder
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +13,11 @@ import click
 
 from sparseap.cli.display import progress, show
 from sparseap.errors import ConstraintError
+
+_MALLOC = {-1: 1 << 28, -3: 1 << 25, -8: 1}
+"""For glibc's `mallopt`: keep up to 256 MB that are free, serve arrays of up to 32 MB from those,
+and share them between threads. Fresh pages from the system are slow to touch."""
+
 
 if TYPE_CHECKING:
     from sparseap.io.files import Location
@@ -63,8 +70,8 @@ def check_files(
 ) -> str | None:
     """Returns its folder, unless it is a pipe or a device."""
     from sparseap.io.files import locate
-    from sparseap.io.readers.sources import is_stream, matches
-    from sparseap.io.runs.output import check_output
+    from sparseap.io.output import check_output
+    from sparseap.readers.sources import is_stream, matches
 
     files = [file for path in inputs if not is_stream(path) for file in matches(path)]
     check_output(file := locate(output), files + _files_among(options), form, table)
@@ -90,9 +97,8 @@ def default_report() -> str:
 
 def _files_among(options: dict[str, Any]) -> "list[Location]":
     """These options take a file, but also numbers or words, which name none."""
-    from sparseap.io.exemplars import init_file
-    from sparseap.io.preferences import preference_file
-    from sparseap.io.values import values_file
+    from sparseap.readers.exemplars import init_file
+    from sparseap.readers.values import preference_file, values_file
 
     named = (
         preference_file(options.get("preference")),
@@ -100,3 +106,38 @@ def _files_among(options: dict[str, Any]) -> "list[Location]":
         *(values_file(options.get(name)) for name in ("cost", "point_weights", "keep")),
     )
     return [file for file in named if file is not None]
+
+
+# Settings for the whole process, which a command may make and a library must not.
+#
+# Together they take a quarter off a run of a few seconds.
+
+
+def tune_process(has_memory_limit: bool) -> None:
+    """It does nothing within another program, which has loaded NumPy already."""
+    if "numpy" in sys.modules:
+        return
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # Its idle threads would spin.
+    if sys.platform == "linux" and not has_memory_limit:
+        with contextlib.suppress(OSError, AttributeError):
+            for setting in _MALLOC.items():
+                ctypes.CDLL(None).mallopt(*setting)
+            os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    _hide_pandas_from_arrow()
+
+
+def _hide_pandas_from_arrow() -> None:
+    """Arrow imports it, if it can, to see whether its first array is a series. It tries once."""
+    import pyarrow
+
+    sys.meta_path.insert(0, finder := _WithoutPandas())
+    try:
+        pyarrow.array([0])
+    finally:
+        sys.meta_path.remove(finder)
+
+
+class _WithoutPandas(MetaPathFinder):
+    def find_spec(self, name: str, *_: object, **__: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)

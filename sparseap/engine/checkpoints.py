@@ -6,36 +6,36 @@ preference, each search and each bound.
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import re
 import time
-from collections.abc import Callable, Iterator
-from typing import Any, Literal, Protocol, Self, TypeVar
+from collections.abc import Callable
+from typing import Any, Protocol, Self, TypeVar
 
+from sparseap import legacy
+from sparseap.arrays import Bool
 from sparseap.engine.problem import Problem
 from sparseap.engine.stopping import History
-from sparseap.errors import InputError
+from sparseap.errors import InputError, StateLostError, StoppedError
+from sparseap.io import checkpoints
+from sparseap.io.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.io.documents import DamageError
-from sparseap.io.files import Location, reason
-from sparseap.io.runs import checkpoints
-from sparseap.io.runs.checkpoints import Checkpoint, SavedPart
+from sparseap.io.files import Location, locate, reason
 from sparseap.kernels.hashing import hash_rows, hash_values
+from sparseap.legacy import PointOrder
 from sparseap.options import Options
 from sparseap.progress import report, warn
 from sparseap.runtime.blocks import Blocks
-from sparseap.runtime.interrupts import StoppedError
-from sparseap.runtime.per_block import Marks
+from sparseap.runtime.context import Context
+from sparseap.runtime.per_block import Mask, View
 
+T = TypeVar("T")
 Progress = TypeVar("Progress")
 Progress_contra = TypeVar("Progress_contra", contravariant=True)
 
-PointOrder = Literal["first", "streamed", "sorted"]
-"""State is saved in the graph's order, so a run that resumes must order its points as before.
 
-The "first" release ordered edge lists in another way, and "streamed" ranked tables by their rows.
-"""
-
-FIRST_OF_SEVERAL = "first-preference"
+_FIRST_OF_SEVERAL = "first-preference"
 """Where messages are passed several times, the folder for the first."""
 
 _SHARE = 0.07
@@ -51,17 +51,39 @@ _REMEDY = "remove it, or choose another `checkpoint`"
 
 
 class Resumable(Protocol[Progress_contra]):
-    """What hosts hold of a loop. The driver's part is its progress: a dataclass, fit for JSON,
-    that counts in `iteration`.
-    """
+    """What the hosts hold of a loop."""
 
     blocks: Blocks
     size: int
     """About how many values a checkpoint has."""
 
     def reset(self) -> None: ...
+
     def save(self, folder: Location, progress: Progress_contra) -> list[SavedPart | OSError]: ...
+
     def restore(self, checkpoint: Checkpoint, progress: Progress_contra) -> None: ...
+
+
+class OnlyMasks:
+    """For a loop of which the hosts hold nothing. It saves the masks that are in its progress."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        self.blocks = blocks
+        self.size = blocks.graph.n_points
+
+    def reset(self) -> None:
+        pass
+
+    def save(self, folder: Location, progress: Any) -> list[SavedPart | OSError]:
+        masks = _masks_in(progress)
+        blocks = self.blocks
+        return blocks.collect(_write_masks, folder, blocks.starts, list(masks), *masks.values())
+
+    def restore(self, checkpoint: Checkpoint, progress: Any) -> None:
+        blocks = self.blocks
+        for name in _masks_in(progress):
+            saved = View(checkpoint.read_column, blocks.starts, blocks.stops, name)
+            setattr(progress, name, blocks.mask(saved))
 
 
 @dataclasses.dataclass
@@ -87,9 +109,9 @@ class Checkpoints:
     As a context, it tells a user who interrupts the run how to go on.
     """
 
-    def __init__(self, root: Location | None, options: Options, lasting: bool = False) -> None:
-        self.options = options
-        self.lasting = lasting
+    def __init__(self, root: Location | None = None, options: Options | None = None) -> None:
+        self.options = options = options or Options()
+        self.lasting = bool(root and options.checkpoint is not None)
         self.pace = Pace()
         self.latest: str | None = None
         """How far the latest checkpoint has got, in words."""
@@ -114,9 +136,12 @@ class Checkpoints:
         found = [each.resumed_from for each in self._of_messages if each.resumed_from is not None]
         return found[-1] if found else None
 
-    def enter(self, name: str) -> None:
-        """Where messages are passed several times, each time has a folder of its own."""
-        self._folder = name
+    def enter(self, shift: float, is_first: bool) -> None:
+        """Where messages are passed at several preferences, each has a folder of its own.
+
+        The first always has the same, so that another graph is noticed.
+        """
+        self._folder = _FIRST_OF_SEVERAL if is_first else f"preference_{shift!r}"
 
     def of_messages(self, problem: Problem) -> "Series":
         series = self._messages_in(self._folder)
@@ -125,19 +150,16 @@ class Checkpoints:
         self._of_messages.append(series)
         return series
 
-    def of_refinement(
-        self, kind: str, problem: Problem, start: Marks, *details: object
-    ) -> "Series":
+    def of_refinement(self, kind: str, problem: Problem, start: Mask, *details: object) -> "Series":
         """The folder is named after all that the outcome depends on, so none can be mistaken."""
         if self._root is None:
             return Series(self, None, f"{kind} step")
-        inputs = self._fingerprints(problem), problem.seed, problem.counted, problem.scale, details
+        inputs = self._fingerprints(problem), problem.seed, problem.fixed_k, problem.scale, details
         digest = hashlib.sha256(repr(inputs).encode())
         digest.update(start.bits.data)
         name = f"{kind}-{digest.hexdigest()[:16]}"
         series = self._series.setdefault(name, Series(self, self._root / name, f"{kind} step"))
-        if self.point_order == "sorted":
-            series.run["order"] = self.point_order
+        series.run |= legacy.order_record(self.point_order, of_messages=False)
         return series
 
     def _messages_in(self, name: str) -> "Series":
@@ -145,8 +167,8 @@ class Checkpoints:
             folder = self._root / name if self._root and name else self._root
             series = self._series[name] = Series(self, folder, "iteration", self._check_length)
             series.run = {option: getattr(self.options, option) for option in _DECISIVE}
-            if self.point_order != "first":
-                series.run["order"] = self.point_order
+            if folder:
+                series.run |= legacy.order_record(self.point_order, of_messages=True)
         return self._series[name]
 
     def _check_length(self, checkpoint: Checkpoint) -> None:
@@ -189,31 +211,47 @@ class Series:
         self._damaged: set[str] = set()
         self._is_fresh = True
         self._stepped_at = 0.0
-        self._loop: tuple[Resumable[Any], Any] | None = None
 
-    @contextlib.contextmanager
-    def resume(self, state: Resumable[Progress], kind: type[Progress]) -> Iterator[Progress]:
-        """Around a loop, which is to update its progress in place. Starts from the latest whole
-        checkpoint, or from the beginning. A request to stop waits for the next `save_if_due`.
+    def resumable(
+        self,
+        loop: Callable[[Progress, Callable[[], None]], T],
+        start: Callable[..., Progress],
+        state: Resumable[Progress],
+    ) -> T:
+        """Run `loop` from the latest whole checkpoint, and again whenever a lost worker ends it.
+
+        The loop is given its progress, to update in place, and a function to call after each step,
+        which saves it if that is due. A request to stop waits for that call. `start` makes the
+        progress: a dataclass that counts in `iteration`, with fields that are masks or fit for
+        JSON.
         """
-        progress = self._restore(state, kind)
-        interrupts = state.blocks.runtime.interrupts
-        self._stepped_at = time.monotonic()
-        self._loop = state, progress
-        try:
-            with interrupts.held() if self._owner.lasting else contextlib.nullcontext():
-                yield progress
-                if self._owner.lasting:
-                    self._save(state, progress)
-        finally:
-            self._loop = None
+        lasting = self._owner.lasting
+        while True:
+            with contextlib.suppress(StateLostError):
+                progress = self._restore(state, start)
+                self._stepped_at = time.monotonic()
+                with (
+                    state.blocks.runtime.interrupts.held() if lasting else contextlib.nullcontext()
+                ):
+                    outcome = loop(progress, functools.partial(self._save_if_due, state, progress))
+                    if lasting:
+                        self._save(state, progress)
+                return outcome
 
-    def save_if_due(self) -> None:
-        """After each step of the loop. Also saves ahead of anything that would lose the state."""
+    def find(self) -> Checkpoint | None:
+        for folder in checkpoints.committed(self._folder) if self._folder else []:
+            if folder.path not in self._damaged:
+                try:
+                    return self._checked(checkpoints.open_checkpoint(folder))
+                except DamageError as error:
+                    self._pass_over(folder, error)
+        return None
+
+    def _save_if_due(self, state: Resumable[Any], progress: Any) -> None:
+        """Also saves ahead of anything that would lose the state."""
         if self._folder is None:
             return
-        assert self._loop
-        state, progress = self._loop
+
         runtime = state.blocks.runtime
         pace = self._owner.pace
         seconds = time.monotonic() - self._stepped_at
@@ -234,25 +272,16 @@ class Series:
             runtime.regroup()
         self._stepped_at = time.monotonic()
 
-    def find(self) -> Checkpoint | None:
-        for folder in checkpoints.committed(self._folder) if self._folder else []:
-            if folder.path not in self._damaged:
-                try:
-                    return self._checked(checkpoints.open_checkpoint(folder))
-                except DamageError as error:
-                    self._pass_over(folder, error)
-        return None
-
-    def _restore(self, state: Resumable[Any], kind: type[Any]) -> Any:
+    def _restore(self, state: Resumable[Any], start: Callable[..., Any]) -> Any:
         while checkpoint := self.find():
-            progress = kind(**checkpoint.progress)
+            progress = start(**checkpoint.progress)
             try:
                 state.restore(checkpoint, progress)
                 break
             except DamageError as error:
                 self._pass_over(checkpoint.folder, error)
         else:
-            progress = kind()
+            progress = start()
             state.reset()
         self._note_saved(checkpoint.folder if checkpoint else None, progress.iteration)
         if self._is_fresh:
@@ -275,7 +304,9 @@ class Series:
         try:
             folder = checkpoints.new_folder(self._folder, progress.iteration)
             parts = list(map(_written, state.save(folder, progress)))
-            checkpoints.commit(Checkpoint(folder, self.run, dataclasses.asdict(progress), parts))
+            masks = _masks_in(progress)
+            rest = {name: value for name, value in vars(progress).items() if name not in masks}
+            checkpoints.commit(Checkpoint(folder, self.run, rest, parts))
         except OSError as error:
             checkpoints.prune(self._folder, keep=self._latest)
             warn(f"cannot write a checkpoint to {self._folder}: {reason(error)}")
@@ -311,16 +342,37 @@ class Series:
         return checkpoint
 
 
+def open_checkpoints(context: Context, options: Options) -> Checkpoints:
+    """A cluster needs them even unasked, to survive the loss of a worker."""
+    root = None
+    if options.checkpoint is not None:
+        root = locate(options.checkpoint)
+        context.share_folder(root, f"the checkpoint folder {root}", private=True)
+    elif not context.is_local:
+        root = context.new_folder()
+    elif options.checkpoint_every is not None:
+        raise InputError("`checkpoint_every` needs a folder to write to: give `checkpoint`")
+    return context.enter_context(Checkpoints(root, options.only(Options)))
+
+
 def point_order_in(root: Location) -> PointOrder:
     """That of the checkpoints which are there. Those of messages say the most, and go first."""
     others = sorted(name for name in root.children() if _OF_REFINEMENT.fullmatch(name))
-    for place in root, *(root / name for name in (FIRST_OF_SEVERAL, *others)):
+    for place in root, *(root / name for name in (_FIRST_OF_SEVERAL, *others)):
         for folder in checkpoints.committed(place):
             with contextlib.suppress(DamageError):
-                run = checkpoints.open_checkpoint(folder).run
-                order: PointOrder = run.get("order", "first" if run else "streamed")
-                return order
+                return legacy.point_order_of(checkpoints.open_checkpoint(folder).run)
     return "sorted"
+
+
+def _masks_in(progress: Any) -> dict[str, Mask]:
+    return {name: value for name, value in vars(progress).items() if isinstance(value, Mask)}
+
+
+def _write_masks(
+    folder: Location, start: int, names: list[str], *masks: Bool
+) -> SavedPart | OSError:
+    return try_write_part(folder, start, dict(zip(names, masks, strict=True)))
 
 
 def _written(part: SavedPart | OSError) -> SavedPart:

@@ -7,13 +7,17 @@ import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, Int64
 from sparseap.engine.problem import Problem
-from sparseap.engine.propagation import Beliefs, Messages
-from sparseap.engine.stopping import Counts
 from sparseap.kernels.beliefs import EdgeValues
-from sparseap.kernels.exact_sums import exact_sum, to_float
-from sparseap.kernels.rows import Rows, first_marked, rivals
-from sparseap.runtime.blocks import Blocks, stage
-from sparseap.runtime.per_block import Marks, PerBlock, View
+from sparseap.kernels.rows import Rows, exact_sum, first_marked, rivals, to_float
+from sparseap.runtime.blocks import Blocks
+from sparseap.runtime.per_block import Mask, PerBlock, View
+
+
+class Beliefs(NamedTuple):
+    """What the messages say of each choice, after the last iteration."""
+
+    logs: PerBlock[EdgeValues]
+    temperature: float
 
 
 class Choices(NamedTuple):
@@ -55,7 +59,7 @@ class Labels:
 
     problem: Problem
     preference: PerBlock[Float64]
-    exemplars: Marks
+    exemplars: Mask
     exemplar_ranks: PerBlock[Int32]
     """For each point, the position of its exemplar in id order."""
     exemplar_positions: PerBlock[Int32]
@@ -95,15 +99,15 @@ class Labels:
             "confidence": View(_chances, chosen, temperature),
         }
 
-    def assemble(self) -> Clustering:
+    def gather(self) -> Clustering:
         columns = self.exemplar_ranks, self.terms, self.preference
-        return Clustering(*self.blocks.assemble_all(*columns))
+        return Clustering(*self.blocks.gather_all(*columns))
 
 
 def label(
     problem: Problem,
     preference: PerBlock[Float64],
-    exemplars: Marks,
+    exemplars: Mask,
     beliefs: Beliefs | None = None,
     choices: PerBlock[Choices] | None = None,
 ) -> Labels:
@@ -125,7 +129,7 @@ def weigh(
     """A member's similarity is weighted as its row is. A preference is not."""
     if blocks.graph.weights is None:
         return similarities
-    is_member = View(np.not_equal, exemplar_ranks, blocks.points.field("rank"))
+    is_member = View(np.not_equal, exemplar_ranks, blocks.own_ranks)
     return View(_weighted, similarities, is_member, blocks.weights, blocks.offsets)
 
 
@@ -151,25 +155,7 @@ def along_edges(rows: Rows, preference: Float64, edge: Int64) -> Choices:
     return choices
 
 
-@stage
-def update_and_measure(messages: Messages, iterations: range, damping: float, since: int) -> Counts:
-    """As `Messages.update`, with the net similarity that each iteration's exemplars would give."""
-    problem = messages.problem
-    steps = []
-    similarities = []
-    for iteration in iterations:
-        steps.append(messages.update(range(iteration, iteration + 1), damping, since))
-        exemplars = messages.decide(iteration).exemplars
-        total = label(problem, problem.preference, exemplars).scores().net_similarity
-        similarities.append(total if exemplars.count and np.isfinite(total) else None)
-    return steps[-1]._replace(
-        exemplars=np.concatenate([step.exemplars for step in steps]),
-        changes=np.concatenate([step.changes for step in steps]),
-        net_similarities=similarities,
-    )
-
-
-def _taken(blocks: Blocks, exemplars: Marks, ranks: PerBlock[Int32]) -> list[PerBlock[Any]]:
+def _taken(blocks: Blocks, exemplars: Mask, ranks: PerBlock[Int32]) -> list[PerBlock[Any]]:
     """The arguments of `rivals`."""
     return [blocks.unweighted_rows, blocks.ranks, blocks.marked_columns(exemplars), ranks]
 

@@ -6,31 +6,38 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float32, Int64
-from sparseap.engine.memory import require_slots
+from sparseap.engine.labels import Beliefs
 from sparseap.engine.problem import Problem
-from sparseap.engine.propagation import UNDECIDED, Beliefs, Decisions
-from sparseap.engine.stopping import ADAPTATIONS, Counts, FixedExemplars, History, is_watched
+from sparseap.engine.stopping import (
+    ADAPTATIONS,
+    UNDECIDED,
+    Counts,
+    FixedExemplars,
+    History,
+    is_watched,
+)
+from sparseap.io.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.io.files import Location
-from sparseap.io.runs.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.kernels import snapshot
-from sparseap.kernels.barrier import Barrier, wait
-from sparseap.kernels.costs import Costs
-from sparseap.kernels.iterations import count_phases, run_phases
-from sparseap.kernels.lanes import NEVER, Lanes, count_slots, lay_out
+from sparseap.kernels.lanes import NEVER, Lanes, count_slots, lay_out, value
 from sparseap.kernels.messages import (
+    Barrier,
     ColumnState,
     RowState,
+    count_phases,
     count_unsettled,
     initial_columns,
     initial_rows,
+    run_phases,
+    wait,
 )
-from sparseap.kernels.rows import Rows, reaches
-from sparseap.kernels.valuation import value
+from sparseap.kernels.rows import Costs, Rows, reaches
 from sparseap.options import Options
 from sparseap.runtime.blocks import Blocks, stage
+from sparseap.runtime.exchange import SharedColumns
 from sparseap.runtime.host import together
-from sparseap.runtime.per_block import BLOCK, PerBlock, State, View
-from sparseap.runtime.shared_columns import SharedColumns
+from sparseap.runtime.per_block import BLOCK, Mask, PerBlock, State, View
+from sparseap.runtime.sizing import require_slots
 
 _FEW_EDGES = 1 << 24
 """So many take little memory, and reading them again would be a good part of a short run."""
@@ -42,18 +49,22 @@ class BlockMessages(NamedTuple):
 
 
 class MaxSum:
-    """See `Messages`. Rows are laid out in lanes, which take their place where memory matters."""
+    """See `Messages`. Rows are laid out in lanes, which take their place where memory matters.
+
+    Rows whose messages have settled are not skipped. A default run on a sparse graph ends before
+    any has, and skipping a slice at a time would make the labels depend on the layout.
+    """
 
     beliefs: Beliefs | None = None
 
-    def __init__(self, problem: Problem, options: Options, probing: bool) -> None:
+    def __init__(self, problem: Problem, options: Options, is_trial: bool) -> None:
         self.problem = problem
         self.blocks = blocks = problem.blocks
         inputs = problem.rows, problem.costs, blocks.marked_columns(problem.fixed)
         slots, are_served = np.transpose(blocks.collect(_measure, *inputs))
         self.size = int(slots.sum())
         self.fixed_exemplars = FixedExemplars(problem.fixed.count, bool(are_served.all()))
-        rows_wanted = probing or blocks.graph.n_edges <= _FEW_EDGES
+        rows_wanted = is_trial or blocks.graph.n_edges <= _FEW_EDGES
         keeps_rows = require_slots(blocks, slots, options.record_similarity, rows_wanted)
         self.lanes = blocks.cached(_lay_out, *inputs, keeps_rows, blocks, BLOCK)
         self._is_valued = options.leaves_stopping_open
@@ -94,11 +105,11 @@ class MaxSum:
         return Counts.of_blocks(self.blocks.collect(_count, self.state, logs, since, valued))
 
     @stage
-    def decide(self, since: int) -> Decisions:
+    def decide(self, since: int) -> tuple[Mask, Mask]:
         blocks = self.blocks
-        exemplars = blocks.marks(blocks.map(_is_exemplar, self.state, self.problem.fixed))
-        undecided = blocks.marks(blocks.map(_is_undecided, self.state, self.problem.costs, since))
-        return Decisions(exemplars, undecided)
+        exemplars = blocks.mask(blocks.map(_is_exemplar, self.state, self.problem.fixed))
+        undecided = blocks.mask(blocks.map(_is_undecided, self.state, self.problem.costs, since))
+        return exemplars, undecided
 
     def save(self, folder: Location, progress: History) -> list[SavedPart | OSError]:
         """Messages that have settled need no more iterations, so their heads are left out."""
@@ -168,7 +179,7 @@ def _is_exemplar(state: BlockMessages, is_fixed: Bool) -> Bool:
 def _is_undecided(state: BlockMessages, costs: Costs, since: int) -> Bool:
     evidence = state.columns.self_availability + state.rows.self_responsibility
     undecided: Bool = (np.abs(evidence) < UNDECIDED) | (state.columns.changed_at > since)
-    return undecided & ~costs.barred
+    return undecided & ~costs.forbidden
 
 
 def _save(

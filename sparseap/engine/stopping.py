@@ -12,17 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Array, Int64
-from sparseap.options import BY_ANSWER, BY_EXEMPLARS, BY_LIMIT, Options
+from sparseap.options import Options
 from sparseap.progress import report, warn
+from sparseap.wording import BY_ANSWER, BY_EXEMPLARS, BY_LIMIT
 
 BATCH = 10
+
+
+UNDECIDED = 1e-3
+"""Evidence this close to zero, in units of the graph's scale, has only noise for a sign."""
 DAMPINGS = (0.9, 0.95, 0.975)
 """Unless the user sets the damping, it may rise through these."""
 LIGHT_DAMPING = 0.7
 LIGHT_POINTS = 10_000
 """A graph with so many starts at that. In a smaller one iterations cost little, and luck much."""
-MOST_MENDED = 1 << 23
-"""With more points a run is never `rough`, as every host would hold all of them to mend it."""
+MOST_POLISHED = 1 << 23
+"""With more points no run is `stopped_early`, as each host would hold them all to polish it."""
 _LIGHT_ITERATIONS = 30, 300
 """Light damping is given up from the first if the exemplars swing, and at the last in any case."""
 
@@ -44,7 +49,7 @@ _STEADY_WINDOWS = 3
 """An answer is steady once its cost has stayed within that share for so many windows."""
 _QUIET = 0.1
 """With light damping one batch will do, if it has no more changes than this for each exemplar."""
-_ORPHANS = 0.2
+_UNCOVERED = 0.2
 """With more for each exemplar, a level cost only shows that the exemplars have yet to emerge."""
 
 
@@ -58,7 +63,7 @@ class Counts(NamedTuple):
     fading: int
     """Exemplars whose evidence, at the rate it is falling, would be gone within a window."""
     cost: int = 0
-    orphans: int = 0
+    uncovered: int = 0
     """Both under the last iteration's exemplars. The cost is in fixed point, and 0 if unknown."""
     net_similarities: Sequence[float | None] = ()
 
@@ -70,7 +75,7 @@ class Counts(NamedTuple):
             changing=sum(share.changing for share in shares),
             fading=sum(share.fading for share in shares),
             cost=sum(share.cost for share in shares),
-            orphans=sum(share.orphans for share in shares),
+            uncovered=sum(share.uncovered for share in shares),
         )
 
 
@@ -130,7 +135,7 @@ class Monitor:
     options: Options
     n_points: int
     fixed: FixedExemplars
-    probing: bool = False
+    is_trial: bool = False
     """One of several runs, whose troubles may have no bearing on the result."""
     history: History = field(default_factory=History)
 
@@ -159,9 +164,9 @@ class Monitor:
         return BY_ANSWER if self.history.is_steady else BY_EXEMPLARS
 
     @property
-    def is_rough(self) -> bool:
+    def stopped_early(self) -> bool:
         """Whether it has left gains to a few rounds of local moves, which find them sooner."""
-        return (self._starts_lightly or self.history.is_steady) and self.n_points <= MOST_MENDED
+        return (self._starts_lightly or self.history.is_steady) and self.n_points <= MOST_POLISHED
 
     def next_batch(self) -> range:
         """The iterations up to the next decision or checkpoint; none once the run is over."""
@@ -232,7 +237,7 @@ class Monitor:
 
     def _decide(self, counts: Counts) -> None:
         history = self.history
-        has_emerged = counts.orphans <= _ORPHANS * (history.exemplars[-1] + self.fixed.number)
+        has_emerged = counts.uncovered <= _UNCOVERED * (history.exemplars[-1] + self.fixed.number)
         history.costs = [*history.costs, counts.cost] if counts.cost and has_emerged else []
         is_stable = self._stable()
         history.is_steady = not is_stable and self.options.leaves_stopping_open and self._steady()
@@ -243,7 +248,7 @@ class Monitor:
             if self._is_too_light():
                 self._raise_damping(report)
         elif self.damping < DAMPINGS[-1] and self._oscillates():
-            self._raise_damping(report if self.probing else warn)
+            self._raise_damping(report if self.is_trial else warn)
 
     def _raise_damping(self, tell: Callable[[str], None]) -> None:
         self.history.raised_at.append(self.iteration)
@@ -263,7 +268,7 @@ class Monitor:
         history = self.history
         batches = _STEADY_WINDOWS * self.window // BATCH
         is_quiet = sum(history.changes[-BATCH:]) <= _QUIET * history.exemplars[-1]
-        if is_quiet and self.damping == LIGHT_DAMPING and self.is_rough:
+        if is_quiet and self.damping == LIGHT_DAMPING and self.stopped_early:
             batches = 1
         costs = history.costs[-batches - 1 :]
         is_level = len(costs) > batches and max(costs) - min(costs) <= _BAND * min(costs)

@@ -1,1 +1,1 @@
-"""The Parquet store, and readers and writers of the user's files."""
+"""Files, the graph and its store, outputs and checkpoints."""

@@ -1,6 +1,6 @@
-"""The input rules for edges, shared by files and matrices."""
+"""The input rules for edges, shared by files and matrices, and thresholds on them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +10,15 @@ from sparseap.arrays import Array, Bool, Floats, Int32
 from sparseap.errors import InputError, SparseapWarning
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import group_order, sort_best_first
-from sparseap.options import Duplicates, ReadOptions, Weights
+from sparseap.options import Duplicates, LimitOptions, Metric, ReadOptions, Weights
 from sparseap.progress import warn
 
 EVALUE_CAP = 200.0
 """The similarity for an e-value of 0, or of anything below 1e-200."""
+
+_ANGULAR = "cosine", "correlation"
+_FARTHEST = {"cosine": 2, "correlation": 2, "haversine": 20_038}
+"""No two points are further apart. The last is half the equator, in kilometres."""
 
 
 class OneWayWarning(SparseapWarning):
@@ -174,3 +178,128 @@ def is_padding(edges: Edges, side: int) -> Bool:
 def warn_one_way() -> None:
     complaint = "no edge has its reverse; if the edges are undirected, use `symmetric=True`"
     warn(complaint, OneWayWarning)
+
+
+def stored_entries(matrix: Any) -> tuple[Array, Array, Array]:
+    """Rows, columns and values, with every zero and every repeat."""
+    if matrix.format != "dia":
+        coo = matrix.tocoo(copy=False)
+        return coo.row, coo.col, coo.data
+    columns = np.broadcast_to(np.arange(matrix.data.shape[1]), matrix.data.shape)
+    rows = columns - matrix.offsets[:, None]
+    inside = (rows >= 0) & (rows < matrix.shape[0]) & (columns < matrix.shape[1])
+    return rows[inside], columns[inside], matrix.data[inside]
+
+
+def check_padding(matrix: Any) -> None:
+    """Blocks and diagonals are filled up with zeros, which cannot be told from the user's."""
+    if matrix.format == "dia" or (matrix.format == "bsr" and matrix.blocksize != (1, 1)):
+        rows, columns, values = stored_entries(matrix)
+        if zeros := np.count_nonzero((values == 0) & (rows != columns)):
+            warn(
+                f"the {zeros:,} zeros that this {matrix.format} matrix stores count as edges; "
+                "if they are padding, convert it to csr and call eliminate_zeros()"
+            )
+
+
+class Threshold(NamedTuple):
+    value: float
+    kind: Weights = "similarity"
+
+    def similarity(self, precision: Any = np.float64) -> float:
+        """It is converted just as the input was, so that a number which equals it passes."""
+        with np.errstate(over="ignore"):
+            return float(to_similarities(np.array([self.value], precision), self.kind)[0])
+
+    def passes(self, similarities: Floats) -> Bool:
+        return similarities >= self.similarity(similarities.dtype)
+
+
+class Limit(NamedTuple):
+    """A threshold as it was given. What it means depends on the input."""
+
+    option: str
+    value: float
+
+    @property
+    def is_distance(self) -> bool:
+        return self.option == "max_distance"
+
+    def on_edges(self, weights: Weights) -> Threshold:
+        """An e-value counts as a distance."""
+        if not self.is_distance:
+            return Threshold(self.value)
+        return Threshold(self.value, "evalue" if weights == "evalue" else "distance")
+
+    def on_points(self, metric: Metric) -> float:
+        """The distance. A negative `min_similarity` is minus that, whatever the metric."""
+        if self.is_distance:
+            return self.value
+        return 1 - self.value if metric in _ANGULAR and self.value >= 0 else -self.value
+
+    def check_metric(self, metric: Metric, is_chosen: bool) -> None:
+        """`is_chosen` says that the metric was named together with this limit."""
+        value = self.value
+        if not self.is_distance and metric in _ANGULAR and not 0 <= value <= 1:
+            self._refuse(
+                f"must be a {metric} from 0 to 1. For a distance, which is 1 less the {metric}, "
+                "give `max_distance`"
+            )
+        if not self.is_distance and metric not in _ANGULAR and value > 0:
+            self._refuse(
+                "is out of reach, as a similarity is minus a distance: give `max_distance`"
+            )
+        if self.is_distance and value > _FARTHEST.get(metric, np.inf):
+            unit = " km" * (metric == "haversine")
+            self._refuse(
+                f"is in another unit: no {metric} distance is above {_FARTHEST[metric]:,}{unit}"
+            )
+        if self.is_distance and metric == "sqeuclidean" and not is_chosen and value not in (0, 1):
+            self._refuse(
+                "may be a distance or its square, as the metric is sqeuclidean. For a distance, "
+                'link the points with `metric="euclidean"` or give '
+                f"`min_similarity={-(value**2):.15g}`. For a square, "
+                f"give `min_similarity={-value:.15g}`"
+            )
+
+    def check_edges(self, weights: Weights, smallest: float, lowest: float, highest: float) -> None:
+        """Given the range of all similarities, and the `smallest` that is above zero."""
+        value = self.value
+        if self.is_distance and weights != "evalue" and highest > 0:
+            raise InputError(
+                f"`max_distance` takes each similarity for minus a distance, but one is "
+                f'{highest:.6g}: use `min_similarity`, or read the input with `weights="distance"`'
+            )
+        if self.is_distance and weights != "evalue" and -1 <= lowest < 0 and 1 < value < 100:
+            self._refuse(f"is in another unit: no distance is above {-lowest:.6g}. Give a fraction")
+        if self.is_distance:
+            return
+        if weights == "evalue" and 0 < value < 1:
+            self._refuse("applies to minus the logarithm: for an e-value, give `max_distance`")
+        if value > 0 >= highest and lowest < 0:
+            self._refuse("is out of reach, as no similarity is above 0: give `max_distance`")
+        if 0 < highest <= 1 < value:
+            self._refuse(
+                f"is in another unit: no similarity is above {highest:.6g}. Give a fraction"
+            )
+        if 0 < value < 1 < smallest and highest > 10:
+            self._refuse(
+                f"is in another unit: the similarities go from {smallest:.6g} to {highest:.6g}. "
+                "Give it in theirs"
+            )
+
+    def _refuse(self, complaint: str) -> None:
+        raise InputError(f"`{self.option}={self.value:.15g}` {complaint}")
+
+
+def limit_of(options: Mapping[str, Any]) -> Limit | None:
+    """From the options of a call, or those of a result."""
+    given = (name for name in LimitOptions.options if options.get(name) is not None)
+    return next((Limit(name, float(options[name])) for name in given), None)
+
+
+def value_range(similarities: Floats) -> tuple[float, float, float]:
+    """The last three arguments of `Limit.check_edges`."""
+    smallest = similarities.min(initial=np.inf, where=similarities > 0)
+    lowest = similarities.min(initial=np.inf)
+    return float(smallest), float(lowest), float(similarities.max(initial=-np.inf))

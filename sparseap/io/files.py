@@ -3,26 +3,123 @@
 import contextlib
 import difflib
 import errno
+import functools
 import glob
 import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import PurePath
 from typing import IO, Any, NamedTuple
 
+import fsspec
+from fsspec.caching import BaseCache, register_cache
 from fsspec.implementations.local import LocalFileSystem
 
-from sparseap.errors import InputError
-from sparseap.io.read_ahead import READ_OPTIONS
-from sparseap.io.storage import LOCAL_DISK, Storage
+from sparseap.errors import (
+    InputError,
+    has_unescaped_password,
+    redacted,
+    redacted_url,
+    redacting_errors,
+)
 from sparseap.options import PathLike
-from sparseap.redaction import has_unescaped_password, redacted, redacted_url, redacting_errors
+
+_SHARE = 16
+_MOST = 1 << 25
 
 DRAFT = ".sparseap-"
 """How the name of every temporary file and folder begins."""
 _DESCRIPTOR = re.compile(r"/dev/(std(in|out|err)$|fd/)|/proc/\w+/fd/")
+
+
+@dataclass(frozen=True)
+class Storage:
+    """Only the URL is pickled: a file system would take any configured secret with it."""
+
+    url: str
+    """As the user wrote it, with any host, port and user. Empty for the local disk."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Storage, (self.url,)
+
+    def __repr__(self) -> str:
+        return f"Storage({redacted_url(self.url)!r})"
+
+    @functools.cached_property
+    def _opened(self) -> tuple[Any, str]:
+        return fsspec.core.url_to_fs(self.url) if self.url else (LocalFileSystem(), "")
+
+    @property
+    def fs(self) -> Any:
+        return self._opened[0]
+
+    @property
+    def path(self) -> str:
+        """What the URL names within the file system."""
+        return self._opened[1]
+
+    def url_of(self, path: str) -> str:
+        """The URL of another path here. fsspec's `unstrip_protocol` would drop host and user."""
+        if not self.url:
+            return path
+        links = self.url.split("::")  # A chain, such as zip://edges.tsv::s3://bucket/graph.zip.
+        index = next(index for index, link in enumerate(links) if "://" in link)
+        protocol, _, written = links[index].partition("://")
+        # The URL and its path end alike. What comes before that is spelt differently in each.
+        link = f"{protocol}://{written.rstrip('/')}"
+        named = self.path.rstrip("/")
+        ending = os.path.commonprefix([link[::-1], named[::-1]])[::-1]  # noqa: RUF071
+        links[index] = link.removesuffix(ending) + path.removeprefix(named.removesuffix(ending))
+        return "::".join(links)
+
+
+LOCAL_DISK = Storage("")
+
+
+# Reading from an object store without downloading what is never used.
+#
+# By default a remote file fetches tens of megabytes beyond each read, and drops them at the next
+# seek. A glance at a file's first line, or a switch between Parquet columns, would cost that much.
+
+
+class GrowingReadAhead(BaseCache):  # type: ignore[misc]
+    """Fetches ahead by a sixteenth of what has been read without a jump, so no more is wasted."""
+
+    name = "sparseap"
+
+    def __init__(self, blocksize: int, fetcher: Callable[[int, int], bytes], size: int) -> None:
+        super().__init__(blocksize, fetcher, size)
+        self._data = b""
+        self._start = 0
+        """Of the data, in the file."""
+        self._jumped_to = 0
+
+    def _fetch(self, start: int | None, stop: int | None) -> bytes:
+        start = start or 0
+        stop = self.size if stop is None else min(stop, self.size)
+        if start >= stop:
+            return b""
+        end = self._start + len(self._data)
+        if not self._start <= start <= end:
+            self._data = b""
+            self._start = start
+            self._jumped_to = start
+            end = start
+        if stop > end:
+            ahead = min((end - self._jumped_to) // _SHARE, _MOST)
+            fetched = self.fetcher(end, min(stop + ahead, self.size))
+            self._data = self._data[start - self._start :] + fetched
+            self._start = start
+        return self._data[start - self._start : stop - self._start]
+
+
+register_cache(GrowingReadAhead, clobber=True)
+
+READ_OPTIONS = {"cache_type": GrowingReadAhead.name, "block_size": 1 << 14}
+"""For fsspec's `open`. The block size is what `readline` asks for at a time."""
 
 
 class Location(NamedTuple):

@@ -1,15 +1,16 @@
 """Ids: integers of any size, or strings. They never pass through a float."""
 
 import re
+from collections.abc import Callable
 from decimal import Decimal
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparseap.arrays import Array, Floats, Int32, Int64
+from sparseap.arrays import Array, Floats, Int32, Int64, inverse
 from sparseap.io.edges import Edges
 from sparseap.kernels.hashing import (
     hash_spans,
@@ -17,8 +18,8 @@ from sparseap.kernels.hashing import (
     number_small_keys,
     read_numerals,
     spans_match,
+    splitters_below,
 )
-from sparseap.kernels.splitting import splitters_below
 
 TEXT = pa.large_string()
 MAX_ID = 10_000
@@ -196,7 +197,7 @@ def integers_if_exact(ids: Any) -> Any:
     return ids
 
 
-def joined(ids: Any) -> bytes:
+def all_bytes(ids: Any) -> bytes:
     """The bytes of strings, end to end. One search of these is far quicker than one of each."""
     data, offsets = _spans(ids.cast(TEXT))
     return data[offsets[0] : offsets[-1]].tobytes()
@@ -216,3 +217,24 @@ def _spans(ids: Any) -> tuple[Array, Int64]:
     data = np.frombuffer(text or b"", np.uint8)
     data.flags.writeable = offsets.flags.writeable = False
     return data, offsets
+
+
+class PointIndex(NamedTuple):
+    """How the user knows the points."""
+
+    size: int
+    ids: Callable[[], Array]
+    """In id order. Few runs need them, so they are read on demand."""
+    known_by: Literal["ids", "rows", "positions", "lost rows"] = "ids"
+    """A table has rows, and an array only positions. A store has lost its table's order of rows."""
+    rows: Int64 | None = None
+    """The row of each point, in id order; None if that is the order of the rows."""
+    labels: Any = None
+    """The index of a data frame, as an Arrow array."""
+    has_id_column: bool = False
+
+    def in_id_order(self, by_row: Array) -> Array:
+        return by_row if self.rows is None else by_row[self.rows]
+
+    def in_row_order(self, by_id: Array) -> Array:
+        return by_id if self.rows is None else by_id[inverse(self.rows.astype(np.int32))]

@@ -22,7 +22,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, Int64
-from sparseap.kernels.costs import LINEAR_LIMIT, cost
 from sparseap.kernels.doubles import (
     WIDTH,
     Doubles,
@@ -52,7 +51,7 @@ from sparseap.kernels.doubles import (
 from sparseap.kernels.hashing import uniform
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.lanes import NOISE
-from sparseap.kernels.rows import Rows
+from sparseap.kernels.rows import LINEAR_LIMIT, Rows, cost
 
 NEVER = 1e200
 """Takes the place of infinity."""
@@ -397,7 +396,7 @@ def _log_joined(
 
 
 @kernel
-def offer(
+def update_availabilities(
     columns: Int32,
     shares: Float64,
     eagerness: Float64,

@@ -1,11 +1,25 @@
-"""Distances between rows of features."""
+"""Distances between rows of features, or of ratings.
+
+A compiler may not vectorise a sum of floats by itself, as that changes the order of the terms.
+Here the order is spelled out, so every processor gives the same bits.
+"""
+
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from sparseap.arrays import Float64, Floats, Int32
 from sparseap.kernels.jit import kernel, subkernel
-from sparseap.kernels.lane_gap import LANES, lane_gap
 from sparseap.kernels.rows import Rows
+
+LANES = 16
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 
 _RUN = 64
 """So many scores are compared at once, with vector instructions."""
@@ -13,8 +27,40 @@ _GROUPS = 8
 """For each score that is sought."""
 
 
+def _signature(typing_context: Any, x: Any, y: Any, square: Any) -> Any:
+    return (types.float64(x, y, square), _emit) if x.layout == y.layout == "C" else None
+
+
+lane_gap = cast(Callable[[Floats, Floats, bool], float], intrinsic(_signature))
+"""The sum of the squared or absolute differences, over whole runs of `LANES` features."""
+
+
+def _emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    x, y = (context.make_array(signature.args[n])(context, builder, values[n]) for n in (0, 1))
+    sums = cgutils.alloca_once_value(builder, _DOUBLES([0] * LANES))
+    with cgutils.for_range(builder, builder.udiv(x.nitems, x.nitems.type(LANES))) as loop:
+        difference = builder.fsub(*(_load(builder, each.data, loop.index) for each in (x, y)))
+        is_negative = builder.fcmp_ordered("<", difference, _DOUBLES([0] * LANES))
+        size = builder.select(is_negative, builder.fneg(difference), difference)
+        terms = builder.select(values[2], builder.fmul(difference, difference), size)
+        builder.store(builder.fadd(builder.load(sums), terms), sums)
+    parts = [builder.extract_element(builder.load(sums), ir.IntType(32)(n)) for n in range(LANES)]
+    while half := len(parts) // 2:
+        parts = [builder.fadd(a, b) for a, b in zip(parts[:half], parts[half:], strict=True)]
+    return parts[0]
+
+
+def _load(builder: Any, data: Any, run: Any) -> Any:
+    """As doubles."""
+    kind = ir.VectorType(data.type.pointee, LANES)
+    loaded = builder.load(builder.gep(builder.bitcast(data, kind.as_pointer()), [run]), align=4)
+    return loaded if kind == _DOUBLES else builder.fpext(loaded, _DOUBLES)
+
+
 @kernel
-def pair_gaps(one: Floats, rows: Int32, other: Floats, columns: Int32, square: bool) -> Float64:
+def pair_distances(
+    one: Floats, rows: Int32, other: Floats, columns: Int32, square: bool
+) -> Float64:
     """For each pair of a row of `one` and a row of `other`, the sum of squared or of absolute
     differences. Unlike |x|^2 - 2xy + |y|^2, that is exact for near points far from the origin.
     """
@@ -31,7 +77,7 @@ def pair_gaps(one: Floats, rows: Int32, other: Floats, columns: Int32, square: b
 
 
 @kernel
-def sparse_pair_gaps(
+def sparse_pair_distances(
     one: Rows, rows: Int32, other: Rows, columns: Int32, width: int, square: bool
 ) -> Float64:
     """The same for sparse features, which is fastest if equal `rows` are adjacent."""
@@ -135,3 +181,20 @@ def _partition(values: Floats, pivot: float, with_equals: bool) -> int:
         values[front] = value
         front += (value < pivot) | (with_equals & (value == pivot))
     return front
+
+
+@kernel
+def co_ratings(by_item: Rows, by_user: Rows, items: Int32) -> tuple[Int32, Float64]:
+    """For `items` against all: the users in common, and the sum of their squared differences."""
+    shape = len(items), len(by_item.indptr) - 1
+    users = np.zeros(shape, np.int32)
+    squares = np.zeros(shape)
+    for row, i in enumerate(items):
+        for e in range(by_item.indptr[i], by_item.indptr[i + 1]):
+            user = by_item.columns[e]
+            rating = by_item.values[e]
+            for other in range(by_user.indptr[user], by_user.indptr[user + 1]):
+                k = by_user.columns[other]
+                users[row, k] += 1
+                squares[row, k] += (rating - by_user.values[other]) ** 2
+    return users, squares

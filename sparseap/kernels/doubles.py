@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from sparseap.kernels.vectors import (
+from sparseap.kernels.simd import (
     INT32,
     address,
     call,
@@ -23,7 +23,7 @@ from sparseap.kernels.vectors import (
     shuffle,
     vector_of,
 )
-from sparseap.kernels.vectors import WIDTH as WIDTH
+from sparseap.kernels.simd import WIDTH as WIDTH
 
 Doubles = Any
 """Exists only inside compiled code."""

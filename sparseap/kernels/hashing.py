@@ -1,4 +1,4 @@
-"""Random numbers that depend on what they are for, not on where or when they are drawn."""
+"""Hashes: random numbers that depend only on what they are for, and numbering and splitting ids."""
 
 import numpy as np
 
@@ -9,6 +9,10 @@ from sparseap.kernels.simd import prefetch
 
 _AHEAD = 16
 """A look-up through two tables fetches from the second so far ahead, and from the first twice."""
+
+_PLUS = ord("+")
+_MINUS = ord("-")
+_ZERO = ord("0")
 
 
 @subkernel
@@ -165,3 +169,55 @@ def hash_values(values: Float64, rank: Int32) -> int:
 @subkernel
 def _hash_float(value: float, a: int, b: int) -> int:
     return mix(int(np.float64(value + 0.0).view(np.int64)), a, b)
+
+
+@subkernel
+def _compare_bytes(text: Array, a: int, a_stop: int, b: int, b_stop: int) -> int:
+    """Negative, zero or positive. UTF-8 sorts by its bytes as it does by code point."""
+    for at in range(min(a_stop - a, b_stop - b)):
+        if text[a + at] != text[b + at]:
+            return 1 if text[a + at] > text[b + at] else -1
+    return (a_stop - a) - (b_stop - b)
+
+
+@subkernel
+def _sign_and_digits(text: Array, start: int, stop: int) -> tuple[int, int]:
+    """An integer's sign, and where its significant digits begin."""
+    at = start
+    while at < stop and (text[at] == _PLUS or text[at] == _MINUS or text[at] == _ZERO):
+        at += 1
+    return (at < stop) * (-1 if text[start] == _MINUS else 1), at
+
+
+@subkernel
+def _compare_integers(text: Array, a: int, a_stop: int, b: int, b_stop: int) -> int:
+    """By value, however many digits they have."""
+    a_sign, a = _sign_and_digits(text, a, a_stop)
+    b_sign, b = _sign_and_digits(text, b, b_stop)
+    if a_sign != b_sign:
+        return a_sign - b_sign
+    longer = (a_stop - a) - (b_stop - b)
+    return a_sign * (longer or _compare_bytes(text, a, a_stop, b, b_stop))
+
+
+@kernel
+def splitters_below(text: Array, offsets: Int64, n_splitters: int, integers: bool) -> Int32:
+    """How many splitters each id exceeds. The first strings are the splitters, in order."""
+    counts = np.empty(len(offsets) - 1 - n_splitters, np.int32)
+    for i in range(len(counts)):
+        start = offsets[n_splitters + i]
+        stop = offsets[n_splitters + i + 1]
+        low = 0
+        high = n_splitters
+        while low < high:
+            middle = (low + high) // 2
+            if integers:
+                sign = _compare_integers(text, offsets[middle], offsets[middle + 1], start, stop)
+            else:
+                sign = _compare_bytes(text, offsets[middle], offsets[middle + 1], start, stop)
+            if sign < 0:
+                low = middle + 1
+            else:
+                high = middle
+        counts[i] = low
+    return counts

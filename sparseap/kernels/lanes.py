@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sparseap.arrays import Array, Bool, Float32, Int32, Int64
-from sparseap.kernels.costs import Costs, cost
 from sparseap.kernels.hashing import uniform
 from sparseap.kernels.jit import kernel, subkernel
-from sparseap.kernels.rows import Rows, first_marked
-from sparseap.kernels.simd import WIDTH
+from sparseap.kernels.rows import Costs, Rows, cost, first_marked
+from sparseap.kernels.simd import WIDTH, any_greater, gather, load, maximum, store
 
 NEVER = np.float32(-1e30)
 """Stands for minus infinity, which would give NaN."""
@@ -26,6 +25,8 @@ NOISE = 2e-5
 FOLDED_LENGTH = 512
 
 _CACHE_LINE = 64
+
+_CHARGE = 100 * NOISE
 
 
 class Lanes(NamedTuple):
@@ -143,3 +144,35 @@ def _fill(lanes: Lanes, rows: Rows, ends: Int64, costs: Costs) -> None:
 def _noisy(price: float, seed: int, point: int, candidate: int) -> np.float32:
     """Added in float32, so that no edge exceeds an earlier one of its row by more than NOISE."""
     return np.float32(-price) + np.float32(NOISE * uniform(seed, point, candidate))
+
+
+@kernel
+def value(lanes: Lanes, closed: Float32, resolution: float) -> tuple[int, int]:
+    """The cost in fixed point, and the uncovered points: those that pay for being exemplars, but
+    are none.
+
+    `closed` has 0 for each column that is an exemplar, and NEVER for the others. Rows are sorted,
+    so a slice is read only until none of its rows can do better. Each row is charged a little more
+    than its noise, so that a graph of ties has a cost against which the noise is small.
+    """
+    starts, n_folded, similarity, columns, row, preference, fallback = lanes
+    offered = np.empty(WIDTH, np.float32)
+    cost = uncovered = 0
+    for index in range(len(starts) - 1):
+        slot = index * WIDTH
+        best = maximum(load(preference, slot), load(fallback, slot))
+        for e in range(starts[index], starts[index + 1], WIDTH):
+            s = load(similarity, e)
+            if not any_greater(s + NOISE, best):
+                break
+            best = maximum(best, s + gather(closed, columns, e))
+        store(offered, 0, best)
+        is_folded = index < n_folded
+        for lane in range(WIDTH if is_folded else 0):
+            offered[0] = max(offered[0], offered[lane])
+        for lane in range(1 if is_folded else WIDTH):
+            own = preference[slot + lane]
+            is_member = closed[row[slot + lane]] < 0
+            cost += int((_CHARGE - (offered[lane] if is_member else own)) * resolution)
+            uncovered += is_member & (offered[lane] == own) & (own < -_CHARGE)
+    return cost, uncovered

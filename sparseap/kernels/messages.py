@@ -21,14 +21,19 @@ depends on how rows are grouped into slices or blocks.
 The passes update their state in place.
 """
 
-from typing import NamedTuple
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from sparseap.arrays import Bool, Float32, Int32, Int64
-from sparseap.kernels.costs import Costs
 from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.lanes import NEVER, NOISE, Lanes, aligned_empty
+from sparseap.kernels.rows import Costs
 from sparseap.kernels.simd import (
     WIDTH,
     Vector,
@@ -53,6 +58,15 @@ _TINY = np.float32(1e-20)
 _AHEAD = 3
 """The processor cannot foresee the jump from one head to the next, so both loops over a head fetch
 the one that lies this many slices on."""
+
+Barrier = Int64
+"""How often threads have arrived, and how many there are: 0 once it is cancelled."""
+
+_YIELDS = 2000
+_YIELD, _SLEEP, _NAP = (
+    ("SwitchToThread", "Sleep", 1) if sys.platform == "win32" else ("sched_yield", "usleep", 100)
+)
+_yield: Any = types.ExternalFunction(_YIELD, types.int32())
 
 
 class RowState(NamedTuple):
@@ -235,7 +249,7 @@ def column_pass(
     """Turn the summed support into availabilities. Returns the exemplars, and changes to them."""
     availability, total, exemplar, changed_at = columns
     fixed = costs.fixed
-    barred = costs.barred
+    forbidden = costs.forbidden
     keep = np.float32(damping)
     take = np.float32(1) - keep
     step = np.float32(1 / costs.resolution)
@@ -244,10 +258,10 @@ def column_pass(
         positive = np.float32(support[k]) * step
         a = keep * availability[k] + take * positive
         availability[k] = a if a > _TINY else np.float32(0)
-        total[k] = self_responsibility[k] + positive + (NEVER if barred[k] else np.float32(0))
+        total[k] = self_responsibility[k] + positive + (NEVER if forbidden[k] else np.float32(0))
     exemplars = changes = 0
     for k in range(len(total)):
-        chosen = (availability[k] + self_responsibility[k] > 0) & (not (barred[k] | fixed[k]))
+        chosen = (availability[k] + self_responsibility[k] > 0) & (not (forbidden[k] | fixed[k]))
         changed = chosen != exemplar[k]
         exemplar[k] = chosen
         changed_at[k] = max(changed_at[k], np.int32(iteration * changed))
@@ -272,3 +286,132 @@ def count_unsettled(
         changing += changed_at[k] > since
         fading += exemplar[k] & (ahead < np.float32(floor))
     return changing, fading
+
+
+class Links(NamedTuple):
+    """The columns of a host, as one of its blocks sees them."""
+
+    sums: Int64
+    values: Float32
+    start: int
+    stop: int
+    """This block's columns lie between these two."""
+    originals: Int64
+    """The places of its points that other blocks refer to, once for each such block."""
+    copies: Int64
+    """The places of those blocks' columns for them."""
+
+
+@kernel
+def add_copies(links: Links) -> None:
+    sums, _, _, _, originals, copies = links
+    for j in range(len(copies)):
+        sums[originals[j]] += sums[copies[j]]
+
+
+@kernel
+def fill_copies(links: Links) -> None:
+    _, values, _, _, originals, copies = links
+    for j in range(len(copies)):
+        values[copies[j]] = values[originals[j]]
+
+
+# A barrier for threads that are inside kernels.
+#
+# A thread that waits stays awake for about a millisecond, and offers its core to any other. One
+# that slept would take as long to wake as a short pass takes, and often wake on the core of its
+# waker.
+
+_sleep: Any = types.ExternalFunction(_SLEEP, types.int32(types.uint32))
+
+
+def barrier_for(threads: int) -> Barrier:
+    return np.array([0, threads], np.int64)
+
+
+def cancel(barrier: Barrier) -> None:
+    """Send every thread away from now on, because one of them is not going to come."""
+    barrier[1] = 0
+
+
+@kernel
+def wait(barrier: Barrier) -> bool:
+    """Whether all threads came. If so, all can read what each wrote before."""
+    ticket = _arrive(barrier)
+    tries = 0
+    while True:
+        threads = _read(barrier[1:])
+        if not threads or _read(barrier) // threads > ticket // threads:
+            return threads > 0
+        tries += 1
+        if tries < _YIELDS:
+            _yield()
+        else:
+            _sleep(_NAP)
+
+
+def _atomic(emit: Callable[[Any, Any], Any]) -> Callable[[Int64], int]:
+    """Make `emit(builder, address)` callable from kernels, on the first entry of an array."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, context.make_array(signature.args[0])(context, builder, *values).data)
+
+    return cast(Callable[[Int64], int], intrinsic(lambda _, array: (types.int64(array), lower)))
+
+
+@_atomic
+def _arrive(builder: Any, address: Any) -> Any:
+    """Add 1, and return the old value."""
+    return builder.atomic_rmw("add", address, ir.IntType(64)(1), "acq_rel")
+
+
+@_atomic
+def _read(builder: Any, address: Any) -> Any:
+    return builder.load_atomic(address, "acquire", 8)
+
+
+# Whole iterations of max-sum, as phases between which the threads of a host meet.
+#
+# Even phases are column passes, which send totals out. Odd ones are row passes, which send support
+# back. The first phase only sends the totals that the last batch left.
+
+
+def count_phases(iterations: int) -> int:
+    return 1 + 2 * iterations
+
+
+@kernel
+def run_phases(
+    lanes: Lanes,
+    costs: Costs,
+    rows: RowState,
+    columns: ColumnState,
+    links: Links,
+    log: Int64,
+    damping: float,
+    first_iteration: int,
+    first: int,
+    stop: int,
+    barrier: Barrier,
+) -> None:
+    """Phases `first` to `stop` of one block, with a wait between any two.
+
+    `log` gets the counts of each iteration.
+    """
+    support = links.sums[links.start : links.stop]
+    total = links.values[links.start : links.stop]
+    for phase in range(first, stop):
+        if phase > first and not wait(barrier):
+            return
+        if phase % 2:
+            row_pass(lanes, rows, columns.self_availability, total, support, damping, costs)
+            continue
+        if phase:
+            step = phase // 2 - 1
+            add_copies(links)
+            log[step, 0], log[step, 1] = column_pass(
+                columns, rows.self_responsibility, support, costs, damping, first_iteration + step
+            )
+        for k, value in enumerate(columns.total):
+            total[k] = value
+        fill_copies(links)

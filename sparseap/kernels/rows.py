@@ -1,4 +1,4 @@
-"""Rows of edges in CSR form."""
+"""Rows of edges in CSR form, and their values as costs and as exact sums."""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +12,12 @@ from sparseap.kernels.simd import prefetch
 
 AHEAD = 6
 """A loop over rows fetches the one that lies so many on."""
+
+LINEAR_LIMIT = 2.0**24
+"""Costs above this are compressed: in float32 they would drown every typical one anyway."""
+
+_LOW_BITS = 26
+_UNITS_IN_ONE = 1 << 1074
 
 
 class Rows(NamedTuple):
@@ -292,3 +298,80 @@ def _copy_edges(matrix: Rows, own: Int32, which: Int32, rows: Rows) -> None:
 def renumber(columns: Int32, position: Int32) -> None:
     for e, k in enumerate(columns):
         columns[e] = position[k]
+
+
+# Similarities as the kernels see them: costs of ordinary size, with no infinities.
+#
+# Adding a constant to one row and its preference changes no message and no decision, nor does a
+# positive factor on everything. So each option of a point costs its distance below the point's best
+# edge, in units of the graph's scale.
+
+
+class Costs(NamedTuple):
+    """What the kernels need to know about the points of a block, besides their edges."""
+
+    as_exemplar: Float64
+    """The cost of being an exemplar."""
+    as_uncovered: Float64
+    """The cost of having no exemplar: the same, or a penalty if K is fixed."""
+    fixed: Bool
+    """An exemplar in every clustering worth having."""
+    forbidden: Bool
+    """Never an exemplar. Its cost as one is a penalty larger than any other way to serve it."""
+    rank: Int32
+    """The position in id order of each column, halo included."""
+    scale: float
+    """The similarity that one unit of cost stands for."""
+    resolution: float
+    """Fixed-point steps per unit of cost: as many as no sum over all points can overflow."""
+    seed: int
+
+
+@subkernel
+def cost(similarity: float, best: float, scale: float) -> float:
+    """How far `similarity` lies below `best`. Order is kept, up to about 3 * LINEAR_LIMIT."""
+    linear = (np.float64(best) - np.float64(similarity)) / scale
+    if linear <= LINEAR_LIMIT:
+        return linear
+    return LINEAR_LIMIT * (1.0 + math.log2(min(linear, 1e308) / LINEAR_LIMIT) / 512.0)
+
+
+def costs_below(similarities: Floats, best: Float64, scale: float) -> Float64:
+    costs = np.array(similarities, np.float64)
+    _turn_into_costs(costs, best, scale)
+    return costs
+
+
+@kernel
+def _turn_into_costs(similarities: Float64, best: Float64, scale: float) -> None:
+    for i in range(len(best)):
+        similarities[i] = cost(similarities[i], best[i], scale)
+
+
+def exact_sum(values: Float64) -> int:
+    """In units of the smallest float. Such sums can be added, and then turned `to_float`."""
+    sums = np.zeros((1 << 11, 2), np.int64)
+    _sum_by_exponent(np.ascontiguousarray(values, np.float64).view(np.int64), sums)
+    total = 0
+    for exponent in np.flatnonzero(sums.any(axis=1)).tolist():
+        high, low = sums[exponent].tolist()
+        total += (high << _LOW_BITS) + low << max(exponent - 1, 0)
+    return total
+
+
+def to_float(total: int) -> float:
+    try:
+        return total / _UNITS_IN_ONE
+    except OverflowError:
+        return math.inf if total > 0 else -math.inf
+
+
+@kernel
+def _sum_by_exponent(floats: Int64, sums: Int64) -> None:
+    """Mantissas are summed in two halves, so that 2^36 of them cannot overflow."""
+    for bits in floats:
+        exponent = bits >> 52 & 0x7FF
+        mantissa = bits & (1 << 52) - 1 | (exponent > 0) << 52
+        sign = -1 if bits < 0 else 1
+        sums[exponent, 0] += sign * (mantissa >> _LOW_BITS)
+        sums[exponent, 1] += sign * (mantissa & (1 << _LOW_BITS) - 1)

@@ -1,4 +1,4 @@
-"""Where to draw the points of a result."""
+"""Where to draw the points of a result, and what to call them."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,26 +6,39 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sparseap.api.workspace import Workspace
 from sparseap.arrays import Float64, Floats, count
 from sparseap.errors import InputError
+from sparseap.ingest.points import open_table, table_in
 from sparseap.io.features import Features, Table, dense, is_sparse
-from sparseap.io.ids import positions, to_arrow
-from sparseap.io.readers.points import in_id_order
-from sparseap.io.readers.roles import Choice, is_place
-from sparseap.io.readers.sources import store_at
+from sparseap.io.files import Location
+from sparseap.io.ids import TEXT, positions, to_arrow
 from sparseap.io.store import Store
-from sparseap.labelling import Labelling
-from sparseap.options import TableOptions, TextOptions
+from sparseap.options import Columns, TableOptions
 from sparseap.progress import warn
+from sparseap.readers.columns import Choice, find_columns, is_place
+from sparseap.readers.points import in_id_order
+from sparseap.readers.results import read_column
+from sparseap.readers.sources import store_at
+from sparseap.result import Result
+from sparseap.runtime.context import Context
+from sparseap.signatures import like
 
 _SAMPLE = 2000
 """Points that decide a projection."""
 _SPARSE_FEATURES = 256
 
 
+class CoordinateOptions(TableOptions):
+    features: Columns | None = like(TableOptions)
+    """The columns of the coordinates to draw: names, or positions from 1 such as 2-5. By default
+    latitude and longitude, or else all that hold numbers."""
+    id_column: str | int | None = like(TableOptions)
+    """The column of the coordinates that names the points. By default one that looks like ids, or
+    else the rows follow the order of the result."""
+
+
 class Plane(NamedTuple):
-    result: Labelling
+    result: Result
     places: Float64
     """(points, 2), and NaN for a point that has none."""
     axes: Sequence[str]
@@ -35,7 +48,7 @@ class Plane(NamedTuple):
 
 
 def read_plane(
-    result: Labelling,
+    result: Result,
     source: Any,
     options: TableOptions,
     keeps_columns: bool = False,
@@ -44,7 +57,7 @@ def read_plane(
     ids = result.ids
     features, id_column = options.features, options.id_column
     if location := store_at(source):
-        if (space := (store := Store(location)).space) is None or space.metric is None:
+        if (store := Store(location)).metric is None:
             raise InputError(
                 f"{location} has no coordinates: it was not made by `sparseap.graph.points()`"
             )
@@ -52,14 +65,13 @@ def read_plane(
             raise InputError(
                 f"`features` and `id_column` apply to a table, and {location} is a store"
             )
-        names = ["latitude", "longitude"] if space.metric == "haversine" else space.features
-        places = store.features(np.ones(store.n_points, bool))
-        table = Table(to_arrow(store.ids()), places, names, "", has_id_column=True)
+        table = table_in(store)
+        if store.metric == "haversine":
+            table = table._replace(names=["latitude", "longitude"])
     else:
-        with Workspace(None, None, None) as workspace:
-            choice = Choice(features, id_column, geographic=True, keeps_columns=keeps_columns)
-            table = workspace.read_points(source, options.only(TextOptions), choice)
-        table = in_id_order(table)
+        choice = Choice(features, id_column, geographic=True, keeps_columns=keeps_columns)
+        with Context() as context, open_table(context, source, options, choice) as opened:
+            table = in_id_order(opened.whole())
     table = table._replace(features=_drawable(table.features))
     if not table.has_id_column:
         if len(table.features) != len(ids):
@@ -105,11 +117,11 @@ def _are_row_numbers(ids: Any) -> bool:
     )
 
 
-def _flat(result: Labelling, table: Table) -> Plane:
+def _flat(result: Result, table: Table) -> Plane:
     return _projected(result, table)._replace(columns=table.columns)
 
 
-def _projected(result: Labelling, table: Table) -> Plane:
+def _projected(result: Result, table: Table) -> Plane:
     features = table.features
     names = table.names
     if is_place(names):
@@ -126,3 +138,26 @@ def _projected(result: Labelling, table: Table) -> Plane:
     return Plane(
         result, (features @ np.resize(directions, (2, features.shape[1])).T).astype(float), axes
     )
+
+
+def find_names(names: Any, file: Location | None, plane: Plane | None, encoding: str | None) -> Any:
+    """In the result's order. A column is sought in the coordinates, and then in the file."""
+    if not isinstance(names, str | int):
+        return _as_text(pa.array(np.asarray(names, object), from_pandas=True))
+    if plane and plane.columns is not None:
+        try:
+            [column] = find_columns([names], plane.columns.column_names, "the coordinates")[:1]
+            return _as_text(plane.columns[column].combine_chunks())
+        except InputError:
+            if file is None:
+                raise
+    if file is None:
+        raise InputError("`names` is a column: give a table that has it as `coordinates`")
+    return _as_text(read_column(file, names, encoding))
+
+
+def _as_text(names: Any) -> Any:
+    try:
+        return names.cast(TEXT)
+    except pa.ArrowException as error:
+        raise InputError(f"`names` must be text or numbers, not {names.type}") from error

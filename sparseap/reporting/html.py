@@ -1,17 +1,19 @@
-"""The templates beside this file, filled in. They escape all that is not marked as safe."""
+"""How a run went and what to try next, in words, and the templates beside this file filled in.
+
+Options stand between backticks. The templates escape all that is not marked as safe.
+"""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
 from markupsafe import Markup, escape
 
-from sparseap.labelling import Labelling
-from sparseap.reporting.digest import digest_of
-from sparseap.reporting.listing import STRAYS
-from sparseap.reporting.source import Run, as_source
-from sparseap.reporting.verdict import judge
-from sparseap.wording import for_caller, printable, spelled
+from sparseap.engine.stopping import DAMPINGS, window
+from sparseap.reporting.statistics import STRAYS, Statistics, with_details
+from sparseap.result import Result, table_of
+from sparseap.wording import BY_ANSWER, SCOPES, Scope, for_caller, percent, printable, spelled
 
 _FIGURES = [
     "points",
@@ -26,8 +28,12 @@ _FIGURES = [
 ]
 _NOTEBOOK_ROWS = 10
 
+_CLOSE = 1e-3
+"""With a gap this small, a search is not worth suggesting."""
+_FEW = 0.01
 
-def render(template: str, run: Run, **more: Any) -> str:
+
+def render(template: str, run: Statistics, **more: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("sparseap", "reporting"),
         autoescape=True,
@@ -47,13 +53,12 @@ def render(template: str, run: Run, **more: Any) -> str:
     return environment.get_template(template).render(given | more)
 
 
-def for_notebook(result: Labelling) -> str:
-    digest = digest_of(as_source(result), _NOTEBOOK_ROWS)
-    run = digest.census.run
-    return render("notebook.html", run, verdict=judge(run), rows=digest.rows)
+def for_notebook(result: Result) -> str:
+    run = with_details(table_of(result), _NOTEBOOK_ROWS)
+    return render("notebook.html", run, verdict=judge(run), rows=run.rows)
 
 
-def _figures(run: Run) -> dict[str, str]:
+def _figures(run: Statistics) -> dict[str, str]:
     summary = run.summary
     known = {name: value for name in _FIGURES if (value := summary.get(name)) is not None}
     figures = {name.replace("_", " "): _number(value, 7) for name, value in known.items()}
@@ -78,3 +83,145 @@ def _number(value: float, digits: int = 4) -> str:
 def _coded(sentence: str) -> Markup:
     escaped = str(escape(for_caller(sentence)))
     return Markup(re.sub("`(.*?)`", r"<code>\1</code>", escaped))
+
+
+class Assessment(NamedTuple):
+    mood: str
+    """good, doubtful or neutral"""
+    headline: str
+    findings: list[str]
+    steps: list[str]
+
+
+def judge(run: Statistics, plateaus: list[int] | None = None) -> Assessment:
+    """`plateaus` has the number of clusters on each of a sweep's."""
+    summary = run.summary
+    options = run.options
+    size = f"{counted(summary['points'], 'point')} in {counted(summary['clusters'], 'cluster')}."
+    if "converged" not in summary:
+        step = "Save the next result as `.parquet`, which also keeps how the run went."
+        findings = [size, "This file does not say whether the run converged."]
+        return Assessment(
+            "neutral", "Clusters only", findings, [step, *_sweep_advice(summary, plateaus)]
+        )
+
+    after = f"after {counted(summary['iterations'], 'iteration')}"
+    findings = [size]
+    steps = []
+    if not summary["iterations"]:
+        mood = "neutral"
+        headline = "Refined from a start, with no messages passed"
+    elif summary["converged"]:
+        mood = "good"
+        headline = f"Converged {after}"
+        if summary["stopped_by"] == BY_ANSWER:
+            findings.append("Some exemplars still changed, but the answer had stopped improving.")
+    else:
+        mood = "doubtful"
+        headline = f"Not converged {after}"
+        finding, step = _diagnose(run)
+        findings += [finding, "The clustering is valid all the same."]
+        steps.append(step)
+    if run.warnings:
+        mood = "doubtful"
+        headline = f"{headline}, with {counted(len(run.warnings), 'warning')}"
+    findings += _proof(summary)
+
+    if plateaus is not None:
+        steps += _sweep_advice(summary, plateaus)
+    elif options["n_clusters"] is None and summary["points"] > 1:
+        steps.append(_other_counts(summary))
+    gap = summary.get("gap")
+    has_members = summary["clusters"] < summary["points"]
+    if has_members and options["refine"] in ("none", "medoids") and (gap is None or gap > _CLOSE):
+        steps.append('`refine="search"` often finds a higher net similarity.')
+    if has_members and "upper_bound" not in summary:
+        steps.append("`bound=True` proves how much better any result could be.")
+    return Assessment(mood, headline, findings, steps)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _other_counts(summary: dict[str, Any]) -> str:
+    if "preference" not in summary:
+        return (
+            "For more or fewer clusters give `n_clusters`, which keeps the points' own preferences."
+        )
+    ways = {
+        "raise it for more": summary["clusters"] < summary["points"],
+        "lower it for fewer, as far as the edges allow": summary["clusters"] > 1,
+    }
+    open_ways = ", or ".join(way for way, is_open in ways.items() if is_open)
+    return (
+        f"`preference` sets the number of clusters: {open_ways}. `sparseap.sweep()` shows "
+        "the range, and `n_clusters` asks for an exact number."
+    )
+
+
+def _proof(summary: dict[str, Any]) -> list[str]:
+    if "upper_bound" not in summary:
+        return []
+    scope = SCOPES[summary["bound_scope"]]
+    proviso = "That holds only among the clusterings that have the kept exemplars."
+    return _proven(summary, scope) + [proviso] * scope.has_kept
+
+
+def _proven(summary: dict[str, Any], scope: Scope) -> list[str]:
+    if (floor := summary.get("fewest_possible")) is not None:
+        return [f"It is proven that no clustering has fewer than {counted(floor, 'cluster')}."]
+    gap = summary["gap"]
+    is_closed = summary["upper_bound"] == summary["net_similarity"]
+    most = f"{summary['upper_bound']:,.6g}"
+    if not scope.has_all_pairs:
+        beyond = f"reach no more than {most}" if gap is None else f"gain {percent(gap)} at most"
+        room = "gain nothing" if is_closed else beyond
+        return [
+            f"On the stored edges, another clustering can {room}.",
+            "The bound does not cover the pairs that were left out, which may allow better.",
+        ]
+    if is_closed:
+        return ["This is proven to be the optimum."]
+    if gap is None:
+        return [f"No clustering has a net similarity above {most}."]
+    return [f"It is proven to be within {percent(gap)} of the best possible."]
+
+
+def _diagnose(run: Statistics) -> tuple[str, str]:
+    """Why it did not converge, and the likeliest remedy."""
+    changes = run.history["changes"]
+    damping = run.summary["damping"]
+    needed = window(run.options["convergence_iter"], damping, run.options["max_iter"])
+    longer = f"Let it go on, with `max_iter={max(2 * len(changes), 10 * needed)}`."
+    if len(changes) < 2 * needed:
+        return f"It was cut short: the exemplars must hold for {needed:,} iterations.", longer
+    if not run.history["clusters"][-1]:
+        return "No exemplar had emerged.", "Raise `preference`, or ask for some `n_clusters`."
+    recent = int(changes[-needed:].sum())
+    earlier = changes[-2 * needed : -needed].sum()
+    moved = f"{counted(recent, 'change')} in the last {counted(needed, 'iteration')}"
+    if 0 < recent <= _FEW * run.summary["points"] and (run.options["tol"] or 0) < _FEW:
+        step = f"A few may flip for ever: `tol={_FEW}` accepts that, and stops sooner."
+        return f"Only a few exemplars were still flipping, with {moved}.", step
+    if 2 * recent <= earlier or recent < 10:
+        return f"The exemplars were still settling, with {moved}.", longer
+    step = "More iterations are unlikely to help: a higher `tol` accepts some flipping."
+    if damping < DAMPINGS[-1]:
+        step = f"Calm them with `damping={max(DAMPINGS[0], (1 + damping) / 2):.6g}`."
+    return f"The exemplars were swinging to and fro, with {moved}.", step
+
+
+def _sweep_advice(summary: dict[str, Any], plateaus: list[int] | None) -> list[str]:
+    if plateaus is None:
+        return []
+    if not plateaus:
+        return ["The sweep has no plateau, so no number of clusters stands out: choose by need."]
+    distances = [abs(np.log(clusters / summary["clusters"])) for clusters in plateaus]
+    clusters = plateaus[int(np.argmin(distances))]
+    if min(distances) <= 0.02:
+        return ["Keep this number of clusters: it lies on a plateau of the sweep."]
+    return [
+        "The sweep shows no plateau at this number of clusters, though it may step over a short "
+        f"one. The nearest has {clusters:,}: to compare, try `n_clusters={clusters}`."
+    ]

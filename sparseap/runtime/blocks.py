@@ -14,14 +14,13 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from sparseap.arrays import Array, Bool, Float64, Floats, Int32, Int64
+from sparseap.arrays import Array, Bool, Float64, Floats, Int32, Int64, joined
 from sparseap.io.graph import Graph, Points
 from sparseap.kernels.rows import Rows, extremes, number_locally, weighted
-from sparseap.runtime.base import Runtime
 from sparseap.runtime.exchange import Exchange, Reducer
-from sparseap.runtime.host import Host
+from sparseap.runtime.host import Host, Runtime
 from sparseap.runtime.memory import Demand
-from sparseap.runtime.per_block import BLOCK, Cached, Marks, PerBlock, Resident, State, View
+from sparseap.runtime.per_block import BLOCK, Cached, Mask, PerBlock, Resident, State, View
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -83,10 +82,10 @@ class Blocks(Resident):
         self.runtime = runtime
         self.graph = graph
         self.plan = plan
-        self.starts = View(int, View(np.take, plan.boundaries[:-1], BLOCK))
-        self.stops = View(int, View(np.take, plan.boundaries[1:], BLOCK))
-        self._hold(Cached(View(_load, runtime, graph, plan, BLOCK)))
-        runtime.seat(plan.least, plan.most, self._connect)
+        self.starts: PerBlock[int] = View(plan.boundaries[:-1].item, BLOCK)
+        self.stops: PerBlock[int] = View(plan.boundaries[1:].item, BLOCK)
+        self._hold(View(graph.read, self.starts, self.stops))
+        runtime.place(plan.least, plan.most, self._connect)
 
     def with_rows(self, rows: PerBlock[Rows]) -> "Blocks":
         """Within a stage, and for it alone: the same points with other edges.
@@ -94,13 +93,14 @@ class Blocks(Resident):
         The columns of `rows` are positions in the graph, and are changed in place.
         """
         other = copy.copy(self)
-        given = self.runtime, self.graph, self.plan, BLOCK
-        other._hold(Cached(View(_numbered, *given, rows, self.points)))
+        other._hold(View(_as_list, rows, self.points))
         other._connect()
         return other
 
-    def _hold(self, loaded: Cached[_Loaded]) -> None:
-        self._loaded = loaded
+    def _hold(self, rows_and_points: PerBlock[Any]) -> None:
+        self._loaded = self.cached(
+            _load, self.runtime, self.graph, self.plan, BLOCK, rows_and_points
+        )
         self._outlines = self.cached(_outline, self._loaded)
 
         self.rows: PerBlock[Rows] = self._loaded.field("rows")
@@ -108,12 +108,14 @@ class Blocks(Resident):
         self.offsets: PerBlock[Float64] = self._outlines.field("offsets")
         """If the points have weights, `rows` are the unweighted ones times those, plus these."""
         self.points: PerBlock[Points] = self._outlines.field("points")
+        self.own_ranks: PerBlock[Int32] = self._outlines.field("points.rank")
+        """Of each point, its position in id order."""
         self.halos: PerBlock[Int32] = self._outlines.field("halo")
         self.best = View(np.asarray, self._outlines.field("best"), np.float64)
         self.worst = View(np.asarray, self._outlines.field("worst"), np.float64)
         """The similarities at the two ends of each row; minus infinity if it is empty."""
         self.ranks = State[Int32]()
-        """Of each column, its position in id order. Unlike other state, this is always there."""
+        """The same of each column. Unlike other state, this is always there."""
 
     @property
     def host(self) -> Host:
@@ -121,12 +123,16 @@ class Blocks(Resident):
         return self.runtime
 
     @property
+    def n_columns(self) -> PerBlock[int]:
+        return View(len, self.ranks)
+
+    @property
     def weights(self) -> PerBlock[Float64]:
-        return View(_weights, self, self.points.field("rank"))
+        return View(_weights, self, self.own_ranks)
 
     def cached(self, function: Callable[..., T], *args: Any) -> Cached[T]:
         """A `View` that is computed on first use, and then kept."""
-        return Cached(View(_kept, self.runtime, View(function, *args)))
+        return Cached(self.runtime, View(function, *args))
 
     def unload(self, block: int) -> None:
         """Free a block's rows. A later use reads them again."""
@@ -134,14 +140,18 @@ class Blocks(Resident):
 
     def map(self, function: Callable[..., T], *args: Any) -> State[T]:
         """Call `function` for each block, with that block's share of the arguments."""
-        return self.host.map(function, *args)
+        return State(self.host.compute(View(function, *args)))
 
     def collect(self, function: Callable[..., T], *args: Any) -> list[T]:
         """The same, but the caller gets the results of all blocks, in their order."""
         found: dict[int, T] = {}
-        for share in self.runtime.ask_hosts(self._compute, View(function, *args)):
+        for share in self.runtime.ask_hosts(Host.compute, self.runtime, View(function, *args)):
             found |= share
         return [found[block] for block in sorted(found)]
+
+    def concatenate(self, function: Callable[..., T], *args: Any) -> T:
+        """What `collect` would return, joined: arrays, or named tuples of them."""
+        return joined(self.collect(function, *args))
 
     def sum(self, function: Callable[..., Array], *args: Any) -> Array:
         """The sum of what `collect` would return, without holding a term for each block."""
@@ -177,58 +187,52 @@ class Blocks(Resident):
         outgoing: dict[int, list[tuple[int, T]]] = {other: [] for other in range(len(host.hosts))}
         for sender in host.blocks:
             for block, parcel in parcels[sender].items():
-                outgoing[host.seating[block]].append((block, parcel))
+                outgoing[host.placement[block]].append((block, parcel))
         received = defaultdict(list)
         for arrived in host.swap(outgoing, outgoing.keys()).values():
             for block, parcel in arrived:
                 received[block].append(parcel)
         return State({block: received[block] for block in host.blocks})
 
-    def marks(self, marked: PerBlock[Bool]) -> Marks:
-        return Marks(self.plan.boundaries, self.collect(Marks.pack, marked, self.starts))
+    def mask(self, marked: PerBlock[Bool]) -> Mask:
+        return Mask(self.plan.boundaries, self.collect(Mask.pack, marked, self.starts))
 
-    def marked_columns(self, marks: Marks) -> PerBlock[Bool]:
+    def mask_from(self, marked: Bool) -> Mask:
+        """From a mark for every point of the graph, in id order."""
+        return self.mask(self.scatter(marked))
+
+    def marked_columns(self, mask: Mask) -> PerBlock[Bool]:
         """As `spread`, but with no need of other hosts."""
-        return View(_marked_columns, marks, View(marks.at, self.halos))
+        return View(_marked_columns, mask, mask.at, self.halos)
 
-    def deal(self, whole: Array) -> PerBlock[Array]:
+    def scatter(self, whole: Array) -> PerBlock[Array]:
         """From a value for every point of the graph, in id order, to those of each block."""
-        return View(np.take, whole, self.points.field("rank"), 0)
+        return View(np.take, whole, self.own_ranks, 0)
 
-    def deal_columns(self, whole: Array) -> PerBlock[Array]:
-        """`deal`, then `spread`."""
+    def scatter_columns(self, whole: Array) -> PerBlock[Array]:
+        """`scatter`, then `spread`."""
         return View(np.take, whole, self.ranks, 0)
 
-    def assemble(self, values: PerBlock[Array]) -> Array:
-        """The reverse of `deal`."""
-        return self.assemble_all(values)[0]
+    def gather(self, values: PerBlock[Array]) -> Array:
+        """The reverse of `scatter`."""
+        return self.gather_all(values)[0]
 
-    def assemble_all(self, *values: PerBlock[Array]) -> list[Array]:
-        shares = self.collect(_as_list, self.points.field("rank"), *values)
+    def gather_all(self, *values: PerBlock[Array]) -> list[Array]:
+        shares = self.collect(_as_list, self.own_ranks, *values)
         wholes = [np.empty((self.graph.n_points, *x.shape[1:]), x.dtype) for x in shares[0][1:]]
         for ranks, *arrays in shares:
             for whole, array in zip(wholes, arrays, strict=True):
                 whole[ranks] = array
         return wholes
 
-    def _compute(self, view: PerBlock[T]) -> dict[int, T]:
-        values = self.map(_same, view)
-        return {block: values[block] for block in self.host.blocks}
-
     def _connect(self) -> None:
-        halos = self.map(_same, self.halos)
+        halos = State(self.host.compute(self.halos))
         self.exchange = Exchange(self.host, self.plan.boundaries, halos)
-        self.ranks.set(self.map(_same, self.spread(self.points.field("rank"))))
+        self.ranks.set(State(self.host.compute(self.spread(self.own_ranks))))
 
 
-def _load(host: Host, graph: Graph, plan: Plan, block: int) -> _Loaded:
-    start, stop = map(int, plan.boundaries[block : block + 2])
-    return _numbered(host, graph, plan, block, *graph.read(start, stop))
-
-
-def _numbered(
-    host: Host, graph: Graph, plan: Plan, block: int, rows: Rows, points: Points
-) -> _Loaded:
+def _load(host: Host, graph: Graph, plan: Plan, block: int, read: tuple[Rows, Points]) -> _Loaded:
+    rows, points = read
     start, stop = map(int, plan.boundaries[block : block + 2])
     halo = np.zeros(0, np.int32)
     if stop - start < graph.n_points:
@@ -240,7 +244,7 @@ def _numbered(
         factors = graph.weights.factors[points.rank]
         offsets = (1 - factors) * _self_similarities(rows, points, graph.weights.ceiling)
         rows = host.pager.keep(weighted(rows, factors, offsets), spare)
-    return host.pager.keep(_Loaded(rows, unweighted, points, halo.copy(), offsets))
+    return _Loaded(rows, unweighted, points, halo.copy(), offsets)
 
 
 def _self_similarities(rows: Rows, points: Points, ceiling: float) -> Float64:
@@ -258,17 +262,9 @@ def _outline(loaded: _Loaded) -> _Outline:
     return _Outline(loaded.points, loaded.halo, loaded.offsets, *extremes(loaded.rows))
 
 
-def _kept(host: Host, value: T) -> T:
-    return host.pager.keep(value)
-
-
-def _marked_columns(own: Bool, halo: Bool) -> Bool:
-    return np.concatenate([own, halo])
+def _marked_columns(own: Bool, is_marked: Callable[[Int32], Bool], halo: Int32) -> Bool:
+    return np.concatenate([own, is_marked(halo)])
 
 
 def _as_list(*values: T) -> list[T]:
     return list(values)
-
-
-def _same(value: T) -> T:
-    return value

@@ -1,11 +1,22 @@
-"""The memory and disk that hosts have, and whether blocks fit. See docs/reference/sizing.md."""
+"""The memory and disk that hosts have, and which blocks go where. See docs/reference/sizing.md."""
 
+import contextlib
+import ctypes
+import heapq
+import itertools
 import math
+import os
+import shutil
+import socket
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import psutil
+import pyarrow as pa
 
 from sparseap.arrays import Int64
 from sparseap.errors import InputError
@@ -16,6 +27,13 @@ KERNEL_BYTES = 100 << 20
 """What numba adds to that, to compile and run kernels."""
 THREAD_BYTES = 60 << 20
 """What a thread needs to read a chunk of a store."""
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_NO_LIMIT = 1 << 62
+_ADDRESS_SPACE_MARGIN = 3 << 29
+"""Address space that allocators and thread stacks reserve but never fill."""
 
 
 class MemoryShortageError(InputError):
@@ -104,20 +122,22 @@ def budget_for(host: HostInfo, blocks: Sequence[int], most: Demand) -> Budget:
     return Budget(arrays, host.limit.taken + KERNEL_BYTES + arrays)
 
 
-def by_host(hosts: Sequence[HostInfo], seating: Sequence[int]) -> list[tuple[HostInfo, list[int]]]:
+def by_host(
+    hosts: Sequence[HostInfo], placement: Sequence[int]
+) -> list[tuple[HostInfo, list[int]]]:
     """Each host with its blocks."""
-    seats = np.array(seating)
-    return [(host, np.flatnonzero(seats == index).tolist()) for index, host in enumerate(hosts)]
+    owners = np.array(placement)
+    return [(host, np.flatnonzero(owners == index).tolist()) for index, host in enumerate(hosts)]
 
 
 def check_demand(
-    hosts: Sequence[HostInfo], seating: Sequence[int], least: Demand, most: Demand
+    hosts: Sequence[HostInfo], placement: Sequence[int], least: Demand, most: Demand
 ) -> None:
     """The demand is known to lie between `least` and `most`. Only what is certain is refused."""
-    for host, blocks in by_host(hosts, seating):
+    for host, blocks in by_host(hosts, placement):
         if (need := need_with_disk(host, blocks, least)) > host.limit.room:
             raise refusal("the run", host, need, need_with_disk(host, blocks, most))
-    needs = _disk_needs(hosts, seating, least, most)
+    needs = _disk_needs(hosts, placement, least, most)
     for host in hosts:
         # Workers that came later saw less, if the run had begun to fill the disk.
         free = max(each.disk.free for each in hosts if each.disk.device == host.disk.device)
@@ -132,18 +152,36 @@ def check_demand(
 
 
 def describe_overflow(
-    hosts: Sequence[HostInfo], seating: Sequence[int], least: Demand, most: Demand
+    hosts: Sequence[HostInfo], placement: Sequence[int], least: Demand, most: Demand
 ) -> str | None:
     """What will go to disk, if anything is certain to."""
-    certain = _disk_needs(hosts, seating, least, most)
+    certain = _disk_needs(hosts, placement, least, most)
     if not certain.total():
         return None
     host = max(hosts, key=lambda each: certain[each.disk.device])
-    size = _span(certain.total(), _disk_needs(hosts, seating, most, most).total())
+    size = _span(certain.total(), _disk_needs(hosts, placement, most, most).total())
     return (
         f"the graph does not fit in memory ({host.limit.name} is {in_words(host.limit.size)} in "
         f"{_place(host)}), so the run keeps {size} of it in {host.disk.folder} and is slower"
     )
+
+
+def require(
+    hosts: Sequence[HostInfo],
+    what: str,
+    held: int,
+    tasks: Sequence[int] = (),
+    remedy: str = "more workers",
+    is_known: bool = True,
+) -> None:
+    """Refuse unless each host has room for what is `held`, and its threads for the largest `tasks`.
+
+    Unless the need `is_known`, it is only the least.
+    """
+    for host in hosts:
+        need = KERNEL_BYTES + held + sum(heapq.nlargest(host.threads, tasks))
+        if need > host.limit.room:
+            raise refusal(what, host, need, 0 if is_known else math.inf, remedy)
 
 
 def refusal(
@@ -181,11 +219,157 @@ def _overhead(host: HostInfo, while_running: Int64, demand: Demand) -> int:
 
 
 def _disk_needs(
-    hosts: Sequence[HostInfo], seating: Sequence[int], demand: Demand, most: Demand
+    hosts: Sequence[HostInfo], placement: Sequence[int], demand: Demand, most: Demand
 ) -> Counter[str]:
     """By device. The budgets follow from the `most` that was expected."""
     needs = Counter[str]()
-    for host, blocks in by_host(hosts, seating):
+    for host, blocks in by_host(hosts, placement):
         beyond = demand.held[blocks].sum() - budget_for(host, blocks, most).arrays
         needs[host.disk.device] += int(max(0, beyond))
     return needs
+
+
+def place_blocks(hosts: Sequence[HostInfo], holders: Sequence[str | None]) -> list[int]:
+    """The host of each block, given the name of the one that holds it now, if any does.
+
+    Every thread gets about as many. Blocks stay where they are as far as that allows. The others go
+    out in runs, since neighbours have the most to exchange.
+    """
+    vacancies = _shares(hosts, holders)
+    place = {host.name: index for index, host in enumerate(hosts)}
+    placement = {}
+    for block, name in enumerate(holders):
+        if name in place and vacancies[place[name]]:
+            placement[block] = place[name]
+            vacancies[place[name]] -= 1
+    vacant = (index for index, count in enumerate(vacancies) for _ in range(count))
+    return [placement[b] if b in placement else next(vacant) for b in range(len(holders))]
+
+
+def _shares(hosts: Sequence[HostInfo], holders: Sequence[str | None]) -> list[int]:
+    """Each block in turn goes where it adds the least load; on a tie, where one is held already."""
+    held = Counter(holders)
+    shares = [0] * len(hosts)
+
+    def claim(index: int) -> tuple[float, bool, int]:
+        host = hosts[index]
+        return (shares[index] + 1) / host.threads, shares[index] >= held[host.name], index
+
+    claims = sorted(map(claim, range(len(hosts))))
+    for _ in holders:
+        index = claims[0][-1]
+        shares[index] += 1
+        heapq.heapreplace(claims, claim(index))
+    return shares
+
+
+def this_process(threads: int, limit: int | None = None, folder: str = os.sep) -> HostInfo:
+    """With the tightest of the limits on it. `limit` is the user's, and `folder` its disk."""
+    process = psutil.Process()
+    usage = process.memory_info()
+    limits = [shared_limit(), Limit("`memory_limit`", limit or math.inf, usage.rss)]
+    if hasattr(process, "rlimit"):
+        limits += _ulimit("ulimit -v", process.rlimit(psutil.RLIMIT_AS)[0], usage.vms, True)
+        limits += _ulimit("ulimit -d", process.rlimit(psutil.RLIMIT_DATA)[0], usage.data, False)
+    tightest = min(limits, key=attrgetter("room"))
+    return describe_host("this process", threads, tightest, folder, drives=True)
+
+
+def describe_host(name: str, threads: int, limit: Limit, folder: str, drives: bool) -> HostInfo:
+    """This process, held to `limit`. The `folder` need not exist yet."""
+    if os.name != "posix":  # Only there can mapped pages be sent back.
+        limit = limit._replace(counts_files=True)
+    existing = next(path for path in (Path(folder), *Path(folder).parents) if os.path.exists(path))
+    device = existing.stat().st_dev
+    free = shutil.disk_usage(existing).free
+    if is_memory := _is_tmpfs(device):
+        spare = shared_limit().room - limit.room
+        free = int(max(0, min(free, spare)))
+    disk = Disk(folder, free, f"{socket.gethostname()}:{device}", is_memory)
+    return HostInfo(name, threads, limit, disk, drives)
+
+
+def return_free_memory() -> None:
+    """Arrow and the C library keep what was freed, and that counts against every limit."""
+    pa.default_memory_pool().release_unused()
+    _call_glibc("malloc_trim", 0)
+
+
+@contextlib.contextmanager
+def reusing_freed_memory() -> Iterator[None]:
+    """Dask's nanny has the C library hand back at once what is freed. Every temporary array then
+    needs new pages, which can cost more than the work on it. Meanwhile, allow what glibc would.
+    """
+    if not (setting := os.environ.get("MALLOC_TRIM_THRESHOLD_", "")).isdigit():
+        yield
+        return
+    _set_thresholds(trim=64 << 20, mmap=32 << 20)
+    try:
+        yield
+    finally:
+        _set_thresholds(trim=int(setting), mmap=128 << 10)
+
+
+def _set_thresholds(trim: int, mmap: int) -> None:
+    _call_glibc("mallopt", _M_TRIM_THRESHOLD, trim)
+    _call_glibc("mallopt", _M_MMAP_THRESHOLD, mmap)
+
+
+def _call_glibc(name: str, *args: int) -> None:
+    """With another C library, nothing happens."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        getattr(ctypes.CDLL(None), name)(*args)
+
+
+def shared_limit() -> Limit:
+    """The tightest of those that count more than this process, such as the files of a tmpfs."""
+    taken = psutil.Process().memory_info().rss
+    shares = (max(0, size - max(0, used - taken)) for size, used in _control_groups())
+    limits = [
+        Limit("the free memory", psutil.virtual_memory().available + taken, taken),
+        Limit("its share of the control group's limit", min(shares, default=math.inf), taken),
+    ]
+    return min(limits, key=attrgetter("room"))
+
+
+def _is_tmpfs(device: int) -> bool:
+    with contextlib.suppress(OSError):
+        mounts = Path("/proc/self/mountinfo").read_bytes().splitlines()
+        number = f"{os.major(device)}:{os.minor(device)}".encode()
+        return any(mount.split()[2] == number for mount in mounts if b" - tmpfs " in mount)
+    return False
+
+
+def _ulimit(name: str, size: int, used: int, counts_files: bool) -> list[Limit]:
+    if size == psutil.RLIM_INFINITY:
+        return []
+    large_run = Limit(name, size, used + _ADDRESS_SPACE_MARGIN, 1, counts_files)
+    small_run = Limit(name, size, used / 4, 1 / 4, counts_files)
+    return [max(large_run, small_run, key=attrgetter("room"))]
+
+
+def _control_groups() -> Iterator[tuple[int, int]]:
+    """The limit and the use of this process's group and those above it, in version 1 or 2."""
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, path = line.split(":", 2)
+            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
+            groups = itertools.accumulate(path.rstrip("/").split("/"), "{}/{}".format)
+            for group in groups if name else ():
+                folder = f"{_CGROUPS}/{controller}{group}"
+                with contextlib.suppress(OSError, ValueError):
+                    if (size := int(_read(f"{folder}/{name}"))) < _NO_LIMIT:
+                        yield size, _used_by(folder)
+
+
+def _used_by(group: str) -> int:
+    """Without the page cache, which gives way."""
+    with contextlib.suppress(OSError):
+        figures = dict(line.split() for line in _read(f"{group}/memory.stat").splitlines())
+        return int(figures.get(b"total_rss") or figures.get(b"anon") or 0)
+    return 0
+
+
+def _read(path: str) -> bytes:
+    with open(path, "rb", buffering=0) as file:
+        return file.read()

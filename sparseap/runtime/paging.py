@@ -5,12 +5,13 @@ any other. The files have no names, so they vanish with the process, however it 
 """
 
 import contextlib
+import itertools
 import mmap
 import os
 import tempfile
 import threading
 import weakref
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import psutil
@@ -18,8 +19,7 @@ import psutil
 from sparseap.arrays import Array
 from sparseap.errors import SparseapError
 from sparseap.io.files import Location, reason
-from sparseap.runtime.limits import return_free_memory
-from sparseap.runtime.memory import UNLIMITED
+from sparseap.runtime.memory import UNLIMITED, return_free_memory
 
 T = TypeVar("T")
 
@@ -45,12 +45,23 @@ class Pager:
         self._lock = threading.RLock()
         self._process = psutil.Process()
 
-    def keep(self, value: T, spare: float = 0) -> T:
+    def keep(self, value: T, spare: float = 0, moved: dict[int, Array] | None = None) -> T:
         """`value`, with its arrays moved to disk unless `spare` bytes of the budget remain.
 
-        Arrays are found within named tuples. Those that were kept before stay where they are.
+        Arrays are found within named tuples. Those that were kept before stay where they are, and
+        one that stands twice is `moved` once.
         """
-        return self._kept(value, spare, {})  # type: ignore[no-any-return]
+        moved = {} if moved is None else moved
+        kept: Any = value
+        if hasattr(kept, "_make"):
+            kept = kept._make(
+                map(self.keep, kept, itertools.repeat(spare), itertools.repeat(moved))
+            )
+        elif isinstance(kept, np.ndarray) and kept.nbytes >= SMALLEST_BYTES:
+            if id(kept) not in moved:
+                moved[id(kept)] = kept if self._admit(kept, spare) else self._to_disk(kept)
+            kept = moved[id(kept)]
+        return cast(T, kept)
 
     def page_out(self) -> None:
         """Called between blocks. Mapped pages count as the process's memory until they go."""
@@ -65,15 +76,6 @@ class Pager:
 
     def _is_over_budget(self) -> bool:
         return self._process.memory_info().rss > self.budget.resident
-
-    def _kept(self, value: Any, spare: float, moved: dict[int, Array]) -> Any:
-        if hasattr(value, "_make"):
-            return value._make([self._kept(part, spare, moved) for part in value])
-        if not isinstance(value, np.ndarray) or value.nbytes < SMALLEST_BYTES:
-            return value
-        if id(value) not in moved:
-            moved[id(value)] = value if self._admit(value, spare) else self._to_disk(value)
-        return moved[id(value)]
 
     def _admit(self, array: Array, spare: float) -> bool:
         owner = array

@@ -5,7 +5,7 @@ those of the hosts. The kinds differ in what happens when a block comes to anoth
 
     View      is computed whenever it is used, so nothing changes
     Cached    is computed again there, on first use
-    Marks     is small enough for everyone to have all of it
+    Mask     is small enough for everyone to have all of it
     State     is lost, for all blocks
 """
 
@@ -17,7 +17,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from sparseap.arrays import Array, Bool, Int32, Int64
-from sparseap.runtime.base import StateLostError
+from sparseap.errors import StateLostError
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -26,8 +26,8 @@ T_co = TypeVar("T_co", covariant=True)
 class Resident:
     """Travels to a host once, and stays there for as long as the driver refers to it."""
 
-    def note_seating(self, blocks: Collection[int]) -> None:
-        """The blocks have been seated anew, and this host now has these."""
+    def note_placement(self, blocks: Collection[int]) -> None:
+        """The blocks have been placed anew, and this host now has these."""
 
 
 class PerBlock(ABC, Generic[T_co]):
@@ -55,24 +55,30 @@ class View(PerBlock[T]):
         self._args = args
 
     def __getitem__(self, block: int) -> T:
-        args = [arg[block] if isinstance(arg, PerBlock) else arg for arg in self._args]
+        args = list(self._args)
+        for index, arg in enumerate(args):
+            if isinstance(arg, PerBlock):
+                args[index] = arg[block]
         return self._function(*args)
 
 
 class Cached(PerBlock[T], Resident):
-    def __init__(self, recipe: PerBlock[T]) -> None:
+    """Its values go to disk if the host of the `runtime` has no room for them."""
+
+    def __init__(self, runtime: Any, recipe: View[T]) -> None:
+        self._runtime = runtime
         self._recipe = recipe
         self._values: dict[int, T] = {}
 
     def __getitem__(self, block: int) -> T:
         if block not in self._values:
-            self._values[block] = self._recipe[block]
+            self._values[block] = self._runtime.pager.keep(self._recipe[block])
         return self._values[block]
 
     def forget(self, block: int) -> None:
         self._values.pop(block, None)
 
-    def note_seating(self, blocks: Collection[int]) -> None:
+    def note_placement(self, blocks: Collection[int]) -> None:
         self._values = {block: value for block, value in self._values.items() if block in blocks}
 
 
@@ -93,11 +99,11 @@ class State(PerBlock[T], Resident):
     def clear(self) -> None:
         self._values = {}
 
-    def note_seating(self, blocks: Collection[int]) -> None:
+    def note_placement(self, blocks: Collection[int]) -> None:
         self.clear()
 
 
-class Marks(PerBlock[Bool], Resident):
+class Mask(PerBlock[Bool], Resident):
     """A bit for each point, in the graph's order. The driver holds nothing larger."""
 
     def __init__(self, boundaries: Int64, packed: Sequence[Array]) -> None:
@@ -117,9 +123,20 @@ class Marks(PerBlock[Bool], Resident):
         marked = np.unpackbits(self.bits[start // 8 : stop // 8 + 1], bitorder="little")
         return marked[start % 8 :][: stop - start].view(bool)
 
-    def cleared(self) -> "Marks":
-        return Marks(self._boundaries, [np.zeros(0, np.uint8)] * (len(self._boundaries) - 1))
+    def cleared(self) -> "Mask":
+        return Mask(self._boundaries, [np.zeros(0, np.uint8)] * (len(self._boundaries) - 1))
 
     def at(self, positions: Int32) -> Bool:
         marked: Bool = self.bits.take(positions >> 3) >> (positions & 7).astype(np.uint8) & 1 > 0
         return marked
+
+    def places(self, positions: PerBlock[Int32]) -> PerBlock[Int32]:
+        """For marked `positions`, how many marked ones come before each."""
+        counts = np.bitwise_count(self.bits)
+        return View(_places, self.bits, np.cumsum(counts, dtype=np.int32) - counts, positions)
+
+
+def _places(bits: Array, before_byte: Int32, positions: Int32) -> Int32:
+    lower = bits.take(positions >> 3) & (1 << (positions & 7)) - 1
+    places: Int32 = before_byte.take(positions >> 3) + np.bitwise_count(lower)
+    return places

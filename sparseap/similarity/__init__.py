@@ -1,1 +1,1 @@
-"""From points to edges."""
+"""From points to their nearest neighbours."""

@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import sparseap
-from sparseap.similarity.neighbors import Neighbors
+from sparseap.graph._synthetic import Neighbors
 from tests.graphs import stored_edges
 
 
@@ -62,7 +62,7 @@ def test_the_seed_alone_decides_the_graph(kind, tmp_path, monkeypatch):
         return pq.read_table(tmp_path / name / "edges")
 
     whole, other = edges("whole", 3), edges("other", 4)
-    for module in "similarity.neighbors", "partition.boundaries":
+    for module in "graph._synthetic", "io.graph":
         monkeypatch.setattr(f"sparseap.{module}.CHUNK_WORK", 20_000)
     assert edges("chunked", 3) == whole != other
     assert sparseap.info(tmp_path / "chunked")["chunks"] > 3

@@ -152,7 +152,7 @@ def test_progress_reaches_a_log(command, edges, monkeypatch):
     ],
 )
 def test_bad_input_gets_one_line(arguments, message, command, edges, monkeypatch):
-    monkeypatch.setattr("sparseap.runtime.cluster.connection.CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("sparseap.runtime.dask.cluster.CONNECT_SECONDS", 0.3)
     files = {
         "empty.txt": "",
         "nan.txt": "a b -1\nb a nan\n",

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import sparseap
 from sparseap.engine.checkpoints import Pace
-from sparseap.engine.ingest import importer
+from sparseap.ingest import importer
 from tests.graphs import blobs, from_points, graphs, random_graph, to_table
 from tests.paths import SAMPLES
 from tests.processes import assert_same, assert_saved, interrupt, on_message, started, wait_for
@@ -118,18 +118,18 @@ def test_format_1_resumes_and_a_newer_one_is_refused(tmp_path):
 def test_only_a_checkpoint_of_format_1_has_an_import_order_points_in_memory(monkeypatch, tmp_path):
     orders = []
 
-    original = importer._import
+    original = importer.arrange
 
     def noting(*arguments):
         orders.append(arguments[-1])
         return original(*arguments)
 
-    monkeypatch.setattr(importer, "_import", noting)
+    monkeypatch.setattr(importer, "arrange", noting)
     shutil.copytree(SAMPLES / "checkpoint-1", tmp_path / "old")
     for folder in "old", "new", "new":
         with contextlib.suppress(sparseap.InputError):  # The sample is of another graph.
             sparseap.cluster(to_table(blobs()), checkpoint=tmp_path / folder)
-    assert orders == [True, False, False]
+    assert orders == ["first", "grouped", "grouped"]
 
 
 def test_only_checkpoints_are_ever_removed(tmp_path):

@@ -7,15 +7,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sparseap.engine.memory import load_blocks
 from sparseap.engine.messages import MaxSum
-from sparseap.engine.problem import make_problem, resolve_preference
-from sparseap.io.matrix import Matrix
+from sparseap.engine.preference import resolve_preference
+from sparseap.engine.problem import make_problem
 from sparseap.kernels.hashing import uniform
 from sparseap.kernels.lanes import FOLDED_LENGTH, NEVER, NOISE
 from sparseap.kernels.simd import WIDTH
 from sparseap.options import Options, ReadOptions
+from sparseap.readers.matrix import Matrix
 from sparseap.runtime.host import Host
+from sparseap.runtime.sizing import load_blocks
 from tests import reference
 from tests.graphs import from_points, graphs, random_graph
 
@@ -46,7 +47,7 @@ def start(similarity, preference, blocks, threads=1):
     host = Host(threads, tempfile.gettempdir())
     loaded = load_blocks(host, Matrix(similarity, ReadOptions()), blocks, whole_result=False)
     problem = make_problem(loaded, resolve_preference(loaded, preference), SEED)
-    messages = MaxSum(problem, Options(), probing=False)
+    messages = MaxSum(problem, Options(), is_trial=False)
     messages.reset()
     return messages
 

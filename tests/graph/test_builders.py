@@ -90,8 +90,8 @@ def test_case_counts_in_categories_but_gets_a_warning(build):
 
 
 def test_neighbors_are_the_best_and_the_median_is_that_of_all_pairs(build, monkeypatch):
-    monkeypatch.setattr("sparseap.similarity.formula.CHUNK_WORK", 200)
-    monkeypatch.setattr("sparseap.partition.boundaries.CHUNK_WORK", 900)
+    monkeypatch.setattr("sparseap.graph._formula.CHUNK_WORK", 200)
+    monkeypatch.setattr("sparseap.io.graph.CHUNK_WORK", 900)
     rows = np.random.default_rng(0).integers(3, size=(60, 9))
     matches = (rows[:, None] == rows).sum(axis=2) - 99 * np.eye(60)
     best = np.argsort(-matches, kind="stable")[:, :12]
@@ -102,8 +102,8 @@ def test_neighbors_are_the_best_and_the_median_is_that_of_all_pairs(build, monke
     assert result.preference == np.median(matches[matches >= 0]) < np.median([*expected.values()])
     assert result.exemplar_features is None
 
-    monkeypatch.setattr("sparseap.graph._new_store.ALL_EDGES", 59)
-    monkeypatch.setattr("sparseap.graph._new_store.KEPT_EDGES", 12)
+    monkeypatch.setattr("sparseap.graph._formula.ALL_EDGES", 59)
+    monkeypatch.setattr("sparseap.graph._formula.KEPT_EDGES", 12)
     assert build("categories", rows) == expected
     assert build.summary["links"] == "the best 12 for each point"
 
@@ -291,7 +291,7 @@ def test_bad_input_leaves_nothing_behind(build, tmp_path, kind, source, options,
 
 
 def test_workers_build_what_threads_do(client, tmp_path, monkeypatch):
-    monkeypatch.setattr("sparseap.partition.boundaries.CHUNK_WORK", 3000)
+    monkeypatch.setattr("sparseap.io.graph.CHUNK_WORK", 3000)
     rng = np.random.default_rng(0)
     table, links = (
         rng.integers(9, size=(90, 16)),

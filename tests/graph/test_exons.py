@@ -6,8 +6,8 @@ from scipy.stats import multivariate_normal, norm
 from sklearn.mixture import GaussianMixture
 
 from sparseap import InputError, SparseapWarning
-from sparseap.similarity import mixture
-from sparseap.similarity.planted import Chromosome
+from sparseap.graph import _exons
+from sparseap.graph._synthetic import Chromosome
 
 LEVELS = np.array(
     [
@@ -49,7 +49,7 @@ def test_similarities_follow_the_equation(build):
 def test_the_mixture_is_as_likely_as_scikit_learns():
     rows, unseen = np.split(Chromosome(8000, 0).draw(0, 8000)[0], [6000])
     peer = GaussianMixture(8, random_state=0).fit(rows)
-    assert mixture.fit(rows, 1e-12).log_density(unseen).mean() > peer.score(unseen) - 0.05
+    assert _exons.fit_mixture(rows, 1e-12).log_density(unseen).mean() > peer.score(unseen) - 0.05
 
 
 def probe_table(count):
@@ -62,7 +62,7 @@ def probe_table(count):
 
 
 def test_a_table_is_streamed_and_chromosomes_stay_apart(build, small_pieces, monkeypatch):
-    monkeypatch.setattr("sparseap.io.readers.points.BATCH_ROWS", 7)
+    monkeypatch.setattr("sparseap.readers.points.BATCH_ROWS", 7)
     table, _ = probe_table(60)
     table.iloc[5, 3:] = 0
     edges = build("exons", table.to_csv(sep=";", decimal=",", index=False).encode(), window=3)

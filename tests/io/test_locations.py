@@ -16,7 +16,7 @@ from fsspec.implementations.ftp import FTPFileSystem
 
 import sparseap
 from sparseap.io.files import locate
-from sparseap.io.readers.sources import matches
+from sparseap.readers.sources import matches
 from tests.graphs import blobs, to_table, to_text
 from tests.locations import assert_paths_are_no_patterns
 from tests.processes import free_port, listens, started, wait_for

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sparseap.io.read_ahead import GrowingReadAhead
+from sparseap.io.files import GrowingReadAhead
 
 DATA = np.random.default_rng(0).bytes(100_000)
 

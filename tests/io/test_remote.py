@@ -78,8 +78,8 @@ def test_a_job_lives_in_a_bucket(s3):
 
 @pytest.mark.parametrize("name", ["edges.parquet", "edges.csv"])
 def test_an_input_is_downloaded_about_once(name, s3, monkeypatch, tmp_path):
-    monkeypatch.setattr("sparseap.io.readers.parquet._REMOTE_BUFFER", 1 << 16)
-    monkeypatch.setattr("sparseap.io.text.lines.STRETCH_BYTES", 1 << 22)
+    monkeypatch.setattr("sparseap.readers.parquet._REMOTE_BUFFER", 1 << 16)
+    monkeypatch.setattr("sparseap.readers.text.STRETCH_BYTES", 1 << 22)
     table = to_table(blobs(400), [f"{n:030}" for n in range(400)])
     write = pq.write_table if name == "edges.parquet" else pyarrow.csv.write_csv
     write(table, tmp_path / name)

@@ -14,9 +14,9 @@ import pyarrow.parquet as pq
 import pytest
 
 import sparseap
+from sparseap.errors import redacted_url
 from sparseap.io.files import locate
-from sparseap.io.store_folder import place_for
-from sparseap.redaction import redacted_url
+from sparseap.io.store import place_for
 from tests.graphs import blobs, to_table, to_text
 from tests.processes import free_port, listens, on_message, started, wait_for
 
@@ -161,7 +161,7 @@ def test_the_draft_of_a_killed_run_goes_with_the_next(command):
     script = """if True:
         import os
         from sparseap.io.files import locate
-        from sparseap.io.scratch import output_file
+        from sparseap.io.temporary import output_file
         with output_file(locate("r.csv")) as stream:
             stream.write(b"half" * 9999)
             os.kill(os.getpid(), 9)
@@ -190,7 +190,7 @@ def test_a_failed_write_names_its_file():
 def test_a_store_that_a_live_run_is_writing_is_left_to_it():
     script = """if True:
         from sparseap.io.files import locate
-        from sparseap.io.store_folder import place_for
+        from sparseap.io.store import place_for
         with place_for(locate("store"), False):
             print(flush=True)
             input()

@@ -12,13 +12,13 @@ from types import SimpleNamespace
 import pytest
 
 import sparseap
-from sparseap.io.scratch import scratch
+from sparseap.io.temporary import scratch
 from tests.graphs import blobs, to_table
 from tests.processes import started
 
 RUN = """
 import sys
-from sparseap.io.scratch import scratch
+from sparseap.io.temporary import scratch
 with scratch(sys.argv[1]) as folder:
     (folder / "piece").write(b"edges")
     print(folder.path, flush=True)
@@ -41,7 +41,7 @@ def new_run(workdir):
 def abandon(workdir):
     """What a killed run leaves: a folder, and a lock that nobody holds."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("sparseap.io.scratch._remove", lambda _: None)
+        patch.setattr("sparseap.io.temporary._remove", lambda _: None)
         with scratch(workdir) as folder:
             return Path(folder.path)
 
@@ -110,7 +110,7 @@ def test_another_machines_lock_counts_only_where_it_would_be_seen(
     mount(monkeypatch, workdir, kind, options)
     with monkeypatch.context() as elsewhere:
         (tmp_path / "boot_id").write_text("of another machine")
-        elsewhere.setattr("sparseap.io.locks._BOOT_ID", tmp_path / "boot_id")
+        elsewhere.setattr("sparseap.io.temporary._BOOT_ID", tmp_path / "boot_id")
         theirs = abandon(workdir)
     ours = abandon(workdir)
     new_run(workdir)

@@ -4,7 +4,6 @@ import ast
 import hashlib
 import os
 import pickle
-import shutil
 import subprocess
 import sys
 
@@ -125,7 +124,7 @@ def test_kernels_work_on_a_numba_that_lacks_a_private_part(missing, monkeypatch)
 
     with monkeypatch.context() as patch:
         patch.delattr(f"numba.core.{missing}")
-        patch.setattr("sparseap.kernels.cache.KernelCache.load_overload", lambda *_: None)
+        patch.setattr("sparseap.kernels.jit.KernelCache.load_overload", lambda *_: None)
         assert kernel(add)(1, 2) == 3
 
 
@@ -207,19 +206,3 @@ def kept_signature(file):
     parts = pickle.loads(file.read_bytes()[hashlib.sha256().digest_size :])
     [signature] = (part for part in parts if isinstance(part, numba.core.typing.Signature))
     return str(signature.args)
-
-
-def test_a_kernel_in_a_subfolder_goes_by_the_sources_of_its_callees_above(tmp_path):
-    shutil.copytree(ROOT / "sparseap", tmp_path / "sparseap", ignore=lambda *_: ["__pycache__"])
-    script = """
-from sparseap.kernels.cache import KernelCache
-from sparseap.kernels.refine import prices
-from numba.extending import is_jitted
-own = (f for f in vars(prices).values() if is_jitted(f) and f.__module__ == prices.__name__)
-print(KernelCache(next(own).py_func).cache_path)
-"""
-    before = python(script, tmp_path / "cache", cwd=tmp_path).stdout
-    assert python(script, tmp_path / "cache", cwd=tmp_path).stdout == before
-    with open(tmp_path / "sparseap/kernels/hashing.py", "a") as file:
-        file.write("# An edit.\n")
-    assert python(script, tmp_path / "cache", cwd=tmp_path).stdout != before

@@ -124,6 +124,7 @@ def test_the_page_is_small_whatever_the_result(result, words):
         labels=np.arange(n) // 10,
         exemplars=np.arange(0, n, 10),
         similarities=-rng.random(n),
+        margins=None,
     )
     places = rng.random((n // 10, 2)).repeat(10, axis=0) + rng.normal(0, 0.003, (n, 2))
     page = words(large, coordinates=places * [1, 0.65])
@@ -199,8 +200,7 @@ def test_without_matplotlib_the_error_names_the_remedy(result, command, monkeypa
     result.save("result.parquet")
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     monkeypatch.delattr("sparseap.reporting.charts", raising=False)
-    for name in "charts", "page":
-        monkeypatch.delitem(sys.modules, f"sparseap.reporting.{name}", raising=False)
+    monkeypatch.delitem(sys.modules, "sparseap.reporting.charts", raising=False)
     assert "pip install matplotlib" in command("report", "result.parquet").err
 
 

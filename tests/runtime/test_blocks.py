@@ -9,15 +9,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sparseap.engine.memory import load_blocks
-from sparseap.io.matrix import Matrix
-from sparseap.kernels.barrier import wait
-from sparseap.kernels.exact_sums import exact_sum, to_float
+from sparseap.kernels.messages import wait
+from sparseap.kernels.rows import exact_sum, to_float
 from sparseap.options import ReadOptions
+from sparseap.readers.matrix import Matrix
 from sparseap.runtime.host import Host, together
-from sparseap.runtime.limits import this_process
+from sparseap.runtime.memory import place_blocks, this_process
 from sparseap.runtime.per_block import View
-from sparseap.runtime.seating import seat
+from sparseap.runtime.sizing import load_blocks
 from tests.graphs import graphs
 
 
@@ -34,9 +33,9 @@ def test_a_reduction_counts_the_edges_into_each_point(similarity, count):
     blocks = in_blocks(similarity, count)
     counts = View(count_edges, blocks.rows, blocks.ranks)
     expected = np.isfinite(similarity).sum(axis=0)
-    np.testing.assert_array_equal(blocks.assemble(blocks.reduce(counts)), expected)
+    np.testing.assert_array_equal(blocks.gather(blocks.reduce(counts)), expected)
     blocks.map(
-        np.testing.assert_array_equal, blocks.all_reduce(counts), blocks.deal_columns(expected)
+        np.testing.assert_array_equal, blocks.all_reduce(counts), blocks.scatter_columns(expected)
     )
 
 
@@ -44,10 +43,10 @@ def test_a_reduction_counts_the_edges_into_each_point(similarity, count):
 def test_marks_reach_every_column(similarity, count, seed):
     blocks = in_blocks(similarity, count)
     marked = np.random.default_rng(seed).random(len(similarity)) < 0.4
-    marks = blocks.marks(blocks.deal(marked))
+    marks = blocks.mask(blocks.scatter(marked))
     assert marks.count == marked.sum()
-    np.testing.assert_array_equal(blocks.assemble(marks), marked)
-    columns = blocks.marked_columns(marks), blocks.deal_columns(marked)
+    np.testing.assert_array_equal(blocks.gather(marks), marked)
+    columns = blocks.marked_columns(marks), blocks.scatter_columns(marked)
     blocks.map(np.testing.assert_array_equal, *columns)
 
 
@@ -56,13 +55,13 @@ def hosts(**threads):
 
 
 def test_blocks_go_out_in_runs_by_threads():
-    assert seat(hosts(a=1, b=3), [None] * 8) == [0, 0, 1, 1, 1, 1, 1, 1]
+    assert place_blocks(hosts(a=1, b=3), [None] * 8) == [0, 0, 1, 1, 1, 1, 1, 1]
 
 
 def test_blocks_move_only_if_they_must():
-    assert seat(hosts(c=1, a=1), [*"aabbcc"]) == [1, 1, 0, 1, 0, 0]
-    assert seat(hosts(new=1, a=1, c=1), [*"aabbcc"]) == [1, 1, 0, 0, 2, 2]
-    assert seat(hosts(a=1, new=1), [*"aaaa"]) == [0, 0, 1, 1]
+    assert place_blocks(hosts(c=1, a=1), [*"aabbcc"]) == [1, 1, 0, 1, 0, 0]
+    assert place_blocks(hosts(new=1, a=1, c=1), [*"aabbcc"]) == [1, 1, 0, 0, 2, 2]
+    assert place_blocks(hosts(a=1, new=1), [*"aaaa"]) == [0, 0, 1, 1]
 
 
 @given(st.lists(st.floats(-1e300, 1e300), max_size=40), st.integers(0, 40))

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import sparseap
-from sparseap.runtime import limits
+from sparseap.runtime import memory
 from sparseap.runtime.memory import Budget, Limit
 from sparseap.runtime.paging import Pager
 from tests.graphs import blobs, random_graph, to_table
@@ -34,12 +34,12 @@ def large(tmp_path_factory):
 @pytest.fixture
 def room(monkeypatch):
     """Sets the megabytes that this process has to spare."""
-    monkeypatch.setattr("sparseap.engine.memory.SMALLEST_WORK", 1 << 15)
+    monkeypatch.setattr("sparseap.runtime.sizing.SMALLEST_WORK", 1 << 15)
 
     def set_to(megabytes):
         def this_process(threads, _, folder):
             limit = Limit("its limit", megabytes * 1e6, 0)
-            return limits.describe_host("this process", threads, limit, folder, drives=True)
+            return memory.describe_host("this process", threads, limit, folder, drives=True)
 
         monkeypatch.setattr("sparseap.runtime.host.this_process", this_process)
 
@@ -88,7 +88,7 @@ def nothing_in_memory():
     return {
         "sparseap.runtime.paging.SMALLEST_BYTES": 1,
         "sparseap.runtime.host.budget_for": nothing,
-        "sparseap.runtime.cluster.cluster.budget_for": nothing,
+        "sparseap.runtime.dask.cluster.budget_for": nothing,
     }
 
 
@@ -141,8 +141,8 @@ def test_a_disk_that_is_too_small_as_well_is_refused_at_the_start(large, room, s
 
 def test_a_tmpfs_is_no_way_out_of_a_lack_of_memory(large, small_disk, monkeypatch):
     disk = small_disk(megabytes=100)
-    monkeypatch.setattr("sparseap.engine.memory.SMALLEST_WORK", 1 << 15)
-    monkeypatch.setattr(limits, "shared_limit", lambda: Limit("its limit", TIGHT * 1e6, 0))
+    monkeypatch.setattr("sparseap.runtime.sizing.SMALLEST_WORK", 1 << 15)
+    monkeypatch.setattr(memory, "shared_limit", lambda: Limit("its limit", TIGHT * 1e6, 0))
     with pytest.raises(sparseap.InputError, match="0 MB are free there, as its files take memory"):
         sparseap.cluster(large, workdir=disk, **OPTIONS)
 
@@ -193,6 +193,6 @@ def test_a_limit_on_a_control_group_above_counts(limit, used, monkeypatch, tmp_p
     for file in "memory.max", "memory/memory.limit_in_bytes":
         (tmp_path / file).write_text(f"{limit}\n")
         (tmp_path / file).with_name("memory.stat").write_text(f"anon {used}\nfile {limit}\n")
-    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
     with pytest.raises(sparseap.InputError, match=r"control group's limit is \d+ MB"):
         sparseap.cluster(blobs())

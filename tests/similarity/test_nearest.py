@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from scipy.spatial.distance import cdist
 
-from sparseap.similarity.points.nearest import Finder, pairs_within
+from sparseap.similarity.nearest import Finder, pairs_within
 
 RANDOM = np.random.default_rng(0)
 
@@ -46,7 +46,7 @@ def test_the_nearest_are_exact_and_the_earlier_of_equals(name, metric):
 @pytest.mark.parametrize("metric", ["sqeuclidean", "manhattan"])
 @pytest.mark.parametrize("name", TABLES)
 def test_no_pair_within_its_limit_is_missed(name, metric, monkeypatch):
-    monkeypatch.setattr("sparseap.similarity.points.nearest._RUN", 16)
+    monkeypatch.setattr("sparseap.similarity.nearest._RUN", 16)
     points = TABLES[name][np.argsort(TABLES[name][:, 0])]
     true = cdist(points, points, "cityblock" if metric == "manhattan" else metric)
     limits = np.sort(true)[:, 10] * (1 + 1e-9)

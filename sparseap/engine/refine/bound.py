@@ -1,27 +1,25 @@
-"""A cost that no clustering can go below. `kernels/refine/prices.py` has the method."""
+"""A cost that no clustering can go below. `kernels/moves.py` has the method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, Int64
-from sparseap.engine.checkpoints import Checkpoints, Series
-from sparseap.engine.labels import Scores, choose
+from sparseap.engine.checkpoints import Checkpoints
+from sparseap.engine.labels import Scores, choose, label
 from sparseap.engine.problem import Problem, make_problem
 from sparseap.engine.refine.finishing import Gains, find_gains, total_cost
-from sparseap.engine.refine.proposals import Survey
+from sparseap.engine.refine.moves import MoveGains
+from sparseap.engine.solution import Run, Solution
+from sparseap.io.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.io.files import Location
-from sparseap.io.runs.checkpoints import Checkpoint, SavedPart, try_write_part
-from sparseap.kernels.costs import Costs
-from sparseap.kernels.exact_sums import exact_sum, to_float
-from sparseap.kernels.refine.moves import TIE
-from sparseap.kernels.refine.prices import Prices, reprice
-from sparseap.kernels.rows import Rows
+from sparseap.kernels.moves import TIE, Prices, reprice
+from sparseap.kernels.rows import Costs, Rows, exact_sum, to_float
 from sparseap.progress import report
-from sparseap.runtime.base import despite_losses
 from sparseap.runtime.blocks import stage
-from sparseap.runtime.per_block import Marks, PerBlock, State, View
+from sparseap.runtime.per_block import Mask, PerBlock, State, View
 
 ROUNDING = 1e-13
 """More than the relative error of NumPy's pairwise sum of 2^31 rounded numbers."""
@@ -38,34 +36,22 @@ _WEIGHT = 0.3
 
 
 class Bound(NamedTuple):
-    """In fixed point, and in the integer costs of `kernels/refine/moves.py`."""
+    """In fixed point, and in the integer costs of `kernels/moves.py`."""
 
-    floor: int
-    """The highest found."""
-    last_floor: int
+    highest: int
+    last: int
     price: PerBlock[Int64]
     surplus: PerBlock[Int64]
-    """These two belong to `last_floor`."""
-
-
-class Proof(NamedTuple):
-    shortfall: float
-    """No clustering has a net similarity higher by more than this."""
-    optimal: bool
-    """Whether the solver has shown that none is higher at all."""
-
-    def upper_bound(self, scores: Scores) -> float:
-        margin = 0 if self.optimal else self.shortfall + ROUNDING * scores.magnitude
-        return scores.net_similarity + margin
+    """These two belong to the `last`."""
 
 
 @dataclass
 class _BoundProgress:
     floors: list[int] = field(default_factory=list)
-    """After each step, the highest so far."""
+    """After each step, the highest lower bound so far."""
     last_floor: int = 0
     bonus: int = 0
-    """If the clusters are counted, the price of that constraint. It is added to every surplus."""
+    """If K is fixed, the price of that constraint. It is added to every surplus."""
 
     @property
     def iteration(self) -> int:
@@ -93,7 +79,7 @@ class _Dual(NamedTuple):
 class _Ascent:
     """`start` is where the prices start. It also sets the count, if there is one."""
 
-    def __init__(self, problem: Problem, start: Marks) -> None:
+    def __init__(self, problem: Problem, start: Mask) -> None:
         self.problem = problem
         self.blocks = problem.blocks
         self.size = len(_Dual._fields) * problem.blocks.graph.n_points
@@ -124,7 +110,7 @@ class _Ascent:
         blocks = self.blocks
         clusters = self._clusters
         weights = sum(blocks.collect(np.sum, self.dual.field("weight")))
-        weight = int(weights // blocks.graph.n_points) if problem.counted else 0
+        weight = int(weights // blocks.graph.n_points) if problem.fixed_k else 0
         most_bonus = int(problem.penalty * problem.resolution)
         now = _BoundProgress([*earlier.floors], earlier.last_floor, earlier.bonus)
         for _ in range(_BATCH):
@@ -138,7 +124,7 @@ class _Ascent:
         return now
 
     def _step(self, bonus: int, weight: int, is_first: bool) -> tuple[int, int]:
-        """Returns the floor without the bonus, and the sum of the openings in steps of 2^-24."""
+        """Returns the bound without the bonus, and the sum of the openings in steps of 2^-24."""
         blocks = self.blocks
         costs = self.problem.costs
         opening = blocks.spread(self.dual.field("opening"))
@@ -155,56 +141,66 @@ def gap(value: float, upper_bound: float | None, size: float | None = None) -> f
     return None if upper_bound is None or not size else (upper_bound - value) / abs(size)
 
 
-def balanced(problem: Problem, exemplars: Marks) -> Problem:
-    """Where the clusters are counted, all preferences may move together without changing the best
+def prove(solution: Solution, run: Run) -> Solution:
+    problem = balanced(solution.problem, solution.exemplars)
+    bound = lower_bound(problem, solution.exemplars, run.checkpoints)
+    scores = label(solution.problem, solution.preference, solution.exemplars).scores()
+    most = upper_bound(scores, absolute_gap(problem, solution.exemplars, bound.highest))
+    return solution._replace(upper_bound=most)
+
+
+def upper_bound(scores: Scores, most: float) -> float:
+    """Of the net similarity, if no clustering is better than this one by more than `most`."""
+    return scores.net_similarity + (most + ROUNDING * scores.magnitude)
+
+
+def lower_bound(problem: Problem, exemplars: Mask, checkpoints: Checkpoints) -> Bound:
+    ascent = _Ascent(problem, exemplars)
+
+    def ascend(progress: _BoundProgress, save_if_due: Callable[[], None]) -> Bound:
+        while not progress.is_over(ascent.ceiling):
+            vars(progress).update(vars(ascent.take_steps(progress)))
+            report(f"Proving a bound: step {progress.iteration}")
+            save_if_due()
+        prices = ascent.dual.field("price"), ascent.dual.field("surplus")
+        return Bound(progress.floors[-1], progress.last_floor, *prices)
+
+    series = checkpoints.of_refinement("bound", problem, exemplars)
+    return series.resumable(ascend, _BoundProgress, ascent)
+
+
+def balanced(problem: Problem, exemplars: Mask) -> Problem:
+    """Where K is fixed, all preferences may move together without changing the best
     clustering. The prices are easiest to find if neither an add nor a drop would then gain.
     """
-    if not problem.counted:
+    if not problem.fixed_k:
         return problem
     preference = View(np.subtract, problem.preference, _imbalance(problem, exemplars))
-    return make_problem(problem.blocks, preference, problem.seed, counted=True)
+    return make_problem(problem.blocks, preference, problem.seed, fixed_k=True)
 
 
 @stage
-def _imbalance(problem: Problem, exemplars: Marks) -> float:
-    add, drop = Survey(problem, problem.blocks.assemble(exemplars)).best_gains()
+def _imbalance(problem: Problem, exemplars: Mask) -> float:
+    add, drop = MoveGains(problem, problem.blocks.gather(exemplars)).best_gains()
     forbidden = -problem.penalty * problem.resolution / 2
     if add <= forbidden:
         return 0
     return (add if drop <= forbidden else (add - drop) / 2) / problem.resolution * problem.scale
 
 
-def prove(problem: Problem, exemplars: Marks, checkpoints: Checkpoints) -> Bound:
-    series = checkpoints.of_refinement("bound", problem, exemplars)
-    return _ascend(_Ascent(problem, exemplars), series)
-
-
-@despite_losses
-def _ascend(ascent: _Ascent, series: Series) -> Bound:
-    with series.resume(ascent, _BoundProgress) as progress:
-        while not progress.is_over(ascent.ceiling):
-            vars(progress).update(vars(ascent.take_steps(progress)))
-            report(f"Proving a bound: step {progress.iteration}")
-            series.save_if_due()
-    dual = ascent.dual
-    return Bound(
-        progress.floors[-1], progress.last_floor, dual.field("price"), dual.field("surplus")
-    )
-
-
-def shortfall(problem: Problem, exemplars: Marks, floor: int) -> float:
-    """How far the net similarity of `exemplars` can be from the optimum, given a floor.
+def absolute_gap(problem: Problem, exemplars: Mask, bound: int) -> float:
+    """How far the net similarity of `exemplars` can be from the optimum, given a lower `bound`.
 
     The clustering's own cost is taken afresh, as large costs are compressed. Every rounding is
     allowed for: two steps and the tie for each point, and the error of a floating-point sum.
     """
     n = problem.blocks.graph.n_points
     losses, magnitude = map(to_float, true_cost(problem, exemplars))
-    least = problem.scale * ((floor - 2 * n) / problem.resolution - n * TIE)
+    least = problem.scale * ((bound - 2 * n) / problem.resolution - n * TIE)
     return losses - least + ROUNDING * (magnitude + abs(least))
 
 
-def true_cost(problem: Problem, exemplars: Marks) -> tuple[int, int]:
+def true_cost(problem: Problem, exemplars: Mask) -> tuple[int, int]:
     """In similarities, neither rounded nor compressed: the exact sum, and that of the sizes."""
     blocks = problem.blocks
     state = problem.rows, problem.costs, problem.preference, blocks.marked_columns(exemplars)
@@ -222,7 +218,7 @@ def _losses(
 
 def _first_dual(rows: Rows, costs: Costs, gains: Gains, least: int) -> _Dual:
     """Prices start between the costs of a row's first and second exemplar, unless those are far."""
-    as_exemplar = np.where(costs.barred, 1, np.maximum(costs.as_exemplar, 1))
+    as_exemplar = np.where(costs.forbidden, 1, np.maximum(costs.as_exemplar, 1))
     two_best = gains.two_best
     reach = (as_exemplar * costs.resolution).astype(np.int64)
     exemplar = gains.exemplar[: len(reach)]
@@ -248,12 +244,12 @@ def _reopen(
     foreseen = surplus if is_first else 2.0 * surplus - old.surplus
     opening = np.clip(old.opening + foreseen / (sums[:, 1] + weight + 1), 0, 1)
     opening[costs.fixed] = 1
-    opening[costs.barred] = 0
+    opening[costs.forbidden] = 0
     return _Dual(prices.price, old.weight, prices.n_offers, opening, surplus)
 
 
 def _scores(costs: Costs, dual: _Dual) -> tuple[int, int]:
-    surplus = np.where(costs.barred, 0, np.maximum(dual.surplus, 0))
+    surplus = np.where(costs.forbidden, 0, np.maximum(dual.surplus, 0))
     paid_out = (int(np.sum(surplus >> 32)) << 32) + int(np.sum(surplus & 0xFFFFFFFF))  # Past 2^63.
     opened = (dual.opening[~costs.fixed] * 2**24).astype(np.int64)
     return int(dual.price.sum()) - paid_out, int(opened.sum())

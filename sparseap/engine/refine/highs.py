@@ -18,8 +18,6 @@ import scipy  # `scipy.optimize` is slow to load, and does so on first use.
 
 from sparseap.arrays import Bool, Float64, Floats
 
-TIME_LIMIT = "the solver reached its time limit; raise `time_limit`"
-
 _SMALL_VARIABLES = 10_000
 _SMALL_SECONDS = 0.5
 """Most small programs take less time than a process takes to start, so they are tried in place."""
@@ -38,9 +36,9 @@ class Program(NamedTuple):
 class Solved(NamedTuple):
     x: Float64 | None
     """The best solution found, if any was."""
-    optimal: bool
     why_not: str | None
     """Why it is not known to be optimal, in words for the user."""
+    ran_out_of_time: bool = False
 
 
 def solve_program(program: Program, seconds: float, check: Callable[[], None]) -> Solved:
@@ -48,7 +46,7 @@ def solve_program(program: Program, seconds: float, check: Callable[[], None]) -
     check()
     if len(program.c) <= _SMALL_VARIABLES:
         solved = _solve(program, min(seconds, _SMALL_SECONDS))
-        if solved.why_not != TIME_LIMIT or seconds <= _SMALL_SECONDS:
+        if not solved.ran_out_of_time or seconds <= _SMALL_SECONDS:
             return solved
     return _solve_in_a_process(program, seconds, check)
 
@@ -62,14 +60,14 @@ def _solve(program: Program, seconds: float) -> Solved:
     except Exception as error:
         return _failed(f"{type(error).__name__}: {error}")
     if answer.success:
-        return Solved(answer.x, True, None)
+        return Solved(answer.x, None)
     if answer.status == 1:  # A limit, and that on time is the only one set.
-        return Solved(answer.x, False, TIME_LIMIT)
+        return Solved(answer.x, "the solver reached its time limit; raise `time_limit`", True)
     return _failed(answer.message)
 
 
 def _failed(why: str) -> Solved:
-    return Solved(None, False, f"the solver failed ({why})")
+    return Solved(None, f"the solver failed ({why})")
 
 
 def _solve_in_a_process(program: Program, seconds: float, check: Callable[[], None]) -> Solved:

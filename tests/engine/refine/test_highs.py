@@ -55,19 +55,21 @@ def apart(monkeypatch):
 
 
 def test_a_process_gives_the_optimum(apart):
-    x, optimal, why_not = solve_program(choice(2), np.inf, carry_on)
-    assert (x.round().tolist(), optimal, why_not) == ([0, 1, 1], True, None)
+    x, why_not, _ = solve_program(choice(2), np.inf, carry_on)
+    assert (x.round().tolist(), why_not) == ([0, 1, 1], None)
     assert not solvers()
 
 
 def test_a_small_program_needs_no_process(monkeypatch):
     monkeypatch.setattr(highs, "_SMALL_SECONDS", 100)
     monkeypatch.delattr(highs, "_start")
-    assert solve_program(choice(2), np.inf, carry_on).optimal
+    assert solve_program(choice(2), np.inf, carry_on).why_not is None
 
 
 def test_only_the_time_limit_reads_as_one():
-    assert solve_program(market_split(), 0.01, carry_on) == (None, False, highs.TIME_LIMIT)
+    x, why_not, ran_out_of_time = solve_program(market_split(), 0.01, carry_on)
+    assert (x, ran_out_of_time) == (None, True)
+    assert "time limit" in why_not
     assert "failed (The problem is infeasible" in solve_program(choice(4), 100, carry_on).why_not
 
 

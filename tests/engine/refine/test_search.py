@@ -202,7 +202,7 @@ def test_a_run_that_is_cut_short_among_hubs_finishes_in_few_rounds(monkeypatch):
     assert_same(sparseap.cluster(graph, blocks=3, **options), together)
     few = len(rounds) // 2
     rounds.clear()
-    monkeypatch.setattr(finishing, "_MANY_BIDS", np.inf)
+    monkeypatch.setattr(finishing, "_MANY_MOVES", np.inf)
     one_by_one = sparseap.cluster(graph, **options)
     assert 2 * few < len(rounds)
     assert together.net_similarity > 1.01 * one_by_one.net_similarity

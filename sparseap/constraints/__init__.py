@@ -1,0 +1,59 @@
+"""Constraints on a clustering, each in a file of its own."""
+
+import pkgutil
+from typing import Any
+
+from sparseap.engine.solution import Step
+from sparseap.ingest.inputs import Input
+from sparseap.io.graph import Graph, Preference
+from sparseap.options import RunOptions
+from sparseap.runtime.context import Context
+
+_CONSTRAINTS = {
+    "min_similarity": "threshold:WithinLimit",
+    "max_distance": "threshold:WithinLimit",
+    "preference": "candidates:Candidates",
+    "point_weights": "weights:Weighted",
+    "no_singletons": "no_singletons:NoSingletons",
+    "keep": "keep:Keep",
+}
+"""The module and class that each option calls for, in the order in which they apply."""
+
+
+class Constraint:
+    """A way in which the user's problem differs from the plain one.
+
+    The methods are called in this order. Each changes nothing unless it is overridden.
+    """
+
+    @staticmethod
+    def read_files(options: RunOptions) -> dict[str, Any]:
+        """New values for those of its options that may name files, which a worker may not see."""
+        return {}
+
+    def __init__(self, options: RunOptions) -> None:
+        self.options = options
+
+    def transform(self, given: Input, context: Context) -> Input:
+        """Change the graph, before it is loaded."""
+        return given
+
+    def default_preference(self, given: Input) -> Preference | None:
+        """For a run that was given none."""
+        return given.preference
+
+    def amend(self, steps: list[Step], graph: Graph) -> list[Step]:
+        """Add steps of its own to the plan, or replace some."""
+        return steps
+
+    def recorded(self) -> dict[str, Any]:
+        """What the options of the result should say of it."""
+        return {}
+
+
+def constraints_in(options: RunOptions) -> list[type[Constraint]]:
+    given = [
+        name for name, value in vars(options).items() if value is not None and value is not False
+    ]
+    places = [place for name, place in _CONSTRAINTS.items() if name in given]
+    return [pkgutil.resolve_name(f"{__name__}.{place}") for place in places]

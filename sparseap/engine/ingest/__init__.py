@@ -1,1 +1,0 @@
-"""Making stores: from edge lists, and from models that give their chunks."""

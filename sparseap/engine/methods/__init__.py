@@ -1,1 +1,0 @@
-"""Other rules and other answers: sum-product, no singletons, trees, transitive propagation."""

@@ -1,1 +1,0 @@
-"""Graphs that are made from points, and clustering the points themselves."""

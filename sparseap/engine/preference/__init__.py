@@ -1,1 +1,0 @@
-"""Choosing the preference: quantiles, exactly K clusters, sweeps."""

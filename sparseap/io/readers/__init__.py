@@ -1,1 +1,0 @@
-"""Every kind of input, behind one interface. Start at `formats.py`."""

@@ -1,1 +1,0 @@
-"""Formats that other programs keep their data in."""

@@ -1,1 +1,0 @@
-"""Square tables, which have a row and a column for each point."""

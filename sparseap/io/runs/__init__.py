@@ -1,1 +1,0 @@
-"""The files that a run leaves: its output, its checkpoints and, for a job, its status."""

@@ -1,0 +1,233 @@
+"""Scratch folders, and the temporary files in them by which tasks pass data on.
+
+A run holds a lock on a file beside its folder, so a later run that gets the lock knows the folder
+to be abandoned. Where there are no locks, nothing is taken for abandoned.
+"""
+
+import contextlib
+import itertools
+import os
+import pickle
+import sys
+import tempfile
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import psutil
+import pyarrow as pa
+
+from sparseap.arrays import Array, Int64
+from sparseap.io.files import DRAFT, Location, Storage, locate, whole_file, writable_folder, writing
+from sparseap.options import PathLike
+
+_PREFIX = f"{DRAFT}work-"
+_LOCK = ".lock"
+
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+
+_DISKS = {"apfs", "btrfs", "ext2", "ext3", "ext4", "f2fs", "overlay", "tmpfs", "xfs", "zfs"}
+"""File systems that one machine mounts at a time."""
+_SHARED_LOCKS = {"nfs": "local_lock=none", "nfs4": "local_lock=none", "lustre": "flock"}
+"""The mount option with which a lock holds on every machine that has the option."""
+
+T = TypeVar("T")
+
+PIECE_EDGES = 1 << 21
+"""A task of an import holds about so many edges, or ids."""
+ROW_BYTES = 16
+"""Of a typical row."""
+
+
+@contextlib.contextmanager
+def scratch(workdir: PathLike | None) -> Iterator[Location]:
+    """A new, private folder, removed afterwards, inside `workdir` or the system's temporary folder.
+
+    The folders that dead runs have left there are removed first.
+    """
+    parent = locate(tempfile.gettempdir() if workdir is None else workdir)
+    folder = parent / f"{_PREFIX}{uuid.uuid4().hex[:12]}"
+    with contextlib.ExitStack() as stack:
+        if parent.is_local:
+            with contextlib.suppress(OSError):  # A run can do without a lock.
+                parent.make_folder()
+                reach = reach_of_locks(parent.path)
+                _remove_abandoned(Path(parent.path), reach)
+                held = stack.enter_context(open(folder.path + _LOCK, "xb", buffering=0))
+                lock(held)
+                held.write(reach)  # Only now, so that no other run tries the lock first.
+        try:
+            writable_folder(folder, f"the work folder {parent}", private=True)
+            yield folder
+        finally:
+            with contextlib.suppress(OSError):
+                _remove(folder)
+
+
+@contextlib.contextmanager
+def output_file(location: Location) -> Iterator[IO[bytes]]:
+    """A file that the user has named. A link stays a link, and a pipe or a device is written to."""
+    if location.is_stream:
+        with writing(location), open(location.path, "ab") as stream:
+            yield stream
+        return
+    target = location.target
+    with scratch(target.parent.url) as drafts, whole_file(target, drafts=drafts) as stream:
+        yield stream
+
+
+def _remove(folder: Location) -> None:
+    """The lock goes last, so that a later run can finish what this one could not."""
+    folder.remove()
+    if folder.is_local:
+        folder.with_suffix(_LOCK).remove()
+
+
+def _remove_abandoned(parent: Path, reach: bytes) -> None:
+    pattern = f"{_PREFIX}*{_LOCK}"
+    of_jobs = f"{DRAFT}sparseap-job-*/{pattern}"
+    for file in [*parent.glob(pattern), *parent.glob(of_jobs)]:
+        with contextlib.suppress(OSError):  # Above all, that the lock is held.
+            if file.lstat().st_uid != os.getuid():
+                continue
+            with file.open("r+b") as held:
+                if held.read() == reach:
+                    lock(held)
+                    _remove(locate(file.with_suffix("")))
+
+
+# Locks that tell a live run from a dead one.
+#
+# The system lets go of a lock when its process ends, however it ends, so neither process ids nor
+# clocks come into it. Some shared file systems keep each machine's locks apart, and there a live
+# run's lock would seem free. So a locked file says how far its lock reaches, and only a run within
+# that reach judges by it. Object stores have no locks.
+
+
+def lock(file: IO[bytes]) -> None:
+    """Raises OSError if it is held, even by another run in this process."""
+    import fcntl
+
+    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def reach_of_locks(folder: str) -> bytes:
+    """Two processes that get the same answer for a folder see each other's locks in it."""
+    if sys.platform == "win32":
+        raise OSError("there is no flock")
+    path = Path(folder).resolve()
+    mounts = [x for x in psutil.disk_partitions(all=True) if path.is_relative_to(x.mountpoint)]
+    if mounts:
+        mount = max(reversed(mounts), key=lambda x: len(x.mountpoint))  # Later ones hide earlier.
+        if mount.fstype in _DISKS or _SHARED_LOCKS.get(mount.fstype) in mount.opts.split(","):
+            return f"all who mount this as {mount.fstype}".encode()
+    boot = _BOOT_ID.read_text().strip()
+    return f"device {path.stat().st_dev} during boot {boot}".encode()
+
+
+# The temporary files by which tasks pass data on.
+#
+# Each is written by one task, and is the same if rewritten. Tables are in Arrow's own format, which
+# costs nothing to parse.
+
+
+class MemoryFile:
+    """Stands in for a temporary file, or for their folder, where all of them fit in memory."""
+
+    content: Any = None
+
+    def __truediv__(self, name: str) -> "MemoryFile":
+        return MemoryFile()
+
+    def with_suffix(self, suffix: str) -> "MemoryFile":
+        return MemoryFile()
+
+    def remove_file(self) -> None:
+        self.content = None
+
+
+Place = Location | MemoryFile
+
+
+class Binned(NamedTuple):
+    """A table in a file, cut into bins of which any one can be read without the rest."""
+
+    file: Place
+    schema: Any
+    offsets: Int64
+    """(bins + 1,) in bytes. In a `MemoryFile`, a row counts as `ROW_BYTES`."""
+
+    def read(self, index: int = 0) -> Any:
+        """A bin, as a record batch."""
+        start, stop = map(int, self.offsets[index : index + 2])
+        if start == stop:
+            return pa.RecordBatch.from_pylist([], self.schema)
+        if isinstance(self.file, MemoryFile):
+            return self.file.content[start // ROW_BYTES : stop // ROW_BYTES]
+        return pa.ipc.read_record_batch(self.file.read(start, stop), self.schema)
+
+    def only(self, index: int) -> "Binned":
+        """The table of one bin."""
+        return self._replace(offsets=self.offsets[index : index + 2])
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return int(self.offsets[-1] - self.offsets[0])
+
+    def arrays(self, index: int = 0) -> list[Array]:
+        return [column.to_numpy() for column in self.read(index).columns]
+
+
+def save(file: Place, columns: dict[str, Any], starts: Int64 | None = None) -> Binned:
+    """`starts` has the first row of each bin, and then the end. Without it, there is one bin."""
+    table = pa.record_batch(columns)
+    starts = np.array([0, len(table)]) if starts is None else starts
+    if isinstance(file, MemoryFile):
+        file.content = table
+        return Binned(file, table.schema, ROW_BYTES * starts)
+    sink = pa.BufferOutputStream()
+    offsets = [0]
+    for start, stop in itertools.pairwise(starts):
+        if start < stop:
+            sink.write(table[start:stop].serialize())
+        offsets.append(sink.tell())
+    file.write(memoryview(sink.getvalue()))
+    return Binned(file, table.schema, np.array(offsets))
+
+
+class Shared(NamedTuple, Generic[T]):
+    """A large value in a file. As an argument of many tasks, it is loaded once for them all."""
+
+    file: Location
+
+    def load(self) -> T:
+        with self.file.open() as stream:
+            unpickler = _Unpickler(stream)
+            unpickler.storage = self.file.storage
+            value: T = unpickler.load()
+        return value
+
+
+def share(value: T, file: Place) -> T | Shared[T]:
+    if isinstance(file, MemoryFile):
+        return value
+    with whole_file(file, durable=False) as stream:
+        _Pickler(stream, pickle.HIGHEST_PROTOCOL).dump(value)
+    return Shared(file)
+
+
+class _Pickler(pickle.Pickler):
+    """Leaves out the URL of the work folder, which may have a password."""
+
+    def persistent_id(self, value: Any) -> str | None:
+        return "work folder" if isinstance(value, Storage) and value.url else None
+
+
+class _Unpickler(pickle.Unpickler):
+    storage: Storage
+
+    def persistent_load(self, _: Any) -> Storage:
+        return self.storage

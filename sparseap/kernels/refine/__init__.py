@@ -1,1 +1,0 @@
-"""The kernels that improve a clustering, or bound how far it is from the best."""

@@ -1,1 +1,0 @@
-"""The order of the points, and the boundaries of the blocks."""

@@ -1,0 +1,323 @@
+"""A number for each point, such as a preference: as users give it, and matched to the points."""
+
+import itertools
+import os
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparseap.arrays import Float64, Int64, count
+from sparseap.errors import InputError
+from sparseap.io.files import Location, locate, suggestion
+from sparseap.io.graph import MEDIAN, Graph, Preference, Quantile, Stored
+from sparseap.io.ids import TEXT, PointIndex, positions, to_arrow
+from sparseap.progress import warn
+from sparseap.readers.matrix_files import NPY_MAGIC, Npy
+from sparseap.readers.text import (
+    COMMENT,
+    decimal_mark,
+    first_bytes,
+    is_number,
+    number,
+    open_bytes,
+    read_lines,
+    split,
+)
+
+_TITLE_LINES = 10
+
+_REMEDY = "give its .to_numpy() to go by order, or its .to_dict() to go by id"
+
+
+_NAMED: dict[str, Quantile | Stored] = {
+    "median": MEDIAN,
+    "min": Quantile(0.0),
+    "diagonal": Stored.DIAGONAL,
+}
+
+
+class Listed(NamedTuple):
+    """Values that have yet to be matched to the points."""
+
+    values: Float64
+    ids: Any
+    """An Arrow array, or None if the values go by their order."""
+    origin: str
+    is_series: bool = False
+    """Then the `ids` are its index, which may label rows rather than name points."""
+    is_column: bool = False
+    """Whether that series is a column of the data frame that is being clustered."""
+
+
+class Words(NamedTuple):
+    """What values are called, in messages and in the header of a file."""
+
+    value: str
+    owner: str
+    id: str
+    others: tuple[str, ...] = ()
+    """What else may be given in their place."""
+
+
+def values_file(given: Any) -> Location | None:
+    """The file that is named where numbers could be given too."""
+    if isinstance(given, str) and number(given) is not None:
+        return None
+    return locate(given) if isinstance(given, str | os.PathLike) else None
+
+
+def as_ids(names: Any) -> Any:
+    """The keys of a mapping, or a pandas index, as an Arrow array."""
+    if getattr(getattr(names, "dtype", None), "kind", None) in ("i", "u"):
+        return pa.array(np.asarray(names, np.int64 if names.dtype.kind == "i" else np.uint64))
+    return pa.array(map(str, names), TEXT)
+
+
+def parse_values(given: Any, encoding: str | None, words: Words) -> float | Listed:
+    """Needs no graph, so a mistake shows before any work is done."""
+    what = words.value
+    if hasattr(given, "iat") and given.ndim == 2 and {words.id, what} <= set(given.columns):
+        return Listed(_numbers(given[what], what), as_ids(given[words.id]), f"the {what} table")
+    if hasattr(given, "iat") and given.ndim == 1:
+        return Listed(_numbers(given, what), as_ids(given.index), f"the {what} series", True)
+    if isinstance(given, Mapping):
+        return Listed(_numbers([*given.values()], what), as_ids(given), f"the {what} mapping")
+    if file := values_file(given):
+        if not file.exists():
+            others = "".join(f"{word}, " for word in words.others)
+            raise InputError(
+                f"the {what} {file.name!r} is not a number, {others}"
+                f"or a file that exists{suggestion(file, words.others)}"
+            )
+        return _read(file, encoding, words)
+    values = _numbers(number(given) if isinstance(given, str) else given, what)
+    if values.ndim == 0 and np.isnan(values):
+        raise InputError(f"the {what} is NaN")
+    return Listed(values, None, f"the {what} array") if values.ndim else float(values)
+
+
+def _numbers(given: Any, what: str) -> Float64:
+    try:
+        values = np.array(given, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the {what} is not a number or a list of numbers: {error}") from error
+    if values.ndim > 1:
+        raise InputError(f"{what}s must be a flat list, not of shape {values.shape}")
+    return values
+
+
+def _read(file: Location, encoding: str | None, words: Words) -> Listed:
+    """Numbers, one per line or all on one, or lines of id and number. A header is allowed."""
+    if first_bytes(file, len(NPY_MAGIC)) == NPY_MAGIC:
+        with open_bytes(file) as stream:
+            return Listed(Npy(file, stream).whole().ravel().astype(float), None, file.name)
+    lines = read_lines(file, encoding)
+    lines = {index: line for index, line in lines.items() if not line.startswith(COMMENT)}
+    try:
+        return _parse(lines, file.name, words)
+    except ValueError as error:
+        raise InputError(f"{file}, {error}") from None
+
+
+def _parse(lines: dict[int, str], origin: str, words: Words) -> Listed:
+    if not lines:
+        return Listed(np.zeros(0), None, origin)
+    delimiter = _delimiter(list(lines.values()))
+    rows = {}
+    for index, line in lines.items():
+        try:
+            rows[index] = split(line.rstrip(delimiter), delimiter)
+        except ValueError as error:
+            raise ValueError(f"line {index}: {error}") from None
+    rows = _below_header(rows, [words.id, words.value])
+    width = len(rows[min(rows)])
+    named = width == 2 and (len(lines) > 1 or not is_number(rows[min(rows)][0]))
+    for index, fields in rows.items():
+        if len(fields) != width or (width > 2 and len(rows) > 1):
+            raise ValueError(
+                f"line {index}: expected a {words.value}, or an id and a {words.value}"
+            )
+    texts = [(index, field) for index, fields in rows.items() for field in fields[named:]]
+    decimal = decimal_mark([field for _, field in texts], delimiter)
+    values = [number(field, decimal) for _, field in texts]
+    if None in values:
+        index, field = texts[values.index(None)]
+        raise ValueError(f"line {index}: {field[:40]!r} is not a number")
+    ids = as_ids(row[0] for row in rows.values()) if named else None
+    return Listed(np.array(values), ids, origin)
+
+
+def _below_header(rows: dict[int, list[str]], names: list[str]) -> dict[int, list[str]]:
+    """Under a header that has both `names`, just those two columns."""
+    for start, fields in itertools.islice(rows.items(), _TITLE_LINES):
+        keys = [field.lower() for field in fields]
+        if set(names) <= set(keys):
+            wanted = list(map(keys.index, names))
+            below = (
+                (index, row + [""] * len(keys)) for index, row in rows.items() if index > start
+            )
+            return {index: [row[c] for c in wanted] for index, row in below} or rows
+    first = rows[min(rows)]
+    has_header = len(rows) > 1 and (first == ["", "0"] or not any(map(is_number, first)))
+    return dict(itertools.islice(rows.items(), has_header, None))
+
+
+def _delimiter(lines: list[str]) -> str:
+    last = lines[-1]
+    # -1,5 is one number if its whole part repeats or the lines are not all like it; ids do neither.
+    wholes = {line.partition(",")[0] for line in lines if re.fullmatch(r"-?\d+,\d+", line)}
+    if all(map(is_number, lines[1:] or lines)) and 0 < len(wholes) < len(lines) - 1:
+        return ";"
+    if all(re.fullmatch(r"-\d+(,\d+)?", line) for line in lines[1:] or lines):
+        return ";"  # Nor are they all negative.
+    return next((each for each in "\t;," if each in last), " ")
+
+
+def per_point(listed: Listed, points: PointIndex, words: Words) -> Float64:
+    """The values in id order, with NaN for the points that are not named."""
+    if listed.ids is None:
+        source = _by_order(listed, points, words)
+    elif listed.is_series:
+        source = _of_series(listed, points, words)
+    else:
+        source = _by_id(listed, points, words)
+    values: Float64 = np.append(listed.values, np.nan)[source]
+    for point in np.flatnonzero(np.isnan(values) & (source >= 0))[:1]:
+        name = f"{words.owner} {points.ids()[point]}"
+        raise InputError(f"{listed.origin}: the {words.value} of {name} is NaN")
+    return values
+
+
+def refuse_unnamed(values: Float64, listed: Listed, points: PointIndex, words: Words) -> None:
+    for point in np.flatnonzero(np.isnan(values))[:1]:
+        name = f"{words.owner} {points.ids()[point]}"
+        raise InputError(f"{listed.origin} has no {words.value} for {name}")
+
+
+# Each of these finds, for each point in id order, the place of its value, or -1.
+
+
+def _by_order(listed: Listed, points: PointIndex, words: Words) -> Int64:
+    values = listed.values
+    if len(values) != points.size:
+        has_header = len(values) == points.size + 1 and not values[0]
+        raise InputError(
+            f"{listed.origin} has {len(values):,} {words.value}s, but the graph has "
+            f"{points.size:,} {words.owner}s" + "; if the first is a header, remove it" * has_header
+        )
+    if points.known_by == "lost rows":
+        raise InputError(
+            f"{listed.origin} may follow the rows of the table, or the store, which has sorted "
+            f"them by id: give the ids with the {words.value}s"
+        )
+    return points.in_id_order(np.arange(points.size))
+
+
+def _by_id(listed: Listed, points: PointIndex, words: Words) -> Int64:
+    counts = pc.value_counts(listed.ids)
+    for repeated in counts.field("values").filter(pc.greater(counts.field("counts"), 1))[:1]:
+        raise InputError(f"{listed.origin} lists {words.owner} {repeated} twice")
+    source = positions(to_arrow(points.ids()), listed.ids)
+    if unknown := len(listed.ids) - count(source >= 0):
+        example = listed.ids[int(np.isin(np.arange(len(listed.ids)), source).argmin())]
+        if unknown == len(listed.ids):
+            raise InputError(
+                f"{listed.origin} lists {words.owner} {example}, which is not in the graph, "
+                "and nor is any other that it lists"
+            )
+        warn(f"{listed.origin} lists {unknown:,} that are not in the graph, such as {example}")
+    return source
+
+
+def _of_series(series: Listed, points: PointIndex, words: Words) -> Int64:
+    """Its labels may be ids, or those of the rows. Where that matters, it must be plain which."""
+    labels = series.ids
+    size = len(labels)
+    is_numbered = np.array_equal(positions(labels, to_arrow(np.arange(size))), np.arange(size))
+    by_row = _by_row_label(series, points, is_numbered)
+    if by_row is not None and (series.is_column or not points.has_id_column):
+        return by_row
+    n_ids = count(positions(labels, to_arrow(points.ids())) >= 0)
+    if by_row is not None:
+        if n_ids < size or np.array_equal(by_row, _by_id(series, points, words)):
+            return by_row
+        raise InputError(f"the index of {series.origin} may label rows, or hold ids: {_REMEDY}")
+
+    is_unnamed = points.labels is not None and not points.has_id_column
+    may_be_stale = points.known_by == "positions" and size == points.size and not is_numbered
+    may_count_rows = n_ids < size and pa.types.is_integer(labels.type)
+    if is_unnamed or may_be_stale or may_count_rows:
+        raise InputError(f"the index of {series.origin} does not tell its points: {_REMEDY}")
+    return _by_id(series, points, words)
+
+
+def _by_row_label(series: Listed, points: PointIndex, is_numbered: bool) -> Int64 | None:
+    """None unless the series is labelled as the rows of the table are."""
+    labels = series.ids
+    size = len(labels)
+    if points.labels is None:
+        is_whole = is_numbered and size == points.size and points.known_by == "rows"
+        return points.in_id_order(np.arange(size)) if is_whole else None
+    if labels.equals(points.labels):
+        return points.in_id_order(np.arange(size))
+    source = positions(points.labels, labels)
+    n_found = count(source >= 0)
+    is_distinct = all(len(each.unique()) == len(each) for each in (labels, points.labels))
+    return points.in_id_order(source) if is_distinct and n_found in (size, points.size) else None
+
+
+PREFERENCE = Words("preference", "point", "id", ("median", "min", "q0.1", "diagonal"))
+
+
+def parse_preference(
+    given: Any, encoding: str | None = None
+) -> float | Quantile | Stored | Listed | None:
+    """Needs no graph, so a mistake shows before any work is done."""
+    if given is None or isinstance(given, Quantile | Stored | Listed):
+        return given
+    return _named(given) or parse_values(given, encoding, PREFERENCE)
+
+
+def preference_file(given: Any) -> Location | None:
+    """The file that a preference names, unless it is a word such as "median", or numbers."""
+    return None if _named(given) else values_file(given)
+
+
+def _named(given: Any) -> Quantile | Stored | None:
+    if not isinstance(given, str):
+        return None
+    word = given.strip().lower()
+    if word.startswith("q") and (q := number(word[1:])) is not None:
+        if not 0 <= q <= 1:
+            raise InputError(f"a quantile must be from q0 to q1, not {given}")
+        return Quantile(q)
+    return _NAMED.get(word)
+
+
+def describe(preference: float | Quantile | Stored | Listed | None) -> float | str | None:
+    """As it could be given again, or else where it came from."""
+    if isinstance(preference, Listed):
+        return preference.origin
+    if isinstance(preference, Quantile):
+        return {0.0: "min", 0.5: "median"}.get(preference.q, f"q{preference.q}")
+    return preference.value if isinstance(preference, Stored) else preference
+
+
+def preference_for(
+    graph: Graph, points: PointIndex, given: float | Quantile | Stored | Listed | None
+) -> Preference | None:
+    """The one given, else the graph's own, if it has any."""
+    if given is None:
+        return Stored.OWN if graph.has_preference else None
+    return preferences_of(points, given) if isinstance(given, Listed) else given
+
+
+def preferences_of(points: PointIndex, given: float | Listed | None) -> Float64:
+    """In id order, with NaN where none is given."""
+    if not isinstance(given, Listed):
+        return np.full(points.size, np.nan if given is None else given)
+    return per_point(given, points, PREFERENCE)

@@ -1,0 +1,388 @@
+"""Rows of edges from points to their nearest candidates.
+
+Neighbours alone cap the size of a cluster, since a member needs an edge to its exemplar. Far links
+lift the cap: each point is also linked to its nearest among every 4th point, every 16th, and so on.
+Clusters of any size then have a few candidates that all their members reach.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # `scipy.spatial` is slow to load, and does so on first use.
+import scipy.sparse
+
+from sparseap.arrays import Array, Bool, Float64, Floats, Int32, Int64, inverse
+from sparseap.io.edges import Threshold
+from sparseap.io.features import Features, Table, dense, is_sparse, stacked
+from sparseap.io.graph import Points, count_chunks, cut_chunks, evenly
+from sparseap.io.store import Chunk
+from sparseap.kernels.hashing import hash_spans
+from sparseap.kernels.rows import Rows
+from sparseap.kernels.sorting import sort_best_first
+from sparseap.options import Metric, PointOptions
+from sparseap.similarity import metrics
+from sparseap.similarity.nearest import Finder, pairs_within
+
+THINNING = 4
+FAR_LINKS = 8
+
+_CHUNK_TERMS = 1 << 22
+"""With many features, even a chunk with few edges takes long. It has about so many features."""
+
+_STRIDE = 32
+"""One in so many points is counted, to foresee how many edges each row will have."""
+_SLACK = 1 + 1e-6
+"""The search goes this much further, so that only a pair's stored similarity decides."""
+_ROUNDINGS = 2
+"""Of the largest feature's last bit: how far rounding the features may move a distance."""
+_MOST_ALLOWANCE = 1e-4
+"""Of the distance. Features that are rounded more coarsely count as they are."""
+
+WIDE_STRIDE = THINNING**4
+"""Samples this thin have too few points nearby, and are searched whole."""
+
+_SMALLEST_CELL = 256
+_SAMPLED_PER_CELL = 32
+_SMALLEST_SAMPLE = 4096
+_STEPS = 8
+_SEARCHED_CELLS = 32
+_SEARCHED_PER_NEIGHBOR = 64
+"""A cell is compared with as many points as the larger of these two comes to."""
+_VOTES = 8
+
+
+class Pool(NamedTuple):
+    """Points that others may be linked to."""
+
+    coordinates: Features
+    rank: Int32
+    position: Int32
+    """In the store."""
+
+    def take(self, which: Array | slice) -> "Pool":
+        return Pool._make(each[which] for each in self)
+
+    @staticmethod
+    def joined(pools: Sequence["Pool"]) -> "Pool":
+        return Pool._make(map(stacked, zip(*pools, strict=True)))
+
+
+class PointLinks(NamedTuple):
+    """(points, count): some candidates of each point."""
+
+    rank: Int32
+    position: Int32
+    similarity: Float64
+
+
+class Linker:
+    """Links points to their `count` nearest in a pool, apart from themselves."""
+
+    def __init__(self, pool: Pool, metric: Metric, count: int) -> None:
+        self._pool = pool
+        self._metric = metric
+        self._count = count
+        self._finder = Finder(pool.coordinates, metric)
+
+    def links(self, coordinates: Features, ranks: Int32) -> PointLinks:
+        """The nearest first. One place more than `count` allows for the point's own rank."""
+        columns, squared = self._finder.nearest(coordinates, self._count + 1)
+        rank = self._pool.rank[columns]
+        if rank.shape[1] > self._count:
+            is_absent = (rank != ranks[:, None]).all(axis=1)
+            rank[is_absent, -1] = ranks[is_absent]
+        return PointLinks(
+            rank, self._pool.position[columns], metrics.similarities(squared, self._metric)
+        )
+
+
+def links_to(pool: Pool, columns: Array, coordinates: Features, metric: Metric) -> PointLinks:
+    """From each of `coordinates` to the points of `pool` in its row of `columns`, in that order."""
+    rows = np.repeat(np.arange(len(columns)), columns.shape[1])
+    squared = metrics.squared_distances(
+        coordinates, rows, pool.coordinates, columns.ravel(), metric
+    ).reshape(columns.shape)
+    return PointLinks(
+        pool.rank[columns], pool.position[columns], metrics.similarities(squared, metric)
+    )
+
+
+def far_linkers(sample: Pool, metric: Metric) -> Iterator[Linker]:
+    """For `sample`, and for ever thinner ones."""
+    yield Linker(sample, metric, FAR_LINKS)
+    if len(sample.rank) > FAR_LINKS:
+        yield from far_linkers(sample.take(np.s_[::THINNING]), metric)
+
+
+def as_rows(ranks: Int32, *found: PointLinks, precision: type = np.float64) -> Rows:
+    """Best first, with positions for columns. Repeats and the points themselves are left out."""
+    joined = PointLinks._make(map(np.hstack, zip(*found, strict=True)))
+    by_rank = np.argsort(joined.rank, axis=1)
+    rank, position, similarity = (np.take_along_axis(each, by_rank, 1) for each in joined)
+    keep = rank != ranks[:, None]
+    keep[:, 1:] &= rank[:, 1:] != rank[:, :-1]
+    indptr = np.append(0, np.cumsum(keep.sum(axis=1)))
+    rows = Rows(indptr, position[keep], similarity[keep].astype(precision))
+    sort_best_first(rows)
+    return rows
+
+
+def arrange(coordinates: Features) -> tuple[Int64, Int64]:
+    """An order that keeps neighbours together, and where in it each distinct point first stands.
+
+    Of equal points only the first is a candidate, or they would be each other's only ones. And a
+    sample along this order is spread evenly.
+    """
+    firsts, copy_of = np.unique(_hashes(coordinates), return_index=True, return_inverse=True)[1:]
+    leaves = near_together(coordinates, firsts)
+    leaf = inverse(leaves)[copy_of]
+    order = np.argsort(leaf, kind="stable")
+    return order, np.searchsorted(leaf[order], np.arange(len(firsts)))
+
+
+def near_together(coordinates: Features, which: Array | slice = np.s_[:]) -> Int32:
+    """The order of a k-d tree. Of many features, it sees a few random sums."""
+    if coordinates.shape[1] > metrics.FEW_FEATURES:
+        random = np.random.default_rng(0)
+        sample = coordinates[random.integers(coordinates.shape[0], size=2 * metrics.FEW_FEATURES)]
+        # Differences between points lie along the directions in which the points vary most.
+        directions = sample[::2] - sample[1::2]
+        # Unlike a matrix product, these round alike on every machine.
+        if is_sparse(coordinates):
+            coordinates = dense(coordinates @ directions.T)
+        else:
+            coordinates = np.einsum("ij,kj->ik", coordinates, directions)
+    order: Int32 = scipy.spatial.KDTree(coordinates[which]).indices.astype(np.int32)
+    return order
+
+
+def _hashes(coordinates: Features) -> Int64:
+    if not is_sparse(coordinates):
+        offsets = np.arange(len(coordinates) + 1) * coordinates[0].nbytes
+        return _hash_bytes(coordinates, offsets)
+    entries = np.column_stack([coordinates.indices, coordinates.data])
+    return _hash_bytes(entries, coordinates.indptr * np.int64(16))
+
+
+def _hash_bytes(array: Array, offsets: Int64) -> Int64:
+    """Read-only, as those of ids are, so that the kernel is compiled once."""
+    data = array.view(np.uint8).ravel()
+    data.flags.writeable = offsets.flags.writeable = False
+    return hash_spans(data, offsets)
+
+
+class PointGraph:
+    """Arrays with an entry per point are in the table's order, until `chunk` takes the store's."""
+
+    def __init__(
+        self, table: Table, options: PointOptions, is_candidate: Bool | None = None
+    ) -> None:
+        """With no `neighbors`, all pairs. Otherwise edges lead only to candidates."""
+        self._table = table
+        self._metric = metric = options.metric
+        self._precision = metrics.precision(table.features)
+        self._coordinates = metrics.coordinates_of(table.features, table.ids, metric)
+        self._order = np.arange(len(table.ids), dtype=np.int32)
+        self._linkers: list[Linker] = []
+        self._width = len(table.ids)
+        if options.neighbors is None:
+            return
+        order, firsts = arrange(self._coordinates)
+        self._order = order.astype(np.int32)
+        if is_candidate is not None:  # Of equal points, the first that can be an exemplar.
+            allowed = np.flatnonzero(is_candidate[order])
+            firsts = allowed[
+                np.unique(np.searchsorted(firsts, allowed, "right"), return_index=True)[1]
+            ]
+        ranks = self._order[firsts]
+        pool = Pool(self._coordinates[ranks], ranks, firsts.astype(np.int32))
+        self._linkers = [Linker(pool, metric, options.neighbors)]
+        if options.far:
+            self._linkers += far_linkers(pool.take(np.s_[::THINNING]), metric)
+        self._width = options.neighbors + FAR_LINKS * (len(self._linkers) - 1)
+
+    def boundaries(self) -> list[int]:
+        n = len(self._order)
+        by_features = 2 * round(self._coordinates.size / _CHUNK_TERMS)
+        return evenly(n, max(count_chunks(n, n * self._width), by_features))
+
+    def chunk(self, start: int, stop: int) -> Chunk:
+        ranks = self._order[start:stop]
+        table = self._table
+        rows = self._nearest(ranks) if self._linkers else self._all_pairs(ranks)
+        points = Points(ranks, np.full(len(ranks), np.nan), np.zeros(len(ranks)))
+        return Chunk(start, rows, points, table.ids.take(ranks), features=table.features[ranks])
+
+    def _nearest(self, ranks: Int32) -> Rows:
+        coordinates = self._coordinates[ranks]
+        found = (linker.links(coordinates, ranks) for linker in self._linkers)
+        return as_rows(ranks, *found, precision=self._precision)
+
+    def _all_pairs(self, ranks: Int32) -> Rows:
+        squared = metrics.all_squared_distances(
+            self._coordinates[ranks], self._coordinates, self._metric
+        )
+        is_edge = self._order != ranks[:, None]
+        rows = Rows(
+            np.arange(len(ranks) + 1) * (len(self._order) - 1),
+            np.broadcast_to(self._order, squared.shape)[is_edge],
+            metrics.similarities(squared[is_edge], self._metric).astype(self._precision),
+        )
+        sort_best_first(rows)
+        return rows
+
+
+def threshold_at(distance: float, metric: Metric, *tables: Features) -> Threshold:
+    """Lets through the points that are that `distance` apart as they were written.
+
+    In binary, 0.4 - 0.1 is a little more than 0.3.
+    """
+    allowance = _ROUNDINGS * max(_rounding(features, metric) for features in tables)
+    if metric in metrics.AS_GIVEN:
+        slope = 2 * np.sqrt(distance) if metric == "sqeuclidean" else 1
+        return Threshold(distance + min(slope * allowance, _MOST_ALLOWANCE * distance), "distance")
+    chord = np.sqrt(metrics.squared_at(np.array([distance]), metric)) + allowance
+    return Threshold(max(distance, -metrics.similarities(chord**2, metric)[0]), "distance")
+
+
+def _rounding(features: Features, metric: Metric) -> float:
+    """How far rounding may have moved a placed point."""
+    epsilon = float(np.finfo(features.dtype).eps)
+    if metric not in metrics.AS_GIVEN:  # They lie on a sphere of radius 1.
+        return 2 * epsilon
+    largest = max(features.max(), -features.min())
+    width = features.shape[1]
+    return float(epsilon * largest * (width if metric == "manhattan" else np.sqrt(width)))
+
+
+class RadiusGraph:
+    """Its points are ranked as they stand in the table."""
+
+    def __init__(self, table: Table, metric: Metric, threshold: Threshold) -> None:
+        coordinates = metrics.coordinates_of(table.features, table.ids, metric)
+        self._table = table
+        self._metric = metric
+        self._threshold = threshold
+        self._precision = metrics.precision(table.features)
+        self._order = near_together(coordinates)
+        self._coordinates = coordinates[self._order]
+        reach = np.full(len(self._order), _SLACK * max(0.0, -threshold.similarity()))
+        with np.errstate(over="ignore"):
+            self._limits = metrics.squared_at(reach, metric)
+
+    @functools.cached_property
+    def expected_degrees(self) -> Int32:
+        """In the store's order. Cities have long rows and deserts short ones."""
+        n = len(self._order)
+        found = np.zeros(n, np.int64)
+        sample = self._coordinates[::_STRIDE].copy()
+        for rows, _ in pairs_within(self._coordinates, self._limits, sample, self._metric):
+            np.add.at(found, rows, _STRIDE)
+        return np.minimum(found, n - 1).astype(np.int32)
+
+    def boundaries(self) -> list[int]:
+        return list(cut_chunks(self.expected_degrees).tolist())
+
+    def chunk(self, start: int, stop: int) -> Chunk:
+        ranks = self._order[start:stop]
+        table = self._table
+        rows = self._rows(self._coordinates[start:stop], start)
+        points = Points(ranks, np.full(len(ranks), np.nan), np.zeros(len(ranks)))
+        return Chunk(start, rows, points, table.ids.take(ranks), features=table.features[ranks])
+
+    def _rows(self, own: Features, start: int) -> Rows:
+        n = own.shape[0]
+        found = pairs_within(own, self._limits[:n], self._coordinates, self._metric)
+        rows, columns = np.hstack([np.stack(pairs) for pairs in found])
+        squared = metrics.squared_distances(own, rows, self._coordinates, columns, self._metric)
+        values = metrics.similarities(squared, self._metric).astype(self._precision)
+        kept = np.flatnonzero(self._threshold.passes(values) & (columns != start + rows))
+        kept = kept[np.argsort(rows[kept] << 32 | self._order[columns[kept]])]
+        indptr = np.searchsorted(rows[kept], np.arange(n + 1))
+        edges = Rows(indptr, columns[kept].astype(np.int32), values[kept])
+        sort_best_first(edges)
+        return edges
+
+
+# An approximate search: the points are divided into *cells* by k-means, and those of each cell are
+# searched for exactly, but only among the cells that lie nearest to them.
+
+
+class Cell(NamedTuple):
+    points: Pool
+    turn: Int32
+    """Counts the distinct points along the order, so a sample has its multiples. A copy has -1."""
+
+
+def count_cells(n_points: int) -> int:
+    """With the root of the points, finding a point's cell costs about as much as searching."""
+    return max(1, min(n_points // _SMALLEST_CELL, 2 * math.isqrt(n_points)))
+
+
+def sample_rows(n_points: int, seed: int) -> Int64:
+    """Enough to find the cells, rising."""
+    size = min(n_points, max(_SAMPLED_PER_CELL * count_cells(n_points), _SMALLEST_SAMPLE))
+    return np.sort(np.random.default_rng(seed).choice(n_points, size, replace=False))
+
+
+def find_centres(sample: Floats, count: int, metric: Metric) -> tuple[Floats, Int64]:
+    """Of at most `count` cells, with neighbours together, and how much of `sample` each has."""
+    centres = sample[:: max(1, len(sample) // count)][:count]
+    for _ in range(_STEPS):
+        found = cells_of(sample, centres, metric)
+        _, cells, sizes = np.unique(found, return_inverse=True, return_counts=True)
+        weights = 1 / sizes[cells], (cells, np.arange(len(cells)))
+        centres = (scipy.sparse.csr_array(weights) @ sample).astype(sample.dtype)
+    centres = centres[near_together(centres)]
+    used, sizes = np.unique(cells_of(sample, centres, metric), return_counts=True)
+    return centres[used], sizes
+
+
+def cells_of(coordinates: Floats, centres: Floats, metric: Metric) -> Int32:
+    return Finder(centres, metric).nearest(coordinates, 1).columns[:, 0]
+
+
+class CellSearch:
+    """`sizes` counts each cell's distinct points. `wide` has the far links beyond nearby cells."""
+
+    def __init__(
+        self, centres: Floats, sizes: Int64, wide: list[Linker], options: PointOptions
+    ) -> None:
+        assert options.neighbors
+        self._centres = Finder(centres, options.metric)
+        self._sizes = sizes
+        self._wide = wide
+        self._metric = options.metric
+        self._neighbors = options.neighbors
+        self._far = options.far
+        self._enough = max(
+            _SEARCHED_CELLS * sizes.mean(), _SEARCHED_PER_NEIGHBOR * options.neighbors
+        )
+
+    def rows(self, number: int, read: Callable[[int], Cell], precision: type) -> Rows:
+        coordinates, ranks, _ = read(number).points
+        nearby = [read(other) for other in self._nearby(number, coordinates).tolist()]
+        pool = Pool.joined([cell.points for cell in nearby])
+        turn = np.concatenate([cell.turn for cell in nearby])
+        distinct = pool if turn.min() >= 0 else pool.take(turn >= 0)
+        linkers = [Linker(distinct, self._metric, self._neighbors)]
+        stride = THINNING
+        while self._far and stride < WIDE_STRIDE:
+            linkers.append(Linker(pool.take(turn % stride == 0), self._metric, FAR_LINKS))
+            stride *= THINNING
+        found = (linker.links(coordinates, ranks) for linker in linkers + self._wide)
+        return as_rows(ranks, *found, precision=precision)
+
+    def _nearby(self, number: int, coordinates: Floats) -> Int64:
+        """Each point votes for the cells nearest to it. Those with no votes follow by distance."""
+        n_cells = len(self._sizes)
+        chosen = self._centres.nearest(coordinates, _VOTES).columns
+        weights = np.broadcast_to(1 / np.arange(1, chosen.shape[1] + 1), chosen.shape)
+        votes = np.bincount(chosen.ravel(), weights.ravel(), n_cells)
+        votes[number] = np.inf
+        around = self._centres.nearest(self._centres.coordinates[[number]], n_cells).columns[0]
+        order = around[np.argsort(-votes[around], kind="stable")]
+        return np.sort(order[: 1 + np.searchsorted(np.cumsum(self._sizes[order]), self._enough)])

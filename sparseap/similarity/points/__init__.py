@@ -1,1 +1,0 @@
-"""From a table of points to edges."""

@@ -1,0 +1,89 @@
+"""The approximate search for neighbours."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from scipy.spatial import KDTree
+
+import sparseap
+from tests.graphs import stored_edges
+from tests.points import all_pairs, assert_nearest, scattered
+
+pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
+
+
+@pytest.fixture
+def small_cells(monkeypatch):
+    """A few thousand points get many cells, pieces and chunks."""
+    monkeypatch.setattr("sparseap.similarity.linking._SMALLEST_CELL", 8)
+    monkeypatch.setattr("sparseap.similarity.linking._SEARCHED_CELLS", 8)
+    monkeypatch.setattr("sparseap.similarity.linking._SEARCHED_PER_NEIGHBOR", 2)
+    monkeypatch.setattr("sparseap.ingest.approximate._PIECE_NUMBERS", 1000)
+    monkeypatch.setattr("sparseap.ingest.approximate.CHUNK_WORK", 4000)
+
+
+def test_nearly_all_neighbors_are_true_ones_and_all_distances_are(build, small_cells):
+    points = scattered(2000, 4) @ np.random.default_rng(1).normal(size=(4, 12))
+    edges = build("points", points, neighbors=5, approximate=True)
+    true = {(i, k) for i, row in enumerate(KDTree(points).query(points, 6)[1]) for k in row[1:]}
+    assert build.summary["links"] == "5 approximate neighbours"
+    assert build.summary["chunks"] > 16, "so that the shuffle takes two rounds"
+    assert len(edges) == len(true)
+    assert 0.9 < len(edges.keys() & true) / len(true) < 1
+    np.testing.assert_allclose(list(edges.values()), all_pairs(points)[*np.transpose(list(edges))])
+    by_rank = build.points.sort_by("rank")
+    np.testing.assert_array_equal(by_rank["features"].to_pylist(), points)
+
+
+@pytest.mark.parametrize("metric", ["manhattan", "cosine", "haversine"])
+def test_searching_all_cells_is_exact(metric, build):
+    points = scattered(600, 2 if metric == "haversine" else 10)[np.arange(700) % 600]
+    exact = build("points", points, neighbors=5, metric=metric)
+    assert build("points", points, neighbors=5, metric=metric, approximate=True) == exact
+
+
+def test_far_links_reach_a_few_points_that_serve_all(build, small_cells):
+    edges = build("points", scattered(1500, 2), neighbors=5, far=True, approximate=True)
+    assert np.bincount([target for _, target in edges]).max() >= 1499
+
+
+def test_it_is_chosen_when_the_exact_search_would_be_slow(tmp_path, monkeypatch):
+    monkeypatch.setattr("sparseap.ingest.points.EXACT_EFFORT", 1e6)
+    monkeypatch.setattr("sparseap.readers.points.BATCH_ROWS", 100)
+    points = scattered(400, 10)
+    pq.write_table(pa.table({"id": np.arange(400)[::-1], "v": list(points)}), tmp_path / "table")
+    for approximate, links in (None, "5 approximate neighbours"), (False, "5 neighbours"):
+        store = tmp_path / str(approximate)
+        with pytest.warns(sparseap.SparseapWarning, match="sorted by id"):
+            summary = sparseap.graph.points(
+                tmp_path / "table", store, neighbors=5, approximate=approximate
+            )
+        assert summary["links"] == links
+    assert stored_edges(tmp_path / "None") == stored_edges(tmp_path / "False")
+    assert_nearest(sparseap.cluster_points(tmp_path / "table", neighbors=5, n_clusters=9), points)
+
+
+def test_workers_build_the_same_store(client, tmp_path, small_cells):
+    points = scattered(600, 10).astype(np.float32)
+    for name, where in ("here", None), ("there", client):
+        options = {"neighbors": 4, "far": True, "approximate": True, "client": where}
+        assert sparseap.graph.points(points, tmp_path / name, **options)["chunks"] > 1
+    assert len({(tmp_path / name / "manifest.json").read_text() for name in ("here", "there")}) == 1
+    assert {path.name for path in tmp_path.iterdir()} == {"here", "there"}
+
+
+def test_points_that_are_all_the_same(build):
+    edges = build("points", np.ones((600, 10)), neighbors=5, far=True, approximate=True)
+    assert edges == {(copy, 0): 0 for copy in range(1, 600)}
+
+
+def test_a_bad_point_is_named_and_nothing_is_left(tmp_path, monkeypatch):
+    monkeypatch.setattr("sparseap.similarity.linking._SMALLEST_SAMPLE", 10)
+    points = scattered(600, 10)
+    points[599] = 0
+    with pytest.raises(sparseap.InputError, match="point 599 is zero throughout"):
+        sparseap.graph.points(
+            points, tmp_path / "s", metric="cosine", neighbors=5, approximate=True
+        )
+    assert not list(tmp_path.iterdir())
