@@ -120,7 +120,7 @@ def test_the_page_is_small_whatever_the_result(result, words):
     n, rng = 400_000, np.random.default_rng(0)
     large = dataclasses.replace(
         result,
-        ids=np.full(n, "&" * 200, object),
+        ids=np.array([f"{i:&>200}" for i in range(n)], object),
         labels=np.arange(n) // 10,
         exemplars=np.arange(0, n, 10),
         similarities=-rng.random(n),

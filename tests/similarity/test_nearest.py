@@ -37,8 +37,8 @@ def test_the_nearest_are_exact_and_the_earlier_of_equals(name, metric):
     points = queries[20:220]
     true = cdist(queries, points, "cityblock" if metric == "manhattan" else metric)
     for count in 1, 12, 500:
-        columns, gaps = Finder(points, metric).nearest(queries, count)
-        np.testing.assert_allclose(gaps, np.sort(true)[:, :count], rtol=1e-12)
+        columns, squared = Finder(points, metric).nearest(queries, count)
+        np.testing.assert_allclose(squared, np.sort(true)[:, :count], rtol=1e-12)
         if not name.startswith(("an outlier", "far apart")):  # There the last bit decides.
             np.testing.assert_array_equal(columns, np.argsort(true, kind="stable")[:, :count])
 
@@ -58,10 +58,10 @@ def test_no_pair_within_its_limit_is_missed(name, metric, monkeypatch):
 
 
 @pytest.mark.parametrize("metric", ["sqeuclidean", "manhattan"])
-def test_sparse_points_have_the_gaps_of_dense_ones(metric):
+def test_sparse_points_have_the_distances_of_dense_ones(metric):
     points = scipy.sparse.random_array((200, 50), density=0.1, format="csr", rng=0)
     true = cdist(*[points.toarray()] * 2, "cityblock" if metric == "manhattan" else metric)
     for queries in points, points.toarray():
-        gaps = Finder(points, metric).nearest(queries, 5).gaps
-        np.testing.assert_allclose(gaps, np.sort(true)[:, :5], rtol=1e-12)
-        assert not gaps[:, 0].any()
+        squared = Finder(points, metric).nearest(queries, 5).squared
+        np.testing.assert_allclose(squared, np.sort(true)[:, :5], rtol=1e-12)
+        assert not squared[:, 0].any()

@@ -132,7 +132,7 @@ def test_only_the_lost_blocks_are_loaded_again(client, tmp_path):
 
     def note(_, arguments):
         with log.open("a") as file:
-            print(os.getpid(), arguments[-1], file=file)
+            print(os.getpid(), arguments[3], file=file)
 
     with (
         ahead_of(client, "runtime.blocks._load", note),
