@@ -227,6 +227,12 @@ class LimitOptions(OptionGroup, heading=Heading.CONSTRAINTS):
     `metric`, which must be named, and all pairs within it count. With `weights="evalue"` it is an
     e-value."""
 
+    def __post_init__(self) -> None:
+        for name in LimitOptions.options:
+            if isinstance(value := getattr(self, name), numbers.Real) and hasattr(value, "dtype"):
+                vars(self)[name] = float(str(value))  # A float32 0.7 is not 0.7, but its text is.
+        super().__post_init__()
+
     def check_together(self) -> None:
         if self.min_similarity is not None and self.max_distance is not None:
             raise InputError("give `min_similarity` or `max_distance`, not both")

@@ -322,12 +322,14 @@ def collect(table: ResultTable) -> Result:
     figures = _UNKNOWN_RUN
     if about := table.about:
         check_whole(table.name, len(labels), about["summary"]["points"])
-        figures = figures | about["summary"] | about | {"history": history_of(about)}
+        figures = figures | about["summary"] | {"history": history_of(about)}
+        figures |= {"options": about["options"], "warnings": about["warnings"]}
         if np.all(fields["similarities"] == np.inf):  # A summary has no word for that preference.
             figures["preference"] = np.inf
         if "features" in names:
-            features = from_column(rows["features"].take(exemplars))
+            features = from_column(rows["features"].take(exemplars)).copy()
             figures |= {"exemplar_features": features, "feature_names": about["features"]}
+            figures["metric"] = about["metric"]
     known = {field.name for field in dataclasses.fields(Result)}
     return Result(**fields, **{name: value for name, value in figures.items() if name in known})
 

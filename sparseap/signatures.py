@@ -139,8 +139,10 @@ class OptionGroup:
                 check_choice(name, value, each.choices)
             if each.check:
                 each.check(name, value)
-            if hasattr(value, "item") and each.annotation is not Any:
-                vars(self)[name] = _plain(value)
+            if each.types == [bool]:
+                vars(self)[name] = bool(value)
+            elif getattr(value, "ndim", None) == 0 and each.annotation is not Any:
+                vars(self)[name] = value.item()  # NumPy's numbers have no place in JSON.
         for group in reversed(type(self).__mro__):
             if "check_together" in vars(group):
                 vars(group)["check_together"](self)
@@ -214,6 +216,7 @@ def _with_options(group: Any, function: Any) -> Any:
     ]
     function.__signature__ = signature.replace(parameters=[*inputs, *keywords])
     function.options = group.options
+    group.__init__.__qualname__ = function.__name__  # For the error on an unknown argument.
     return documented(group)(function)
 
 
@@ -247,11 +250,6 @@ def _field_docstrings(module: str) -> dict[tuple[str, str], str]:
                     case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
                         found[group.name, name] = inspect.cleandoc(text)
     return found
-
-
-def _plain(number: Any) -> Any:
-    """NumPy's numbers have no place in JSON. A float32 0.7 is not 0.7, but its text is."""
-    return float(str(number)) if isinstance(number.item(), float) else number.item()
 
 
 def _entry(parameter: inspect.Parameter, described: Option) -> str:

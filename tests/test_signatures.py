@@ -3,10 +3,12 @@
 import dataclasses
 import doctest
 import inspect
+import json
 import re
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import sparseap
@@ -139,3 +141,27 @@ def test_the_examples_of_a_class_run(kind, tmp_path, monkeypatch):
     runner = doctest.DocTestRunner()
     for examples in doctest.DocTestFinder().find(kind, module=False):
         assert not runner.run(examples).failed
+
+
+def test_options_may_be_numpys_and_pandas_own():
+    table = pd.DataFrame({"x": [0, 1, 2, 10, 11, 12], "noise": [9, 0, 9, 0, 9, 0]})
+    result = sparseap.cluster_points(table, features=table.columns[:1], n_clusters=np.int64(2))
+    assert result.labels.tolist() == [0, 0, 0, 1, 1, 1]
+    assert json.loads(json.dumps(result.options))["n_clusters"] == 2
+    assert result.exemplar_features.flags.writeable
+    found = sparseap.sweep([[0, -1], [-2, 0]], preferences=np.array([-0.5, -10]))
+    assert found.clusters.tolist() == [2, 1]
+
+
+@pytest.mark.parametrize("no", [0, None, np.False_])
+def test_a_switch_goes_by_the_truth_of_its_value(no):
+    result = sparseap.cluster(
+        [[0, -1, -9], [-2, 0, -9], [-9, -9, 0]], preference=-5, no_singletons=no, bound=no
+    )
+    assert (result.clusters, result.upper_bound) == (2, None)
+    assert result.options["no_singletons"] is False
+
+
+def test_an_unknown_argument_is_told_with_the_name_of_the_function():
+    with pytest.raises(TypeError, match=r"^cluster\(\) got an unexpected keyword argument 'k'"):
+        sparseap.cluster([[0]], k=1)

@@ -59,7 +59,8 @@ def cluster(graph: Any, **given: Any) -> Result:
     Affinity propagation chooses some of the points as *exemplars*, and gives every other point to
     the exemplar that it is most similar to. It looks for the highest *net similarity*: the sum of
     the similarities of those points to their exemplars, plus the *preference* of each exemplar. So
-    the preference decides how many clusters there are. The search passes messages along the edges
+    the preference decides how many clusters there are. It is not taken from the diagonal unless you
+    ask for that. The search passes messages along the edges
     until the exemplars stop changing.
 
     The same graph, options and seed give the same labels with any blocks, threads or workers,
@@ -167,7 +168,10 @@ class Clustered(NamedTuple):
 
 @contextlib.contextmanager
 def clustering(source: Any, options: RunOptions, form: str | None = None) -> Iterator[Clustered]:
-    """For an output of some `form`, the table has pages that last until the `with` block ends."""
+    """Cluster `source`, and yield the table of the result.
+
+    `form` is the format of the output file, or None if the result is to be in memory. The pages for
+    a file last until the `with` block ends."""
     started = time.perf_counter()
     asked = read_files(options, source)
     options = with_count(asked)
@@ -186,7 +190,8 @@ def clustering(source: Any, options: RunOptions, form: str | None = None) -> Ite
             preference = resolve_preference(
                 blocks, given.preference, 0.0 if options.n_clusters else MEDIAN
             )
-            run = Run(blocks, checkpoints.options, checkpoints, False, given.preference is not None)
+            has_preference = given.preference is not None
+            run = Run(blocks, checkpoints.options, checkpoints, has_preference=has_preference)
             folder = context.new_folder() if form else None
             while True:
                 with contextlib.suppress(StateLostError):  # It goes on from the checkpoints.
@@ -242,7 +247,7 @@ def with_count(options: AnyOptions) -> AnyOptions:
 def open_input(
     context: Context, source: Any, options: RunOptions, order: PointOrder, form: str | None = None
 ) -> tuple[Input, list[Constraint]]:
-    """As the constraints make it."""
+    """Open it as a graph, and let the constraints change that."""
     limit = limit_of(vars(options))
     if isinstance(options, ClusterPointsOptions):
         linking = options.only(PointOptions, metric=options.metric or DEFAULT_METRIC)

@@ -56,6 +56,10 @@ class StatusOptions(OptionGroup):
     A `distributed.Client` serves too."""
 
 
+class CancelOptions(StatusOptions):
+    pass
+
+
 @takes_two(SubmitOptions)
 def submit(graph: Any, output: PathLike, **given: Any) -> dict[str, Any]:
     """Start `cluster` as a job on a Dask cluster. This program may then exit.
@@ -176,7 +180,7 @@ def status(output: PathLike, **given: Any) -> dict[str, Any]:
     return dataclasses.asdict(_look(JobFiles(locate(output)), options.client))
 
 
-@takes(StatusOptions)
+@takes(CancelOptions)
 def cancel(output: PathLike, **given: Any) -> dict[str, Any]:
     """Stop a job, and wait for its checkpoint. The same call of `submit` resumes it from there.
 
@@ -197,7 +201,7 @@ def cancel(output: PathLike, **given: Any) -> dict[str, Any]:
     >>> sparseap.cancel("clusters.parquet")["state"] in ("cancelled", "finished")
     True
     """
-    options = StatusOptions(**given)
+    options = CancelOptions(**given)
     files = JobFiles(locate(output))
     if files.read().active:
         files.cancellation.write(b"")

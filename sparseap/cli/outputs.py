@@ -14,16 +14,16 @@ import click
 from sparseap.cli.display import progress, show
 from sparseap.errors import ConstraintError
 
-_MALLOC = {-1: 1 << 28, -3: 1 << 25, -8: 1}
-"""For glibc's `mallopt`: keep up to 256 MB that are free, serve arrays of up to 32 MB from those,
-and share them between threads. Fresh pages from the system are slow to touch."""
-
-
 if TYPE_CHECKING:
     from sparseap.io.files import Location
 
 Paths = tuple[str, ...]
 _REPORT_FOOTER = b'<footer class="note">Made by sparseap '
+
+
+_MALLOC = {-1: 1 << 28, -3: 1 << 25, -8: 1}
+"""For glibc's `mallopt`: keep up to 256 MB that are free, serve arrays of up to 32 MB from those,
+and share them between threads. Fresh pages from the system are slow to touch."""
 
 
 def find(

@@ -52,8 +52,6 @@ class Constraint:
 
 
 def constraints_in(options: RunOptions) -> list[type[Constraint]]:
-    given = [
-        name for name, value in vars(options).items() if value is not None and value is not False
-    ]
-    places = [place for name, place in _CONSTRAINTS.items() if name in given]
+    defaults = {name: each.default for name, each in options.options.items()}
+    places = [x for name, x in _CONSTRAINTS.items() if getattr(options, name) is not defaults[name]]
     return [pkgutil.resolve_name(f"{__name__}.{place}") for place in places]

@@ -57,7 +57,7 @@ class Messages(Resumable[History], Protocol):
         """Run `iterations`, and count the points that changed after iteration `since`."""
 
     def decide(self, since: int) -> tuple[Mask, Mask]:
-        """The exemplars, and the undecided points, among which are those."""
+        """The exemplars, and the points that are tied or changed after iteration `since`."""
 
 
 Start = Init | Bool
@@ -101,18 +101,20 @@ def plan(options: Options, graph: Graph, start: Start = Init.MESSAGES) -> list[S
         check_size(graph)
     how = _on_all_pairs(options) if graph.is_sampled else _on_stored_edges(options)
     messages = [max_sum if options.is_plain else full_messages, finish]
-    is_given = not isinstance(start, Init)
-    steps: list[Step] = [functools.partial(_start_from, start)] * is_given
+    first: list[Step] = [] if isinstance(start, Init) else [functools.partial(_start_from, start)]
 
+    if options.n_clusters is None:
+        if start is Init.MESSAGES:
+            return [*messages, *how.refine, *how.conclude]
+        return [*first, *how.adopt, *how.conclude]
     if options.n_clusters == FEWEST:
-        return [*steps, fewest, *how.refine, *how.conclude]
-    if not options.count:
-        return [*steps, *(how.adopt if is_given else [*messages, *how.refine]), *how.conclude]
-    fit = how.adopt if is_given and graph.is_sampled else [*how.resize, *how.refine]
+        return [*first, fewest, *how.refine, *how.conclude]
+
+    fit = how.adopt if first and graph.is_sampled else [*how.resize, *how.refine]
     if start is Init.RANDOM:
         fit = [functools.partial(best_of_random_starts, fit)]
     trial = messages if start is Init.MESSAGES else []
-    return [*steps, functools.partial(exactly_k, trial, how.tolerance, fit), *how.conclude, check_k]
+    return [*first, functools.partial(exactly_k, trial, how.tolerance, fit), *how.conclude, check_k]
 
 
 class _Methods(NamedTuple):
@@ -128,8 +130,9 @@ class _Methods(NamedTuple):
 
 
 def _on_stored_edges(options: Options) -> _Methods:
-    refine: list[Step] = [polish, medoids] * (options.refine != "none")
-    refine += [local_search] * options.searches
+    refine: list[Step] = [] if options.refine == "none" else [polish, medoids]
+    if options.searches:
+        refine.append(local_search)
     last: list[Step] = [solve_exactly] if options.refine == "exact" else [prove] * options.bound
     return _Methods(refine, [cover_all, *refine], [reach_k, shrink_to_k], 0.02, [*last, assign])
 
@@ -147,9 +150,9 @@ def _on_all_pairs(options: Options) -> _Methods:
 
 
 def polish(solution: Solution, run: Run) -> Solution:
-    """Messages that were stopped early leave gains, which a few rounds of moves find sooner."""
+    """Make a few rounds of moves, which find sooner what more iterations would have gained."""
     is_mostly_fixed = 2 * solution.problem.fixed.count > solution.exemplars.count
-    if is_mostly_fixed or not (solution.monitor and solution.monitor.stopped_early):
+    if is_mostly_fixed or not (solution.monitor and solution.monitor.needs_polish):
         return solution
     exemplars = descend(solution.problem, solution.exemplars, _POLISHING_ROUNDS)
     return solution._replace(exemplars=exemplars, undecided=None)

@@ -261,7 +261,7 @@ def _round(problem: Problem, exemplars: Mask, number: int) -> Mask:
     is_served = View(reaches, blocks.rows, blocks.marked_columns(problem.fixed))
     columns = blocks.ranks, blocks.spread(problem.costs.field("forbidden"))
     needs = View(_needs, blocks.rows, *columns, is_served, regions, labels.exemplar_ranks)
-    parcels = blocks.map(_by_owner, needs, len(blocks.plan.boundaries) - 1)
+    parcels = blocks.map(_parcels, needs, len(blocks.plan.boundaries) - 1)
     found = blocks.concatenate(_cover_regions, blocks.route(parcels), problem.seed ^ number << 32)
 
     chosen = View(np.isin, blocks.own_ranks, found)
@@ -294,7 +294,7 @@ def _some(needs: _Needs, wanted: Bool) -> _Needs:
     return _Needs._make([*(each[wanted] for each in needs[:-1]), offered])
 
 
-def _by_owner(needs: _Needs, n_blocks: int) -> dict[int, _Needs]:
+def _parcels(needs: _Needs, n_blocks: int) -> dict[int, _Needs]:
     owner = needs.region % n_blocks
     return {block: _some(needs, owner == block) for block in sorted_distinct(owner).tolist()}
 

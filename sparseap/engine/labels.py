@@ -42,7 +42,7 @@ class Clustering(NamedTuple):
     """For each point of the graph, in id order and in one process."""
 
     exemplar: Int32
-    """The position of its exemplar."""
+    """The rank of its exemplar."""
     similarity: Float64
     """Weighted, as it counts in the net similarity."""
     preference: Float64
@@ -61,9 +61,9 @@ class Labels:
     preference: PerBlock[Float64]
     exemplars: Mask
     exemplar_ranks: PerBlock[Int32]
-    """For each point, the position of its exemplar in id order."""
+    """For each point, the rank of its exemplar."""
     exemplar_positions: PerBlock[Int32]
-    """The same in the graph's order."""
+    """Its position in the graph's order."""
     similarities: PerBlock[Float64]
     """As in `Choices`."""
     margins: PerBlock[Float64]

@@ -19,7 +19,7 @@ from sparseap.engine.stopping import (
 from sparseap.io.checkpoints import Checkpoint, SavedPart, try_write_part
 from sparseap.io.files import Location
 from sparseap.kernels import snapshot
-from sparseap.kernels.lanes import NEVER, Lanes, count_slots, lay_out, value
+from sparseap.kernels.lanes import NEVER, Lanes, count_slots, current_cost, lay_out
 from sparseap.kernels.messages import (
     Barrier,
     ColumnState,
@@ -67,7 +67,7 @@ class MaxSum:
         rows_wanted = is_trial or blocks.graph.n_edges <= _FEW_EDGES
         keeps_rows = require_slots(blocks, slots, options.record_similarity, rows_wanted)
         self.lanes = blocks.cached(_lay_out, *inputs, keeps_rows, blocks, BLOCK)
-        self._is_valued = options.leaves_stopping_open
+        self._watches_cost = options.leaves_stopping_open
         self.state = State[BlockMessages]()
         self._shared = State[SharedColumns]()
 
@@ -98,11 +98,11 @@ class MaxSum:
                     host.pager.page_out()
 
         together(work, threads)
-        valued: PerBlock[tuple[int, int]] | None = None
-        if self._is_valued and is_watched(iterations[-1], damping):
+        cost: PerBlock[tuple[int, int]] | None = None
+        if self._watches_cost and is_watched(iterations[-1], damping):
             is_exemplar = self.blocks.spread(self.state.field("columns.exemplar"))
-            valued = View(_value, self.lanes, is_exemplar, self.problem.resolution)
-        return Counts.of_blocks(self.blocks.collect(_count, self.state, logs, since, valued))
+            cost = View(_current_cost, self.lanes, is_exemplar, self.problem.resolution)
+        return Counts.of_blocks(self.blocks.collect(_count, self.state, logs, since, cost))
 
     @stage
     def decide(self, since: int) -> tuple[Mask, Mask]:
@@ -162,14 +162,14 @@ def _initial(lanes: Lanes, costs: Costs) -> BlockMessages:
     return BlockMessages(initial_rows(lanes, n_points, len(costs.rank)), initial_columns(n_points))
 
 
-def _value(lanes: Lanes, is_exemplar: Bool, resolution: float) -> tuple[int, int]:
-    return value(lanes, np.where(is_exemplar, np.float32(0), NEVER), resolution)
+def _current_cost(lanes: Lanes, is_exemplar: Bool, resolution: float) -> tuple[int, int]:
+    return current_cost(lanes, np.where(is_exemplar, np.float32(0), NEVER), resolution)
 
 
-def _count(state: BlockMessages, log: Int64, since: int, valued: tuple[int, int] | None) -> Counts:
+def _count(state: BlockMessages, log: Int64, since: int, cost: tuple[int, int] | None) -> Counts:
     own = state.rows.self_responsibility
     changing, fading = count_unsettled(state.columns, own, since, ADAPTATIONS, -UNDECIDED)
-    return Counts(log[:, 0], log[:, 1], changing, fading, *(valued or (0, 0)))
+    return Counts(log[:, 0], log[:, 1], changing, fading, *(cost or (0, 0)))
 
 
 def _is_exemplar(state: BlockMessages, is_fixed: Bool) -> Bool:

@@ -8,7 +8,7 @@ import numpy as np
 from sparseap.arrays import Array, Bool, Float64, Floats, Int32, Int64, count
 from sparseap.errors import InputError
 from sparseap.io.graph import MEDIAN, Preference, Quantile, Stored
-from sparseap.kernels.rows import Rows, column_leads, reaches, row_leads
+from sparseap.kernels.rows import Rows, column_savings, reaches, row_savings
 from sparseap.kernels.sorting import DIGIT_BITS, count_digits, value_of_key, with_prefix
 from sparseap.progress import report
 from sparseap.runtime.blocks import Blocks, stage
@@ -22,7 +22,7 @@ FARTHEST = 1e290
 
 
 class PointError(InputError):
-    """A point, given by its position in id order, cannot be clustered."""
+    """A point, given by its rank, cannot be clustered."""
 
     def __init__(self, message: str, point: int = 0) -> None:
         super().__init__(message)
@@ -32,7 +32,7 @@ class PointError(InputError):
 def resolve_preference(
     blocks: Blocks, preference: Preference | None, default: float | Quantile = MEDIAN
 ) -> PerBlock[Float64]:
-    """The preference of every point: the one given, else the graph's own, else the `default`."""
+    """The preference of every point: the one given, else that in the store, else the `default`."""
     values = _preferences(blocks, default if preference is None else preference)
     if preference is Stored.OWN or isinstance(preference, np.ndarray):
         for fallback in Stored.OWN, default if blocks.graph.n_edges else 0.0:
@@ -185,8 +185,8 @@ class Shifts:
         blocks = self.blocks
         widest = max(blocks.collect(_widest, blocks.best, blocks.worst))
         step = widest / 2**62 * blocks.graph.n_points or 1.0
-        leads = blocks.reduce(View(column_leads, blocks.rows, blocks.n_columns, step))
-        lowest = min(blocks.collect(_lowest, blocks.worst, leads, step, self._base, self._free))
+        savings = blocks.reduce(View(column_savings, blocks.rows, blocks.n_columns, step))
+        lowest = min(blocks.collect(_lowest, blocks.worst, savings, step, self._base, self._free))
         return max(lowest, -FARTHEST), value_at(
             blocks, self._thresholds, self.n_free, self.n_free - 1
         )
@@ -200,11 +200,11 @@ class Shifts:
         n_fixed = self.n_candidates - self.n_free
         place = min(max(clusters - n_fixed, 1), self.n_free) - 1
         top = value_at(blocks, self._thresholds, self.n_free, place)
-        leads = blocks.map(row_leads, blocks.rows, math.ceil(blocks.graph.n_points / clusters))
+        savings = blocks.map(row_savings, blocks.rows, math.ceil(blocks.graph.n_points / clusters))
         worth = abs(top) or 1.0
         # Where the candidates have no choices, as in a portfolio, those whom they serve may.
         for who in self._free, View(np.isneginf, self._base):
-            positive = View(_positive, leads, who)
+            positive = View(_positive, savings, who)
             if size := sum(blocks.collect(len, positive)):
                 worth = quantile(blocks, positive, size, 0.5)
                 break
@@ -236,10 +236,10 @@ def _widest(best: Float64, worst: Float64) -> float:
     return float(_above_base(best, worst, best > -np.inf).max(initial=0))
 
 
-def _lowest(worst: Float64, leads: Int64, step: float, base: Float64, free: Bool) -> float:
+def _lowest(worst: Float64, savings: Int64, step: float, base: Float64, free: Bool) -> float:
     with np.errstate(over="ignore"):
-        return float(_above_base(worst - step * leads, base, free).min(initial=np.inf))
+        return float(_above_base(worst - step * savings, base, free).min(initial=np.inf))
 
 
-def _positive(leads: Float64, who: Bool) -> Float64:
-    return np.minimum(leads[who & (leads > 0)], FARTHEST)
+def _positive(savings: Float64, who: Bool) -> Float64:
+    return np.minimum(savings[who & (savings > 0)], FARTHEST)

@@ -1,7 +1,8 @@
 """From a graph and a preference to the costs that the kernels work with.
 
 The *cost* of a point's choice is how far that lies below the best edge of its row. A *forbidden*
-point has a preference of minus infinity. An *uncovered* one has no edge to an exemplar.
+point has a preference of minus infinity. An *uncovered* one has no exemplar that costs it less than
+becoming one.
 """
 
 import dataclasses

@@ -30,7 +30,7 @@ class Run:
     is_trial: bool = False
     """One of several runs at different preferences, whose troubles may not bear on the result."""
     has_preference: bool = True
-    """If not, the result shows the one that gave the number of clusters."""
+    """Whether one was given. If not, the result shows the one that was found for K clusters."""
 
     @functools.cached_property
     def points(self) -> PointSet:
@@ -53,7 +53,7 @@ class Solution(NamedTuple):
     """As the result shows it. That of the problem may be shifted, or infinite for kept points."""
     exemplars: Mask
     undecided: Mask | None = None
-    """Points that are tied or still changing. Later steps may make them exemplars, or not."""
+    """Points that are tied, still changing or just moved. Later steps may add or drop them."""
     assignment: Labels | None = None
     """Each point's exemplar. Until a step sets this, it is the best one that the point has."""
     monitor: Monitor | None = None

@@ -25,9 +25,9 @@ DAMPINGS = (0.9, 0.95, 0.975)
 """Unless the user sets the damping, it may rise through these."""
 LIGHT_DAMPING = 0.7
 LIGHT_POINTS = 10_000
-"""A graph with so many starts at that. In a smaller one iterations cost little, and luck much."""
+"""Graphs of so many points start with light damping. In smaller ones iterations cost little."""
 MOST_POLISHED = 1 << 23
-"""With more points no run is `stopped_early`, as each host would hold them all to polish it."""
+"""With more points no run is polished, as each host would have to hold them all."""
 _LIGHT_ITERATIONS = 30, 300
 """Light damping is given up from the first if the exemplars swing, and at the last in any case."""
 
@@ -164,7 +164,7 @@ class Monitor:
         return BY_ANSWER if self.history.is_steady else BY_EXEMPLARS
 
     @property
-    def stopped_early(self) -> bool:
+    def needs_polish(self) -> bool:
         """Whether it has left gains to a few rounds of local moves, which find them sooner."""
         return (self._starts_lightly or self.history.is_steady) and self.n_points <= MOST_POLISHED
 
@@ -268,7 +268,7 @@ class Monitor:
         history = self.history
         batches = _STEADY_WINDOWS * self.window // BATCH
         is_quiet = sum(history.changes[-BATCH:]) <= _QUIET * history.exemplars[-1]
-        if is_quiet and self.damping == LIGHT_DAMPING and self.stopped_early:
+        if is_quiet and self.damping == LIGHT_DAMPING and self.needs_polish:
             batches = 1
         costs = history.costs[-batches - 1 :]
         is_level = len(costs) > batches and max(costs) - min(costs) <= _BAND * min(costs)

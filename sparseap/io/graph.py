@@ -68,7 +68,7 @@ Preference = float | Quantile | Stored | Float64
 
 class Points(NamedTuple):
     rank: Int32
-    """The position in id order, which results follow."""
+    """The place in id order, which results follow."""
     preference: Float64
     """The graph's own, or NaN."""
     diagonal: Float64
@@ -253,7 +253,7 @@ def neighbors_together(n_points: int, samples: Sequence[Int32]) -> Int32:
     Reverse Cuthill-McKee, unless the points are in as good an order already. On a power-law graph
     that gains little, but ordering by degree gains no more.
     """
-    return inverse(_positions(n_points, samples, _by_points))
+    return inverse(_positions(n_points, samples, _order_points))
 
 
 def grouped_positions(n_points: int, samples: Sequence[Int32]) -> Int32:
@@ -262,7 +262,7 @@ def grouped_positions(n_points: int, samples: Sequence[Int32]) -> Int32:
     A few edges that lead anywhere make a breadth-first search reach everything at once, even if
     most edges stay within small groups.
     """
-    return _positions(n_points, samples, _by_groups)
+    return _positions(n_points, samples, _order_groups)
 
 
 def streamed_positions(n_points: int, samples: Iterable[Int32]) -> Int32:
@@ -271,7 +271,7 @@ def streamed_positions(n_points: int, samples: Iterable[Int32]) -> Int32:
     It holds about 10 bytes a point, and one of the `samples` at a time. It goes through them about
     twenty times.
     """
-    return _positions(n_points, samples, _by_cells)
+    return _positions(n_points, samples, _order_cells)
 
 
 def _positions(
@@ -294,7 +294,7 @@ def _ordinary(n_points: int, samples: Iterable[Int32]) -> Bool:
     return degree <= _HUB_FACTOR * SAMPLE_PER_ROW
 
 
-def _by_groups(samples: Iterable[Int32], ordinary: Bool) -> Int32:
+def _order_groups(samples: Iterable[Int32], ordinary: Bool) -> Int32:
     indptr, columns = _both_ways(samples, ordinary)
     position = _cuthill_mckee(indptr, columns)
     if (spread := _spread(samples, ordinary, position)) < _SCATTERED:
@@ -306,7 +306,7 @@ def _by_groups(samples: Iterable[Int32], ordinary: Bool) -> Int32:
     return grouped if _spread(samples, ordinary, grouped) < spread else position
 
 
-def _by_points(samples: Iterable[Int32], ordinary: Bool) -> Int32:
+def _order_points(samples: Iterable[Int32], ordinary: Bool) -> Int32:
     return _cuthill_mckee(*_both_ways(samples, ordinary))
 
 
@@ -318,7 +318,7 @@ def _cuthill_mckee(indptr: Int64, columns: Int32) -> Int32:
     return inverse(np.ascontiguousarray(order, np.int32))
 
 
-def _by_cells(samples: Iterable[Int32], ordinary: Bool) -> Int32:
+def _order_cells(samples: Iterable[Int32], ordinary: Bool) -> Int32:
     """Search cells of points in place of the points, then smooth out the edges of the cells."""
     place, n_linked = _grow_cells(samples, ordinary)
     renumber(place, _cell_positions(samples, ordinary, place, n_linked))

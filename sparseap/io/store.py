@@ -384,7 +384,7 @@ def _refuse_if_taken(store: Location) -> None:
 
 @contextlib.contextmanager
 def _claimed(store: Location, overwrite: bool) -> Iterator[Callable[[], bool]]:
-    """Mask it as unfinished, and locks the mark. Yields a test whether it is still this run's."""
+    """Marks it as unfinished, and locks the mark. Yields a test whether it is still this run's."""
     marker = store / UNFINISHED
     with contextlib.ExitStack() as stack:
         reach = b""

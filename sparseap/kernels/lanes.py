@@ -147,7 +147,7 @@ def _noisy(price: float, seed: int, point: int, candidate: int) -> np.float32:
 
 
 @kernel
-def value(lanes: Lanes, closed: Float32, resolution: float) -> tuple[int, int]:
+def current_cost(lanes: Lanes, closed: Float32, resolution: float) -> tuple[int, int]:
     """The cost in fixed point, and the uncovered points: those that pay for being exemplars, but
     are none.
 

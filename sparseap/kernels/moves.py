@@ -48,10 +48,9 @@ def edge_cost(similarity: float, best: float, scale: float, resolution: float) -
 
 
 def tally(rows: Rows, costs: Costs, exemplar: Bool) -> tuple[TwoBest, Int64]:
-    """The sums are (columns, 2): what these rows gain if one is added or dropped, and its
-    uncovered.
+    """The sums are (columns, 2): what these rows gain if one is added or dropped, and a count.
 
-    An add counts an uncovered point for each one that it would cover, the added point included.
+    For an add, that is of the uncovered points that it would cover, the added point included.
     """
     n = len(costs.fixed)
     two_best = TwoBest(*np.full((2, n), -1, np.int32), *np.zeros((2, n), np.int64))

@@ -131,28 +131,28 @@ def _find_rivals(
 
 
 @kernel
-def row_leads(rows: Rows, depth: int) -> Float64:
+def row_savings(rows: Rows, depth: int) -> Float64:
     """How far each row's first `depth` edges lie above the next one, or its last, in total."""
     indptr, _, values = rows
-    leads = np.zeros(len(indptr) - 1)
-    for i in range(len(leads)):
+    savings = np.zeros(len(indptr) - 1)
+    for i in range(len(savings)):
         last = min(indptr[i] + depth, indptr[i + 1] - 1)
         for e in range(indptr[i], last):
-            leads[i] += np.float64(values[e]) - values[last]
-    return leads
+            savings[i] += np.float64(values[e]) - values[last]
+    return savings
 
 
 @kernel
-def column_leads(rows: Rows, n_columns: int, step: float) -> Int64:
+def column_savings(rows: Rows, n_columns: int, step: float) -> Int64:
     """How far each column's edges lie above the last of their rows, in total, rounded up."""
     indptr, columns, values = rows
-    leads = np.zeros(n_columns, np.int64)
+    savings = np.zeros(n_columns, np.int64)
     for i in range(len(indptr) - 1):
         for e in range(indptr[i], indptr[i + 1]):
-            leads[columns[e]] += math.ceil(
+            savings[columns[e]] += math.ceil(
                 (np.float64(values[e]) - values[indptr[i + 1] - 1]) / step
             )
-    return leads
+    return savings
 
 
 @kernel
@@ -319,7 +319,7 @@ class Costs(NamedTuple):
     forbidden: Bool
     """Never an exemplar. Its cost as one is a penalty larger than any other way to serve it."""
     rank: Int32
-    """The position in id order of each column, halo included."""
+    """The rank of each column, halo included."""
     scale: float
     """The similarity that one unit of cost stands for."""
     resolution: float

@@ -166,7 +166,7 @@ def solve_components(runtime: Runtime, graph: Graph, rules: Rules, forbidden: Ed
     place[members] = np.arange(n) - np.repeat(starts[:-1], sizes)
     per_block = sum(needs) // len(runtime.placement) + 1
     allotment = _Allotment(component, place, sizes, (np.cumsum(needs) - needs) // per_block)
-    solutions = _solve_all(blocks, allotment, rules, _by_block(forbidden, allotment))
+    solutions = _solve_all(blocks, allotment, rules, _parcels(forbidden, allotment))
 
     leader = np.arange(n)
     for c, solution in zip(np.flatnonzero(sizes > 1), solutions, strict=True):
@@ -206,7 +206,7 @@ def _solve_all(
 ) -> list[Grouping]:
     """For each component of more than one point."""
     pairs = View(_pairs, blocks.rows, blocks.ranks, rules)
-    parcels = blocks.map(_by_block, pairs, allotment)
+    parcels = blocks.map(_parcels, pairs, allotment)
     shares = blocks.route(parcels)
     found = blocks.collect(_solve_block, shares, forbidden, allotment, rules, BLOCK)
     return [solution for solutions in found for solution in solutions]
@@ -236,7 +236,7 @@ def _positive_links(rows: Rows, rank: Int32, rules: Rules) -> Int32:
     return np.stack([points, points[np.unique(group, return_index=True)[1][group]]])
 
 
-def _by_block(pairs: Edges, allotment: _Allotment) -> dict[int, _Pairs]:
+def _parcels(pairs: Edges, allotment: _Allotment) -> dict[int, _Pairs]:
     component, place, _, block = allotment
     pairs = pairs.where(component[pairs.sources] == component[pairs.targets])
     pairs = pairs.where(np.argsort(component[pairs.sources], kind="stable"))

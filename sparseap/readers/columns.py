@@ -129,7 +129,7 @@ def choose_columns(names: Sequence[str | None], options: ReadOptions, file: obje
         return chosen
 
     if options.roles:
-        return _by_role(names, options.roles, file)
+        return _find_roles(names, options.roles, file)
     ends = named_ends(names)
     weight = _named_weight(names, options.weights)
     rest = [c for c, name in enumerate(names) if c not in ends + weight and not is_index(name)]
@@ -152,7 +152,7 @@ def _named_weight(names: Sequence[str | None], wanted: Weights) -> list[int]:
     return [*usual(wanted), *by_word, *(c for kind in WEIGHT_NAMES for c in usual(kind))][:1]
 
 
-def _by_role(
+def _find_roles(
     names: Sequence[str | None], roles: Mapping[str, Sequence[str]], file: object
 ) -> list[int]:
     """Roles without a name take the other columns in order, unless a header leaves a choice."""

@@ -71,7 +71,7 @@ class Dialect:
         return parts or [TextPart(self, whole // _BYTES_PER_EDGE, None)]
 
     def batch(self, stretch: Stretch) -> Batch:
-        batch = self._plain(stretch) or self._by_line(stretch)
+        batch = self._plain(stretch) or self._line_by_line(stretch)
         caveat = stretch.caveat or self.layout.doubt(stretch, self.columns[2:])
         return batch._replace(caveat=caveat or self._doubt_star(batch))
 
@@ -107,7 +107,7 @@ class Dialect:
                 return None
         return Batch(ids, batch.edges)
 
-    def _by_line(self, stretch: Stretch) -> Batch:
+    def _line_by_line(self, stretch: Stretch) -> Batch:
         rows = dict(self.layout.rows(stretch, self._edge))
         sources, targets, weights = ([edge[c] for edge in rows.values()] for c in range(3))
         values = edges.to_similarities(np.array(weights), self.weights)

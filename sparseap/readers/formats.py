@@ -193,16 +193,16 @@ def _parsed(file: Location, kind: str) -> Any:
     with open_bytes(file) as stream:
         data = stream.read()
     if kind == "GraphML":
-        return _by_name(networkx, networkx.read_graphml(io.BytesIO(data)), "name")
+        return _named_after(networkx, networkx.read_graphml(io.BytesIO(data)), "name")
     text = data.decode("utf-8-sig")
     if kind == "GML":
         graph = networkx.parse_gml(text, label=None)
-        return _by_name(networkx, _by_name(networkx, graph, "label"), "name")
+        return _named_after(networkx, _named_after(networkx, graph, "label"), "name")
     _check_pajek(file, text)
     return networkx.parse_pajek(text)
 
 
-def _by_name(networkx: Any, graph: Any, attribute: str) -> Any:
+def _named_after(networkx: Any, graph: Any, attribute: str) -> Any:
     """igraph and others number the nodes, and keep their names in an attribute."""
     names = networkx.get_node_attributes(graph, attribute)
     is_numbered = all(str(node).removeprefix("n").isdigit() for node in graph)

@@ -153,7 +153,7 @@ class Layout:
             try:
                 fields = self._fields(line, iter(()) if signed else lines)
                 if not any(fields) or (self.skip and tuple(fields) == self.names):
-                    continue  # Files that were all_bytes repeat their header.
+                    continue  # Files that were joined repeat their header.
                 parsed = parse(fields)
             except ValueError as error:
                 if signed:

@@ -341,7 +341,7 @@ class KeptColumns:
 
 
 def as_written(columns: Any) -> Any:
-    """Mask a whole table as read from text, so that Parquet gets numbers where they are such."""
+    """Marks a whole table as read from text, so that Parquet gets numbers where they are such."""
     return columns.replace_schema_metadata(_FROM_TEXT)
 
 

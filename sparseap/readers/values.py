@@ -180,11 +180,11 @@ def _delimiter(lines: list[str]) -> str:
 def per_point(listed: Listed, points: PointIndex, words: Words) -> Float64:
     """The values in id order, with NaN for the points that are not named."""
     if listed.ids is None:
-        source = _by_order(listed, points, words)
+        source = _match_order(listed, points, words)
     elif listed.is_series:
-        source = _of_series(listed, points, words)
+        source = _match_series(listed, points, words)
     else:
-        source = _by_id(listed, points, words)
+        source = _match_ids(listed, points, words)
     values: Float64 = np.append(listed.values, np.nan)[source]
     for point in np.flatnonzero(np.isnan(values) & (source >= 0))[:1]:
         name = f"{words.owner} {points.ids()[point]}"
@@ -201,7 +201,7 @@ def refuse_unnamed(values: Float64, listed: Listed, points: PointIndex, words: W
 # Each of these finds, for each point in id order, the place of its value, or -1.
 
 
-def _by_order(listed: Listed, points: PointIndex, words: Words) -> Int64:
+def _match_order(listed: Listed, points: PointIndex, words: Words) -> Int64:
     values = listed.values
     if len(values) != points.size:
         has_header = len(values) == points.size + 1 and not values[0]
@@ -217,7 +217,7 @@ def _by_order(listed: Listed, points: PointIndex, words: Words) -> Int64:
     return points.in_id_order(np.arange(points.size))
 
 
-def _by_id(listed: Listed, points: PointIndex, words: Words) -> Int64:
+def _match_ids(listed: Listed, points: PointIndex, words: Words) -> Int64:
     counts = pc.value_counts(listed.ids)
     for repeated in counts.field("values").filter(pc.greater(counts.field("counts"), 1))[:1]:
         raise InputError(f"{listed.origin} lists {words.owner} {repeated} twice")
@@ -233,17 +233,17 @@ def _by_id(listed: Listed, points: PointIndex, words: Words) -> Int64:
     return source
 
 
-def _of_series(series: Listed, points: PointIndex, words: Words) -> Int64:
+def _match_series(series: Listed, points: PointIndex, words: Words) -> Int64:
     """Its labels may be ids, or those of the rows. Where that matters, it must be plain which."""
     labels = series.ids
     size = len(labels)
     is_numbered = np.array_equal(positions(labels, to_arrow(np.arange(size))), np.arange(size))
-    by_row = _by_row_label(series, points, is_numbered)
+    by_row = _match_row_labels(series, points, is_numbered)
     if by_row is not None and (series.is_column or not points.has_id_column):
         return by_row
     n_ids = count(positions(labels, to_arrow(points.ids())) >= 0)
     if by_row is not None:
-        if n_ids < size or np.array_equal(by_row, _by_id(series, points, words)):
+        if n_ids < size or np.array_equal(by_row, _match_ids(series, points, words)):
             return by_row
         raise InputError(f"the index of {series.origin} may label rows, or hold ids: {_REMEDY}")
 
@@ -252,10 +252,10 @@ def _of_series(series: Listed, points: PointIndex, words: Words) -> Int64:
     may_count_rows = n_ids < size and pa.types.is_integer(labels.type)
     if is_unnamed or may_be_stale or may_count_rows:
         raise InputError(f"the index of {series.origin} does not tell its points: {_REMEDY}")
-    return _by_id(series, points, words)
+    return _match_ids(series, points, words)
 
 
-def _by_row_label(series: Listed, points: PointIndex, is_numbered: bool) -> Int64 | None:
+def _match_row_labels(series: Listed, points: PointIndex, is_numbered: bool) -> Int64 | None:
     """None unless the series is labelled as the rows of the table are."""
     labels = series.ids
     size = len(labels)

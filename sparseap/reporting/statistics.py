@@ -326,7 +326,7 @@ def statistics_of(table: ResultTable) -> Statistics:
 
 
 def with_details(table: ResultTable, rows: int = LARGEST, names: Any = None) -> Statistics:
-    """The first pass tells one more which clusters to list, and where the bars lie."""
+    """A first pass tells which clusters to list and where the bars lie, and a second fills them."""
     found = statistics_of(table)
     points = found.summary["points"]
     histogram = None if found.spread is None else Histogram(found.spread)

@@ -109,13 +109,13 @@ class Blocks(Resident):
         """If the points have weights, `rows` are the unweighted ones times those, plus these."""
         self.points: PerBlock[Points] = self._outlines.field("points")
         self.own_ranks: PerBlock[Int32] = self._outlines.field("points.rank")
-        """Of each point, its position in id order."""
+        """The rank of each point: its place in id order."""
         self.halos: PerBlock[Int32] = self._outlines.field("halo")
         self.best = View(np.asarray, self._outlines.field("best"), np.float64)
         self.worst = View(np.asarray, self._outlines.field("worst"), np.float64)
         """The similarities at the two ends of each row; minus infinity if it is empty."""
         self.ranks = State[Int32]()
-        """The same of each column. Unlike other state, this is always there."""
+        """The rank of each column. Unlike other state, this is always there."""
 
     @property
     def host(self) -> Host:

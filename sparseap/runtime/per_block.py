@@ -104,7 +104,7 @@ class State(PerBlock[T], Resident):
 
 
 class Mask(PerBlock[Bool], Resident):
-    """A bit for each point, in the graph's order. The driver holds nothing larger."""
+    """A bit for each point, in the graph's order. During a run, the driver holds no more."""
 
     def __init__(self, boundaries: Int64, packed: Sequence[Array]) -> None:
         """`packed` has what `pack` made of each block's marks."""

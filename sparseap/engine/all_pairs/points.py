@@ -252,7 +252,7 @@ class Clusters:
         chosen = [
             self.lowest(self._costs_as_medoid(), central + 1),  # One may be the exemplar.
             self.lowest(View(_near, self.served, for_nearness), near),
-            self.lowest(View(_by_weight, for_chance, *weights), each - central - near - saving),
+            self.lowest(View(_weighted_lots, for_chance, *weights), each - central - near - saving),
         ]
         if saving:
             share = voters / self._point_set.store.n_points
@@ -332,7 +332,7 @@ def _shares(weights: Float64, heaviest: float) -> Float64:
     return np.ceil(weights / heaviest / _LIGHTEST) * _LIGHTEST
 
 
-def _by_weight(lot: Float64, weights: Float64, heaviest: float) -> Float64:
+def _weighted_lots(lot: Float64, weights: Float64, heaviest: float) -> Float64:
     """A heavy point is more likely to be among the lowest, as it often is its cluster's best."""
     return lot / (weights / heaviest + _LIGHTEST)
 

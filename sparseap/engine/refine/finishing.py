@@ -185,6 +185,7 @@ class _MedoidUpdate(NamedTuple):
 
 
 def medoids(solution: Solution, run: Run) -> Solution:
+    """Move each exemplar to the member that serves its cluster best."""
     exemplars = k_medoids(solution.problem, solution.exemplars, solution.undecided)
     return solution._replace(exemplars=exemplars, undecided=None)
 

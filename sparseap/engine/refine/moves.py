@@ -57,7 +57,7 @@ class MoveGains:
         blocks = problem.blocks
         state = problem.costs, self._gains
         shares = View(_reliefs, problem.rows, *state, blocks.spread(self._move_gains))
-        parcels = blocks.map(_by_owner, shares, blocks.halos, blocks.plan.boundaries, BLOCK)
+        parcels = blocks.map(_parcels, shares, blocks.halos, blocks.plan.boundaries, BLOCK)
         relief = View(_merged, blocks.route(parcels), problem.costs, blocks.graph.n_points)
         return blocks.concatenate(_propose, *state, self._move_gains, relief, np.array(least))
 
@@ -76,7 +76,7 @@ def _reliefs(rows: Rows, costs: Costs, gains: Gains, move_gains: Int64) -> Keyed
     return reliefs(rows, costs, gains.exemplar, gains.two_best, move_gains)
 
 
-def _by_owner(entries: Keyed, halo: Int32, boundaries: Int64, block: int) -> dict[int, Keyed]:
+def _parcels(entries: Keyed, halo: Int32, boundaries: Int64, block: int) -> dict[int, Keyed]:
     """Each block's share of the entries, which are sorted by column, in its own numbering."""
     n_own = np.int32(boundaries[block + 1] - boundaries[block])
     first = int(np.searchsorted(entries.column, n_own))

@@ -148,6 +148,7 @@ def descend(problem: Problem, exemplars: Mask, rounds: int) -> Mask:
 @stage
 def resize(problem: Problem, exemplars: Mask, clusters: int) -> Mask:
     """As near to so many `clusters` as the edges allow."""
+    assert problem.fixed_k, "or else the points that a drop uncovers would become exemplars"
     blocks = problem.blocks
     descent = Descent(problem, blocks.gather(exemplars))
     descent.resize(clusters)
