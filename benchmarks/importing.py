@@ -66,7 +66,7 @@ def pieces_of(edges):
     """With small pieces, a graph of modest size takes the many tasks of a huge one."""
     with (
         mock.patch("sparseap.io.temporary.PIECE_EDGES", edges),
-        mock.patch("sparseap.readers.edge_list.PART_EDGES", edges),
+        mock.patch("sparseap.readers.table.BATCH_SIZE", edges),
         mock.patch("sparseap.io.graph.CHUNK_WORK", edges),
     ):
         yield

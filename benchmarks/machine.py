@@ -24,11 +24,11 @@ from sparseap.engine.messages import MaxSum
 from sparseap.engine.preference import resolve_preference
 from sparseap.engine.problem import make_problem
 from sparseap.engine.stopping import BATCH
+from sparseap.ingest.matrix import Matrix
 from sparseap.io.graph import Quantile
 from sparseap.kernels.messages import column_pass, row_pass
 from sparseap.kernels.simd import WIDTH
-from sparseap.options import Options, ReadOptions
-from sparseap.readers.matrix import Matrix
+from sparseap.options import Options
 from sparseap.runtime.host import Host
 from sparseap.runtime.sizing import load_blocks
 
@@ -64,7 +64,7 @@ def large_graphs():
 
 def start_messages(graph, threads, blocks=None):
     host = Host(threads, tempfile.gettempdir())
-    blocks = load_blocks(host, Matrix(graph.similarities, ReadOptions()), blocks, False)
+    blocks = load_blocks(host, Matrix(graph.similarities), blocks, False)
     preference = Quantile(0.5) if graph.preference is None else graph.preference
     problem = make_problem(blocks, resolve_preference(blocks, preference), seed=0)
     messages = MaxSum(problem, Options(), is_trial=False)

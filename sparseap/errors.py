@@ -1,8 +1,10 @@
 """What sparseap raises and warns, and hiding the secrets of URLs in all that it prints or saves."""
 
 import contextlib
+import importlib
 import re
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 _URL = re.compile(r"://\S+")
@@ -112,3 +114,12 @@ def _has_secret(error: BaseException | None) -> bool:
         return False
     cause = error.__cause__ if error.__suppress_context__ else error.__context__
     return redacted(str(error)) != str(error) or _has_secret(cause)
+
+
+def library(name: str, extra: str, need: str) -> ModuleType:
+    """Import one that comes with an `extra`. `need` says which file calls for it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        package = name.partition(".")[0]
+        raise InputError(f"{need}, which needs {package}: install sparseap[{extra}]") from error

@@ -11,8 +11,10 @@ from sparseap import errors, legacy, progress
 from sparseap.api.clustering import cluster
 from sparseap.arrays import Array, Int64
 from sparseap.errors import InputError
-from sparseap.ingest.points import open_points_as_graph
-from sparseap.io.features import from_array
+from sparseap.ingest.points import link_points
+from sparseap.ingest.stores import temporary_graph
+from sparseap.io.edges import stored_entries
+from sparseap.io.features import from_array, is_sparse
 from sparseap.io.graph import Quantile
 from sparseap.io.store import Store
 from sparseap.options import (
@@ -26,13 +28,13 @@ from sparseap.options import (
     RunOptions,
     check_seed,
 )
-from sparseap.readers.columns import Choice, is_place
+from sparseap.readers.columns import is_place
+from sparseap.readers.points import Choice, points_of_array
 from sparseap.readers.values import Listed, parse_preference
 from sparseap.result import Result
 from sparseap.runtime.context import Context
 from sparseap.signatures import check_choice, check_count, documented, public
 from sparseap.similarity import metrics
-from sparseap.similarity.metrics import check_scales
 from sparseap.similarity.nearest import best_columns, is_neighbor_distances, nearest_exemplars
 
 try:
@@ -199,7 +201,9 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         else:
             with Context(Resources(client=self.client, workdir=self.workdir)) as context:
                 features = self._features(X)
-                store = open_points_as_graph(context, features, options, Choice(), options).graph
+                source = points_of_array(features, "X", Choice())
+                linked = link_points(context, source, options, context.new_folder())
+                store = temporary_graph(context, linked.chunks)
                 assert isinstance(store, Store)
                 result = self._cluster(store.location.url, X.shape[0], weights, options.seed)
                 self.affinity_matrix_ = _as_matrix(store)
@@ -294,9 +298,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
 
     def _all_pairs(self, X: Any) -> Array:
         table = from_array(X, "X")
-        check_scales(
-            table._replace(names=list(getattr(self, "feature_names_in_", []))), self.metric
-        )
+
         if self.metric != "sqeuclidean":
             coordinates = metrics.coordinates_of(table.features, table.ids, self.metric)
             runs = (coordinates[start : start + _ROWS] for start in range(0, X.shape[0], _ROWS))
@@ -329,7 +331,10 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
 
     def _cluster(self, graph: Any, n_points: int, weights: Array | None, seed: int) -> Result:
         options = {name: getattr(self, name) for name in _PASSED_ON}
-        options["point_weights"] = weights
+        options |= {"point_weights": weights, "symmetric": False, "weights": "similarity"}
+        if is_sparse(graph) and graph.format in ("dia", "bsr"):
+            rows, columns, values = stored_entries(graph)
+            graph = scipy.sparse.coo_array((values, (rows, columns)), graph.shape)
         preference = self._preference(n_points)
         if isinstance(graph, np.ndarray) and _all_alike(graph):
             warnings.warn("All samples have mutually equal similarities.", stacklevel=3)

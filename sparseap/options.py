@@ -267,6 +267,9 @@ class TextOptions(OptionGroup, heading=Heading.TEXT):
     """Whether the first row of text names the columns. By default it is found out."""
     comments: bool | None = None
     """Whether lines that start with # or % are comments. By default it is found out."""
+    sheet: str | int | None = option(None, metavar="NAME", heading=Heading.READING)
+    """The sheet of a workbook: its name, or its position from 1. By default the only one that is
+    neither hidden nor empty."""
 
     def check_together(self) -> None:
         if self.delimiter is not None:
@@ -279,9 +282,10 @@ class TextOptions(OptionGroup, heading=Heading.TEXT):
 
     def refuse_text_options(self, what: str) -> None:
         """The encoding may be meant for a file of preferences."""
-        for name in "delimiter", "decimal", "header", "comments", "input_format":
+        for name in "delimiter", "decimal", "header", "comments", "sheet", "input_format":
             if getattr(self, name, None) is not None:
-                raise InputError(f"`{name}` applies to text, not to {what}")
+                kind = "a workbook" if name == "sheet" else "text"
+                raise InputError(f"`{name}` applies to {kind}, not to {what}")
 
 
 class EdgeListOptions(TextOptions, heading=Heading.READING):
@@ -292,7 +296,8 @@ class EdgeListOptions(TextOptions, heading=Heading.READING):
     columns: Columns | None = option(None, metavar="SOURCE,TARGET[,WEIGHT]")
     """The columns of an edge list that hold the source, the target and the weight: names, or
     positions from 1. Without a weight, every weight is 1. By default they are found by name, or
-    else they are the first three. Of a graph with attributes on its edges, name only the weight."""
+    else they are the first three. Of a graph with attributes on its edges, name only the weight; of
+    an AnnData, a graph in its obsp."""
     input_format: InputFormat | None = None
     """What a text file holds: a list of edges, MCL's abc format, tabular BLAST, Cytoscape's SIF or
     a square matrix. By default it is found out."""
@@ -301,30 +306,28 @@ class EdgeListOptions(TextOptions, heading=Heading.READING):
 class ReadOptions(EdgeListOptions):
     """How to turn an edge list or a matrix into a graph."""
 
-    symmetric: bool = False
-    """Each edge also holds in reverse. Use this if the input lists each pair only once."""
-    weights: Weights = "similarity"
+    symmetric: bool | None = None
+    """Whether each edge also holds in reverse, or only as listed. By default the input decides, and
+    if it seems to list each pair just once without saying so, the run stops."""
+    weights: Weights | None = None
     """What the numbers of the input are. With "similarity", higher means more alike. A "distance"
-    is negated. An "evalue" becomes minus its logarithm to base 10, at most 200."""
+    is negated. An "evalue" becomes minus its logarithm to base 10, at most 200. By default the name
+    of their column or the format says so, and else they are similarities."""
 
-    zeros_are_edges: ClassVar[bool] = True
     roles: ClassVar[Mapping[str, Sequence[str]]] = {}
     """An application's words for the three columns, with patterns for their names, surest first."""
 
-    def check_together(self) -> None:
-        if self.duplicates in ("min", "max") and self.weights != "similarity":
-            raise InputError(
-                f'`duplicates="{self.duplicates}"` may mean the numbers in the input, or the '
-                'similarities that they become: give `duplicates="best"` to keep the smallest '
-                f'{self.weights}, or `duplicates="worst"` to keep the largest'
-            )
-
 
 class GraphOptions(ReadOptions):
-    network: bool = False
-    """The input is an undirected network, with positive weights or none. Points are similar where
-    short walks from them overlap, so a member needs no edge to its exemplar. Those similarities go
-    from 0 to 1, and the preference is 0 by default. Try -2 for larger communities."""
+    network: bool | None = None
+    """Whether the input is an undirected network, with positive weights or none. Points are similar
+    where short walks from them overlap, so a member needs no edge to its exemplar. Those
+    similarities go from 0 to 1, and the preference is 0 by default. Try -2 for larger communities.
+    By default a graph without weights is one, as are an AnnData's connectivities, unless a
+    preference, a limit or "fewest" is given."""
+    ids: Any = option(None, accepts="str, path or list", metavar="FILE", heading=Heading.READING)
+    """All the points, so that those without an edge become clusters by themselves: a file with an
+    id on each line, a table with a column of ids, or FASTA. For a matrix, they name its rows."""
 
 
 class TableOptions(TextOptions, heading=Heading.READING):
@@ -332,18 +335,19 @@ class TableOptions(TextOptions, heading=Heading.READING):
 
     features: Columns | None = option(None, metavar="A,B,...")
     """The columns that describe a point: names, or positions from 1 such as 2-5. By default all
-    that hold numbers."""
+    that hold numbers, apart from ids, row numbers and class labels."""
     id_column: str | int | None = option(None, metavar="COLUMN")
-    """The column that names the points. By default one that looks like ids, or else the rows are
-    numbered from 0."""
+    """The column that names the points. By default one that looks like ids. With none, or with 0,
+    the rows are numbered from 0."""
 
 
-class PointOptions(OptionGroup):
+class LinkOptions(OptionGroup):
     """How to turn a table of points into a graph. None leaves the choice to sparseap."""
 
-    metric: Metric = DEFAULT_METRIC
+    metric: Metric | None = None
     """A similarity is minus this distance. "haversine" takes a latitude and a longitude in degrees,
-    and gives kilometres. By default it is "sqeuclidean"."""
+    and gives kilometres. By default it is that if the only features are named so, and else
+    "sqeuclidean"."""
     neighbors: int | None = option(None, whole())
     """Link each point to this many of its nearest. By default all pairs are linked for up to 5,000
     points, and 30 neighbours beyond that."""
@@ -353,6 +357,18 @@ class PointOptions(OptionGroup):
     approximate: bool | None = None
     """Search for neighbours only among nearby points, and never hold all points in one process. By
     default this is done where an exact search would be slow."""
+    scale: bool | None = None
+    """Whether each feature is standardised, to a mean of 0 and a deviation of 1. By default none
+    is, but the run stops if one named feature would decide nearly all of the distance."""
+
+
+class PointOptions(OptionGroup):
+    """The same, once the table has been seen."""
+
+    metric: Metric = like(LinkOptions, default=DEFAULT_METRIC)
+    neighbors: int | None = like(LinkOptions)
+    far: bool | None = like(LinkOptions)
+    approximate: bool | None = like(LinkOptions)
     seed: int = like(RefineOptions)
 
     def for_table(self, n_points: int) -> Self:
@@ -387,11 +403,7 @@ class ClusterOptions(RunOptions, GraphOptions):
     pass
 
 
-class ClusterPointsOptions(RunOptions, TableOptions):
-    metric: Metric | None = like(PointOptions, default=None)
-    neighbors: int | None = like(PointOptions)
-    far: bool | None = like(PointOptions)
-    approximate: bool | None = like(PointOptions)
+class ClusterPointsOptions(RunOptions, LinkOptions, TableOptions):
     point_weights: Any = like(ConstraintOptions, accepts=f"str, int, {PER_POINT}")
     """How many times each point's distance counts, such as its population: a column of the table,
     which is then no feature, or a file with one number for each point. Preferences are not scaled,

@@ -133,6 +133,9 @@ class Result:
         If the graph was made from points: the distance between them.
     feature_names : list of str or None
         If the graph was made from points: the names of their features.
+    scaling : list of two lists, or None
+        After ``scale=True``: what was taken off each feature, and what it was then divided by.
+        `exemplar_features` are in those units.
 
     Examples
     --------
@@ -169,6 +172,7 @@ class Result:
     exemplar_features: Features = None
     metric: Metric | None = None
     feature_names: list[str] | None = None
+    scaling: list[list[float]] | None = None
 
     @property
     def points(self) -> int:
@@ -329,7 +333,7 @@ def collect(table: ResultTable) -> Result:
         if "features" in names:
             features = from_column(rows["features"].take(exemplars)).copy()
             figures |= {"exemplar_features": features, "feature_names": about["features"]}
-            figures["metric"] = about["metric"]
+            figures |= {"metric": about["metric"], "scaling": about.get("scaling")}
     known = {field.name for field in dataclasses.fields(Result)}
     return Result(**fields, **{name: value for name, value in figures.items() if name in known})
 
@@ -350,7 +354,9 @@ def table_of(result: Result | PathLike, encoding: str | None = None) -> ResultTa
             yield page
 
     has_unused_numbers = result.labels.max() >= result.clusters
-    kind = result_format(is_sparse(result.exemplar_features), has_unused_numbers)
+    kind = result_format(
+        is_sparse(result.exemplar_features), has_unused_numbers, bool(result.scaling)
+    )
     return ResultTable(pages, kind | metadata_of(_figures_of(result)))
 
 
@@ -388,6 +394,8 @@ def metadata_of(figures: dict[str, Any]) -> dict[str, Any]:
     about |= {"options": figures["options"], "warnings": figures["warnings"]}
     if figures["metric"]:
         about |= {"metric": figures["metric"], "features": figures["feature_names"]}
+    if figures.get("scaling"):
+        about["scaling"] = figures["scaling"]
     history = {
         name: [value if math.isfinite(value) else None for value in values.tolist()]
         for name, values in figures["history"].items()

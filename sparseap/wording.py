@@ -28,6 +28,10 @@ from sparseap.options import ClusterOptions
 from sparseap.signatures import OPTION_NAMES
 
 _DEFAULTS = {name: each.default for name, each in ClusterOptions.options.items()}
+_DEFAULTS |= {
+    "symmetric": False,
+    "weights": "similarity",
+}  # A result has them as they were settled.
 _FLAGS = {"n_clusters": "--clusters", "client": "--scheduler"}
 _COMMANDS = {
     "import_graph": "import",

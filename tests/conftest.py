@@ -50,7 +50,7 @@ def small_pieces(request, monkeypatch):
     """
     sizes = {
         "sparseap.io.temporary.PIECE_EDGES": 300,
-        "sparseap.readers.edge_list.PART_EDGES": 200,
+        "sparseap.readers.table.BATCH_SIZE": 200,
         "sparseap.readers.text.STRETCH_BYTES": 2000,
         "sparseap.io.graph.CHUNK_WORK": 500,
     }

@@ -116,10 +116,16 @@ def test_wide_sparse_features_are_never_filled_in():
     assert adjusted_rand_score(np.arange(600) % 3, model.predict(words)) == 1
 
 
-def test_an_unscaled_feature_is_named():
+def test_it_never_stops_over_a_doubt():
     wine = datasets.load_wine(as_frame=True).data
-    with pytest.warns(sparseap.SparseapWarning, match="the feature proline decides"):
-        AffinityPropagation().fit(wine)
+    assert len(AffinityPropagation().fit(wine).labels_) == 178
+    distances = np.abs(np.subtract.outer(*[np.arange(12.0) ** 2] * 2))
+    model = AffinityPropagation(affinity="precomputed", n_clusters=2)
+    assert model.fit(np.triu(distances)).net_similarity_ == pytest.approx(
+        sparseap.cluster(
+            np.triu(distances), weights="similarity", symmetric=False, n_clusters=2
+        ).net_similarity
+    )
 
 
 def test_exemplars_on_a_neighbor_graph_are_the_true_medoids():

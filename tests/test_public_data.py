@@ -147,7 +147,9 @@ def test_every_point_and_edge_of_a_real_file(pattern, options, skip, mirrored, d
         pairs = [tuple(row[2:5:2] if "3,5" in options else row[:2]) for row in rows if row]
         with warnings.catch_warnings(action="ignore", category=sparseap.ConvergenceWarning):
             warnings.filterwarnings("ignore", ".* alone although they have edges")
-            summary = json.loads(command("cluster", file, "--json", *options.split()).out)
+            summary = json.loads(
+                command("cluster", file, "--json", "--no-network", *options.split()).out
+            )
         assert (summary["points"], summary["edges"]) == count(pairs, mirrored)
 
 
@@ -155,7 +157,9 @@ def test_every_point_and_edge_of_a_real_file(pattern, options, skip, mirrored, d
 def test_matrix_market_against_scipy(data):
     for name in "GD97_b", "bcspwr10", "karate", "west0067":
         matrix = scipy.io.mmread(data / f"mtx/{name}.mtx", spmatrix=False)
-        result, expected = sparseap.cluster(data / f"mtx/{name}.mtx"), sparseap.cluster(matrix)
+        result, expected = (
+            sparseap.cluster(x, network=False) for x in (data / f"mtx/{name}.mtx", matrix)
+        )
         assert (result.points, result.edges) == (matrix.shape[0], np.sum(matrix.row != matrix.col))
         assert result.labels.tolist() == expected.labels.tolist()
     with pytest.raises(sparseap.InputError, match="27 x 51, which is not square"):

@@ -84,10 +84,11 @@ def test_an_error_in_python_and_in_a_shell(command, tmp_path):
 
 @pytest.mark.filterwarnings("always::sparseap.SparseapWarning")
 def test_a_warning_is_kept_once_and_shown_to_each_in_their_words(command, tmp_path):
-    (tmp_path / "edges.csv").write_text("a,b,-1\nb,c,-2\n")
-    assert "use --symmetric" in command("cluster", "edges.csv", "-o", "out.parquet").err
-    assert "use --symmetric" in command("info", "out.parquet").out
-    assert "use `symmetric=True`" in sparseap.load("out.parquet").warnings[0]
+    (tmp_path / "edges.csv").write_text("0,1,-1\n" + "".join(f"{n},{n},0\n" for n in range(2, 40)))
+    line = "cluster", "edges.csv", "--preference", "-5", "-o", "out.parquet"
+    assert "give --clusters" in command(*line).err
+    assert "give --clusters" in command("info", "out.parquet").out
+    assert "give `n_clusters`" in sparseap.load("out.parquet").warnings[0]
 
 
 def test_the_status_of_a_job_is_shown_to_each_in_their_words(command):

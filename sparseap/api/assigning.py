@@ -1,6 +1,5 @@
 """Giving new points to the exemplars of a result."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,17 +13,18 @@ from sparseap.arrays import Array, Float64, Floats, Int64, count
 from sparseap.errors import InputError
 from sparseap.ingest.inputs import is_matrix, open_graph
 from sparseap.ingest.points import open_table
+from sparseap.io.columns import as_written, with_columns
 from sparseap.io.edges import (
     Edges,
     Limit,
-    OneWayWarning,
     Threshold,
+    highest_valid,
     limit_of,
     stored_entries,
     to_similarities,
     value_range,
 )
-from sparseap.io.features import Table
+from sparseap.io.features import PointTable, standardised
 from sparseap.io.files import locate
 from sparseap.io.graph import Graph
 from sparseap.io.ids import positions, to_arrow
@@ -41,8 +41,8 @@ from sparseap.options import (
     Weights,
 )
 from sparseap.progress import warn
-from sparseap.readers.columns import Choice
-from sparseap.readers.results import as_written, with_columns
+from sparseap.readers.checks import check_degrees
+from sparseap.readers.points import Choice
 from sparseap.result import Result, as_result
 from sparseap.runtime.context import Context
 from sparseap.signatures import Heading, like, public, takes_two
@@ -218,27 +218,28 @@ def assign(result: Result | PathLike, new: Any, **given: Any) -> Assignment:
                 return _from_features(result, source.whole(), source.is_typed, limit)
         as_before = {
             "symmetric": False,
-            "weights": options.weights or result.options.get("weights", "similarity"),
+            "weights": options.weights or result.options.get("weights"),
             "duplicates": options.duplicates or legacy.duplicates_of(result.options),
         }
         reading = options.only(ReadOptions, **as_before)
         if is_matrix(new) and np.shape(new)[1:] == (len(result.ids),) and not hasattr(new, "iat"):
-            found = _from_matrix(result, new, reading.weights)
+            weights = reading.weights or "similarity"
+            found = _from_matrix(result, new, weights)
         else:
             if options.features is not None or options.id_column is not None:
                 raise _not_edges(result, "`features` and `id_column` apply to points, not to edges")
             try:
-                with warnings.catch_warnings(action="ignore", category=OneWayWarning):
-                    graph, _, read_as, *_ = open_graph(context, new, reading)
+                opened = open_graph(context, new, reading)
             except InputError as error:
                 raise _not_edges(result, str(error)) from error
             is_symmetric = (
                 result.options.get("symmetric") if options.symmetric is None else options.symmetric
             )
-            found = _from_edges(result, graph, bool(is_symmetric))
+            read_as, weights = opened.read_as, opened.rules.kind
+            found = _from_edges(result, opened.graph, bool(is_symmetric))
         if options.weights is None:
-            _check_kind(result, found.similarities, reading.weights)
-        threshold = _threshold(result, limit, found.similarities, reading.weights)
+            _check_kind(result, found.similarities, weights)
+        threshold = _threshold(result, limit, found.similarities, weights)
         return _assignment(result, found, threshold, read_as)
 
 
@@ -266,7 +267,7 @@ def _choice(result: Result, features: Any, id_column: Any) -> Choice:
     return Choice(
         features,
         id_column,
-        geographic=result.metric == "haversine",
+        result.metric,
         usual=result.feature_names or [],
         usual_features=None if result.feature_names else result.options.get("features"),
         usual_ids=result.options.get("id_column"),
@@ -275,15 +276,18 @@ def _choice(result: Result, features: Any, id_column: Any) -> Choice:
 
 
 def _from_features(
-    result: Result, points: Table, is_typed: bool, limit: Limit | None
+    result: Result, points: PointTable, is_typed: bool, limit: Limit | None
 ) -> Assignment:
     assert result.metric
-    centres = Table(_exemplar_ids(result), result.exemplar_features, [], "")
+    centres = PointTable(_exemplar_ids(result), result.exemplar_features, [], "")
     if (width := points.features.shape[1]) != (wanted := centres.features.shape[1]):
         raise InputError(
             f"the new points have {width} features, but the exemplars have {wanted}: "
             "choose them with `features`"
         )
+    if result.metric == "haversine":
+        check_degrees(points.features, points.names)
+    points = points._replace(features=standardised(points.features, result.scaling))
     places, similarities = nearest_exemplars(points, centres, result.metric)
     found = _Nearest(
         points.ids.to_numpy(zero_copy_only=False), places.astype(np.int64), similarities
@@ -304,6 +308,8 @@ def _from_matrix(result: Result, matrix: Any, weights: Weights) -> _Nearest:
         offers: Any = scipy.sparse.coo_array(entries, matrix.shape)
     else:
         offers = to_similarities(np.asarray(matrix), weights)
+    if (farthest := offers.max()) >= highest_valid(weights) and np.isfinite(farthest):
+        raise InputError(f"a new distance is negative, {-farthest:g}: see `weights`")
     exemplars = result.exemplars
     best, similarities = best_columns(offers, np.sort(exemplars))
     place = np.full(len(result.ids) + 1, -1)

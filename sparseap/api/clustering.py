@@ -12,7 +12,7 @@ import numpy as np
 from sparseap.constraints import Constraint, constraints_in
 from sparseap.constraints.weights import weight_column
 from sparseap.engine.checkpoints import open_checkpoints
-from sparseap.engine.checks import check_for_distances, check_preference
+from sparseap.engine.checks import check_preference
 from sparseap.engine.driver import Start, plan
 from sparseap.engine.labels import Scores
 from sparseap.engine.preference import resolve_preference
@@ -22,12 +22,11 @@ from sparseap.engine.tabulation import tabulate
 from sparseap.errors import ConstraintError, ConvergenceWarning, InputError, StateLostError
 from sparseap.ingest.inputs import Input, open_graph
 from sparseap.ingest.points import open_points_as_graph
-from sparseap.io.edges import limit_of
+from sparseap.io.edges import EdgeRules, limit_of
 from sparseap.io.graph import MEDIAN, Graph
 from sparseap.io.output import ResultTable, check_ids
 from sparseap.legacy import PointOrder
 from sparseap.options import (
-    DEFAULT_METRIC,
     FEWEST,
     BlockOptions,
     ClusterOptions,
@@ -35,13 +34,12 @@ from sparseap.options import (
     GraphOptions,
     Init,
     Options,
-    PointOptions,
     RunOptions,
     TableOptions,
 )
 from sparseap.progress import noting_warnings, warn
-from sparseap.readers.columns import Choice
-from sparseap.readers.exemplars import check_init, count_of, parse_init, start_from
+from sparseap.readers.exemplars import check_init, count_of, parse_ids, parse_init, start_from
+from sparseap.readers.points import Choice
 from sparseap.readers.values import Listed, describe, parse_preference, preference_for
 from sparseap.result import Result, collect, metadata_of
 from sparseap.runtime.context import Context
@@ -186,7 +184,7 @@ def clustering(source: Any, options: RunOptions, form: str | None = None) -> Ite
             steps = steps_for(options, graph, constraints, start_from(options.init, given.points))
 
             blocks = load_blocks(context.runtime, graph, options.blocks, whole_result=not form)
-            check_for_distances(blocks)
+
             preference = resolve_preference(
                 blocks, given.preference, 0.0 if options.n_clusters else MEDIAN
             )
@@ -210,7 +208,7 @@ def clustering(source: Any, options: RunOptions, form: str | None = None) -> Ite
         if solution.monitor and not solution.monitor.converged:
             warn(solution.monitor.complaint(), ConvergenceWarning, stacklevel=5)
         figures = _figures(solution, scores, options) | {
-            "options": _recorded(options, graph, constraints),
+            "options": _recorded(options, given.rules, constraints),
             "warnings": [*warnings, unmet] if unmet else warnings,
             "resumed_from": checkpoints.resumed_from,
             "read_as": given.read_as,
@@ -234,7 +232,27 @@ def read_files(options: AnyOptions, source: Any = None) -> AnyOptions:
     for name, parsed in changes.items():
         if isinstance(parsed, Listed) and _is_column(getattr(options, name), source, options):
             changes[name] = parsed._replace(is_column=True)
+    options = dataclasses.replace(options, **changes)
+    if not isinstance(options, GraphOptions):
+        return options
+    ids = parse_ids(options.ids, options.encoding)
+    changes = {"ids": ids, "network": _is_network(options)}
     return dataclasses.replace(options, **changes)
+
+
+def _is_network(options: RunOptions) -> bool | None:
+    """None leaves it to the input. What is given in the units of its weights rules walks out."""
+    if (network := options.only(GraphOptions).network) is not None:
+        return network
+    if earlier := _earlier(options).get("options"):
+        return None if earlier.get("network") else False
+    is_in_units = options.preference is not None or limit_of(vars(options))
+    return False if is_in_units or options.n_clusters == FEWEST else None
+
+
+def _earlier(options: RunOptions) -> dict[str, Any]:
+    """The metadata of the result that is being updated."""
+    return options.keep.earlier.about if options.keep and options.keep.earlier else {}
 
 
 def with_count(options: AnyOptions) -> AnyOptions:
@@ -250,17 +268,15 @@ def open_input(
     """Open it as a graph, and let the constraints change that."""
     limit = limit_of(vars(options))
     if isinstance(options, ClusterPointsOptions):
-        linking = options.only(PointOptions, metric=options.metric or DEFAULT_METRIC)
-        if limit:
-            limit.check_metric(linking.metric, is_chosen=options.metric is not None)
         choice = Choice(
             options.features,
             options.id_column,
-            geographic=linking.metric == "haversine",
+            options.metric,
             keeps_columns=form in ("parquet", "csv", "tsv"),
             weight_column=weight_column(options),
         )
-        given = open_points_as_graph(context, source, options, choice, linking, limit, order)
+        scaling = _earlier(options).get("scaling")
+        given = open_points_as_graph(context, source, options, choice, limit, order, scaling)
     else:
         reading = options.only(GraphOptions)
         given = open_graph(context, source, reading, point_order=order, clusters=options.count)
@@ -324,22 +340,23 @@ def _figures(solution: Solution, scores: Scores, options: RunOptions) -> dict[st
         "history": history,
         "metric": graph.metric,
         "feature_names": graph.space.features if graph.space else None,
+        "scaling": graph.origin.scaling,
     }
 
 
-def _recorded(options: RunOptions, graph: Graph, constraints: list[Constraint]) -> dict[str, Any]:
+def _recorded(
+    options: RunOptions, rules: EdgeRules, constraints: list[Constraint]
+) -> dict[str, Any]:
     """The options that bear on the clustering."""
     start = options.init.value if isinstance(options.init, Init) else options.init.origin
     recorded = {"preference": describe(options.preference), "init": start}
     recorded |= {
         k: v for k, v in vars(options.only(Options)).items() if k not in BlockOptions.options
     }
-    reading = options.only(GraphOptions)
-    weights = graph.origin.weights if reading.weights == "similarity" else reading.weights
     recorded |= {
-        "symmetric": reading.symmetric,
-        "weights": weights,
-        "duplicates": reading.duplicates,
+        "symmetric": bool(rules.symmetric),
+        "weights": rules.kind,
+        "duplicates": getattr(options, "duplicates", None),
     }
     for constraint in constraints:
         recorded |= constraint.recorded()
@@ -348,7 +365,12 @@ def _recorded(options: RunOptions, graph: Graph, constraints: list[Constraint]) 
     features = table.features
     if not (features is None or isinstance(features, str)):
         features = ",".join(map(str, features))
-    named = {"network": reading.network or None, "features": features, "id_column": table.id_column}
+    named = {
+        "network": rules.network or None,
+        "features": features,
+        "id_column": table.id_column,
+        "scale": True if getattr(options, "scale", None) else None,
+    }
     recorded |= {name: value for name, value in named.items() if value is not None}
     plain = {name: np.asarray(value).item() for name, value in recorded.items()}
     # JSON has no number for infinity.

@@ -11,8 +11,7 @@ from typing import Any
 from sparseap.api.clustering import read_files, with_count
 from sparseap.engine.checkpoints import point_order_in
 from sparseap.errors import InputError
-from sparseap.ingest.inputs import import_chunks
-from sparseap.ingest.stores import write_store
+from sparseap.ingest.inputs import import_store
 from sparseap.io.documents import DamageError
 from sparseap.io.files import DRAFT, Location, locate, writable_folder
 from sparseap.io.jobs import HEARTBEAT_SECONDS, Heartbeat, JobFiles, Status
@@ -220,11 +219,8 @@ def _import(
         "point_order": point_order_in(saved),
         "clusters": with_count(options).count,
     }
-    with (
-        Context(Resources(workdir=store.parent.url)) as context,
-        import_chunks(context, graph, options.only(GraphOptions), **how) as chunks,
-    ):
-        write_store(store, chunks)
+    with Context(Resources(workdir=store.parent.url)) as context:
+        import_store(context, graph, options.only(GraphOptions), store, **how)
     return dataclasses.replace(options, **vars(GraphOptions()))
 
 

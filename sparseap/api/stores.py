@@ -1,11 +1,12 @@
 """Making stores, and reading back what was saved."""
 
+import dataclasses
 from typing import Any, Literal
 
 from sparseap.api.sweeps import Sweep, read_sweep
 from sparseap.errors import InputError
 from sparseap.graph._synthetic import DEFAULT_POINTS, PAPER_PROBES, Chromosome, Genes, Neighbors
-from sparseap.ingest.inputs import import_chunks
+from sparseap.ingest.inputs import import_store
 from sparseap.ingest.stores import ChunkSource, chunks_from, describe_store, new_store, write_store
 from sparseap.io.files import existing
 from sparseap.io.graph import MAX_POINTS, Quantile, Stored
@@ -59,12 +60,11 @@ def import_graph(graph: Any, store: PathLike, **given: Any) -> dict[str, Any]:
         raise InputError(
             f"a store keeps numbers as preferences; choose {options.preference} when clustering"
         )
-    with (
-        new_store(store, options) as (context, place),
-        import_chunks(context, graph, reading, own) as chunks,
-    ):
-        write_store(place, chunks)
-    return describe_store(store) | chunks.notes()
+    if own is not None:
+        reading = dataclasses.replace(reading, network=bool(reading.network))
+    with new_store(store, options) as (context, place):
+        notes = import_store(context, graph, reading, place, preference=own)
+    return describe_store(store) | notes
 
 
 class GenerateOptions(StoreOptions):

@@ -13,7 +13,6 @@ import pyarrow as pa
 from sparseap.api.clustering import open_input, read_files, steps_for
 from sparseap.arrays import Bool, Float64, Int64
 from sparseap.engine.checkpoints import open_checkpoints
-from sparseap.engine.checks import check_for_distances
 from sparseap.engine.preference import Shifts, resolve_preference
 from sparseap.engine.solution import Run, Step, solve_at
 from sparseap.errors import InputError, StateLostError
@@ -295,7 +294,7 @@ def sweep(graph: Any, **given: Any) -> Sweep:
     """
     options = SweepOptions(**given)
     wanted = None if options.preferences is None else _as_numbers(options.preferences)
-    solving = read_files(options.only(ClusterOptions))
+    solving = read_files(options.only(ClusterOptions, network=bool(options.network)))
     if isinstance(solving.preference, float | Quantile):
         raise InputError(
             "a sweep replaces a shared `preference`: list those to try as `preferences`"
@@ -306,7 +305,7 @@ def sweep(graph: Any, **given: Any) -> Sweep:
         opened, constraints = open_input(context, graph, solving, checkpoints.point_order)
         steps = steps_for(solving, opened.graph, constraints)
         blocks = load_blocks(context.runtime, opened.graph, options.blocks, whole_result=False)
-        check_for_distances(blocks)
+
         run = Run(blocks, checkpoints.options, checkpoints, is_trial=True)
         base = 0.0 if opened.preference is None else opened.preference
         shifts = Shifts(blocks, resolve_preference(blocks, base))
@@ -385,16 +384,14 @@ def as_curve(sweep: Sweep | PathLike, points: int | None = None) -> SweepCurve:
 
 def _curve(file: Location) -> SweepCurve:
     names = "preference", *SweepCurve._fields[1:]
-    table = read_table(file, "sweep", names, None)
-    if not len(table):
-        raise InputError(f"{file} has no rows")
+    table = read_table(file, "sweep", names)
     rows = np.unique(table["preference"].to_numpy(), return_index=True)[1][::-1]
     return SweepCurve(*(_array(table, name)[rows] for name in names))
 
 
 def read_sweep(file: Location, summary: dict[str, Any]) -> Sweep:
-    table = read_table(file, "sweep", ["preference", "clusters", "converged"], None)
-    fields = {field.name for field in dataclasses.fields(Sweep)}
+    fields = [field.name for field in dataclasses.fields(Sweep)]
+    table = read_table(file, "sweep", ["preference", "clusters", "converged"], fields)
     return Sweep(
         preferences=_array(table, "preference"),
         **{name: _array(table, name) for name in table.column_names if name in fields},

@@ -103,7 +103,7 @@ def _files_among(options: dict[str, Any]) -> "list[Location]":
     named = (
         preference_file(options.get("preference")),
         init_file(options.get("init")),
-        *(values_file(options.get(name)) for name in ("cost", "point_weights", "keep")),
+        *(values_file(options.get(name)) for name in ("cost", "point_weights", "keep", "ids")),
     )
     return [file for file in named if file is not None]
 

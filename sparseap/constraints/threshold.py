@@ -32,7 +32,9 @@ class WithinLimit(Constraint):
             table = table_in(graph)
             if graph.is_sampled:  # It may lack pairs that are within the limit.
                 linked = link_within(context, table, graph.metric, limit)
-                return given._replace(graph=temporary_graph(context, linked))
+                return given._replace(
+                    graph=temporary_graph(context, linked._replace(origin=graph.origin))
+                )
             threshold = threshold_at(limit.on_points(graph.metric), graph.metric, table.features)
 
         tasks = [(graph, *chunk, threshold) for chunk in graph.chunks()]

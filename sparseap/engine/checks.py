@@ -1,20 +1,15 @@
-"""Warnings for the usual mistakes, which give a valid clustering but not the one that was meant."""
+"""Warnings for a preference that gives a valid clustering, but hardly the one that was meant."""
 
 import numpy as np
 
 from sparseap.arrays import Array, Bool, Float64, Int32, Int64, count
 from sparseap.engine.labels import choose
 from sparseap.engine.problem import Problem
-from sparseap.io.graph import Graph, Points
-from sparseap.kernels.rows import Rows, ties_to_far_end
+from sparseap.io.graph import Graph
 from sparseap.progress import warn
-from sparseap.runtime.blocks import Blocks, stage
-from sparseap.runtime.per_block import BLOCK, Mask, View
+from sparseap.runtime.blocks import stage
+from sparseap.runtime.per_block import Mask, View
 
-_PROBED_POINTS = 48
-_JUDGED_ROWS = 200
-_ENOUGH_VERDICTS = 50
-_MOST = 0.7
 _ENOUGH_POINTS = 20
 _ENOUGH_CLUSTERS = 10
 _NEARLY_ALL = 0.9
@@ -22,14 +17,6 @@ _MANY_ALONE = 50
 _MANY_ALONE_SHARE = 0.15
 _TOO_DEAR = 4
 """An exemplar this much dearer than all that its cluster's edges can tell apart is no choice."""
-
-
-def check_for_distances(blocks: Blocks) -> None:
-    if any(blocks.collect(_look_like_distances, blocks.unweighted_rows, blocks.points, BLOCK)):
-        warn(
-            "the similarities look like distances, so the farthest points count as the most "
-            'alike: if so, negate them, as `weights="distance"` does'
-        )
 
 
 @stage
@@ -97,51 +84,6 @@ def _count_stranded(is_alone: Bool, best: Float64, preference: Float64) -> int:
 
 def _lowest(worst: Float64) -> float:
     return float(worst.min(initial=np.inf, where=worst > -np.inf))
-
-
-def _look_like_distances(rows: Rows, points: Points, block: int) -> bool:
-    if block:  # The first points are enough.
-        return False
-    values = rows.values[: rows.indptr[min(_JUDGED_ROWS, len(points.rank))]]
-    if not len(values) or values.min() < 0 or np.all(points.diagonal[:_PROBED_POINTS] > 0):
-        return False
-    return _has_triangles_of_distances(rows, points) or _is_closer_where_lower(rows)
-
-
-def _is_closer_where_lower(rows: Rows) -> bool:
-    """In a graph of neighbours, the ends of a short edge have more in common than of a long one."""
-    lengths = np.diff(rows.indptr[: _JUDGED_ROWS + 1])
-    verdicts = []
-    for row in np.flatnonzero((lengths > 1) & (lengths <= _JUDGED_ROWS)).tolist():
-        values = rows.values[rows.indptr[row] : rows.indptr[row + 1]]
-        ties = ties_to_far_end(rows, row)
-        known = ties >= 0
-        if known.any() and values[0] > values[-1]:
-            values, ties = values[known], ties[known]
-            verdicts.append(np.dot(values - values.mean(), ties - ties.mean()))
-    decided = np.count_nonzero(verdicts)
-    return bool(decided >= _ENOUGH_VERDICTS and count(np.less(verdicts, 0)) >= _MOST * decided)
-
-
-def _has_triangles_of_distances(rows: Rows, points: Points) -> bool:
-    """In a triangle of distances, or of their squares, no side is above four times the next.
-
-    Similarities break that where two points are alike and the third is not. The opposite pattern,
-    one small value and two large, is evidence for distances; so is a diagonal of zeros. One
-    above zero is evidence against.
-    """
-    n = min(_PROBED_POINTS, len(points.rank))
-    stop = rows.indptr[n]
-    sources = np.repeat(np.arange(n), np.diff(rows.indptr[: n + 1]))
-    targets = rows.columns[:stop]
-    among = np.full((n, n), np.nan)
-    among[sources[targets < n], targets[targets < n]] = rows.values[:stop][targets < n]
-    sides = np.stack(np.broadcast_arrays(among[:, :, None], among[:, None, :], among[None]))
-    low, middle, high = np.sort(sides[:, ~np.isnan(sides).any(axis=0)], axis=0)
-    if not len(low) or np.any(high / 4.001 > middle):
-        return False
-    hollow = np.all(points.diagonal[:n] == 0)
-    return bool(np.mean(low < middle / 2) > (0 if hollow else 0.2) and (hollow or len(low) >= 60))
 
 
 def _sum_by_cluster(column: Int32, n_columns: int, values: Float64 | None) -> Array:

@@ -4,29 +4,26 @@ Point 0 is the background, which stands for DNA that is not transcribed. Probe j
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import logsumexp, softmax
 
-from sparseap.arrays import Array, Bool, Float64, Int32
+from sparseap.arrays import Array, Bool, Float64, Int32, Int64
 from sparseap.errors import InputError
 from sparseap.graph._formula import Builder, Formula, Slab
-from sparseap.ingest.inputs import files_of, is_array
 from sparseap.ingest.points import open_table
 from sparseap.ingest.stores import chunks_from, describe_store, new_store, write_store
 from sparseap.io.features import dense
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT
-from sparseap.options import BuildOptions, Columns, PathLike, TableOptions, TextOptions
-from sparseap.progress import report, warn
-from sparseap.readers.columns import Choice
-from sparseap.readers.points import TablePart, read_parts, usable_ids
+from sparseap.options import BuildOptions, Columns, PathLike, TableOptions
+from sparseap.progress import report
+from sparseap.readers.cells import value_of
+from sparseap.readers.points import Choice, PointBatch, PointSource
 from sparseap.signatures import Heading, OptionGroup, finite, like, option, takes_two, whole
 
 SENSITIVITY = 0.025, 40.0
@@ -188,7 +185,8 @@ def exons(probes: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     Parameters
     ----------
     probes : str, path, array-like or data frame
-        A row for each probe, in genomic order, and a column for each tissue.
+        A row for each probe, and a column for each tissue. The rows must be in genomic order,
+        unless a column has their positions.
     store : str or path
         The folder or URL of the new store.
 
@@ -207,28 +205,21 @@ def exons(probes: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     51
     """
     options = ExonOptions(**given)
-    text = options.only(TextOptions)
+
     choice = Choice(
         options.features,
         options.id_column,
-        genomic=True,
+        is_genomic=True,
         chromosome_column=options.chromosome_column,
     )
     with new_store(store, options) as (context, place):
         file = context.new_folder() / "levels"
-        if is_array(probes):
-            with open_table(context, probes, text, choice) as source:
-                table = source.whole()
-            whole = TablePart({}, dense(table.features), table.names, table.read_as)
-            spool, ids, read_as = spool_probes([whole], "the array", choice, file)
-        else:
-            with files_of(context, probes) as (files, name):
-                parts = read_parts(files, text, choice)
-                spool, ids, read_as = spool_probes(parts, name, choice, file)
+        with open_table(context, probes, options, choice) as source:
+            spool, ids = spool_probes(source, choice, file)
         formula = Exons(spool, options.only(ExonModel))
         report(f"Comparing {formula.n_points:,} points")
         write_store(place, chunks_from(context, Builder(formula, ids)))
-    return describe_store(store) | {"fit_cost": formula.fit_cost, "read_as": read_as}
+    return describe_store(store) | {"fit_cost": formula.fit_cost, "read_as": source.read_as}
 
 
 class Mixture(NamedTuple):
@@ -301,56 +292,61 @@ class Spool:
         return rows[:, 1:], rows[:, 0]
 
 
-def spool_probes(
-    parts: Iterable[TablePart], name: str, choice: Choice, file: Location
-) -> tuple[Spool, Any, str]:
-    """Also the ids, with the background's first, and how they were read. Only ids are held."""
-    ids = []
-    count = 0
+def spool_probes(source: PointSource, choice: Choice, file: Location) -> tuple[Spool, Any]:
+    """Also the ids, with the background's first. Only labels are held, unless it has to sort."""
+    name = source.name
+    labels: list[PointBatch] = []
+    numbers = []
     highest = 0.0
     chromosomes = dict[object, int]()
     with file.open("wb") as stream:
-        for part in (part for part in parts if len(part.features)):
-            numbers = _number(part, chromosomes, name)
-            if not count:
-                _check_columns(part, numbers, name, choice)
-            stream.write(np.column_stack([numbers, part.features]).astype(np.float64).tobytes())
-            ids.append(part.labels.get("ids"))
-            count = count + len(numbers)
-            highest = max(highest, float(abs(part.features).max()))
-    if not count:
-        raise InputError(f"{name} has no probes")
+        for batch in source.batches():
+            levels = dense(batch.features)
+            numbers.append(_number(batch, chromosomes))
+            if not labels:
+                _check_columns(levels, numbers[0], source, choice)
+            stream.write(np.column_stack([numbers[-1], levels]).astype(np.float64).tobytes())
+            labels.append(batch._replace(features=None))
+            highest = max(highest, float(abs(levels).max(initial=0)))
+    ids = source.labelled(labels, sum(map(len, numbers))).ids.cast(TEXT)
     if highest and not _LEVELS[0] < highest < _LEVELS[1]:
         raise InputError(f"{name}: the highest level is {highest:g}; rescale the levels")
-    found = usable_ids(ids, name, choice)
-    found = (pa.array(np.arange(count)) if found is None else found).cast(TEXT)
-    if found.index(BACKGROUND).as_py() >= 0:
+    if ids.index(BACKGROUND).as_py() >= 0:
         raise InputError(f"{name} has a probe named {BACKGROUND}, which is the background's id")
-    spool = Spool(file, count, part.features.shape[1], highest)
-    return spool, pa.concat_arrays([pa.array([BACKGROUND], TEXT), found]), part.read_as
+    order = _genomic_order(labels, np.concatenate(numbers), name)
+    if np.any(np.diff(order) < 0):
+        file.write(np.frombuffer(file.read()).reshape(len(ids), -1)[order].tobytes())
+    spool = Spool(file, len(ids), levels.shape[1], highest)
+    return spool, pa.concat_arrays([pa.array([BACKGROUND], TEXT), ids.take(order)])
 
 
-def _number(part: TablePart, seen: dict[object, int], name: str) -> Array:
+def _genomic_order(batches: list[PointBatch], chromosome: Array, name: str) -> Int64:
+    """Probes that follow each other, in either direction, stay as they are."""
+    position = np.zeros(len(chromosome))
+    if "positions" in batches[0].labels:
+        cells = pa.concat_arrays([each.labels["positions"] for each in batches]).cast(TEXT)
+        position = np.array([value_of(cell, ".") or 0 for cell in cells.to_pylist()])
+    elif np.any(np.diff(chromosome) < 0):
+        raise InputError(
+            f"{name}: a chromosome comes again after another; sort the probes by chromosome and "
+            "position"
+        )
+    steps = np.diff(position)[np.diff(chromosome) == 0]
+    return np.lexsort((position if np.any(steps > 0) else -position, chromosome))
+
+
+def _number(batch: PointBatch, seen: dict[object, int]) -> Array:
     """Each probe's chromosome, as its number in `seen`, to which new ones are added."""
-    if "chromosomes" not in part.labels:
-        return np.zeros(len(part.features))
-    runs = pc.run_end_encode(part.labels["chromosomes"])
-    numbers = []
-    for chromosome in runs.values.to_pylist():
-        if chromosome is None:
-            raise InputError(f"{name}: a probe has no chromosome")
-        numbers.append(seen.setdefault(chromosome, len(seen) + 1))
-        if numbers[-1] < len(seen):
-            raise InputError(
-                f"{name}: chromosome {chromosome} comes again after {list(seen)[-1]}; "
-                "sort the probes by chromosome and position"
-            )
-    return np.repeat(numbers, np.diff(runs.run_ends.to_numpy(), prepend=0))
+    if "chromosomes" not in batch.labels:
+        return np.zeros(batch.features.shape[0])
+    coded = batch.labels["chromosomes"].dictionary_encode()
+    numbers = [seen.setdefault(each, len(seen) + 1) for each in coded.dictionary.to_pylist()]
+    return np.array(np.take(numbers, coded.indices.to_numpy()))
 
 
-def _check_columns(part: TablePart, chromosome: Array, name: str, choice: Choice) -> None:
+def _check_columns(levels: Array, chromosome: Array, source: PointSource, choice: Choice) -> None:
     """By the first rows."""
-    levels = part.features
+    name, names = source.name, source.names
     within = np.diff(chromosome) == 0
     if levels.shape[1] < _FEWEST_TISSUES:
         raise InputError(f"{name} needs {_FEWEST_TISSUES} tissues or more, not {levels.shape[1]}")
@@ -361,12 +357,6 @@ def _check_columns(part: TablePart, chromosome: Array, name: str, choice: Choice
         steady = (rising > 0.95) & (within.sum() >= 20)
         for c in np.flatnonzero(steady | (large & (rising > 0.7)))[:1]:
             raise InputError(
-                f"{name}: the feature {part.names[c] if part.names else c + 1} keeps rising, as a "
+                f"{name}: the feature {names[c] if names else c + 1} keeps rising, as a "
                 "position does; choose the tissues with `features`, and any `chromosome_column`"
             )
-    try:
-        steps = np.diff(part.labels["positions"].cast(pa.float64(), safe=False))[within]
-    except (KeyError, pa.ArrowInvalid):
-        return
-    if (steps < 0).any() and (steps > 0).any():
-        warn(f"the probes of {name} are not sorted by position, but are taken in the order given")

@@ -19,14 +19,12 @@ from sparseap.errors import InputError
 from sparseap.graph._formula import Formula, FormulaOptions, Slab, write_formula
 from sparseap.ingest.inputs import files_of, is_array
 from sparseap.ingest.stores import describe_store, new_store
-from sparseap.io.features import Table, dense, from_array
+from sparseap.io.features import PointTable, dense, from_array
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT
 from sparseap.options import Columns, PathLike, TableOptions, TextOptions
-from sparseap.progress import warn
-from sparseap.readers.columns import Choice
 from sparseap.readers.matrix_files import NPY_MAGIC, Npy
-from sparseap.readers.points import read_array, read_points
+from sparseap.readers.points import Choice, in_id_order, open_points, points_of_array
 from sparseap.readers.text import first_bytes, open_bytes
 from sparseap.runtime.sizing import check_points
 from sparseap.signatures import check_count, like, option, takes_two, whole
@@ -37,7 +35,10 @@ DEVIATION = 0.1
 Size = tuple[int, int]
 """A height and a width."""
 
-_PICTURE = re.compile(r"\.(png|jpe?g|gif|bmp|tiff?|webp|p[bgpn]m)$", re.IGNORECASE)
+_PICTURE = re.compile(
+    r"\.(a?png|jpe?g|jpe|jfif|jp2|gif|bmp|dib|tiff?|webp|avif|hei[cf]|tga|ico|p[bgpn]m)$",
+    re.IGNORECASE,
+)
 _COLOURS = 4
 """At most, in a picture."""
 
@@ -167,7 +168,7 @@ class Stack(NamedTuple):
     """(images, height, width, colours)"""
     read_as: str
     rows: Array | None = None
-    """As those of a `Table`."""
+    """As those of a `PointTable`."""
 
 
 def parse_size(name: str, size: Any) -> Size | None:
@@ -191,15 +192,14 @@ def read_images(
         text.refuse_text_options(f"{name}, which holds pictures")
         if choice != Choice():
             raise InputError(f"`features` and `id_column` apply to a table, not to {name}")
-        if others := [file for file in files if not _PICTURE.search(file.path)]:
-            more = f" and {len(others) - 1:,} more" * (len(others) > 1)
-            warn(f"skipped what is not named as a picture: {others[0]}{more}")
-        return _read_pictures(sorted({f.path: f for f in pictures}.values(), key=str), size)
+        stack = _read_pictures(sorted({f.path: f for f in pictures}.values(), key=str), size)
+        others = f", without {len(files) - len(pictures):,} others" * (len(pictures) < len(files))
+        return stack._replace(read_as=stack.read_as + others)
     if len(files) == 1 and first_bytes(files[0], len(NPY_MAGIC)) == NPY_MAGIC:
         text.refuse_text_options(f"{name}, which is not text")
         with open_bytes(files[0]) as stream:
             return stack_of_array(Npy(files[0], stream).whole(), name, size, choice)
-    return _shaped(read_points(files, name, text, choice), name, size)
+    return _shaped(in_id_order(open_points(files, name, text, choice).whole()), name, size)
 
 
 def stack_of_array(images: Any, name: str, size: Size | None, choice: Choice) -> Stack:
@@ -208,7 +208,7 @@ def stack_of_array(images: Any, name: str, size: Size | None, choice: Choice) ->
     except ValueError:
         raise InputError(f"the images of {name} differ in size") from None
     if array.ndim not in (3, 4) or not array.size:
-        return _shaped(read_array(array, name, choice), name, size)
+        return _shaped(points_of_array(array, name, choice).whole(), name, size)
     if size or choice != Choice():
         raise InputError(
             f"`size`, `features` and `id_column` do not apply to {name}, a stack of images"
@@ -219,13 +219,16 @@ def stack_of_array(images: Any, name: str, size: Size | None, choice: Choice) ->
     return _shaped(table._replace(read_as="a stack; ids from 0"), name, array.shape[1:3])
 
 
-def _shaped(table: Table, name: str, size: Size | None) -> Stack:
+def _shaped(table: PointTable, name: str, size: Size | None) -> Stack:
     """Rows are square images if they can be, and else a single line of pixels."""
     table = table._replace(features=dense(table.features))
     n, length = table.features.shape
     side = math.isqrt(length)
     if size is None and length == side**2 + 1 and side > 2:
-        warn(f"{name} has one number more than {side}x{side} pixels; for a label, see `features`")
+        raise InputError(
+            f"{name} has one number more than {side}x{side} pixels: leave out any label with "
+            "`features`, or give their `size`"
+        )
     height, width = size or ((side, side) if side**2 == length else (1, length))
     if length % (height * width):
         raise InputError(f"{name} has {length:,} numbers for each image, not {width}x{height}")
@@ -258,7 +261,7 @@ def _decode(file: Location, size: Size | None) -> Array:
     try:
         opened = Image.open(io.BytesIO(file.read()))
         if opened.format != "MPO" and getattr(opened, "is_animated", False):
-            warn(f"{file} has several pages or frames, of which the first is taken")
+            raise InputError(f"{file} has several pages or frames: save each as a file")
         picture = ImageOps.exif_transpose(opened)
         if picture.mode.startswith(("I", "F")):
             picture = Image.fromarray(
@@ -268,6 +271,8 @@ def _decode(file: Location, size: Size | None) -> Array:
             white = Image.new("RGBA", picture.size, "white")
             picture = Image.alpha_composite(white, picture.convert("RGBA")).convert("RGB")
         pixels = np.atleast_3d(np.asarray(picture.resize(size[::-1]) if size else picture))
+    except InputError:
+        raise
     except UnidentifiedImageError:
         raise InputError(f"{file} is not a picture") from None
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:

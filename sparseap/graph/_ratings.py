@@ -27,9 +27,8 @@ from sparseap.options import (
     ReadOptions,
     TextOptions,
 )
-from sparseap.progress import warn
+from sparseap.readers.checks import open_edge_list
 from sparseap.readers.edge_list import EdgeList
-from sparseap.readers.formats import open_edge_list
 from sparseap.readers.matrix_files import NPY_MAGIC, ZIP_MAGIC
 from sparseap.readers.parquet import is_parquet
 from sparseap.readers.text import first_bytes
@@ -91,7 +90,7 @@ def ratings(rows: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     4
     """
     options = RatingOptions(**given)
-    reading = options.only(_Stars)
+    reading = options.only(_Stars, weights="similarity")
     if scipy.sparse.issparse(rows):
         check_padding(rows)
         rows = pa.table([*stored_entries(rows)], ["user", "item", "rating"])
@@ -147,13 +146,12 @@ def open_ratings(files: list[Location], name: str, options: ReadOptions) -> Edge
 
 
 def read_ratings(found: EdgeList) -> Rated:
-    batches = [batch for part in found.parts for batch in part.read() if len(batch.ids)]
+    batches = list(found.batches())
     if not batches:
         raise InputError(f"{found.name} has no ratings")
-    names, (users, items, ratings), caveat = concatenate(batches)
+    names, (users, items, ratings) = concatenate(batches)
     del batches
-    if caveat:
-        warn(caveat)
+
     for e in np.flatnonzero(~(np.abs(ratings) < _LARGEST))[:1]:
         raise InputError(f"user {names[users[e]]} rates {names[items[e]]} as {ratings[e]}")
     if ratings.min() == ratings.max():
@@ -169,7 +167,7 @@ def read_ratings(found: EdgeList) -> Rated:
     by_user = edges.to_matrix(
         edges.Edges(users, rank[items], ratings.astype(np.float64)),
         len(names),
-        found.options.duplicates,
+        found.rules.duplicates,
         lambda user, item: f"({names[user]}, {names[rated[item]]})",
     )
     if np.diff(by_user.indptr).max() < 2:
@@ -180,4 +178,4 @@ def read_ratings(found: EdgeList) -> Rated:
     turned = scipy.sparse.csr_array(by_user[::-1], (len(names), len(rated))).tocsc()
     by_item = Rows(turned.indptr.astype(np.int64), turned.indices.astype(np.int32), turned.data)
     ids = names.take(rated)
-    return Rated(ids if found.typed else integers_if_exact(ids), by_item, by_user)
+    return Rated(ids if found.is_typed else integers_if_exact(ids), by_item, by_user)

@@ -1,6 +1,5 @@
 """Minus the shortest travel time from one place to another (Frey & Dueck 2007, figure 4)."""
 
-import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -9,9 +8,8 @@ import scipy.sparse
 from scipy.sparse.csgraph import dijkstra
 
 from sparseap.arrays import Float64, Int32
-from sparseap.errors import InputError
 from sparseap.graph._formula import Formula, FormulaOptions, Slab, write_formula
-from sparseap.ingest.inputs import is_matrix, open_graph
+from sparseap.ingest.inputs import open_graph
 from sparseap.ingest.stores import describe_store, new_store
 from sparseap.io.graph import Graph
 from sparseap.io.ids import to_arrow
@@ -50,8 +48,9 @@ class RouteOptions(FormulaOptions, TextOptions):
     """Give no edge to a journey that takes longer than this."""
     max_stops: int | None = option(None, whole(0))
     """The most stops on a journey. By default there is no limit."""
-    symmetric: bool = False
-    """Each leg also runs in reverse."""
+    symmetric: bool | None = like(ReadOptions)
+    """Whether each leg also runs in reverse, or only as listed. By default the input decides, and
+    if it seems to list each leg just once, the run stops."""
     columns: Columns | None = like(EdgeListOptions, metavar="ORIGIN,DESTINATION[,TIME]")
     """The columns that hold the origin, the destination and the time: names, or positions from 1.
     By default they are found by name, or else they are the first three."""
@@ -90,8 +89,7 @@ def routes(legs: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     """
     options = RouteOptions(**given)
     reading = options.only(_Legs, weights="distance")
-    if is_matrix(legs):  # It passes through no reader, whose findings `_quickest` would change.
-        reading = dataclasses.replace(reading, duplicates="best")
+
     with new_store(store, options) as (context, place):
         graph, _, read_as, *_ = open_graph(context, legs, reading, adapt=_quickest)
         formula = Routes(graph, options.stopover, options.cutoff, options.max_stops)
@@ -100,7 +98,7 @@ def routes(legs: Any, store: PathLike, **given: Any) -> dict[str, Any]:
 
 
 def _quickest(found: EdgeList) -> EdgeList:
-    return found._replace(options=dataclasses.replace(found.options, duplicates="best"))
+    return found._replace(rules=found.rules._replace(duplicates="best"))
 
 
 class Routes(Formula):
@@ -114,12 +112,8 @@ class Routes(Formula):
         rows, points = legs.read(0, n)
         origins = np.repeat(points.rank, np.diff(rows.indptr))
         ends = points.rank[rows.columns]
-        times = 0 - rows.values.astype(np.float64)
-        for e in np.flatnonzero(times < 0)[:1]:
-            origin, end = legs.ids()[[origins[e], ends[e]]]
-            raise InputError(
-                f"the leg from {origin} to {end} takes {times[e]:g}, less than no time"
-            )
+        times = np.maximum(0 - rows.values.astype(np.float64), 0)
+
         if len(dead := points.rank[np.diff(rows.indptr) == 0]):
             others = f" or {len(dead) - 1:,} more places" * (len(dead) > 1)
             warn(f"no leg leaves {legs.ids()[dead.min()]}{others}; such a place is always a hub")

@@ -23,14 +23,17 @@ from sparseap.ingest.stores import describe_store, new_store
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT
 from sparseap.options import PathLike, TextOptions
-from sparseap.progress import warn
 from sparseap.readers.sources import paths_of
-from sparseap.readers.text import heeded, open_text
+from sparseap.readers.text import open_text
 from sparseap.signatures import finite, like, option, takes_two, whole
 
 _BETWEEN_WORDS = re.compile(r"\s|--|\.\.|[\N{EM DASH}\N{HORIZONTAL ELLIPSIS}]")
 _LONGEST_WORD = 100
 """Longer ones only match themselves and their like, since they have too many parts to look up."""
+
+
+_LONGEST_SENTENCE = 10
+"""In lines, on average."""
 
 _QUOTES = "\"'\u2018\u2019\u201c\u201d\u00ab\u00bb"
 _END = re.compile(rf"[.!?\u2026\u0964\u061f]+[{_QUOTES})\]_*]* (?=\W*(\w))|[\u3002\uff01\uff1f]")
@@ -43,8 +46,9 @@ _SHOWN = 2000
 
 
 class SentenceOptions(FormulaOptions):
-    lines: bool = False
-    """Take each line of the file as one sentence."""
+    lines: bool | None = None
+    """Whether each line of the file is one sentence. By default the text is prose, unless it has
+    hardly any full stops, which stops the run."""
     min_length: int = option(5, whole())
     """Leave out words with fewer letters than this."""
     cost: float = option(90.0, finite())
@@ -83,10 +87,9 @@ def sentences(text: PathLike | Sequence[str], store: PathLike, **given: Any) -> 
     options = SentenceOptions(**given)
     with new_store(store, options) as (context, place):
         if _names_files(text):
-            with files_of(context, text) as (files, name):
+            with files_of(context, text) as (files, _):
                 found, read_as = read_sentences(files, options.encoding, options.lines)
-            if len(found) == 1 and not options.lines:
-                warn(f"{name} reads as one sentence; if each line is one, give `lines=True`")
+
         else:
             found = _listed(text)
             read_as = "a list of sentences"
@@ -155,17 +158,23 @@ def _counts(rows: list[list[int]], width: int) -> Any:
 
 
 def read_sentences(
-    files: list[Location], encoding: str | None, lines: bool
+    files: list[Location], encoding: str | None, lines: bool | None
 ) -> tuple[list[str], str]:
     """Also how they were read. With `lines`, each line is one."""
     sentences: list[str] = []
     notes = {"a sentence on each line" if lines else "prose": None}
     for file in files:
-        stretches = heeded(open_text(file, encoding).stretches())
+        stretches = open_text(file, encoding).stretches()
         text = "\n".join(line for stretch in stretches for _, line in stretch.lines())
         if len(pieces := _GUTENBERG.split(text)) == 3:
             text = re.sub(r"\nEnd of (the )?Project Gutenberg.*(\n.+)?\s*$", "", pieces[1])
             notes["without Project Gutenberg's header and licence"] = None
+        line_breaks = len(re.findall(r"\S *\n *\S", text))
+        if lines is None and line_breaks > _LONGEST_SENTENCE * len(_END.findall(tidy(text) + " A")):
+            raise InputError(
+                f"the lines of {file} do not end as sentences do: give `lines=True` if each is "
+                "one, or else `lines=False`"
+            )
         for paragraph in map(tidy, re.split(r"\n" if lines else r"\n\s*\n", text)):
             sentences += [paragraph] if lines else _split(paragraph)
     return [each for each in sentences if re.search(r"\w", each)], "; ".join(notes)

@@ -15,7 +15,7 @@ from sparseap.arrays import Floats, Int32, Int64
 from sparseap.ingest.shuffle import Call, Shuffle, ShufflePartition, run_step
 from sparseap.ingest.stores import Chunks
 from sparseap.io import temporary
-from sparseap.io.features import Table, from_column, to_column
+from sparseap.io.features import PointTable, from_column, to_column
 from sparseap.io.files import Location
 from sparseap.io.graph import CHUNK_WORK, Points
 from sparseap.io.store import Chunk
@@ -110,7 +110,7 @@ def link_cells(
     spooled: Spooled,
     ids: Any,
     rank: Int32,
-    sample: Table,
+    sample: PointTable,
     options: PointOptions,
     work: Location,
 ) -> Chunks:

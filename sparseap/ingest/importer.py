@@ -25,7 +25,7 @@ from sparseap.ingest.numbering import (
 from sparseap.ingest.shuffle import Call, Shuffle, ShufflePartition, run_step
 from sparseap.ingest.stores import Chunks
 from sparseap.io import temporary
-from sparseap.io.edges import Edges, to_matrix, warn_one_way
+from sparseap.io.edges import Edges, to_matrix
 from sparseap.io.files import Location
 from sparseap.io.graph import (
     SAMPLE_PER_ROW,
@@ -45,6 +45,7 @@ from sparseap.kernels.sorting import sort_best_first
 from sparseap.legacy import PointOrder
 from sparseap.options import Duplicates
 from sparseap.progress import report
+from sparseap.readers.checks import check_direction
 from sparseap.readers.edge_list import EdgeList
 from sparseap.readers.values import Listed, preferences_of
 from sparseap.runtime.context import Context
@@ -70,13 +71,14 @@ def import_edges(
     """The pieces go into the empty `folder`, which must stay until the chunks have been made."""
     runtime = context.runtime
     work: Place = folder
-    edges_per_task = temporary.PIECE_EDGES * (1 + source.options.symmetric)
+    copies = 2 if source.rules.symmetric else 1
+    edges_per_task = temporary.PIECE_EDGES * copies
     if context.is_local:
         [host] = runtime.hosts
         threads = import_threads(host, edges_per_task)
         runtime = Host(threads, host.disk.folder, context.local.memory_limit)
         context.callback(runtime.close)
-        size = sum(part.size for part in source.all_parts()) * (1 + source.options.symmetric)
+        size = sum(part.size for part in source.all_parts()) * copies
         work = MemoryFile() if import_fits_in_memory(host, size) else folder
 
     def order_for(n_points: int) -> Order:
@@ -84,25 +86,26 @@ def import_edges(
         order: Order = "streamed" if n_points > ORDERED_IN_MEMORY else "grouped"
         order = "first" if point_order == "first" else order
         size = sum(part.size for part in source.parts) + len(source.declared)
-        check_import(runtime.hosts, size, source.options.symmetric, n_points, order == "streamed")
+        check_import(runtime.hosts, size, copies > 1, n_points, order == "streamed")
         return order
 
     report(f"Reading {source.name}")
     order_for(len(source.declared))
     scanned = scan(runtime, source, work)
     numbering, answers = number_points(runtime, source, scanned, work)
-    check_spellings(runtime, numbering.ids, [piece.suspects for piece in scanned])
+    check_spellings(runtime, source, numbering.ids, [piece.suspects for piece in scanned])
     order = order_for(numbering.n_points)
     preferences = _preferences(preference, numbering, work)
 
     report("Ordering the points")
-    ranked = rank_edges(runtime, scanned, answers, numbering)
+    ranked, probes = rank_edges(runtime, scanned, answers, numbering)
+    check_direction(source, *probes)
     arrangement = arrange(runtime, ranked, numbering, work, order)
 
     report("Sorting the edges")
     edges = send_edges(runtime, ranked, arrangement, work)
     points = send_points(runtime, numbering, preferences, arrangement, work)
-    shared = arrangement.position, numbering, source.options.duplicates
+    shared = arrangement.position, numbering, source.rules.duplicates
     calls = [
         Call((rows, own, *shared), [*rows.files, *own.files])
         for rows, own in zip(edges, points, strict=True)
@@ -113,7 +116,7 @@ def import_edges(
         runtime,
         assemble_chunk,
         calls,
-        origin=Origin(source.options.weights, forbids_absent=forbids_absent),
+        origin=Origin(source.rules.kind, forbids_absent=forbids_absent),
         forbidden=[functools.partial(_forbidden_pairs, file, source.names) for file in files],
         fit_in_memory=work is not folder,
         read_as=source.read_as,
@@ -177,8 +180,8 @@ class _Samples:
 
 def rank_edges(
     runtime: Runtime, scanned: list[Piece], answers: list[Answers], numbering: Numbering
-) -> list[Ranked]:
-    """Warns if no edge seems to have its reverse."""
+) -> tuple[list[Ranked], Int64]:
+    """Also returns some of the edges, with any reverse of each."""
     stride = 1 + sum(piece.n_edges for piece in scanned) // _REVERSE_PROBES
     calls = [
         Call(
@@ -188,10 +191,7 @@ def rank_edges(
         for index, (piece, answer) in enumerate(zip(scanned, answers, strict=True))
     ]
     ranked, probes = zip(*run_step(runtime, _rank, calls), strict=True)
-    a, b = np.hstack(probes, dtype=np.int64)
-    if len(a) and not np.isin(a << 32 | b, b << 32 | a).any():
-        warn_one_way()
-    return list(ranked)
+    return list(ranked), np.hstack(probes, dtype=np.int64)
 
 
 def arrange(

@@ -10,20 +10,28 @@ import pyarrow as pa
 from sparseap.arrays import Float64
 from sparseap.errors import InputError
 from sparseap.ingest.importer import import_edges
+from sparseap.ingest.matrix import Matrix
 from sparseap.ingest.networks import count_steps, walk_network
 from sparseap.ingest.shuffle import Call
 from sparseap.ingest.stores import Chunks, temporary_graph, write_store
-from sparseap.io.edges import Limit
+from sparseap.io.columns import KeptColumns
+from sparseap.io.edges import NO_RULES, EdgeRules, Limit
 from sparseap.io.files import Location
 from sparseap.io.graph import Graph, Preference
 from sparseap.io.ids import PointIndex
 from sparseap.io.store import Chunk, Store
 from sparseap.legacy import PointOrder
-from sparseap.options import GraphOptions, ReadOptions
+from sparseap.options import ReadOptions
+from sparseap.readers.checks import (
+    check_direction,
+    check_for_distances,
+    open_edge_list,
+    read_edges,
+    with_points,
+)
 from sparseap.readers.edge_list import EdgeList
-from sparseap.readers.formats import open_edge_list
-from sparseap.readers.matrix import Matrix, has_named_nodes, is_square_frame
-from sparseap.readers.results import KeptColumns
+from sparseap.readers.exemplars import parse_ids
+from sparseap.readers.graphs import has_named_nodes, in_memory, is_square_frame
 from sparseap.readers.sources import as_files, is_table, paths_of, store_at
 from sparseap.readers.values import Listed, preferences_of
 from sparseap.runtime.context import Context
@@ -48,66 +56,100 @@ class Input(NamedTuple):
     """Of that table, if they are to go into the output."""
     limit: Limit | None = None
     """If the edges are just the pairs of its points that are within that."""
+    rules: EdgeRules = NO_RULES
+    """By which its edges were read."""
 
 
-class _NetworkOptions(ReadOptions):
-    """In a network, a weight of zero says that there is no edge."""
-
-    zeros_are_edges = False
-
-
-def open_graph(context: Context, source: Any, options: ReadOptions, **how: Any) -> Input:
-    """A store is read in place, and so is a matrix on threads. `how` is for `import_chunks`."""
-    read_as = None
-    graph: Graph
-    if not _is_network(options) and (location := store_at(source)):
-        if options.only(ReadOptions) != ReadOptions(encoding=options.encoding):
-            raise InputError(
-                f"{location} is a store: `symmetric`, `weights`, `columns` and the other "
-                "options for reading apply when it is imported"
-            )
+def open_graph(
+    context: Context, source: Any, options: ReadOptions, adapt: Adapt | None = None, **how: Any
+) -> Input:
+    """A store is read in place, and so is a matrix on threads. `how` is for `to_chunks`."""
+    if location := store_at(source):
+        _refuse_reading_options(location, options)
         context.enter_context(context.runtime.sharing(location))
-        graph = Store(location)
-    elif not _is_network(options) and is_matrix(source) and context.is_local:
-        graph = Matrix(source, options)
-    else:
-        with import_chunks(context, source, options, **how) as chunks:
-            graph, read_as = temporary_graph(context, chunks), chunks.read_as
-    return Input(graph, _index_of(source, graph), read_as)
+        store = Store(location)
+        return Input(store, _index_of(source, store), rules=EdgeRules(store.origin.weights))
+    graph: Graph
+    with open_edges(context, source, options) as edges:
+        edges = adapt(edges) if adapt else edges
+        if is_matrix(source) and context.is_local and not edges.rules.network:
+            graph, read_as = _matrix(edges), None
+        else:
+            with to_chunks(context, source, edges, **how) as chunks:
+                graph, read_as = temporary_graph(context, chunks), chunks.read_as
+    check_for_distances(edges, graph)
+    return Input(graph, _index_of(source, graph), read_as, rules=edges.rules)
+
+
+def import_store(
+    context: Context, source: Any, options: ReadOptions, store: Location, **how: Any
+) -> dict[str, str]:
+    """Returns the notes for its summary."""
+    if location := store_at(source):
+        raise InputError(f"{location} is a store already")
+    with (
+        open_edges(context, source, options) as edges,
+        to_chunks(context, source, edges, **how) as chunks,
+    ):
+        check_for_distances(edges, write_store(store, chunks))
+    return chunks.notes()
 
 
 @contextlib.contextmanager
-def import_chunks(
+def open_edges(context: Context, source: Any, options: ReadOptions) -> Iterator[EdgeList]:
+    ids = parse_ids(getattr(options, "ids", None), options.encoding)
+    with contextlib.ExitStack() as stack:
+        if is_matrix(source):
+            edges = read_edges(in_memory(source, options), "the matrix", options)
+        else:
+            files, name = stack.enter_context(files_of(context, source))
+            edges = open_edge_list(files, name, options)
+            for file in {file.parent.path: file for file in files[:_CHECKED_FILES]}.values():
+                stack.enter_context(context.runtime.sharing(file))
+        yield edges if ids is None else with_points(edges, ids)
+
+
+@contextlib.contextmanager
+def to_chunks(
     context: Context,
     source: Any,
-    options: ReadOptions,
+    edges: EdgeList,
     preference: float | Listed | None = None,
-    adapt: Adapt | None = None,
     point_order: PointOrder = "sorted",
     clusters: int | None = None,
 ) -> Iterator[Chunks]:
     """If the number of `clusters` is known, the walks on a network suit their size."""
-    if _is_network(options):
-        undirected = _network_options(source, options)
-        with context.scratch() as work:
-            with import_chunks(context, source, undirected, preference, None, point_order) as edges:
-                network = write_store(work / "edges", edges)
+    with contextlib.ExitStack() as stack:
+        if is_matrix(source):
+            matrix = _matrix(edges)
+            own = preferences_of(_index_of(source, matrix), preference)
+            chunks = _matrix_chunks(context, matrix, own)
+        else:
+            folder = stack.enter_context(context.scratch())
+            chunks = import_edges(context, edges, folder, preference, point_order)
+        if edges.rules.network:
+            work = stack.enter_context(context.scratch())
+            network = write_store(work / "edges", chunks)
             steps = count_steps(network.n_points, clusters)
-            read_as = edges.read_as and f"{edges.read_as}; walks of {steps} steps"
-            yield walk_network(context.runtime, network, work, steps)._replace(read_as=read_as)
-    elif is_matrix(source):
-        matrix = Matrix(source, options)
-        yield _matrix_chunks(context, matrix, preferences_of(_index_of(source, matrix), preference))
-    elif location := store_at(source):
-        raise InputError(f"{location} is a store already")
-    else:
-        with context.scratch() as work, contextlib.ExitStack() as stack:
-            files, name = as_files(source, work, context.runtime.client)
-            edge_list = open_edge_list(files, name, options)
-            edge_list = adapt(edge_list) if adapt else edge_list
-            for file in {file.parent.path: file for file in files[:_CHECKED_FILES]}.values():
-                stack.enter_context(context.runtime.sharing(file))
-            yield import_edges(context, edge_list, work, preference, point_order)
+            read_as = f"{edges.read_as}; a network, by walks of {steps} steps"
+            chunks = walk_network(context.runtime, network, work, steps)._replace(read_as=read_as)
+        yield chunks
+
+
+def _matrix(edges: EdgeList) -> Matrix:
+    assert edges.matrix
+    matrix = Matrix(edges.matrix.array, edges.rules, edges.names)
+    if edges.rules.symmetric is None:
+        check_direction(edges, *matrix.one_way_edges())
+    return matrix
+
+
+def _refuse_reading_options(store: Location, options: ReadOptions) -> None:
+    """Those that change nothing may stand. The encoding may be meant for a file of preferences."""
+    for name, value in vars(options).items():
+        is_idle = name in ("symmetric", "network") and not value
+        if value is not None and not is_idle and name != "encoding" and str(value) != "similarity":
+            raise InputError(f"{store} is a store: `{name}` applies when it is imported")
 
 
 @contextlib.contextmanager
@@ -124,18 +166,6 @@ def is_array(source: Any) -> bool:
 
 def is_matrix(source: Any) -> bool:
     return is_array(source) or (is_table(source) and is_square_frame(source))
-
-
-def _is_network(options: ReadOptions) -> bool:
-    return isinstance(options, GraphOptions) and options.network
-
-
-def _network_options(source: Any, options: ReadOptions) -> ReadOptions:
-    if options.weights == "distance":
-        raise InputError('`network=True` takes strengths of edges, not `weights="distance"`')
-    if location := store_at(source):
-        raise InputError(f"{location} is a store: `network=True` applies when it is imported")
-    return options.only(_NetworkOptions, symmetric=True)
 
 
 def _matrix_chunks(context: Context, matrix: Matrix, preference: Float64) -> Chunks:

@@ -13,7 +13,7 @@ from sparseap.arrays import Int32, Int64, inverse
 from sparseap.errors import InputError
 from sparseap.ingest.shuffle import Call, Shuffle, ShufflePartition, narrow, run_step, runs
 from sparseap.io import temporary
-from sparseap.io.edges import any_forbidden, forbidden_pairs, present
+from sparseap.io.edges import EdgeRules, any_forbidden, forbidden_pairs, present
 from sparseap.io.graph import MAX_POINTS
 from sparseap.io.ids import (
     FLOATED,
@@ -31,8 +31,6 @@ from sparseap.io.ids import (
 from sparseap.io.temporary import PIECE_EDGES as PIECE_EDGES
 from sparseap.io.temporary import Binned, Place
 from sparseap.kernels.sorting import group_order
-from sparseap.options import ReadOptions
-from sparseap.progress import warn
 from sparseap.readers.edge_list import EdgeList, Part
 from sparseap.runtime.host import Runtime
 
@@ -54,7 +52,7 @@ class Piece(NamedTuple):
     """As the reader gave them."""
     forms: set[Form]
     id_sample: Any
-    caveat: str | None
+
     suspects: dict[str, str]
     has_minus_infinity: bool
     forbidden: Binned | None
@@ -64,21 +62,20 @@ class Piece(NamedTuple):
 def scan(runtime: Runtime, source: EdgeList, work: Place) -> list[Piece]:
     """The pieces, in the order of the input."""
     groups = runs(source.all_parts(), lambda part: part.size, temporary.PIECE_EDGES / 2)
-    rules = source.options, source.is_full
+    rules = source.rules, source.is_full
     tasks = [(parts, work / f"piece-{index}", *rules) for index, parts in enumerate(groups)]
     scanned = [piece for made in runtime.run_tasks(_scan, tasks) for piece in made]
-    if caveat := next((piece.caveat for piece in scanned if piece.caveat), None):
-        warn(caveat)
+
     if not scanned:
         raise InputError(f"{source.name} has no edges")
     return scanned
 
 
-def _scan(parts: list[Part], stem: Place, options: ReadOptions, is_full: bool) -> list[Piece]:
-    batches = (batch for part in parts for batch in part.read() if len(batch.ids))
+def _scan(parts: list[Part], stem: Place, rules: EdgeRules, is_full: bool) -> list[Piece]:
+    batches = (batch for part in parts for batch in part.read(rules) if len(batch.ids))
     groups = runs(batches, _size, temporary.PIECE_EDGES / 2)
     return [
-        _save(concatenate(group), stem.with_suffix(f"-{index}"), options, is_full)
+        _save(concatenate(group), stem.with_suffix(f"-{index}"), rules, is_full)
         for index, group in enumerate(groups)
     ]
 
@@ -87,12 +84,12 @@ def _size(batch: Batch) -> int:
     return len(batch.edges.values) or len(batch.ids)
 
 
-def _save(batch: Batch, stem: Place, options: ReadOptions, is_full: bool) -> Piece:
+def _save(batch: Batch, stem: Place, rules: EdgeRules, is_full: bool) -> Piece:
     ids = integers_if_exact(batch.ids)
-    edges = present(batch.edges, options)
+    edges = present(batch.edges, rules)
     degree = np.bincount(edges.sources, minlength=len(ids)).astype(np.int32)
     n_sampled = 1 + _SAMPLED_IDS * len(ids) // temporary.PIECE_EDGES
-    has_minus_infinity = options.weights == "similarity" and any_forbidden(batch.edges)
+    has_minus_infinity = rules.kind == "similarity" and any_forbidden(batch.edges)
     forbidden = None
     if has_minus_infinity and not is_full:
         forbidden = temporary.save(
@@ -106,7 +103,6 @@ def _save(batch: Batch, stem: Place, options: ReadOptions, is_full: bool) -> Pie
         batch.ids.type,
         forms_of(ids),
         ids.take(np.random.default_rng(0).integers(len(ids), size=n_sampled)),
-        batch.caveat,
         suspects(ids),
         has_minus_infinity,
         forbidden,
@@ -174,7 +170,7 @@ def number_points(
     runtime: Runtime, source: EdgeList, scanned: list[Piece], work: Place
 ) -> tuple[Numbering, list[Answers]]:
     """Also returns the answers for each piece."""
-    ranges = _cut_ranges(scanned, source.typed)
+    ranges = _cut_ranges(scanned, source.is_typed)
     n_ranges = len(ranges.splitters) + 1
     asking = Shuffle.plan(work / "ids", len(scanned), n_ranges)
     calls = [
@@ -192,6 +188,11 @@ def number_points(
     numbering = Numbering(np.cumsum([0, *sizes]), list(ids), list(degrees))
     if (n_points := numbering.n_points) > MAX_POINTS:
         raise InputError(f"{source.name} has {n_points:,} points; the limit is {MAX_POINTS:,}")
+    if source.n_points not in (None, n_points):
+        raise InputError(
+            f"{source.name} has points that `ids` lacks, which makes {n_points:,} in place of "
+            f"{source.n_points:,}: list them all, and write them alike"
+        )
     if source.names is not None:
         numbering = _renamed(numbering, source.names)
     return numbering, list(map(Answers, asked, answering.partitions(runtime, replies)))
@@ -258,11 +259,15 @@ def suspects(ids: Any) -> dict[str, str]:
     return found
 
 
-def check_spellings(runtime: Runtime, ranges: list[Binned], found: list[dict[str, str]]) -> None:
+def check_spellings(
+    runtime: Runtime, source: EdgeList, ranges: list[Binned], found: list[dict[str, str]]
+) -> None:
     """`ranges` has all ids, and `found` the suspects of each piece."""
     spellings: dict[str, str] = {}
     for some in found:
         spellings |= some if len(spellings) < _MOST_SUSPECTS else {}
+    if source.is_literal:
+        spellings = {usual: x for usual, x in spellings.items() if not x.isascii()}
     if not spellings:
         return
     usual = pa.array(list(spellings), TEXT)
@@ -271,9 +276,10 @@ def check_spellings(runtime: Runtime, ranges: list[Binned], found: list[dict[str
         one = doubles[0]
         other = spellings[one]
         how = "in how the number is written" if other.isascii() else "in their Unicode form"
-        warn(
-            f"the ids {one!a} and {other!a} differ only {how}, but are read as two points: "
-            "if they are one, write all ids alike"
+        insist = ', and if they are two, say so with `input_format="edges"`' * other.isascii()
+        raise InputError(
+            f"the ids {one!a} and {other!a} of {source.name} differ only {how}: if they are one "
+            f"point, write them alike{insist}"
         )
 
 

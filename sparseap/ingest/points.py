@@ -23,34 +23,46 @@ from sparseap.ingest.stores import (
     temporary_graph,
     write_store,
 )
+from sparseap.io.columns import KeptColumns
 from sparseap.io.edges import Limit
-from sparseap.io.features import Features, Table, is_sparse
+from sparseap.io.features import Features, PointTable, Scaling, is_sparse, standardised
 from sparseap.io.files import Location
 from sparseap.io.graph import Graph, Origin, Space
 from sparseap.io.ids import PointIndex, to_arrow
 from sparseap.io.store import Store
 from sparseap.legacy import PointOrder
-from sparseap.options import BuildOptions, Metric, PathLike, PointOptions, TableOptions, TextOptions
+from sparseap.options import (
+    DEFAULT_METRIC,
+    BuildOptions,
+    LinkOptions,
+    Metric,
+    PathLike,
+    PointOptions,
+    RefineOptions,
+    TableOptions,
+    TextOptions,
+)
 from sparseap.progress import report, warn
-from sparseap.readers.columns import Choice
+from sparseap.readers.checks import check_degrees, check_features
+from sparseap.readers.columns import is_place
 from sparseap.readers.points import (
-    TablePart,
-    TableSource,
-    annotated_part,
-    array_part,
+    Choice,
+    PointBatch,
+    PointSource,
     in_id_order,
     open_points,
     order_by_id,
+    points_of_annotated,
+    points_of_array,
 )
-from sparseap.readers.results import KeptColumns
 from sparseap.readers.sources import paths_of, store_at
-from sparseap.readers.values import Listed, as_ids
+from sparseap.readers.values import Listed, index_ids
 from sparseap.runtime.context import Context
 from sparseap.runtime.sizing import check_points
-from sparseap.signatures import OptionGroup, takes_two
+from sparseap.signatures import OptionGroup, like, takes_two
 from sparseap.similarity import metrics
 from sparseap.similarity.linking import PointGraph, RadiusGraph, sample_rows, threshold_at
-from sparseap.similarity.metrics import check_scales, describe_space
+from sparseap.similarity.metrics import describe_space
 from sparseap.similarity.nearest import effort
 from sparseap.wording import is_in_shell
 
@@ -62,12 +74,12 @@ _MANY_PAIRS = 1e9
 
 class Linked(NamedTuple):
     chunks: Chunks
-    table: Table
+    table: PointTable
     """Its features may be left out."""
 
 
-class PointGraphOptions(PointOptions, TableOptions, BuildOptions):
-    pass
+class PointGraphOptions(LinkOptions, TableOptions, BuildOptions):
+    seed: int = like(RefineOptions)
 
 
 @takes_two(PointGraphOptions)
@@ -102,11 +114,12 @@ def points(table: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     array([1, 4])
     """
     options = PointGraphOptions(**given)
-    choice = Choice(options.features, options.id_column, options.metric == "haversine")
+    choice = Choice(options.features, options.id_column, options.metric)
     with new_store(store, options) as (context, place):
         with open_table(context, table, options, choice) as source:
-            linked = link_points(context, source, options.only(PointOptions), context.new_folder())
-        write_store(place, linked.chunks)
+            source, linking, scaling = prepare(source, options)
+            linked = link_points(context, source, linking, context.new_folder())
+        write_store(place, _noting(linked.chunks, scaling))
         tell_order(linked.table.rows)
     return describe_store(store) | linked.chunks.notes()
 
@@ -114,28 +127,77 @@ def points(table: Any, store: PathLike, **given: Any) -> dict[str, Any]:
 @contextlib.contextmanager
 def open_table(
     context: Context, source: Any, options: OptionGroup, choice: Choice
-) -> Iterator[TableSource]:
+) -> Iterator[PointSource]:
     """Of the `options`, it takes those for text."""
     text = options.only(TextOptions)
     if hasattr(source, "obsm"):
         text.refuse_text_options("an AnnData")
-        yield TableSource("the AnnData", iter([annotated_part(source, choice)]), choice)
+        yield points_of_annotated(source, choice)
     elif is_array(source):
         text.refuse_text_options("an array")
-        yield TableSource("the array", iter([array_part(source, "the array", choice)]), choice)
+        yield points_of_array(source, "the array", choice)
     else:
         with files_of(context, source) as (files, name):
             yield open_points(files, name, text, choice)
 
 
+def prepare(
+    source: PointSource, options: LinkOptions, earlier: Scaling | None = None
+) -> tuple[PointSource, PointOptions, Scaling | None]:
+    """Settle the metric and the scaling. That of an `earlier` result stays by default."""
+    is_on_earth = is_place(source.names) and not options.scale
+    metric = options.metric or ("haversine" if is_on_earth else DEFAULT_METRIC)
+    if options.scale and metric == "haversine":
+        raise InputError('`scale=True` would move the places that `metric="haversine"` measures')
+    scaling = earlier if options.scale is not False else None
+    scaling = scaling or (_scaling_of(source) if options.scale else None)
+
+    def batches() -> Iterator[PointBatch]:
+        for n, batch in enumerate(source.batches()):
+            if n == 0 and metric == "haversine":
+                check_degrees(batch.features, source.names)
+            if n == 0 and metric in metrics.AS_GIVEN and options.scale is None and not scaling:
+                check_features(batch.features, source.names)
+            yield batch._replace(features=standardised(batch.features, scaling))
+
+    notes = "; haversine" * (metric != options.metric and is_on_earth) + "; scaled" * bool(scaling)
+    prepared = source._replace(batches=batches, read_as=source.read_as + notes)
+    return prepared, options.only(PointOptions, metric=metric), scaling
+
+
+def _scaling_of(source: PointSource) -> Scaling:
+    """It is rounded, so that the order of the rows has no say. Sparse features are not centred."""
+    n, origin = 0, None
+    sums: Any = 0
+    for batch in source.batches():
+        features = batch.features.astype(np.float64)
+        if not is_sparse(features):  # Squares lose digits far from the origin.
+            origin = features[:1].copy() if origin is None or not len(origin) else origin
+            features = features - origin
+        n += features.shape[0]
+        sums = sums + np.array([features.sum(axis=0), (features * features).sum(axis=0)])
+    if not n:
+        raise InputError(f"{source.name} has no points")
+    means = sums[0] / n
+    deviations = np.sqrt(np.maximum(sums[1] / n - means**2, 0))
+    deviations = np.array([float(f"{each:.7g}") or 1 for each in deviations])
+    step = 10 ** (np.floor(np.log10(deviations)) - 6)
+    centres = 0 * means if origin is None else np.rint((means + origin[0]) / step) * step
+    return [centres.tolist(), deviations.tolist()]
+
+
+def _noting(chunks: Chunks, scaling: Scaling | None) -> Chunks:
+    return chunks._replace(origin=chunks.origin._replace(scaling=scaling))
+
+
 def open_points_as_graph(
     context: Context,
     source: Any,
-    options: OptionGroup,
+    options: LinkOptions,
     choice: Choice,
-    linking: PointOptions,
     limit: Limit | None = None,
     point_order: PointOrder = "sorted",
+    earlier: Scaling | None = None,
 ) -> Input:
     """In a temporary store. With a `limit`, the edges are all the pairs within it."""
     if location := store_at(source):
@@ -143,25 +205,26 @@ def open_points_as_graph(
     weights: list[Any] = []
     columns = None
 
-    def noting_weights(parts: Iterator[TablePart]) -> Iterator[TablePart]:
-        for part in parts:
-            weights.append(part.weights)
-            yield part
-
     with open_table(context, source, options, choice) as opened, context.scratch() as work:
-        opened = opened._replace(parts=noting_weights(opened.parts))
+        prepared, linking, scaling = prepare(opened, options, earlier)
         if choice.keeps_columns:
             columns = KeptColumns(context.new_folder() / "columns.arrow", opened.is_typed)
-            opened = opened._replace(parts=columns.passing(opened.parts))
-        by_id = point_order == "sorted"
+
+        def batches() -> Iterator[PointBatch]:
+            for batch in columns.passing(prepared.batches()) if columns else prepared.batches():
+                weights.append(batch.weights)
+                yield batch
+
+        opened, by_id = prepared._replace(batches=batches), point_order == "sorted"
         if limit is None:
             chunks, table = link_points(context, opened, linking, work, by_id)
         else:
+            limit.check_metric(linking.metric, is_chosen=options.metric is not None)
             table = in_id_order(opened.whole()) if by_id else opened.whole()
             chunks = link_within(context, table, linking.metric, limit)
-        graph = temporary_graph(context, chunks)
+        graph = temporary_graph(context, _noting(chunks, scaling))
 
-    labels = as_ids(source.index) if hasattr(source, "iat") else None
+    labels = index_ids(source.index) if hasattr(source, "iat") else None
     is_bare = not (paths_of(source) or labels is not None or table.has_id_column)
     known_by: Any = "positions" if is_bare else "rows"
     points = PointIndex(
@@ -174,28 +237,29 @@ def open_points_as_graph(
 
 
 def link_points(
-    context: Context, source: TableSource, options: PointOptions, work: Location, by_id: bool = True
+    context: Context, source: PointSource, options: PointOptions, work: Location, by_id: bool = True
 ) -> Linked:
     """The choice of search depends on the table alone, so that any machine makes the same store."""
     read = []
     n_points = 0
-    for part in source.parts:
+    rest = source.batches()
+    for part in rest:
         read.append(part)
         n_points += part.features.shape[0]
         if _is_approximate(n_points, part.features, options):
-            parts = itertools.chain(_handed_out(read), source.parts)
-            return _approximately(context, source._replace(parts=parts), options, work, by_id)
-    table = source._replace(parts=_handed_out(read)).whole()
+            source = source._replace(batches=lambda: itertools.chain(_handed_out(read), rest))
+            return _approximately(context, source, options, work, by_id)
+    table = source._replace(batches=lambda: _handed_out(read)).whole()
     return _exactly(context, in_id_order(table) if by_id else table, options)
 
 
-def link_within(context: Context, table: Table, metric: Metric, limit: Limit) -> Chunks:
+def link_within(context: Context, table: PointTable, metric: Metric, limit: Limit) -> Chunks:
     """Every pair that is within the `limit`. The points are ranked as they stand."""
     check_points(context.runtime.hosts, table.features.size)
     graph = RadiusGraph(
         table, metric, threshold_at(limit.on_points(metric), metric, table.features)
     )
-    check_scales(table, metric)
+
     if (pairs := graph.expected_degrees.sum(dtype=float)) > _MANY_PAIRS:
         warn(f"about {pairs:.2g} pairs lie within `max_distance`, and all of them will be stored")
     report(f"Comparing {len(table.ids):,} points")
@@ -212,12 +276,12 @@ def tell_order(rows: Array | None) -> None:
         )
 
 
-def table_in(store: Graph) -> Table:
+def table_in(store: Graph) -> PointTable:
     """The points that a store was made from, in id order."""
     assert isinstance(store, Store)
     assert store.space
     features = store.features(np.ones(store.n_points, bool))
-    return Table(to_arrow(store.ids()), features, store.space.features, "", has_id_column=True)
+    return PointTable(to_arrow(store.ids()), features, store.space.features, "", has_id_column=True)
 
 
 def _is_approximate(n_points: int, features: Features, options: PointOptions) -> bool:
@@ -236,25 +300,25 @@ def _is_approximate(n_points: int, features: Features, options: PointOptions) ->
     return n_points**2 * effort(features[:1], options.metric) > EXACT_EFFORT
 
 
-def _exactly(context: Context, table: Table, options: PointOptions) -> Linked:
+def _exactly(context: Context, table: PointTable, options: PointOptions) -> Linked:
     options = options.for_table(len(table.ids))
     can_approximate = options.neighbors and not is_sparse(table.features)
     remedy = "`approximate=True`" if can_approximate else "fewer points"
     check_points(context.runtime.hosts, table.features.size, remedy)
     graph = PointGraph(table, options)
-    check_scales(table, options.metric)
+
     space = describe_space(table, options)
     report(f"Comparing {len(table.ids):,} points")
     return _described(chunks_from(context, graph, space=space), table, options, "")
 
 
 def _approximately(
-    context: Context, source: TableSource, options: PointOptions, work: Location, by_id: bool
+    context: Context, source: PointSource, options: PointOptions, work: Location, by_id: bool
 ) -> Linked:
     labels = []
 
     def features() -> Iterator[Features]:
-        for part in source.parts:
+        for part in source.batches():
             labels.append(part._replace(features=None, columns=None))
             yield part.features
 
@@ -269,19 +333,19 @@ def _approximately(
     sampled = order[sample_rows(n, options.seed)]
     sample = table._replace(ids=table.ids.take(sampled), features=spooled.sample(sampled))
     space = describe_space(sample, options)
-    check_scales(sample, options.metric)
+
     with threadpool_limits(1):  # The tasks are the threads.
         chunks = link_cells(context, spooled, table.ids, rank, sample, options, work)
     return _described(chunks._replace(space=space), table, options, "approximate ")
 
 
-def _handed_out(parts: list[TablePart]) -> Iterator[TablePart]:
+def _handed_out(parts: list[PointBatch]) -> Iterator[PointBatch]:
     """The list lets go of each."""
     while parts:
         yield parts.pop(0)
 
 
-def _described(chunks: Chunks, table: Table, options: PointOptions, kind: str) -> Linked:
+def _described(chunks: Chunks, table: PointTable, options: PointOptions, kind: str) -> Linked:
     links = f"{options.neighbors} {kind}neighbours" + " and far links" * bool(options.far)
     chunks = chunks._replace(
         origin=Origin(is_reordered=table.rows is not None),

@@ -7,22 +7,45 @@ import numpy as np
 import pyarrow as pa
 
 from sparseap.arrays import Array, Bool, Floats, Int32
-from sparseap.errors import InputError, SparseapWarning
+from sparseap.errors import InputError
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import group_order, sort_best_first
-from sparseap.options import Duplicates, LimitOptions, Metric, ReadOptions, Weights
-from sparseap.progress import warn
+from sparseap.options import Duplicates, LimitOptions, Metric, Weights
 
 EVALUE_CAP = 200.0
 """The similarity for an e-value of 0, or of anything below 1e-200."""
+
+
+_ROUNDING = 1e-6
+"""A distance such as 1 less a cosine may come out this far below zero."""
 
 _ANGULAR = "cosine", "correlation"
 _FARTHEST = {"cosine": 2, "correlation": 2, "haversine": 20_038}
 """No two points are further apart. The last is half the equator, in kilometres."""
 
 
-class OneWayWarning(SparseapWarning):
-    """No edge has its reverse. A caller whose edges all lead one way filters this out."""
+class EdgeRules(NamedTuple):
+    """What the edges of an input mean. None stands for what nothing has settled yet."""
+
+    weights: Weights | None = None
+    symmetric: bool | None = None
+    duplicates: Duplicates | None = None
+    network: bool | None = None
+    padding: int | None = None
+    """Of a dense matrix: 1 if zeros above the diagonal only fill out a triangle, or -1 if below."""
+
+    @property
+    def kind(self) -> Weights:
+        return self.weights or "similarity"
+
+    def or_else(self, other: "EdgeRules") -> "EdgeRules":
+        settled: Any = (
+            mine if mine is not None else x for mine, x in zip(self, other, strict=True)
+        )
+        return EdgeRules(*settled)
+
+
+NO_RULES = EdgeRules()
 
 
 class Edges(NamedTuple):
@@ -41,35 +64,45 @@ class Edges(NamedTuple):
 
 
 def to_similarities(weights: Array, kind: Weights) -> Floats:
-    """Single precision stays single; everything else becomes double."""
+    """Single precision stays single; all else becomes double. A missing distance is no edge."""
     single = weights.dtype.kind == "f" and weights.dtype.itemsize <= 4
     values: Floats = np.ascontiguousarray(weights, np.float32 if single else np.float64)
     if kind == "distance":
-        return 0 - values
+        negated = 0 - values
+        return np.fmax(negated, -np.inf, out=negated)
     if kind == "evalue":
         with np.errstate(divide="ignore", invalid="ignore"):
             values = np.minimum(0 - np.log10(values), EVALUE_CAP)
     return values
 
 
-def first_invalid(edges: Edges) -> int | None:
-    """The first edge that is NaN or plus infinity. The diagonal may be anything."""
-    invalid = ~(edges.values < np.inf) & (edges.sources != edges.targets)
+def first_invalid(edges: Edges, kind: Weights) -> int | None:
+    """The first that is NaN, plus infinity or a negative distance. The diagonal may be anything."""
+    invalid = ~(edges.values < highest_valid(kind)) & (edges.sources != edges.targets)
     return int(invalid.argmax()) if invalid.any() else None
 
 
+def highest_valid(kind: Weights) -> float:
+    return _ROUNDING if kind == "distance" else np.inf
+
+
 def describe_invalid(source: object, target: object, value: float) -> str:
-    what = "NaN" if np.isnan(value) else "+inf"
-    return f"the similarity of the pair ({source}, {target}) is {what}"
+    pair = f"the pair ({source}, {target})"
+    if np.isfinite(value):
+        return (
+            f"the distance of {pair} is negative, {-value:g}: leave it empty where there is no "
+            'edge, or give `weights="similarity"` if higher is better'
+        )
+    return f"the similarity of {pair} is {'NaN or missing' if np.isnan(value) else '+inf'}"
 
 
-def present(edges: Edges, options: ReadOptions) -> Edges:
+def present(edges: Edges, rules: EdgeRules) -> Edges:
     """Without absent edges, and if `symmetric`, with each followed by its reverse."""
     diagonal = edges.sources == edges.targets
     keep = np.where(diagonal, ~np.isnan(edges.values), edges.values > -np.inf)
-    if not options.zeros_are_edges:
+    if rules.network:
         keep &= edges.values != 0
-    if not options.symmetric:
+    if not rules.symmetric:
         return edges if keep.all() else edges.where(keep)
     both = Edges(
         np.column_stack([edges.sources, edges.targets]).ravel(),
@@ -150,34 +183,9 @@ def _merge(values: Floats, firsts: Array, rule: Duplicates | None) -> Floats:
     return merged
 
 
-def padded_side(first: Edges, symmetric: bool) -> int:
-    """Of the first entries of a dense matrix: 1 if the zeros above the diagonal only fill out the
-    triangle below it, -1 for the reverse, and else 0. Such zeros are no edges.
-    """
-    sides = np.sign(first.targets - first.sources)
-    for side in 1, -1:
-        zeros = first.values[sides == side]
-        others = first.values[(sides == -side) & np.isfinite(first.values)]
-        if min(len(zeros), len(others)) < 3 or zeros.any() or np.mean(others != 0) <= 0.5:
-            continue
-        found = "one triangle of the matrix is all zeros"
-        if not symmetric and others.max() > 0:
-            warn(f"{found}, which count as edges: to mirror the other one, use `symmetric=True`")
-            return 0
-        if not symmetric:
-            warn(f"{found}, so the other one is mirrored, as with `symmetric=True`")
-        return side
-    return 0
-
-
 def is_padding(edges: Edges, side: int) -> Bool:
     padding: Bool = (np.sign(edges.targets - edges.sources) == side) & (edges.values == 0)
     return padding
-
-
-def warn_one_way() -> None:
-    complaint = "no edge has its reverse; if the edges are undirected, use `symmetric=True`"
-    warn(complaint, OneWayWarning)
 
 
 def stored_entries(matrix: Any) -> tuple[Array, Array, Array]:
@@ -196,9 +204,9 @@ def check_padding(matrix: Any) -> None:
     if matrix.format == "dia" or (matrix.format == "bsr" and matrix.blocksize != (1, 1)):
         rows, columns, values = stored_entries(matrix)
         if zeros := np.count_nonzero((values == 0) & (rows != columns)):
-            warn(
-                f"the {zeros:,} zeros that this {matrix.format} matrix stores count as edges; "
-                "if they are padding, convert it to csr and call eliminate_zeros()"
+            raise InputError(
+                f"the {zeros:,} zeros that this {matrix.format} matrix stores may be edges or "
+                "padding: convert it to csr, and if they are padding, call eliminate_zeros()"
             )
 
 

@@ -15,7 +15,7 @@ Features = Any
 """(points, features): an array, or a `csr_array` with sorted columns and no stored zeros."""
 
 
-class Table(NamedTuple):
+class PointTable(NamedTuple):
     ids: Any
     """An Arrow array."""
     features: Features
@@ -27,6 +27,23 @@ class Table(NamedTuple):
     """If asked for, an Arrow table of all columns but the ids and lists of features."""
     rows: Int64 | None = None
     """The row that each point had, if sorting them by id has moved any."""
+
+
+Scaling = list[list[float]]
+"""What is taken off each feature, and what it is then divided by."""
+
+
+def standardised(features: Features, scaling: Scaling | None) -> Features:
+    if scaling is None:
+        return features
+    if features.shape[1] != len(scaling[0]):
+        raise InputError(
+            f"the earlier points had {len(scaling[0])} features, not {features.shape[1]}"
+        )
+    centres, spreads = np.array(scaling)
+    if is_sparse(features) and not centres.any():
+        return canonical(features.multiply(1 / spreads).astype(features.dtype))
+    return ((dense(features) - centres) / spreads).astype(features.dtype)
 
 
 def is_sparse(features: Features) -> bool:
@@ -44,7 +61,7 @@ def stacked(parts: Sequence[Features]) -> Features:
     return scipy.sparse.vstack(parts, "csr") if is_sparse(parts[0]) else np.concatenate(parts)
 
 
-def from_array(points: Any, name: str, first: int = 0) -> Table:
+def from_array(points: Any, name: str, first: int = 0) -> PointTable:
     """Single precision stays single, and sparse stays sparse. Errors count rows from `first`."""
     try:
         array = points if is_sparse(points) else np.asarray(points)
@@ -64,7 +81,7 @@ def from_array(points: Any, name: str, first: int = 0) -> Table:
     if not np.isfinite(features.data if is_sparse(features) else features).all():
         raise _not_finite(features, name, first)
     read_as = f"{kind} of {features.shape[1]:,} features; ids from 0"
-    return Table(pa.array(np.arange(features.shape[0])), features, [], read_as)
+    return PointTable(pa.array(np.arange(features.shape[0])), features, [], read_as)
 
 
 def check_shape(shape: Sequence[int], name: str) -> None:

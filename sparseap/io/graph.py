@@ -99,6 +99,8 @@ class Origin(NamedTuple):
     """Whether it was a table whose rows were not in id order."""
     forbids_absent: bool = False
     """Whether it was a full matrix, in which the pairs that are now absent were minus infinity."""
+    scaling: list[list[float]] | None = None
+    """If it was a table whose features were standardised: their means and their deviations."""
 
 
 class PointWeights(NamedTuple):

@@ -56,8 +56,6 @@ class Batch(NamedTuple):
     ids: Any
     """An Arrow array. An id may stand in it more than once."""
     edges: Edges
-    caveat: str | None = None
-    """A warning, which a task cannot give itself."""
 
 
 def encode(sources: Any, targets: Any, values: Floats) -> Batch:
@@ -117,13 +115,16 @@ def to_arrow(ids: Array) -> Any:
 
 
 def positions(ids: Any, among: Any) -> Int64:
-    """Of each id, or -1. The number 7 is the text 7, since a file may hold either."""
+    """Of each id, or -1. The number 7 is the text 7, and an accent may be encoded either way."""
     if ids.type != among.type:
         ids = ids.cast(TEXT)
         among = among.cast(TEXT)
     if ids.equals(among):
         return np.arange(len(ids))
-    return np.array(pc.index_in(ids, among).fill_null(-1), np.int64)
+    found = pc.index_in(ids, among)
+    if found.null_count and ids.type == TEXT and not all_bytes(among).isascii():
+        found = found.fill_null(pc.index_in(*(pc.utf8_normalize(x, "NFD") for x in (ids, among))))
+    return np.array(found.fill_null(-1), np.int64)
 
 
 def concatenate(batches: list[Batch]) -> Batch:
@@ -132,11 +133,11 @@ def concatenate(batches: list[Batch]) -> Batch:
     offsets = np.cumsum([0, *(len(batch.ids) for batch in batches)], dtype=np.int32)
     shifted = [
         Edges(edges.sources + offset, edges.targets + offset, edges.values)
-        for (_, edges, _), offset in zip(batches, offsets, strict=False)
+        for (_, edges), offset in zip(batches, offsets, strict=False)
     ]
     ids = pa.concat_arrays([batch.ids for batch in batches])
-    caveat = next((batch.caveat for batch in batches if batch.caveat), None)
-    return Batch(ids, Edges.concatenate(shifted), caveat)
+
+    return Batch(ids, Edges.concatenate(shifted))
 
 
 def forms_of(ids: Any) -> set[Form]:

@@ -77,9 +77,13 @@ def check_whole(name: str, found: int, expected: int) -> None:
         raise InputError(f"{name} is not a whole result: it has {found:,} of {expected:,} points")
 
 
-def result_format(has_sparse_features: bool, has_unused_numbers: bool) -> dict[str, Any]:
+def result_format(
+    has_sparse_features: bool, has_unused_numbers: bool, is_scaled: bool
+) -> dict[str, Any]:
     """The oldest version that can hold it."""
-    return RESULT | {"version": 3 if has_unused_numbers else 2 if has_sparse_features else 1}
+    return RESULT | {
+        "version": 3 if has_unused_numbers or is_scaled else 2 if has_sparse_features else 1
+    }
 
 
 def check_ids(form: str | None, get_ids: Callable[[], Array], is_table: bool) -> None:

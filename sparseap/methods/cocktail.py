@@ -11,12 +11,12 @@ import pyarrow as pa
 
 from sparseap.errors import InputError
 from sparseap.io.files import Location
+from sparseap.io.ids import MAX_ID
 from sparseap.io.temporary import scratch
 from sparseap.methods.portfolio import Portfolio, SelectionOptions, portfolio
 from sparseap.options import TextOptions
-from sparseap.readers.layout import check_id
 from sparseap.readers.sources import as_files, paths_of
-from sparseap.readers.text import read_lines
+from sparseap.readers.text import open_text
 from sparseap.signatures import like, option, public, takes, whole
 
 _GAPS = re.compile(r"[-.~\s0-9]")
@@ -142,10 +142,13 @@ def read_fasta(files: list[Location], encoding: str | None) -> dict[str, str]:
     records: dict[str, list[str]] = {}
     for file in files:
         lines = None
-        for number, line in read_lines(file, encoding).items():
+        for number, padded in open_text(file, encoding).lines():
+            line = padded.strip()
             try:
                 if line.startswith(">"):
-                    if (title := check_id(line[1:].strip())) in records:
+                    if not 0 < len((title := line[1:].strip()).encode()) <= MAX_ID:
+                        raise ValueError(f"an id is empty, or longer than {MAX_ID:,} bytes")
+                    if title in records:
                         raise ValueError(f"there is a sequence named {title} already")
                     lines = records[title] = []
                 elif not line.startswith((";", "# ")):

@@ -16,14 +16,13 @@ from sparseap.engine.labels import Labels
 from sparseap.engine.preference import resolve_preference
 from sparseap.engine.solution import Run, solve
 from sparseap.errors import InputError
+from sparseap.ingest.matrix import Matrix
 from sparseap.ingest.points import open_table
 from sparseap.io.features import dense
 from sparseap.io.store import Store
-from sparseap.options import Options, ReadOptions, RefineOptions, Resources, TextOptions
+from sparseap.options import Options, RefineOptions, Resources, TextOptions
 from sparseap.progress import report
-from sparseap.readers.columns import Choice
-from sparseap.readers.matrix import Matrix
-from sparseap.readers.points import in_id_order
+from sparseap.readers.points import Choice, in_id_order
 from sparseap.readers.sources import store_at
 from sparseap.runtime.context import Context
 from sparseap.runtime.sizing import load_blocks
@@ -101,7 +100,7 @@ def _score(
     for fold in range(folds := fold_of.max() + 1):
         report(f"Fold {fold + 1} of {folds}")
         kept = fold_of != fold
-        graph = Matrix(similarity[np.ix_(kept, kept)], ReadOptions())
+        graph = Matrix(similarity[np.ix_(kept, kept)])
         with Context(Resources(threads=threads)) as context:
             blocks = load_blocks(context.runtime, graph, None, whole_result=False)
             run = Run(blocks, options, Checkpoints(), is_trial=True)

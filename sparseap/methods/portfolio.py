@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -22,7 +21,7 @@ from sparseap.engine.refine.bound import gap
 from sparseap.engine.solution import Run, Solution, Step, solve
 from sparseap.errors import ConstraintError, InputError, StateLostError
 from sparseap.ingest.inputs import Input, is_array, open_graph
-from sparseap.io.edges import Edges, OneWayWarning, check_padding, describe_invalid, stored_entries
+from sparseap.io.edges import EdgeRules, Edges, check_padding, describe_invalid, stored_entries
 from sparseap.io.files import locate
 from sparseap.io.ids import TEXT, Batch, PointIndex, id_order, integers_if_exact, to_arrow
 from sparseap.io.output import PORTFOLIO, write_table
@@ -42,9 +41,9 @@ from sparseap.options import (
 )
 from sparseap.progress import warn
 from sparseap.readers import sources
-from sparseap.readers.columns import key, names_a_weight
+from sparseap.readers.columns import has_role, is_weight, words
 from sparseap.readers.edge_list import EdgeList, ShapeError
-from sparseap.readers.matrix import as_array, is_square_frame
+from sparseap.readers.graphs import as_array, is_square_frame
 from sparseap.readers.values import Listed, Words, parse_values, per_point, refuse_unnamed
 from sparseap.runtime.context import Context
 from sparseap.runtime.per_block import PerBlock
@@ -54,8 +53,6 @@ from sparseap.signatures import like, option, public, takes, whole
 COST = Words("cost", "option", "option")
 
 _NOBODY, _OPTION, _TARGET = "nobody", "option ", "target "
-_OPTION_NAMES = "option", "treatment", "facility"
-_TARGET_NAMES = "target", "customer", "client"
 
 
 @public
@@ -303,18 +300,17 @@ def _open(
     if store := sources.store_at(source):
         raise InputError(f"{store} is a store, whose targets and options share one space of ids")
     if is_wide_frame(source) or is_array(source):
-        source = matrix_as_table(source, options.weights)
+        source = matrix_as_table(source, options.weights or "similarity")
     listed = _priced_options(cost) if isinstance(cost, Listed) else []
-    with warnings.catch_warnings(action="ignore", category=OneWayWarning):
-        adapt = functools.partial(two_sided, optional=options.optional, listed=listed)
-        try:
-            reading = options.only(ReadOptions)
-            return open_graph(context, source, reading, adapt=adapt, point_order=order)
-        except ShapeError as error:
-            raise InputError(
-                "a portfolio takes rows of a target, an option and a utility, not a matrix or a "
-                "wide table. If the input has such rows, choose the three with `columns`"
-            ) from error
+    adapt = functools.partial(two_sided, options=options, listed=listed)
+    reading = options.only(ReadOptions, symmetric=bool(options.symmetric))
+    try:
+        return open_graph(context, source, reading, adapt, point_order=order)
+    except ShapeError as error:
+        raise InputError(
+            "a portfolio takes rows of a target, an option and a utility, not a matrix or a "
+            "wide table. If the input has such rows, choose the three with `columns`"
+        ) from error
 
 
 def _priced_options(cost: Listed) -> list[str]:
@@ -364,26 +360,33 @@ class _PricedOptions:
     def size(self) -> int:
         return len(self.names)
 
-    def read(self) -> Iterator[Batch]:
+    def read(self, rules: EdgeRules) -> Iterator[Batch]:
         ids = pa.array([_NOBODY, *(_OPTION + name for name in self.names)], TEXT)
         yield Batch(ids, _to_nobody(self.size, np.float32))
 
 
-def two_sided(found: EdgeList, optional: bool, listed: Sequence[str]) -> EdgeList:
-    guessed = found.options.columns is None
-    keys = list(map(key, found.labels))
-    if found.declared or (guessed and found.unread and not names_a_weight(found.labels[2:])):
+def two_sided(found: EdgeList, options: PortfolioOptions, listed: Sequence[str]) -> EdgeList:
+    table, labels = found.table, found.labels
+    is_guess = options.columns is None
+    unread = [c for c in range(len(table.names)) if c not in found.columns] if table else []
+    spare = table and any(
+        table.names[c] or not table.has_numbers(c) for c in unread if c not in table.index
+    )
+    if not table or (is_guess and spare and not any(map(is_weight, labels[2:]))):
         raise ShapeError(f"{found.name} is a matrix, or has columns to spare")
-    if found.options.symmetric:
+    if found.rules.symmetric:
         raise InputError("utilities lead from targets to options, so they cannot be symmetric")
-    swap = guessed and (keys[0] in _OPTION_NAMES or keys[1] in _TARGET_NAMES)
-    if swap and keys[0] == "source":
-        warn("as in any edge list, the column target serves the column source: see `columns`")
-        swap = False
-    found = found.rewritten(functools.partial(_separate, optional, swap))
-    read_as = f"{found.read_as}; options from column {found.labels[not swap]}"
+    swap = is_guess and (has_role(labels[0], "option") or has_role(labels[1], "target"))
+    if swap and words(labels[0]).startswith("source"):
+        raise InputError(
+            f"either of the columns {labels[0]} and {labels[1]} may have the options: name the "
+            "target, the option and the utility with `columns`"
+        )
+    found = found.rewritten(functools.partial(_separate, options.optional, swap))
     return found._replace(
-        parts=[*found.parts, *[_PricedOptions(listed)] * bool(listed)], read_as=read_as
+        parts=[*found.parts, *[_PricedOptions(listed)] * bool(listed)],
+        rules=found.rules._replace(weights=found.rules.kind),
+        notes=[*found.notes, f"options from column {labels[not swap]}"],
     )
 
 
@@ -450,7 +453,7 @@ def _separate(optional: bool, swap: bool, batch: Batch) -> Batch:
     ]
     edges = Edges((1 + len(serving) + rows).astype(np.int32), 1 + columns.astype(np.int32), values)
     resorts = _to_nobody(len(serving) + optional * len(served), values.dtype)
-    return Batch(pa.concat_arrays(ids), Edges.concatenate([edges, resorts]), batch.caveat)
+    return Batch(pa.concat_arrays(ids), Edges.concatenate([edges, resorts]))
 
 
 def _to_nobody(count: int, precision: Any) -> Edges:

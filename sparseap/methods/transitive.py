@@ -26,6 +26,7 @@ from sparseap.io.store import Store
 from sparseap.methods.components import Rules, solve_components
 from sparseap.options import (
     EdgeListOptions,
+    GraphOptions,
     PathLike,
     ReadOptions,
     Resources,
@@ -33,7 +34,7 @@ from sparseap.options import (
 )
 from sparseap.progress import warn
 from sparseap.readers.edge_list import EdgeList
-from sparseap.readers.matrix import as_array
+from sparseap.readers.graphs import as_array
 from sparseap.readers.sources import store_at
 from sparseap.runtime.context import Context
 from sparseap.signatures import check_count, like, public, takes
@@ -138,7 +139,8 @@ class TransitiveOptions(Rules, EdgeListOptions, Resources):
     symmetric: bool | None = None
     """Each ratio also holds in reverse, so a pair may be given either way round. By default it
     does, except in a store, which is read as it was imported."""
-    weights: Weights = like(ReadOptions)
+    weights: Weights | None = like(ReadOptions)
+    ids: Any = like(GraphOptions)
 
 
 @takes(TransitiveOptions)
@@ -178,7 +180,7 @@ def transitive(ratios: Any, **given: Any) -> Partition:
     started = time.perf_counter()
     rules = options.only(Rules)
     symmetric = not store_at(ratios) if options.symmetric is None else options.symmetric
-    reading = options.only(ReadOptions, symmetric=symmetric)
+    reading = options.only(GraphOptions, symmetric=symmetric, network=False)
     with Context(options) as context:
         source = _floored(ratios) if is_matrix(ratios) else ratios
         adapt = functools.partial(EdgeList.rewritten, rewrite=_floored_batch)

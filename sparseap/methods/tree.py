@@ -157,8 +157,8 @@ def tree(result: Result | PathLike, graph: Any, **given: Any) -> Tree:
     used = {} if sources.store_at(graph) else found.options
     reading = options.only(
         ReadOptions,
-        symmetric=used.get("symmetric", False) if options.symmetric is None else options.symmetric,
-        weights=options.weights or used.get("weights", "similarity"),
+        symmetric=used.get("symmetric") if options.symmetric is None else options.symmetric,
+        weights=options.weights or used.get("weights"),
         duplicates=options.duplicates or legacy.duplicates_of(used),
     )
     with Context(options) as context:

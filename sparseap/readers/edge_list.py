@@ -1,55 +1,50 @@
-"""What every reader of edges delivers, and the checks that an input is read as it was meant."""
+"""From a table or a matrix to edges: which columns hold them, and reading them in parts."""
 
+import functools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sparseap.arrays import Array
 from sparseap.errors import InputError
 from sparseap.io import edges
-from sparseap.io.features import Features
-from sparseap.io.files import Location
+from sparseap.io.edges import NO_RULES, EdgeRules, Edges
 from sparseap.io.graph import MAX_POINTS
-from sparseap.io.ids import FLOATED, Batch, encode
+from sparseap.io.ids import TEXT, Batch, encode
 from sparseap.options import ReadOptions, Weights
-from sparseap.progress import warn
+from sparseap.readers import table as tables
+from sparseap.readers.cells import filled, is_integer, value_of
 from sparseap.readers.columns import (
-    TOTALS,
-    Roles,
-    is_index,
+    BLAST_ENDS,
+    find_columns,
+    has_role,
+    is_weight,
     key,
     named_ends,
-    names_a_weight,
-    paired_ends,
+    paired_columns,
     weight_kind,
+    with_role,
 )
-from sparseap.readers.layout import Names, Sample
-from sparseap.readers.text import MISSING, is_integer, is_number, is_whole, number
+from sparseap.readers.delimited import Layout
+from sparseap.readers.table import Entries, RowBatch, Source, StoredMatrix, Table, Wanted
+from sparseap.readers.text import Text
 
-PART_EDGES = 1 << 21
 FOR_POINTS = "For a table of points use `sparseap.cluster_points()` or `sparseap.graph.points()`"
+NO_SUBJECT = "*"
+"""DIAMOND writes this for a query without hits."""
 
-_EVALUE = re.compile(r"[1-9]([.,][0-9]{1,2})?e-[1-9][0-9]{1,2}", re.IGNORECASE)
-"""As BLAST prints a small one. Tiny similarities have more digits."""
-_INTERACTIONS = {"pp", "pd", "pr", "rc", "cr", "gl", "pm", "mp", "interactswith"}
-"""The usual middle words of SIF."""
-_MOST_NAMED = 6
-
-_SIGN = r"[-+(<>~\s]*([A-Z]{0,2}[$€£¥₹]|USD|EUR|GBP|CHF)?[-+\s]*"
-_UNIT = r"\s*([$€£¥₹%]|USD|EUR|GBP|CHF)?\)?"
-_FORMATTED = re.compile(
-    rf"{_SIGN}([0-9]{{1,3}}([,.'\u2019\s][0-9]{{3}})+|[0-9]+)([.,][0-9]+)?{_UNIT}"
-)
-_FEWEST_SUMMED = 5
-"""Fewer small numbers may add up by chance."""
+_NO_HITS = re.compile(rb"# Query: (\S+).*\n(?:# (?:Database|RID|Iteration).*\n)*# 0 hits found")
+_LONGEST_BLOCK = 1 << 16
+_DIRECTIONS = {"directed", "undirected"}
 
 
 class ShapeError(InputError):
-    """The file is a table or a matrix, but not of edges."""
+    """The file is a table or a matrix, but not plainly one of edges."""
 
 
 class Part(Protocol):
@@ -57,42 +52,72 @@ class Part(Protocol):
     def size(self) -> int:
         """Roughly how many edges it has."""
 
-    def read(self) -> Iterator[Batch]:
+    def read(self, rules: EdgeRules) -> Iterator[Batch]:
         """Its edges in order, checked, in batches of bounded size."""
 
 
 class EdgeList(NamedTuple):
     name: str
     parts: Sequence[Part]
-    options: ReadOptions
-    """The user's, completed by the format's own rules."""
-    read_as: str
-    typed: bool = True
-    """Whether the file says if its ids are integers or strings."""
-    labels: Sequence[str] = ()
-    """Of the columns that are read: their names, or else their positions."""
-    unread: int = 0
-    """The number of other columns."""
-    declared: range = range(0)
-    """A matrix has these points, with or without edges."""
-    names: Any = None
-    """Ids to take the place of the declared ones."""
-    is_dense: bool = False
-    """Whether it is a matrix that has a cell for every pair."""
-    seems: Weights | None = None
-    """What the weights are, going by their name or by the format."""
+    rules: EdgeRules
+    notes: Sequence[str]
+    sample: Edges
+    """The first, with their numbers as they stand."""
+    table: Table | None = None
+    """The first, if they come from tables."""
+    columns: Sequence[int] = ()
+    """Of that: the source, the target, and the weight unless every weight is 1."""
+    matrix: StoredMatrix | None = None
+    n_points: int | None = None
+    """If the user has listed them all."""
+    has_directions: bool = False
+    """Whether each row says if it holds both ways."""
+    is_literal: bool = True
+    """Unless it is, ids such as 1e+05 and 100000 may be one number that was written in two ways."""
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.table.title(c) for c in self.columns] if self.table else []
+
+    @property
+    def is_typed(self) -> bool:
+        """Whether the file says if its ids are integers or strings."""
+        return self.table is None or self.table.types is not None
+
+    @property
+    def declared(self) -> range:
+        """A matrix has these points, with or without edges."""
+        first, size = (self.matrix.first_id, self.matrix.shape[0]) if self.matrix else (0, 0)
+        return range(first, first + size)
+
+    @property
+    def names(self) -> Any:
+        """Ids to take the place of the declared ones."""
+        return self.matrix.names if self.matrix else None
 
     @property
     def is_full(self) -> bool:
         """Whether it has a number for every pair. A square table may have empty cells."""
-        return self.is_dense and self.names is None and len(self.declared) > 0
+        return bool(self.matrix and self.matrix.is_dense and self.names is None)
+
+    @property
+    def read_as(self) -> str:
+        rules = self.rules
+        notes = [
+            *self.notes,
+            {"distance": "distances negated", "evalue": "e-values as -log10"}.get(rules.kind),
+            "mirrored" if rules.symmetric else "",
+            rules.duplicates and f"{rules.duplicates} of repeats",
+        ]
+        return "; ".join(filter(None, notes))
 
     def all_parts(self) -> list[Part]:
-        starts = range(0, len(self.declared), PART_EDGES)
-        return [*self.parts, *(_Declared(self.declared[at : at + PART_EDGES]) for at in starts)]
+        size = tables.BATCH_SIZE
+        runs = (self.declared[at : at + size] for at in range(0, len(self.declared), size))
+        return [*self.parts, *map(Declared, runs)]
 
-    def first_batch(self) -> Batch | None:
-        return next((batch for part in self.parts for batch in part.read()), None)
+    def batches(self) -> Iterator[Batch]:
+        return (batch for part in self.parts for batch in part.read(self.rules) if len(batch.ids))
 
     def rewritten(self, rewrite: Callable[[Batch], Batch]) -> "EdgeList":
         return self._replace(parts=[_Rewritten(part, rewrite) for part in self.parts])
@@ -107,249 +132,312 @@ class _Rewritten:
     def size(self) -> int:
         return self.part.size
 
-    def read(self) -> Iterator[Batch]:
-        return (self.rewrite(batch) for batch in self.part.read() if len(batch.ids))
+    def read(self, rules: EdgeRules) -> Iterator[Batch]:
+        return (self.rewrite(batch) for batch in self.part.read(rules) if len(batch.ids))
 
 
 @dataclass(frozen=True)
-class _Declared:
-    ids: range
+class Declared:
+    """Points that may have no edges."""
+
+    ids: Any
+    """A range, or an Arrow array."""
 
     @property
     def size(self) -> int:
         return len(self.ids)
 
-    def read(self) -> Iterator[Batch]:
-        yield points_only(pa.array(np.arange(self.ids.start, self.ids.stop)))
+    def read(self, rules: EdgeRules) -> Iterator[Batch]:
+        ids, none = self.ids, np.zeros(0, np.int32)
+        ids = pa.array(np.arange(ids.start, ids.stop)) if isinstance(ids, range) else ids
+        yield Batch(ids, Edges(none, none, np.zeros(0, np.float32)))
 
 
-def points_only(ids: Any) -> Batch:
-    """Declares points that may have no edges."""
-    none = np.zeros(0, np.int32)
-    return Batch(ids, edges.Edges(none, none, np.zeros(0, np.float32)))
+def edges_of_matrix(matrix: StoredMatrix, rules: EdgeRules) -> EdgeList:
+    check_square(matrix.name, matrix.shape)
+    rules = rules._replace(symmetric=matrix.is_half or rules.symmetric).or_else(matrix.rules)
+    first: Any = next(matrix.entries(), np.zeros((3, 0), np.int32))
+    sample = Edges(*(each[: 100 * tables.SAMPLED_ROWS] for each in first))
+    part = _MatrixEdges(matrix.name, matrix.entries, matrix.size, matrix.first_id, matrix.names)
+    notes = [*matrix.notes, *[f"ids from {matrix.first_id}"] * (matrix.names is None)]
+    return EdgeList(matrix.name, [part], rules, notes, sample, matrix=matrix)
 
 
-def check_square(file: Location, shape: Sequence[int]) -> int:
-    """The number of points that a matrix declares."""
+def check_square(name: object, shape: Sequence[int]) -> None:
     if len(shape) != 2 or shape[0] != shape[1]:
-        raise ShapeError(
-            f"{file} holds a matrix of {' x '.join(map(str, shape)) or 'one number'}, which is not "
-            f"square. {FOR_POINTS}"
-        )
+        size = " x ".join(map(str, shape)) or "of one number"
+        raise ShapeError(f"{name} has the shape {size}, which is not square. {FOR_POINTS}")
     if not 0 < shape[0] <= MAX_POINTS:
-        raise InputError(f"{file} declares {shape[0]:,} points; it needs from 1 to {MAX_POINTS:,}")
-    return int(shape[0])
+        raise InputError(f"{name} has {shape[0]:,} points; it needs from 1 to {MAX_POINTS:,}")
 
 
-def entries(file: Location, rows: Array, columns: Array, weights: Array, kind: Weights) -> Batch:
-    """A batch from entries of a matrix."""
-    sources, targets = (pa.chunked_array([ends.astype(np.int64)]) for ends in (rows, columns))
-    batch = encode(sources, targets, edges.to_similarities(weights, kind))
-    if (e := edges.first_invalid(batch.edges)) is not None:
-        fault = edges.describe_invalid(rows[e], columns[e], batch.edges.values[e])
-        raise InputError(f"{file}: {fault}")
-    return batch
+@dataclass(frozen=True)
+class _MatrixEdges:
+    name: str
+    entries: Callable[[], Entries]
+    size: int
+    first_id: int
+    names: Any
+
+    def read(self, rules: EdgeRules) -> Iterator[Batch]:
+        for rows, columns, weights in self.entries():
+            found = Edges(rows, columns, edges.to_similarities(weights, rules.kind))
+            if rules.padding:
+                found = found.where(~edges.is_padding(Edges(rows, columns, weights), rules.padding))
+            ends = [pa.chunked_array([x.astype(np.int64) + self.first_id]) for x in found[:2]]
+            if (e := edges.first_invalid(found, rules.kind)) is not None:
+                i, k = (x[e] if self.names is None else self.names[x[e].as_py()] for x in ends)
+                raise InputError(f"{self.name}: {edges.describe_invalid(i, k, found.values[e])}")
+            yield encode(ends[0], ends[1], found.values)
 
 
-# Signs, in the first rows of an edge list, that it is not being read as it was meant.
-#
-# A reading that is evidently wrong is refused. One that could be right draws a warning.
+def edges_of_tables(
+    found: Sequence[Table], name: str, options: ReadOptions, rules: EdgeRules
+) -> EdgeList:
+    """Further tables are read as the first, unless they have other columns."""
+    first = found[0]
+    if first.n_rows == 0:
+        hint = "; if its lines that start with # or % are rows, use `comments=False`"
+        raise InputError(
+            f"{name} has no edges" + hint * bool(first.comments and not first.has_header)
+        )
+    columns = choose_columns(first, options)
+    chosen = []
+    for table in found:
+        places = table.places_of(first)
+        chosen.append([places[c] for c in columns] if places else choose_columns(table, options))
+        if len(chosen[-1]) != len(columns):
+            raise InputError(f"{first.name} and {table.name} are different kinds of edge list")
+        for c in chosen[-1][:2]:
+            tables.check_id_type(table, c, f"If it is the wrong one, use `columns`. {FOR_POINTS}")
+
+    scores = {"bitscore", "bits", "evalue", "expectedvalue"} & set(map(key, first.names))
+    is_blast = bool(
+        first.rules == EdgeRules(duplicates="best")
+        or (scores and named_ends(first.names, BLAST_ENDS))
+    )
+    rules = rules.or_else(first.rules).or_else(EdgeRules(duplicates="best" if is_blast else None))
+    decimal = first.wanting(Wanted(numbers=columns[2:])).decimal
+    directions = [c for c, cells in enumerate(first.cells) if _are_directions(first, c, cells)]
+    id_type = _id_type(found, chosen)
+    parts: list[Part] = []
+    for table, own in zip(found, chosen, strict=True):
+        said = directions[:1] if table.names == first.names else []
+        wanted = Wanted(own[:2], own[2:], said, decimal=decimal)
+        parts += [_TableEdges(x, wanted, id_type, is_blast) for x in table.source.parts()]
+    parts += [
+        _QueriesWithoutHits(table.source.text)
+        for table in found
+        if isinstance(table.source, Layout) and any(x.startswith("Query: ") for x in table.comments)
+    ]
+    notes = [
+        f"{len(found):,} files" if len(found) > 1 else "",
+        "tabular BLAST"
+        if is_blast
+        else ""
+        if first.types or first.rules != NO_RULES
+        else "an edge list",
+        *first.notes,
+        "decimal commas" if decimal == "," else "",
+        f"columns {', '.join(map(first.title, columns))}",
+        "every weight 1" if len(columns) == 2 else "",
+        "directions from its rows" if directions and rules.symmetric is None else "",
+    ]
+    sample = _sample([first.cells[c] for c in columns], decimal)
+    return EdgeList(
+        name,
+        parts,
+        rules,
+        notes,
+        sample,
+        first,
+        columns,
+        has_directions=bool(directions),
+        is_literal=bool(first.types or options.input_format),
+    )
 
 
-class Glimpse(NamedTuple):
-    """The first rows of a table, in text or Parquet."""
-
-    file: Location
-    names: Names
-    cells: Sequence[Sequence[str]]
-    """Of each column."""
-
-    def title(self, column: int) -> str:
-        return self.names[column] or str(column + 1)
-
-    def has_numbers(self, column: int) -> bool:
-        filled = [cell for cell in self.cells[column][:30] if cell.lower() not in MISSING]
-        return bool(filled) and all(map(is_number, filled))
-
-    def overlap(self, one: int, other: int) -> bool:
-        return not set(self.cells[one]).isdisjoint(self.cells[other])
+def _are_directions(table: Table, c: int, cells: list[str]) -> bool:
+    """Gephi says of each edge whether it holds both ways."""
+    return key(table.names[c]) == "type" and {cell.lower() for cell in cells} <= _DIRECTIONS
 
 
-def check_text(glimpse: Glimpse, columns: list[int]) -> None:
-    """Refuse a guess at the columns that would make nonsense of a text file."""
-    file = glimpse.file
-    cells = [glimpse.cells[c] for c in columns]
-    for ids in [] if named_ends(glimpse.names) else cells[:2]:
-        fractions = [field for field in ids if (number(field.replace(",", ".")) or 0) % 1 > 0]
-        if fractions and all(map(is_number, ids[1:])):
-            raise ShapeError(
-                f"{file} has fractions such as {fractions[0]} where an edge list has ids. "
-                f"{FOR_POINTS}; else name it with `input_format`"
+def _id_type(found: Sequence[Table], chosen: list[list[int]]) -> Any:
+    """One that holds every id exactly."""
+    pairs = zip(found, chosen, strict=True)
+    types = {x.types[c] if x.types else TEXT for x, own in pairs for c in own[:2]}
+    types = {getattr(kind, "value_type", kind) for kind in types}
+    if all(pa.types.is_integer(kind) and kind != pa.uint64() for kind in types):
+        return pa.int64()
+    return pa.uint64() if all(map(pa.types.is_unsigned_integer, types)) else TEXT
+
+
+def _sample(cells: list[list[str]], decimal: str | None) -> Edges:
+    ends = np.unique(np.array(cells[:2], object), return_inverse=True)[1].reshape(2, -1)
+    weights = cells[2] if cells[2:] else ["1"] * len(cells[0])
+    values: Array = np.array([value_of(cell, decimal) for cell in weights], float)
+    return Edges(ends[0].astype(np.int32), ends[1].astype(np.int32), values)
+
+
+@dataclass(frozen=True)
+class _TableEdges:
+    source: Source
+    wanted: Wanted
+    """Any other column has the direction of each edge."""
+    id_type: Any
+    is_blast: bool
+
+    @property
+    def size(self) -> int:
+        return self.source.size
+
+    def read(self, rules: EdgeRules) -> Iterator[Batch]:
+        return map(functools.partial(self._batch, rules), self.source.read(self.wanted))
+
+    def _batch(self, rules: EdgeRules, rows: RowBatch) -> Batch:
+        sources, targets = (rows.ids(c).cast(self.id_type) for c in self.wanted.ids)
+        numbers = [rows.numbers(c, "the weight") for c in self.wanted.numbers]
+        weights = numbers[0] if numbers else np.ones(rows.size)
+        batch = encode(sources, targets, edges.to_similarities(weights, rules.kind))
+        if self.id_type == TEXT and (star := batch.ids.index(NO_SUBJECT).as_py()) >= 0:
+            is_star = batch.edges.targets == star
+            if star not in batch.edges.sources and (self.is_blast or all(weights[is_star] == -1)):
+                values = np.where(is_star, np.nan, batch.edges.values)
+                batch = encode(sources, pc.if_else(is_star, sources, targets), values)
+        if (e := edges.first_invalid(batch.edges, rules.kind)) is not None:
+            raise rows.fault(
+                e, edges.describe_invalid(sources[e], targets[e], batch.edges.values[e])
             )
-    for plain, floats in cells[:2], cells[1::-1]:
-        if plain and floats and all(map(is_integer, plain)) and all(map(FLOATED.fullmatch, floats)):
+        for c in self.wanted.others if rules.symmetric is None else ():
+            said = pc.utf8_lower(rows.columns[c].cast(TEXT)).fill_null("")
+            one, other, values = batch.edges.where(pc.equal(said, "undirected").to_numpy())
+            batch = Batch(batch.ids, Edges.concatenate([batch.edges, Edges(other, one, values)]))
+        return batch
+
+
+@dataclass(frozen=True)
+class _QueriesWithoutHits:
+    """With -outfmt 7, they stand only in comments."""
+
+    text: Text
+    size = 0
+
+    def read(self, rules: EdgeRules) -> Iterator[Batch]:
+        before = b""
+        for stretch in self.text.stretches():
+            names = [x.decode(errors="replace") for x in _NO_HITS.findall(before + stretch.data)]
+            yield from Declared(pa.array(names, TEXT)).read(rules)
+            before = (before + stretch.data[-_LONGEST_BLOCK:])[-_LONGEST_BLOCK:]
+
+
+def choose_columns(table: Table, options: ReadOptions) -> list[int]:
+    """The source, the target and any weight."""
+    if options.columns is not None:
+        chosen = find_columns(options.columns, table.names, table.name)
+        if len(set(chosen)) != len(chosen) or len(chosen) not in (2, 3):
             raise InputError(
-                f"{file} has ids such as {plain[0]} in one column and {floats[0]} in the other, "
-                'which never match: write them alike, or insist with `input_format="edges"`'
+                "`columns` takes a source, a target and perhaps a weight, all different, "
+                f"not {options.columns!r}"
             )
-    if cells[2:] and all(cell.startswith("{") for cell in cells[2]):
-        raise InputError(
-            f"{file} has attributes in braces: save it with networkx's write_weighted_edgelist, "
-            'or do without weights by `columns="1,2"`'
+        return chosen
+    if options.roles:
+        return _find_roles(table, options.roles)
+    ends = named_ends(table.names) or _find_ends(table)
+    others = [c for c in range(len(table.names)) if c not in ends and c not in table.index]
+    return [*ends, *choose_weight(table, others, options.weights)]
+
+
+def _find_ends(table: Table) -> list[int]:
+    """Two with matching names, or else the first two. An index comes first if it has to."""
+    names = table.names
+    labels = with_role(names, "row number")
+    outer = [c for c in [*table.index, *labels] if c not in labels or not table.has_numbers(c)]
+    usable = [c for c in range(len(names)) if c in outer or c not in labels]
+    if len(usable) < 2 and len(names) == 3:  # The levels of a stacked matrix have no names.
+        return list(table.index) if len(table.index) == 2 else [0, 1]
+    inner = [c for c in usable if c not in outer]
+    is_number = {c: is_weight(names[c]) and table.has_numbers(c) for c in usable}
+    if sum(not (is_number[c] or table.has_fractions(c)) for c in inner) < 2:
+        inner = [*dict.fromkeys(outer), *inner]
+    inner = [
+        c for c in inner if not is_number[c] and (key(names[c]) != "id" or len(inner) < 4)
+    ] or inner
+    if len(inner) < 2:
+        raise InputError(f"{table.name} needs two columns of ids, a source and a target")
+    pairs = [pair for pair in paired_columns(names) if not table.has_fractions(pair[0])]
+    of_ids = [
+        pair for pair in pairs if has_role(re.sub(r"[\W_]\w$", "", names[pair[0]] or ""), "id")
+    ]
+    return [*of_ids, *(pair for pair in pairs if inner[0] in pair), inner[:2]][0]
+
+
+def choose_weight(table: Table, among: list[int], wanted: Weights | None) -> list[int]:
+    """One column, or none. Names of an earlier rank win, and those of one rank compete."""
+    names = table.names
+    numeric = [c for c in among if table.has_numbers(c) and not _counts_rows(table, c)]
+    fitting = [c for c in numeric if wanted and weight_kind(names[c]) == wanted]
+    exact = [c for c in among if has_role(names[c], "weight") and (c in numeric or table.cells[c])]
+    named = [
+        c for c in among if is_weight(names[c]) and (c in numeric or not filled(table.cells[c]))
+    ]
+    main = [c for c in numeric if has_role(names[c], "main weight")]
+    ranks = [
+        [c for c in main if c in fitting or not wanted],
+        fitting if wanted != "similarity" else [],
+        exact,
+        fitting,
+        [c for c in named if c in numeric and not has_role(names[c], "evalue")],
+        named,
+        _unnamed_weights(table, [c for c in numeric if not has_role(names[c], "id", "date")]),
+    ]
+    rivals = next(filter(None, ranks), [])
+    if len(rivals) > 1 and not _are_opposite(table, rivals):
+        raise ShapeError(
+            f"the weights of {table.name} could be in any of the columns "
+            f"{', '.join(map(table.title, rivals[:8]))}: choose with `columns`"
         )
-    is_sif = cells[2:] and set(map(key, cells[1])) <= _INTERACTIONS
-    if is_sif and len(cells[1]) > 1 and not glimpse.overlap(*columns[:2]):
-        raise InputError(
-            f'{file} has kinds of interaction for its targets: use `input_format="sif"`, '
-            "or choose the columns with `columns`"
-        )
-    if cells[2:] and len(cells[2]) > 1 and not any(map(is_number, cells[2])):
-        raise InputError(
-            f"{file} has no numbers in column {glimpse.title(columns[2])}: choose the "
-            "source, the target and any weight with `columns`, or give `delimiter`"
-        )
+    return rivals[:1]
 
 
-def check_ends(glimpse: Glimpse, columns: list[int]) -> None:
-    """Where they were taken by their position."""
-    names = glimpse.names
-    source, target = columns[:2]
-    if named_ends(names) or paired_ends(names, source) or is_index(names[source]):
-        return
-    taken = f"{glimpse.title(source)} and {glimpse.title(target)}"
-    after = target + 1
-    if len(names) > 3 and after < len(names) and not glimpse.overlap(source, target):
-        is_shifted = after not in columns and glimpse.overlap(target, after)
-        if is_shifted or paired_ends(names, target) or key(names[source]) == "index":
-            warn(
-                f"the edges of {glimpse.file} are read from its first two columns, {taken}, "
-                "though the next may be meant: see `columns`"
-            )
-            return
-    is_weighted = any(weight_kind(names[c]) for c in columns[2:])
-    has_words = all(names[c] and not is_number(names[c] or "") for c in (source, target))
-    if has_words and not is_weighted and all(map(glimpse.has_numbers, columns)):
-        warn(
-            f"the numbers in the columns {taken} of {glimpse.file} are read as the ids at the "
-            f"ends of edges; if so, say it with `columns`. {FOR_POINTS}"
-        )
+def _counts_rows(table: Table, c: int) -> bool:
+    cells = table.cells[c]
+    is_counting = len(cells) >= 20 and tables.is_counting(cells) and not is_weight(table.names[c])
+    return is_counting or has_role(table.names[c], "row number")
 
 
-def check_weight(glimpse: Glimpse, columns: list[int], weights: Weights) -> None:
-    """Warn if another column could as well be the weight."""
-    if len(columns) < 3:
-        return
-    names = glimpse.names
-    chosen = columns[2]
-    spare = (c for c, name in enumerate(names) if c not in columns and not is_index(name))
-    rivals = list(filter(glimpse.has_numbers, spare))
-    if names_a_weight([names[chosen] or ""]):
-        kind = weight_kind(names[chosen])
-        rivals = [c for c in rivals if names_a_weight([names[c] or ""])]
-        rivals = [c for c in rivals if weight_kind(names[c]) == kind]
-    elif weight_kind(names[chosen]) == weights:
-        rivals = [c for c in rivals if weight_kind(names[c]) == weights]
-    elif not all(map(is_whole, glimpse.cells[chosen])):  # Beside fractions, these are counts.
-        is_count = {c: all(map(is_whole, glimpse.cells[c])) for c in rivals}
-        rivals = [c for c in rivals if weight_kind(names[c]) or not is_count[c]]
-    if rivals:
-        others = ", ".join(map(glimpse.title, rivals[:_MOST_NAMED]))
-        warn(
-            f"the weights of {glimpse.file} are read from the column {glimpse.title(chosen)}, but "
-            f"could be in {others}{', ...' * (len(rivals) > _MOST_NAMED)}: choose with `columns`"
-        )
+def _unnamed_weights(table: Table, numeric: list[int]) -> list[int]:
+    """Beside fractions, whole numbers are counts. Nor do constants or timestamps compete."""
+
+    def competes(c: int) -> bool:
+        cells = table.cells[c]
+        is_time = all(is_integer(cell) and len(cell) in (9, 10) for cell in cells)
+        is_count = table.has_fractions(numeric[0]) and not table.has_fractions(c)
+        return not (is_time or is_count or (len(cells) > 1 and len(set(cells)) == 1))
+
+    return [*numeric[:1], *filter(competes, numeric[1:])]
 
 
-def check_first_row(sample: Sample) -> None:
-    index, fields = next(iter(sample.rows.items()))
-    others = {field for row in sample.below(index) for field in row[:2]}
-    if fields[2:] == ["0"] and named_ends(fields) and others and others.isdisjoint(fields[:2]):
-        warn(
-            f"line {index + 1} of {sample.text.file} was read as an edge: "
-            "if wrong, use `header=True`"
-        )
-    if (sample.n_rows or 0) > 20 and are_counts(sample, fields):
-        warn(
-            f"line {index + 1} of {sample.text.file} was read as an edge, "
-            "but looks like the numbers of points and edges: if so, use `header=True`"
-        )
-
-
-def are_counts(sample: Sample, fields: list[str]) -> bool:
-    """Whether these, the first fields of a file, fit as its numbers of points and of edges."""
-    counts = [int(field) for field in fields if is_integer(field) and len(field) < 20]
-    ends = (field for row in sample.below(min(sample.rows)) for field in row[:2])
-    ids = [int(field) for field in ends if is_integer(field) and len(field) < 20]
-    if len(counts) < 2 or not ids or max(ids) > counts[0]:
+def _are_opposite(table: Table, rivals: list[int]) -> bool:
+    """Whether they are a similarity and a distance, of which one falls as the other rises."""
+    if sorted(str(weight_kind(table.names[c])) for c in rivals) != ["distance", "similarity"]:
         return False
-    if sample.n_rows is None:
-        return counts[0] / 2 <= counts[1] >= sample.text.file.size() / 100
-    return sample.n_rows - 1 in counts[1:] and counts[0] <= 2 * (sample.n_rows - 1)
+    one, other = (np.array([value_of(x, None) for x in table.cells[c]], float) for c in rivals)
+    return not np.any(np.subtract.outer(one, one) * np.subtract.outer(other, other) > 0)
 
 
-def check_evalues(glimpse: Glimpse, column: int, weights: Weights) -> None:
-    """For a column of weights whose name says nothing."""
-    file = glimpse.file
-    cells = glimpse.cells[column]
-    if weights == "similarity" and 10 * sum(map(bool, map(_EVALUE.fullmatch, cells))) > len(cells):
-        warn(f'the weights of {file} look like e-values: if so, use `weights="evalue"`')
-    if weights == "evalue" and 2 * sum((number(cell) or 0) > 10 for cell in cells) > len(cells):
-        warn(f"the weights of {file} are too large for e-values: choose them with `columns`")
-
-
-def listed_numbers(cell: str) -> list[str] | None:
-    """If the cell is a list of numbers in brackets, as Python, JSON and PostgreSQL write it."""
-    if len(cell) < 3 or cell[0] + cell[-1] not in ("[]", "()", "{}"):
-        return None
-    numbers = cell[1:-1].replace(",", " ").split()
-    return numbers if len(numbers) > 1 and is_number(numbers[0]) else None
-
-
-def list_columns(glimpse: Glimpse) -> list[int]:
-    """Those with a list of numbers in their first cell."""
-    return [c for c, cells in enumerate(glimpse.cells) if cells and listed_numbers(cells[0])]
-
-
-def check_unread(glimpse: Glimpse, roles: Roles) -> None:
-    """For features that were found by being numbers."""
-    lists = set(list_columns(glimpse))
-    used = {*roles.features, *roles.labels.values()}
-    for c, name in enumerate(glimpse.names):
-        if c in used or is_index(name):
-            continue
-        cells = [cell for cell in glimpse.cells[c][:30] if cell.lower() not in MISSING]
-        formatted = [cell for cell in cells if _FORMATTED.fullmatch(cell) and not is_number(cell)]
-        left_out = f"the column {glimpse.title(c)} of {glimpse.file} is not among the features"
-        if c in lists:
-            warn(f"{left_out}: to use its lists of numbers, name it with `features`")
-        elif formatted and 2 * (len(formatted) + sum(map(is_number, cells))) > len(cells):
-            warn(
-                f"{left_out}, as it has cells such as {formatted[0]!r}: save it as plain numbers, "
-                "or leave it out with `features`"
-            )
-
-
-class TotalFinder:
-    """Follows the rows of a file, to tell at its end whether the last one sums the others up."""
-
-    def __init__(self) -> None:
-        self._sums: Any = 0
-        self._rows = 0
-        self._last: Sequence[Any] = ()
-        self._label: object = None
-
-    def add(self, features: Features, ids: Any | None) -> None:
-        if not isinstance(features, np.ndarray) or not len(features):
-            return
-        self._rows += len(features)
-        self._last = features[-1]
-        self._label = features[-1, 0] if ids is None else ids[-1].as_py()
-        if features.dtype.kind == "f":
-            self._sums = self._sums + features.sum(axis=0, dtype=np.float64)
-
-    def check(self, file: Location) -> None:
-        is_named = isinstance(self._label, str) and key(self._label) in TOTALS
-        is_telling = self._rows > _FEWEST_SUMMED and np.count_nonzero(self._sums) > 1
-        if is_named or (is_telling and np.allclose(self._sums / 2, self._last, 1e-6, 0)):
-            label = f", {self._label}," if isinstance(self._label, str) else ""
-            warn(f"the last row of {file}{label} is read as a point: remove it if it is a sum")
+def _find_roles(table: Table, roles: Mapping[str, Sequence[str]]) -> list[int]:
+    """Roles without a name take the other columns in order, unless a header leaves a choice."""
+    names = table.names
+    rest = [c for c, name in enumerate(names) if not has_role(name, "row number", "date")]
+    named = {}
+    for role, patterns in roles.items():
+        if found := [c for each in patterns for c in rest if re.fullmatch(each, key(names[c]))]:
+            named[role] = rest.pop(rest.index(found[0]))
+    unnamed = [role for role in roles if role not in named]
+    if len(named) + len(rest) < 2 or (table.has_header and 0 < len(unnamed) < len(rest)):
+        raise InputError(
+            f"cannot tell which column of {table.name} is the {unnamed[0]}. It must have rows of "
+            f"{', '.join(roles)}; choose those with `columns`"
+        )
+    named |= zip(unnamed, rest, strict=False)
+    return [named[role] for role in roles if role in named]

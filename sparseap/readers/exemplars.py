@@ -4,7 +4,8 @@ Files are read in batches, and only a few rows for each exemplar are held.
 """
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,18 +16,19 @@ from sparseap.arrays import Bool, Float64, Int64, count
 from sparseap.errors import InputError
 from sparseap.io.features import Features, from_column
 from sparseap.io.files import Location, existing, locate, suggestion
-from sparseap.io.ids import TEXT, PointIndex, distinct, positions, to_arrow
+from sparseap.io.ids import TEXT, PointIndex, distinct, integers_if_exact, positions, to_arrow
 from sparseap.io.output import unguarded
+from sparseap.io.temporary import scratch
 from sparseap.kernels.sorting import group_order
 from sparseap.options import Init, Options, TextOptions
-from sparseap.readers import results
-from sparseap.readers.columns import guess_ids, key
-from sparseap.readers.layout import Sample, column_names, take_sample
-from sparseap.readers.parquet import is_parquet, open_parquet
-from sparseap.readers.points import first_cells
-from sparseap.readers.results import read_about
-from sparseap.readers.sources import is_table
-from sparseap.readers.text import COMMENT, heeded, open_text, try_split
+from sparseap.readers.columns import key
+from sparseap.readers.delimited import COMMENT
+from sparseap.readers.formats import open_tables
+from sparseap.readers.points import find_ids
+from sparseap.readers.results import BATCH_ROWS, read_about, saved_batches
+from sparseap.readers.sources import as_files, is_table, paths_of
+from sparseap.readers.table import Table, Wanted, read_rows
+from sparseap.readers.text import first_bytes, open_text, try_split
 from sparseap.readers.values import Listed, Words, parse_values, per_point
 
 FLAG = Words("flag", "point", "id")
@@ -34,7 +36,6 @@ _FLAGS = {"0": 0, "1": 1, "0.0": 0, "1.0": 1, "false": 0, "true": 1}
 _OF_A_RESULT = "id", "exemplar", "cluster", "similarity", "features"
 _ROWS_PER_CLUSTER = 4
 """Its exemplar, and the members that are nearest to that."""
-_TITLE_LINES = 10
 
 
 class Earlier(NamedTuple):
@@ -64,13 +65,14 @@ class Given(NamedTuple):
 def parse_exemplars(given: Any, encoding: str | None, option: str, id_column: Any = None) -> Given:
     """`id_column` is that of the table which is being clustered."""
     if isinstance(given, str | os.PathLike):
-        return _read(existing(given), encoding, id_column)
+        if (file := existing(given)).is_folder():
+            raise InputError(f"{file} is a folder, and not a file of exemplars")
+        return _read(given, encoding, option, id_column)
     if hasattr(given, "iat") and given.ndim == 2:
         named = given.reset_index(drop=not any(given.index.names)).rename(columns=str)
         given = pa.Table.from_pandas(named, preserve_index=False)
     if is_table(given) and hasattr(given, "columns"):
-        table = pa.table(given)
-        return _from_batches(table.schema.names, table.to_batches(), option, id_column, {})
+        return _read(given, None, option, id_column)
     if isinstance(given, Mapping):
         return Given(pa.array([], TEXT), option, _as_flags(given))
     entries = np.array(list(given) if isinstance(given, set | frozenset) else given, object)
@@ -135,94 +137,82 @@ def _nearest(rows: Any) -> Any:
     return rows.take(order[grouped[place < _ROWS_PER_CLUSTER]])
 
 
-def _read(file: Location, encoding: str | None, id_column: Any) -> Given:
-    if file.is_folder():
-        raise InputError(f"{file} is a folder, and not a file of exemplars")
-    if is_parquet(file):
-        about = read_about(file)
-        with open_parquet(file) as parquet:
-            names = parquet.schema_arrow.names
-            wanted = [name for name in names if name in _OF_A_RESULT] if about else None
-            batches = parquet.iter_batches(results.BATCH_ROWS, columns=wanted)
-            return _from_batches(wanted or names, batches, file.name, id_column, about)
-    for delimiter in "\t", ",", None:
-        sample = take_sample(
-            file, TextOptions(encoding=encoding, delimiter=delimiter, comments=False)
-        )
-        for header, fields in list(sample.rows.items())[:_TITLE_LINES]:
-            keys = list(map(key, fields))
-            if len(keys) > 1 and "exemplar" in keys and not fields[0].startswith(COMMENT):
-                wanted = [name for name in _OF_A_RESULT[:4] if name in keys]
-                places = {name: keys.index(name) for name in wanted}
-                batches = results.text_table(sample, header, places).batches()
-                return _from_batches(wanted, batches, file.name, None, {})
-    sample = take_sample(file, TextOptions(encoding=encoding))
-    return _from_text_table(sample, id_column) or _from_entries(_lines(file, encoding), file.name)
+def _read(source: Any, encoding: str | None, origin: str, id_column: Any) -> Given:
+    """A file, or a table in memory."""
+    with scratch(None) as work:
+        files, name = as_files(source, work)
+        origin = name if paths_of(source) else origin
+        tables = open_tables(files, TextOptions(encoding=encoding), "exemplars")
+        table, keys = tables[0], list(map(key, tables[0].names))
+        if {"exemplar", "cluster"} <= set(keys):
+            about = read_about(files[0]) if paths_of(source) else {}
+            needed = [name for name in _OF_A_RESULT[:4] if name in keys]
+            if table.types:
+                return from_result(saved_batches(table, [], _OF_A_RESULT), origin, about)
+            return from_result(saved_batches(table, needed), origin, about)
+        if (column := _id_column(tables, ["exemplar", key(str(id_column))])) is None:
+            return _from_entries(_lines(files, encoding), origin)
+        others = [x for c, x in enumerate(table.cells) if c != column]
+        if len(others) == 1 and {_FLAGS.get(cell.lower()) for cell in others[0]} == {0, 1}:
+            raise InputError(
+                f"the column {table.title(1 - column)} of {origin} may say which of its rows are "
+                "meant: list only the ids of the exemplars"
+            )
+        found = _from_entries(_cells(tables, column), origin)
+        return found._replace(is_table=bool(others) and "exemplar" not in keys)
 
 
-def _from_batches(
-    names: list[str], batches: Iterable[Any], origin: str, id_column: Any, about: dict[str, Any]
-) -> Given:
-    if {"exemplar", "cluster"} <= set(names):
-        return from_result(batches, origin, about)
-
-    def entries() -> Iterator[str]:
-        column = None
-        for batch in filter(len, batches):
-            if column is None:
-                column = _id_column(names, first_cells(batch), origin, id_column)
-            yield from map(str, batch[column].drop_null().to_pylist())
-
-    is_table = len(names) > 1 and "exemplar" not in names
-    return _from_entries(entries(), origin)._replace(is_table=is_table)
-
-
-def _from_text_table(sample: Sample, id_column: Any) -> Given | None:
-    """None unless it has several columns under a header. Ids may have blanks and commas too."""
-    if not sample.rows or sample.width < 2:
+def _id_column(tables: Sequence[Table], usual: list[str]) -> int | None:
+    """None for text with an id on each line. That may have blanks and commas too."""
+    table, keys = tables[0], list(map(key, tables[0].names))
+    named = [keys.index(name) for name in [*usual, "id"] if name in keys]
+    is_table = table.has_header and len(keys) > 1 and (table.delimiter != " " or named)
+    if not (table.types or is_table):
         return None
-
-    def is_known(fields: list[str]) -> bool:
-        return len(fields) > 1 and bool({"id", key(str(id_column))} & set(map(key, fields)))
-
-    header, fields = sample.header(is_known) or (0, [])
-    if not fields or (sample.delimiter == " " and not is_known(fields)):
-        return None
-    body = sample.below(header)
-    names = [name or "" for name in column_names(fields, body)]
-    cells = [[row[c] for row in body if c < len(row)] for c in range(len(names))]
-    origin = sample.text.file.name
-    places = {"id": _id_column(names, cells, origin, id_column)}
-    batches = results.TextTable(sample.layout(header, names, []), places).batches()
-    entries = (each for batch in batches for each in batch[0].to_pylist())
-    return _from_entries(entries, origin)._replace(is_table=True)
+    if not (found := named or ([0] if len(keys) == 1 else find_ids(tables))):
+        raise InputError(f"{table.name} has no column of ids: call one id")
+    return found[0]
 
 
-def _id_column(names: list[str], cells: list[list[str]], origin: str, id_column: Any) -> int:
-    keys = list(map(key, names))
-    named = [keys.index(each) for each in ("exemplar", key(str(id_column))) if each in keys]
-    column = named[0] if named else guess_ids(names, cells) if len(names) > 1 else 0
-    if column is None:
-        raise InputError(f"{origin} has no column of ids to name the exemplars: call one id")
-    if len(names) == 2 and {_FLAGS.get(cell.lower()) for cell in cells[1 - column]} == {0, 1}:
-        raise InputError(
-            f"the column {names[1 - column]} of {origin} may say which of its rows are meant: "
-            "list only the ids of the exemplars"
-        )
-    return column
+def _cells(tables: Sequence[Table], column: int) -> Iterator[str]:
+    for rows in read_rows(tables, Wanted(others=[column], cells=BATCH_ROWS)):
+        cells = map(str, rows.columns[column].drop_null().to_pylist())
+        yield from filter(None, cells if tables[0].types else map(unguarded, cells))
 
 
-def _lines(file: Location, encoding: str | None) -> Iterator[str]:
+def _lines(files: list[Location], encoding: str | None) -> Iterator[str]:
     """The first field of each, below any header."""
     comments = tuple(f"{sign} " for sign in COMMENT)
-    stretches = heeded(open_text(file, encoding).stretches(size=results.BATCH_BYTES))
-    lines = (line.strip() for stretch in stretches for _, line in stretch.lines())
-    lines = (line for line in lines if line.strip("\t,;") and not line.startswith(comments))
-    entries = (try_split(line, "\t")[0] for line in lines)
-    for first in entries:
-        has_header = key(first) in ("id", "exemplar")
-        yield from map(unguarded, entries) if has_header else [first]
-        yield from entries
+    for file in files:
+        lines = (line.strip() for _, line in open_text(file, encoding).lines())
+        entries = (try_split(line, "\t")[0] for line in lines if not line.startswith(comments))
+        for first in entries:
+            yield from map(unguarded, entries) if key(first) in ("id", "exemplar") else [first]
+            yield from entries
+
+
+def parse_ids(given: Any, encoding: str | None) -> Any:
+    """All the points of a graph, as an Arrow array. Those of FASTA are its sequences."""
+    if given is None or isinstance(given, pa.Array):
+        return given
+    if not isinstance(given, str | os.PathLike) and getattr(given, "ndim", 1) == 1:
+        entries = list(map(str, given))
+    else:
+        with scratch(None) as work:
+            files, _ = as_files(given, work)
+            if first_bytes(files[0], 1) == b">":
+                entries = [
+                    x[1:].split()[0] for x in _lines(files, encoding) if re.match(r">\s*\S", x)
+                ]
+            else:
+                tables = open_tables(files, TextOptions(encoding=encoding), "ids")
+                column = _id_column(tables, [])
+                entries = list(
+                    _lines(files, encoding) if column is None else _cells(tables, column)
+                )
+    if not entries:
+        raise InputError("`ids` names no point")
+    return integers_if_exact(pa.array(dict.fromkeys(entries), TEXT))
 
 
 def _from_entries(entries: Iterable[str], origin: str) -> Given:

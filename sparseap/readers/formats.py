@@ -1,272 +1,406 @@
-"""Telling a file's format from its content, and handing it to its reader."""
+"""The formats of files, and telling them by their content."""
 
-import dataclasses
+import csv
 import functools
 import io
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-import numpy as np
-import pyarrow as pa
-
-from sparseap.errors import InputError, SparseapError
-from sparseap.io import edges
-from sparseap.io.edges import stored_entries
+from sparseap.errors import InputError, library
+from sparseap.io.edges import EdgeRules
 from sparseap.io.files import Location
-from sparseap.io.ids import TEXT, Batch, encode, integers_if_exact, to_arrow
-from sparseap.options import ReadOptions, Weights
-from sparseap.progress import warn
-from sparseap.readers import edge_text, matrix_files, parquet, sources
-from sparseap.readers.columns import weight_kind
-from sparseap.readers.edge_list import EdgeList, check_square, entries
-from sparseap.readers.layout import Layout, Sample, check_id, take_sample
-from sparseap.readers.matrix import Network, annotated_matrix, as_network, from_annotated
-from sparseap.readers.sources import library, refusal
-from sparseap.readers.squares import read_phylip, read_square, read_square_parquet
-from sparseap.readers.text import first_bytes, open_bytes
+from sparseap.options import TextOptions
+from sparseap.readers import graphs, matrix_files, parquet, squares
+from sparseap.readers.cells import is_integer, is_number, is_whole
+from sparseap.readers.columns import Names, key
+from sparseap.readers.delimited import COMMENT, Sample, find_header, take_sample
+from sparseap.readers.table import StoredMatrix, Table
+from sparseap.readers.text import Text, first_bytes, open_text
 
-KINDS = "GraphML", "GML", "Pajek", "HDF5"
+BLAST_COLUMNS = (
+    "qseqid sseqid pident length mismatch gapopen qstart qend sstart send evalue bitscore"
+)
 
-_BYTES_PER_EDGE = 16
-
-
-def open_edge_list(files: list[Location], name: str, options: ReadOptions) -> EdgeList:
-    """One file of any format, or several edge lists that are all Parquet or all text."""
-    found = _read(files, name, options)
-    if found.declared and options.columns is not None and not found.labels:
-        raise InputError(f"`columns` applies to edge lists, but {name} is {found.read_as}")
-    found = _without_padding(found) if found.is_dense else found
-    _check_weights(found)
-    rules = found.options
-    notes = [
-        f"{len(files):,} files" if len(files) > 1 else "",
-        found.read_as,
-        {"distance": "distances negated", "evalue": "e-values as -log10"}.get(rules.weights),
-        "mirrored" if rules.symmetric else "",
-        rules.duplicates and f"{rules.duplicates} of repeats",
-    ]
-    return found._replace(read_as="; ".join(filter(None, notes)))
-
-
-def _read(files: list[Location], name: str, options: ReadOptions) -> EdgeList:
-    is_parquet = list(map(parquet.is_parquet, files))
-    if all(is_parquet):
-        options.refuse_text_options(f"{name}, which is Parquet")
-        may_be_square = len(files) == 1 and options.columns is None
-        square = read_square_parquet(files[0], options) if may_be_square else None
-        return square or parquet.read_parquet(files, name, options)
-    if any(is_parquet):
-        other = files[is_parquet.index(False)]
-        raise InputError(f"{name} mixes Parquet with other files, such as {other}")
-
-    samples = []
-    for file in files:
-        found = _read_whole(file, options)
-        if isinstance(found, EdgeList):
-            return _alone(found, files)
-        samples.append(found)
-    if all(_is_sif(sample, options) for sample in samples):
-        return read_sif([sample for sample in samples if sample.rows], name, options)
-    if not (filled := list(filter(edge_text.has_edges, samples))):
-        raise InputError(f"{name} has no edges{samples[0].hint}")
-    return edge_text.read_edges(filled, name, options)
-
-
-def _read_whole(file: Location, options: ReadOptions) -> EdgeList | Sample:
-    """A file that is a whole graph, or else the first lines of one that lists edges."""
-    start = first_bytes(file, 8)
-    if start.startswith((matrix_files.NPY_MAGIC, matrix_files.ZIP_MAGIC)):
-        options.refuse_text_options(f"{file}, which is not text")
-        read = (
-            matrix_files.read_npy
-            if start.startswith(matrix_files.NPY_MAGIC)
-            else matrix_files.read_npz
-        )
-        return read(file, options)
-    if options.input_format is None and (kind := sources.recognise(file)):
-        if kind not in KINDS:
-            raise sources.refusal(file, kind, "edges")
-        return read_graph(file, kind, options)
-    sample = take_sample(file, options)
-    if matrix_files.is_market(sample):
-        return matrix_files.read_market(sample, options)
-    if _may_be_square(sample, options):
-        return read_phylip(sample, options) or read_square(sample, options) or sample
-    return sample
-
-
-def _is_sif(sample: Sample, options: ReadOptions) -> bool:
-    if options.input_format is not None or options.columns is not None:
-        return options.input_format == "sif"
-    return sources.ending(sample.text.file) == "sif"
-
-
-def _may_be_square(sample: Sample, options: ReadOptions) -> bool:
-    if not sample.rows or options.input_format is not None:
-        return bool(sample.rows) and options.input_format == "square"
-    return (
-        options.columns is None and not edge_text.is_blast(sample) and not _is_sif(sample, options)
-    )
-
-
-def _alone(matrix: EdgeList, files: list[Location]) -> EdgeList:
-    if len(files) > 1:
-        raise InputError(f"{matrix.name} is a matrix, which cannot be joined with other files")
-    return matrix
-
-
-def _without_padding(matrix: EdgeList) -> EdgeList:
-    first = matrix.first_batch()
-    if first is None or not (side := edges.padded_side(_numbered(first), matrix.options.symmetric)):
-        return matrix
-    mirrored = matrix._replace(options=dataclasses.replace(matrix.options, symmetric=True))
-    return mirrored.rewritten(functools.partial(_drop_padding, side))
-
-
-def _drop_padding(side: int, batch: Batch) -> Batch:
-    return batch._replace(edges=batch.edges.where(~edges.is_padding(_numbered(batch), side)))
-
-
-def _numbered(batch: Batch) -> edges.Edges:
-    """The entries of a matrix, by their rows and columns."""
-    numbers = batch.ids.to_numpy()
-    sources, targets, values = batch.edges
-    return edges.Edges(numbers[sources], numbers[targets], values)
-
-
-def _check_weights(found: EdgeList) -> None:
-    """Warn where lower weights seem to be the better ones, yet are read as similarities."""
-    if found.options.weights != "similarity" or found.seems in (None, "similarity"):
-        return
-    batch = found.first_batch()
-    if batch is None or not len(values := batch.edges.values) or values.min() < 0:
-        return
-    what = f"the column {found.labels[2]}" if found.labels else found.name
-    warn(f'{what} is read as similarities, so higher is better: use `weights="{found.seems}"`')
+_LOOKED_AT = 4096
+# Comments are skipped with no going back, which would take exponential time.
+_XML = rb"(?s)\s*+(?><!--.*?-->\s*|<[?!].*?>\s*)*+"
+_AS_GRAPH = "and pass the graph on in Python, or save it as GraphML"
+_RESULT_HEADER = re.compile(rb'^(?:.{0,40}[\t,;])?"?id"?([\t,;])"?exemplar\b', re.M | re.I)
+_ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e).*|.*\.(md|json|ya?ml|log|crc|ini)|thumbs\.db")
+_FEWEST_COUNTED = 20
+"""In a shorter list, an edge may by chance have the numbers of points and of edges for its ends."""
 
 
 @dataclass(frozen=True)
-class _Held:
-    file: Location
-    matrix: Any
-    weights: Weights
+class File:
+    """One whose format is yet to be told. Each look at it is taken only once."""
+
+    location: Location
+    options: TextOptions
+    wanted: str
+    """What is to be read from it, such as "edges" or "points"."""
+    content: bytes | None = None
+    """Of a sheet of it, as text."""
 
     @property
-    def size(self) -> int:
-        return int(self.matrix.nnz)
+    def said_format(self) -> str | None:
+        return getattr(self.options, "input_format", None)
 
-    def read(self) -> Iterator[Batch]:
-        yield entries(self.file, *stored_entries(self.matrix), self.weights)
+    @property
+    def has_comments(self) -> bool:
+        return self.options.comments is not False
 
+    @property
+    def ending(self) -> str:
+        """In small letters, and ahead of any for compression."""
+        name = re.sub(r"\.(gz|bz2|xz|zst)$", "", self.location.path.lower().rpartition("/")[2])
+        return name.rpartition(".")[2] if "." in name else ""
 
-def read_graph(file: Location, kind: str, options: ReadOptions) -> EdgeList:
-    options.refuse_text_options(f"{file}, which is {kind}")
-    try:
-        if kind == "HDF5":
-            network: Network | None = _annotated(file, options)
-        else:
-            network = as_network(_parsed(file, kind), options)
-    except (SparseapError, MemoryError, Warning):
-        raise
-    except Exception as error:  # Each parser has errors of its own.
-        raise InputError(f"cannot read {file} as {kind}: {error}") from error
-    assert network
-    assert network.ids is not None
-    n = check_square(file, network.matrix.shape)
-    ids = to_arrow(network.ids)
-    source = "connectivities" if kind == "HDF5" else network.weight
-    return EdgeList(
-        file.name,
-        [_Held(file, network.matrix, options.weights)],
-        network.completed(options),
-        f"{kind}; " + (f"weights from {source}" if source else "every weight 1"),
-        labels=["", "", source] if source else [],
-        declared=range(n),
-        names=ids if pa.types.is_integer(ids.type) else integers_if_exact(ids),
-        seems=weight_kind(network.weight),
-    )
+    @functools.cached_property
+    def first_bytes(self) -> bytes:
+        return first_bytes(self.location, 32) if self.content is None else b""
+
+    @functools.cached_property
+    def text(self) -> Text:
+        if self.content is not None:
+            return Text(self.location, None, "utf-8", content=self.content)
+        return open_text(self.location, self.options.encoding)
+
+    @functools.cached_property
+    def first_lines(self) -> bytes:
+        stretch = next(self.text.stretches(size=_LOOKED_AT), None)
+        return stretch.data[: 2 * _LOOKED_AT].removeprefix(b"\xef\xbb\xbf") if stretch else b""
+
+    @functools.cached_property
+    def sample(self) -> Sample:
+        return take_sample(self.text, self.options)
 
 
-def _parsed(file: Location, kind: str) -> Any:
-    networkx = library("networkx", file, kind)
-    with open_bytes(file) as stream:
-        data = stream.read()
-    if kind == "GraphML":
-        return _named_after(networkx, networkx.read_graphml(io.BytesIO(data)), "name")
-    text = data.decode("utf-8-sig")
-    if kind == "GML":
-        graph = networkx.parse_gml(text, label=None)
-        return _named_after(networkx, _named_after(networkx, graph, "label"), "name")
-    _check_pajek(file, text)
-    return networkx.parse_pajek(text)
+class Format(NamedTuple):
+    name: str
+    matches: Callable[[File], object]
+    open: Callable[[File], Table | StoredMatrix]
+    is_table_in_text: bool = False
+    """Whether options such as `delimiter` apply."""
 
 
-def _named_after(networkx: Any, graph: Any, attribute: str) -> Any:
-    """igraph and others number the nodes, and keep their names in an attribute."""
-    names = networkx.get_node_attributes(graph, attribute)
-    is_numbered = all(str(node).removeprefix("n").isdigit() for node in graph)
-    is_named = len(set(names.values())) == len(graph)
-    return networkx.relabel_nodes(graph, names) if is_numbered and is_named else graph
-
-
-def _check_pajek(file: Location, text: str) -> None:
-    """networkx would misread lists of neighbours, and a second section of edges."""
-    titles = [line.split()[0].lower() for line in text.splitlines() if line.startswith("*")]
-    sections = [title for title in titles if title not in ("*network", "*vertices")]
-    if sections not in (["*edges"], ["*arcs"], ["*matrix"]):
-        found = f"the sections {', '.join(sections)}" if sections else "no edges"
+def open_files(
+    files: list[Location], options: TextOptions, wanted: str
+) -> Sequence[Table] | StoredMatrix:
+    """One file of any format, or several tables that are all Parquet or all text."""
+    name = files[0].parent
+    data = [x for x in files if not _ABOUT_THE_DATA.fullmatch(x.path.rpartition("/")[2].lower())]
+    files = data or files
+    others = [file for file in files if not parquet.is_parquet(file)]
+    if not others:
+        options.refuse_text_options(f"{files[0]}, which is Parquet")
+        found: Sequence[Table | StoredMatrix] = parquet.open_parquet_tables(files)
+    elif len(others) < len(files):
         raise InputError(
-            f"{file} is Pajek with {found}: read it "
-            "with igraph.Graph.Read_Pajek, and pass the graph on in Python"
+            f"{name} mixes Parquet with other files, such as {others[0]}: name only those of one "
+            "kind, as with *.parquet"
         )
+    else:
+        found = [_open(File(file, options, wanted)) for file in files]
+    for matrix in (each for each in found if isinstance(each, StoredMatrix)):
+        if len(found) > 1:
+            raise InputError(f"{matrix.name} is a matrix, which cannot be joined with other files")
+        return matrix
+    tables = [each for each in found if isinstance(each, Table)]
+    return [table for table in tables if table.n_rows != 0] or tables[:1]
 
 
-def _annotated(file: Location, options: ReadOptions) -> Network:
-    """The matrix of expression is not read."""
-    anndata = library("anndata", file, "HDF5")
-    with file.open() as stream, library("h5py", file, "HDF5").File(stream) as content:
-        if "obs" not in content:
-            raise refusal(file, "HDF5 but no AnnData", "edges")
-        pairs = content.get("obsp", {})
-        name = annotated_matrix(options)
-        wanted = {name: anndata.io.read_elem(pairs[name])} if name in pairs else {}
-        return from_annotated(wanted, anndata.io.read_elem(content["obs"]).index, options)
+def open_tables(files: list[Location], options: TextOptions, wanted: str) -> Sequence[Table]:
+    if isinstance(found := open_files(files, options, wanted), StoredMatrix):
+        raise InputError(f"{found.name} is a matrix, from which sparseap does not read {wanted}")
+    return found
 
 
-@dataclass(frozen=True)
-class _Interactions:
-    layout: Layout
-    weights: Weights
-
-    @property
-    def size(self) -> int:
-        return self.layout.text.file.size() // _BYTES_PER_EDGE
-
-    def read(self) -> Iterator[Batch]:
-        for stretch in self.layout.text.stretches(self.layout.skip):
-            found = [edge for _, some in self.layout.rows(stretch, _edges) for edge in some]
-            sources, targets = (pa.chunked_array([[x[c] for x in found]], TEXT) for c in (0, 1))
-            values = edges.to_similarities(np.array([edge[2] for edge in found]), self.weights)
-            yield encode(sources, targets, values)._replace(caveat=stretch.caveat)
+def _open(file: File) -> Table | StoredMatrix:
+    found = next(each for each in FORMATS if each.matches(file))
+    if found.open is not _open_workbook and file.content is None and file.options.sheet is not None:
+        raise InputError(f"`sheet` applies to a workbook, but {file.location} is {found.name}")
+    if not found.is_table_in_text:
+        file.options.refuse_text_options(f"{file.location}, which is {found.name}")
+    return found.open(file)
 
 
-def read_sif(samples: list[Sample], name: str, options: ReadOptions) -> EdgeList:
+def _starts(pattern: bytes) -> Callable[[File], object]:
+    return lambda file: re.match(pattern, file.first_bytes)
+
+
+def _reads(pattern: bytes) -> Callable[[File], object]:
+    return lambda file: not file.said_format and re.match(pattern, file.first_lines)
+
+
+def _ends(ending: str) -> Callable[[File], object]:
+    return lambda file: (file.said_format or file.ending) == ending
+
+
+def _foreign(name: str, matches: Callable[[File], object], remedy: str = "") -> Format:
+    """One that is known only so that the error can name it."""
+
+    def refuse(file: File) -> Table:
+        advice = remedy or f"export {file.wanted} as CSV or Parquet"
+        refusal = f"from which sparseap does not read {file.wanted}"
+        raise InputError(f"{file.location} is {name}, {refusal}: {advice}")
+
+    return Format(name, matches, refuse, is_table_in_text=True)
+
+
+def _graph(name: str, pattern: bytes) -> Format:
+    return Format(name, _reads(pattern), lambda file: graphs.read(file.text, name, file.options))
+
+
+def _is_workbook(file: File) -> bool:
+    if not file.first_bytes.startswith(matrix_files.ZIP_MAGIC):
+        return False
+    with matrix_files.open_archive(file.location) as archive:
+        return "xl/workbook.xml" in archive.namelist()
+
+
+def _open_workbook(file: File) -> Table | StoredMatrix:
+    """Formulas give the values that were last saved."""
+    openpyxl = library("openpyxl", "formats", f"{file.location} is an Excel workbook")
+    with file.location.open() as stream:
+        try:
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            sheet = _choose_sheet(book.worksheets, file)
+            rows = list(sheet.iter_rows(values_only=True))
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # Its parser has many errors of its own.
+            raise InputError(f"cannot read {file.location}: {error}; save it as CSV") from error
+    width = max(map(len, rows), default=0)
+    csv.writer(text := io.StringIO(), "excel-tab").writerows(
+        [*row, *[None] * (width - len(row))] for row in rows
+    )
+    found = _open(replace(file, content=text.getvalue().encode()))
+    if isinstance(found, StoredMatrix):
+        return found
+    return replace(found, notes=[f"sheet {sheet.title}", *found.notes[1:]])
+
+
+def _choose_sheet(sheets: list[Any], file: File) -> Any:
+    for sheet in sheets:
+        sheet.reset_dimensions()  # Some programs state them wrongly.
+    if (wanted := file.options.sheet) is not None:
+        found = [sheet for sheet in sheets if key(sheet.title) == key(str(wanted))]
+        found = found or [sheet for n, sheet in enumerate(sheets, 1) if str(n) == str(wanted)]
+    else:
+        shown = (sheet for sheet in sheets if sheet.sheet_state == "visible")
+        found = [sheet for sheet in shown if any(map(any, sheet.iter_rows(values_only=True)))]
+    if len(found) != 1:
+        titles = ", ".join(sheet.title for sheet in found or sheets)
+        raise InputError(f"{file.location} has the sheets {titles}: choose one with `sheet`")
+    return found[0]
+
+
+def _open_result(file: File) -> Table:
+    """Its rows may mislead. Under a header as sparseap writes it, blanks belong to their cells."""
+    header = _RESULT_HEADER.search(file.first_lines)
+    assert header
+    is_ours = re.match(rb"id([\t,])exemplar\1cluster", file.first_lines[header.start() :])
+    options = replace(file.options, delimiter=header[1].decode(), comments=False)
+    sample = take_sample(file.text._replace(is_verbatim=bool(is_ours)), options)
+    line = file.first_lines[: header.start()].count(b"\n")
+    return sample.table(line, sample.rows[line])
+
+
+def _open_sif(file: File) -> Table:
     """Names may have blanks only if tabs divide them."""
-    parts = []
-    for sample in samples:
-        has_tabs = b"\t" in next(sample.text.stretches(size=1 << 16)).data
-        delimiter = options.delimiter or ("\t" if has_tabs else " ")
-        skip = min(sample.rows) + 1 if options.header else 0
-        layout = Layout(sample.text, delimiter, ".", (), skip, options.comments)
-        parts.append(_Interactions(layout, options.weights))
-    return EdgeList(name, parts, options, "SIF; every weight 1", typed=False, labels=["1", "3"])
+    delimiter = file.options.delimiter or ("\t" if b"\t" in file.first_lines else " ")
+    sample = take_sample(file.text, replace(file.options, delimiter=delimiter))
+    line = min(sample.rows, default=-1) if file.options.header else -1
+    rows = {index: _interactions(fields)[0] for index, fields in sample.rows.items()}
+    names = "source", "interaction", "target"
+    table = replace(sample, rows=rows).table(line, [], names, reshape=_interactions)
+    return replace(table, notes=["SIF"], rules=EdgeRules(symmetric=True))
 
 
-def _edges(fields: list[str]) -> list[tuple[str, str, float]]:
-    source = check_id(fields[0])
-    if not any(fields[1:]):
-        return [(source, source, np.nan)]
-    if not any(fields[2:]):
-        raise ValueError("an interaction has no target")
-    return [(source, check_id(target), 1.0) for target in fields[2:] if target]
+def _interactions(fields: list[str]) -> list[list[str]]:
+    """A point by itself gets an edge to itself."""
+    source, *rest = fields
+    targets = [*filter(None, rest[1:])] or [""] if any(rest) else [source]
+    return [[source, "", target] for target in targets]
+
+
+def _open_abc(file: File) -> Table:
+    line, header = find_header(sample := file.sample)
+    width = min(3, max(map(len, sample.rows.values()), default=3))
+    reshape = _weighted if width == 3 and not header else None
+    names: Names = header or [None for _ in range(width)]
+    table = sample.table(line, header, names, comments=file.has_comments, reshape=reshape)
+    return replace(table, notes=["MCL's abc", *table.notes], rules=EdgeRules(None, True, "best"))
+
+
+def _weighted(fields: list[str]) -> list[list[str]]:
+    return [fields if any(fields[2:]) or len(fields) < 2 else [*fields[:2], "1"]]
+
+
+def _blast_fields(sample: Sample) -> list[str]:
+    """With -outfmt 7, a comment names them."""
+    named = (each for each in sample.comments.values() if each.startswith("Fields:"))
+    return [name.strip() for comment in list(named)[:1] for name in comment[7:].split(",")]
+
+
+def _is_blast(file: File) -> bool:
+    """Or whether the rows start with twelve columns of the shape of its standard ones."""
+    if file.wanted != "edges" or file.said_format:
+        return file.said_format == "blast"
+    rows = [row for row in file.sample.below(-1)[-20:] if row[:3] != ["0", "1", "2"]]
+    rows = [row for row in rows if any(map(is_number, row[2:]))]
+    return bool(_blast_fields(file.sample)) or (bool(rows) and all(map(_is_hit, rows)))
+
+
+def _is_hit(row: list[str]) -> bool:
+    if len(row) < 12 or not all(map(is_number, row[2:12])):
+        return False
+    if is_number(row[1]):  # Or else it could be a square table.
+        return all(map(is_integer, row[3:10])) and not (is_integer(row[2]) and is_integer(row[10]))
+    return all(map(is_whole, row[3:10]))
+
+
+def _open_blast(file: File) -> Table:
+    line, header = find_header(sample := file.sample)
+    names: Sequence[str | None] = _blast_fields(sample)
+    if not names and all(map(is_number, header)):
+        standard = BLAST_COLUMNS.split() * (sample.width >= 12)
+        names = [*standard, *[None] * (sample.width - len(standard))]
+    table = sample.table(line, header, names, comments=file.has_comments)
+    return replace(table, rules=EdgeRules(duplicates="best"))
+
+
+def _is_mash(file: File) -> bool:
+    """It has no header, but ends each row with the hashes that are shared, as in 456/1000."""
+    rows = file.sample.below(-1)
+    return bool(rows) and all(len(x) == 5 and re.fullmatch(r"\d+/\d+", x[4]) for x in rows)
+
+
+def _open_mash(file: File) -> Table:
+    return file.sample.table(-1, [], ["reference", "query", "distance", "p-value", "hashes"])
+
+
+def _open_delimited(file: File) -> Table:
+    line, header = find_header(sample := file.sample)
+    if len(header) < 4 and _starts_with_counts(file):
+        rest = {index: row for index, row in sample.rows.items() if index > min(sample.rows)}
+        line, header = min(sample.rows), []
+        sample = replace(sample, rows=rest, n_rows=sample.n_rows and sample.n_rows - 1)
+
+    return sample.table(line, header)
+
+
+def _starts_with_counts(file: File) -> bool:
+    """Whether the first line has the number of the rows below it, as in "points edges"."""
+    sample = file.sample
+    first, *body = sample.below(-1) or [[""]]
+    if not body or not all(map(is_integer, first)) or file.options.header is False:
+        return False
+    if file.options.header and len(first) < len(body[0]):
+        return True
+    counts = list(map(int, first))
+    if len(first) >= len(body[0]):
+        ids = [int(field) for row in body for field in row[:2] if is_integer(field)]
+        is_long = len(body) > _FEWEST_COUNTED and file.wanted == "edges"
+        if not (is_long and ids and max(ids) <= counts[0]):
+            return False
+        counts = counts[1:]
+    if sample.n_rows or not any(count > file.text.size() / 10_000 for count in counts):
+        return (sample.n_rows or 0) - 1 in counts
+    return sum(not line.startswith(COMMENT) for _, line in file.text.lines()) - 1 in counts
+
+
+def _may_be_square(file: File) -> bool:
+    is_open = file.said_format in (None, "square") and not getattr(file.options, "columns", None)
+    return file.wanted == "edges" and is_open
+
+
+FORMATS = [
+    Format(
+        "a NumPy array",
+        _starts(matrix_files.NPY_MAGIC),
+        lambda x: matrix_files.read_npy(x.location),
+    ),
+    Format("an Excel workbook", _is_workbook, _open_workbook, True),
+    Format(
+        "a zip archive",
+        _starts(matrix_files.ZIP_MAGIC),
+        lambda x: matrix_files.read_npz(x.location),
+    ),
+    Format("HDF5", _starts(rb"\x89HDF\r\n"), lambda x: graphs.read_h5ad(x.location, x.options)),
+    _foreign(
+        "an R data file",
+        _starts(rb"(RD[AX][0-9]\n)?X\n\0\0\0"),
+        "save the data with write.csv, or a sparse matrix with Matrix::writeMM",
+    ),
+    _foreign("a MATLAB file", _starts(rb"MATLAB [0-9.]+ MAT-file"), "save it with writematrix"),
+    _foreign("Arrow IPC (Feather)", _starts(rb"ARROW1\0"), "save it as Parquet"),
+    _foreign("a pickle", _starts(rb"\x80[\x02-\x05]"), "load it in Python, and pass the object on"),
+    _foreign("an SQLite database", _starts(rb"SQLite format 3\0")),
+    _foreign("an old Excel workbook", _starts(rb"\xd0\xcf\x11\xe0"), "save it as .xlsx or CSV"),
+    _foreign("a PDF", _starts(rb"%PDF-[0-9]")),
+    _graph("GraphML", _XML + rb"<graphml\b"),
+    _graph("GML", rb"\s*((Creator|Version|#).*+\s++)*+graph\s*\["),
+    _graph("Pajek", rb"(?i)\s*(%.*+\s++)*+\*(vertices|network)\b"),
+    Format(
+        "Matrix Market",
+        lambda file: re.match(rb"(?i)\s*%+ *matrixmarket", file.first_lines),
+        lambda file: matrix_files.read_market(file.text),
+        True,
+    ),
+    _foreign("GEXF", _reads(_XML + rb"<gexf\b"), f"read it with networkx.read_gexf, {_AS_GRAPH}"),
+    _foreign("XML", _reads(rb"\s*<(\?xml|!DOCTYPE|html|graph )")),
+    _foreign(
+        "DOT",
+        _reads(rb"\s*((//|/\*|#).*+\s++)*+(strict\s+)?(di)?graph\b[^\n\t,;]*\s*\{"),
+        f"read it with networkx.nx_pydot.read_dot, {_AS_GRAPH}",
+    ),
+    _foreign(
+        "DIMACS",
+        _reads(rb"(c\b.*+\s++)*+p +(edges?|col|sp|max|min|asn|tw) +\d+ +\d+"),
+        "keep only its lines of edges, without their first letter",
+    ),
+    _foreign(
+        "MCL's matrix format",
+        _reads(rb"\s*(#.*+\s++)*+\(mclheader"),
+        "convert it with mcxdump -imx FILE -o edges.abc",
+    ),
+    _foreign(
+        "JSON",
+        _reads(rb'\s*(\{\s*"[^"\n]*"\s*:|\[\s*[\[{])'),
+        "read it with networkx.node_link_graph or pandas.read_json, and pass that on in Python",
+    ),
+    _foreign(
+        "FASTA",
+        _reads(rb">.*\n[A-Za-z*-]{10,}\r?(\n|$)"),
+        "compare the sequences with BLAST, DIAMOND or MMseqs2, and cluster their hits",
+    ),
+    _foreign("TSPLIB", _reads(rb"NAME *:.*\s+(COMMENT|TYPE) *:"), "keep only its coordinates"),
+    _foreign("ARFF", _reads(rb"(?i)\s*(%.*+\s++)*+@relation\b")),
+    _foreign("UCINET's DL", _reads(rb"(?i)dl[\s,]+n[rc]? *=")),
+    _foreign("GDF", _reads(rb"nodedef>")),
+    _foreign("LGL", _ends("lgl"), f"read it with igraph.Graph.Read_Lgl, {_AS_GRAPH}"),
+    _foreign("Newick", _ends("nwk")),
+    _foreign("METIS", _ends("metis")),
+    Format("a result", lambda x: _RESULT_HEADER.search(x.first_lines), _open_result, True),
+    Format(
+        "SIF",
+        lambda x: _ends("sif")(x) and not getattr(x.options, "columns", None),
+        _open_sif,
+        True,
+    ),
+    Format("MCL's abc", _ends("abc"), _open_abc, True),
+    Format("Mash's distances", _is_mash, _open_mash, True),
+    Format("tabular BLAST", _is_blast, _open_blast, True),
+    Format(
+        "PHYLIP, or a triangle",
+        lambda file: _may_be_square(file) and squares.find_ragged(file.sample),
+        lambda file: squares.read_ragged(file.sample),
+        True,
+    ),
+    Format("text", lambda file: True, _open_delimited, True),
+]
+"""Apart from Parquet. The first that matches counts."""

@@ -1,173 +1,143 @@
-"""A table of points, with a row of features for each: text, Parquet, .npy or .npz."""
+"""From a table or an array to points: which columns are ids and features, and reading them."""
 
 import contextlib
 import functools
-import math
+import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import scipy.sparse
 
-from sparseap.arrays import Array, Int64
+from sparseap.arrays import Array, Bool, Float64, Int64
 from sparseap.errors import InputError
-from sparseap.io.features import Features, Table, from_array, from_column, is_sparse, stacked
+from sparseap.io.features import Features, PointTable, check_shape, from_array, is_sparse, stacked
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, id_order, integers_if_exact
-from sparseap.options import TextOptions
-from sparseap.progress import warn
-from sparseap.readers.columns import (
-    Choice,
-    Roles,
-    assign_roles,
-    find_columns,
-    genomic_labels,
-    guess_ids,
-    key,
-)
-from sparseap.readers.edge_list import (
-    Glimpse,
-    TotalFinder,
-    check_unread,
-    list_columns,
-    listed_numbers,
-)
-from sparseap.readers.layout import (
-    Layout,
-    Names,
-    Sample,
-    check_id,
-    column_names,
-    is_numbering,
-    take_sample,
-)
-from sparseap.readers.matrix_files import NPY_MAGIC, ZIP_MAGIC, Npy, read_sparse
-from sparseap.readers.parquet import (
-    index_columns,
-    is_parquet,
-    open_parquet,
-    partition_table,
-    title,
-)
-from sparseap.readers.sources import recognise, refusal
-from sparseap.readers.text import (
-    MISSING,
-    Stretch,
-    first_bytes,
-    heeded,
+from sparseap.options import Columns, Metric, TextOptions
+from sparseap.readers.cells import (
+    are_lists,
+    are_numbers,
+    filled,
     is_integer,
     is_number,
-    not_a_number,
-    number,
-    open_bytes,
+    is_whole,
+)
+from sparseap.readers.columns import (
+    find_columns,
+    first_places,
+    has_role,
+    key,
+    place_columns,
+    with_role,
+)
+from sparseap.readers.delimited import are_known
+from sparseap.readers.formats import open_files
+from sparseap.readers.table import (
+    RowBatch,
+    StoredMatrix,
+    Table,
+    Wanted,
+    as_ids,
+    check_id_type,
+    is_counting,
+    is_list,
+    is_text,
+    read_column,
+    read_rows,
 )
 
-BATCH_ROWS = 1 << 16
-_BATCH_NUMBERS = 1 << 23
+_MEASURE = re.compile(
+    r"[<>~≤≥]=? ?[-\d.,]+|[-\d.,]+( [^\W\d][\w/°²³]{0,5}|°[CF]?|[kcm]?[gml]|[kKM])"
+)
+"""As in <0.1 and 3 kg: a feature, but one that cannot be read."""
+_FEWEST_COUNTED = 8
+"""Fewer rows may have 1, 2, 3 and so on for a feature."""
 
 
-class TablePart(NamedTuple):
+_LABELS = {"ids": "an id", "chromosomes": "a chromosome", "positions": "a position"}
+_TOTAL = r"(?i)\b((sub-?)?totals?|sum|summe|gesamt)\b|^\W*(all|overall|mean|average)\W*$"
+_NO_CATEGORY = {"", "?", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "\\N"}
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the user, or the kind of data, says of the columns."""
+
+    features: Columns | None = None
+    id_column: str | int | None = None
+    metric: Metric | None = None
+    prefers_places: bool = False
+    """Whether a latitude and a longitude are enough."""
+    usual: Sequence[str] = ()
+    """The features' names in an earlier table, which a header must have too."""
+    usual_features: str | None = None
+    usual_ids: str | int | None = None
+    """The columns that were chosen in an earlier table. They count where this one has them too."""
+    is_genomic: bool = False
+    chromosome_column: str | int | None = None
+    has_categories: bool = False
+    """Whether the features are text, in which None is missing."""
+    keeps_columns: bool = False
+    """Whether the columns are wanted as they stand, too."""
+    weight_column: str | int | None = None
+
+
+class PointBatch(NamedTuple):
     """Some rows, as they stand in their file."""
 
     labels: dict[str, Any]
-    """An Arrow array for each of the file's `Roles.labels`."""
+    """An Arrow array for each there is of "ids", "chromosomes" and "positions"."""
     features: Features
-    names: list[str]
-    read_as: str
     columns: Any = None
     """If asked for, an Arrow record batch of all columns but the ids and lists of features."""
     weights: Array | None = None
     """If asked for. NaN stands for a missing one."""
 
-    @property
-    def outline(self) -> object:
-        labels = {role: column.type for role, column in self.labels.items()}
-        kept = None if self.columns is None else self.columns.schema
-        return self.names, self.features.shape[1], labels, kept
 
-
-Reader = Callable[[Location, TextOptions, Choice], Iterable[TablePart]]
-
-
-class TableSource(NamedTuple):
-    """A table that has yet to be read, which can be done once."""
+class PointSource(NamedTuple):
+    """Points that have yet to be read."""
 
     name: str
-    parts: Iterator[TablePart]
-    choice: Choice
+    batches: Callable[[], Iterator[PointBatch]]
+    names: list[str]
+    """Of the features; empty if they have none."""
+    read_as: str
     is_typed: bool = True
     """Text is not: its ids are integers only if they all read as such."""
 
-    def whole(self) -> Table:
+    def whole(self) -> PointTable:
         """With its rows as they stand."""
-        parts = list(self.parts)
-        features = stacked([part.features for part in parts])
-        table = self.labelled(parts, features.shape[0])
-        kept = [part.columns for part in parts if part.columns is not None]
+        batches = list(self.batches())
+        table = self.labelled(batches, sum(each.features.shape[0] for each in batches))
+        kept = [each.columns for each in batches if each.columns is not None]
         columns = pa.Table.from_batches(kept) if kept else None
-        return table._replace(features=features, columns=columns)
+        return table._replace(features=stacked([x.features for x in batches]), columns=columns)
 
-    def labelled(self, parts: list[TablePart], n_points: int) -> Table:
-        """The table of all `parts`, without its features."""
+    def labelled(self, batches: list[PointBatch], n_points: int) -> PointTable:
+        """The table of all `batches`, without its features."""
         if not n_points:
             raise InputError(f"{self.name} has no points")
-        first = parts[0]
-        ids = usable_ids([part.labels.get("ids") for part in parts], self.name, self.choice)
-        if ids is None:
-            ids = pa.array(np.arange(n_points))
-        elif not self.is_typed:
-            ids = integers_if_exact(ids)
-        return Table(ids, None, first.names, first.read_as, "ids" in first.labels)
+        if "ids" not in batches[0].labels:
+            return PointTable(pa.array(np.arange(n_points)), None, self.names, self.read_as)
+        ids = pa.concat_arrays([each.labels["ids"] for each in batches])
+        if len(counts := ids.value_counts()) < len(ids):
+            repeated = counts.field("values")[int(np.argmax(counts.field("counts")))]
+            raise InputError(
+                f"{self.name}: the id {repeated} stands on several rows. Choose other ids with "
+                "`id_column`, or number the rows with `id_column=0`"
+            )
+        ids = ids if self.is_typed else integers_if_exact(ids)
+        return PointTable(ids, None, self.names, self.read_as, has_id_column=True)
 
 
-def read_numbers(file: Location, text: TextOptions, choice: Choice) -> Iterable[TablePart]:
-    if is_parquet(file):
-        text.refuse_text_options(f"{file}, which is Parquet")
-        return _read_parquet(file, choice)
-    magic = first_bytes(file, len(NPY_MAGIC))
-    if not magic.startswith((NPY_MAGIC, ZIP_MAGIC)):
-        if kind := recognise(file):
-            raise refusal(file, kind, "points")
-        return _read_text(take_sample(file, text), choice)
-    text.refuse_text_options(f"{file}, which is not text")
-    if magic == NPY_MAGIC:
-        return _read_npy(file, choice)
-    return [array_part(read_sparse(file), file.name, choice)]
-
-
-def read_parts(
-    files: list[Location], text: TextOptions, choice: Choice, read: Reader = read_numbers
-) -> Iterator[TablePart]:
-    """Several files must have the same columns."""
-    partitions = partition_table(files)
-    if varying := [name for name in partitions.column_names if len(partitions[name].unique()) > 1]:
-        warn(f"the column {varying[0]} stands only in the names of folders, and is not read")
-    outline = None
-    for file in files:
-        totals = TotalFinder()
-        for part in read(file, text, choice):
-            totals.add(part.features, part.labels.get("ids"))
-            if part.outline != (outline := outline or part.outline):
-                raise InputError(f"{files[0]} and {file} have different columns")
-            yield part
-        totals.check(file)
-
-
-def open_points(
-    files: list[Location], name: str, text: TextOptions, choice: Choice, read: Reader = read_numbers
-) -> TableSource:
-    return TableSource(name, read_parts(files, text, choice, read), choice, is_parquet(files[0]))
-
-
-def read_points(
-    files: list[Location], name: str, text: TextOptions, choice: Choice, read: Reader = read_numbers
-) -> Table:
-    return in_id_order(open_points(files, name, text, choice, read).whole())
-
-
-def in_id_order(table: Table) -> Table:
+def in_id_order(table: PointTable) -> PointTable:
     if (order := order_by_id(table.ids)) is None:
         return table
     columns = None if table.columns is None else table.columns.take(order)
@@ -182,33 +152,40 @@ def order_by_id(ids: Any) -> Int64 | None:
     return None if np.all(order[1:] > order[:-1]) else order
 
 
-def usable_ids(parts: list[Any], name: str, choice: Choice) -> Any | None:
-    """A column that was only guessed to hold ids, and cannot, is passed over with a warning."""
-    if parts[0] is None:
-        return None
-    counts = pc.value_counts(ids := pa.concat_arrays(parts))
-    repeated = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
-    if not (ids.null_count or len(repeated)):
-        return ids
-    fault = "an id is empty" if ids.null_count else f"the id {repeated[0]} stands on several rows"
-    if choice.id_column is not None:
-        raise InputError(f"{name}: {fault}")
-    warn(f"the points of {name} are numbered from 0, because {fault}; see `id_column`")
-    return None
+def open_points(files: list[Location], name: str, text: TextOptions, choice: Choice) -> PointSource:
+    """Several files must have the same columns."""
+    found = open_files(files, text, "points")
+    if isinstance(found, StoredMatrix):
+        return _points_of_matrix(found, choice)
+    table = found[0]
+    if table.n_rows == 0:
+        hint = "; if its lines that start with # or % are rows, use `comments=False`"
+        raise InputError(
+            f"{name} has no points" + hint * bool(table.comments and not table.has_header)
+        )
+    if text.header is None and table.types is None:
+        _check_first_row(table, choice)
+    roles = _find_roles(found, choice)
+    shown = list(map(table.title, roles.features))
+    notes = [
+        *table.notes,
+        *["ids from 0"] * ("ids" not in roles.labels),
+        *(f"{role} from column {table.title(c)}" for role, c in roles.labels.items()),
+        f"features {', '.join(shown if len(shown) <= 8 else [*shown[:4], '...', *shown[-3:]])}",
+        *(f"weights from column {table.title(c)}" for c in roles.weights),
+    ]
+    batches = functools.partial(_read, found, roles, choice)
+    names = shown if table.has_header else []
+    return PointSource(name, batches, names, "; ".join(notes), table.types is not None)
 
 
-def read_array(points: Any, name: str, choice: Choice, first: int = 0) -> Table:
-    table = from_array(points, name, first)
-    features = array_columns(table.features, name, choice)
-    return table._replace(features=features.sorted_indices() if is_sparse(features) else features)
+def points_of_array(points: Any, name: str, choice: Choice) -> PointSource:
+    table = from_array(points, name)
+    batch = PointBatch({}, array_columns(table.features, name, choice))
+    return PointSource(name, functools.partial(iter, [batch]), [], table.read_as)
 
 
-def array_part(points: Any, name: str, choice: Choice, first: int = 0) -> TablePart:
-    table = read_array(points, name, choice, first)
-    return TablePart({}, table.features, table.names, table.read_as)
-
-
-def annotated_part(data: Any, choice: Choice) -> TablePart:
+def points_of_annotated(data: Any, choice: Choice) -> PointSource:
     """Of an AnnData: its principal components, as scanpy leaves them, or else its `X`."""
     has_components = "X_pca" in data.obsm
     name = 'obsm["X_pca"]' if has_components else "X"
@@ -216,14 +193,38 @@ def annotated_part(data: Any, choice: Choice) -> TablePart:
     if matrix is None:
         raise InputError('the AnnData has neither obsm["X_pca"] nor X')
     matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
-    features = read_array(matrix, f"the AnnData's {name}", choice).features
-    read_as = f"{name} of an AnnData, with {features.shape[1]:,} features; ids from obs_names"
-    return TablePart({"ids": pa.array(map(str, data.obs_names), TEXT)}, features, [], read_as)
+    [batch] = points_of_array(matrix, f"the AnnData's {name}", choice).batches()
+    batch = batch._replace(labels={"ids": pa.array(map(str, data.obs_names), TEXT)})
+    read_as = f"{name} of an AnnData, with {batch.features.shape[1]:,} features; ids from obs_names"
+    return PointSource("the AnnData", functools.partial(iter, [batch]), [], read_as)
+
+
+def _points_of_matrix(matrix: StoredMatrix, choice: Choice) -> PointSource:
+    check_shape(matrix.shape, matrix.name)
+
+    def batches() -> Iterator[PointBatch]:
+        done = 0
+        for rows in matrix.rows() if matrix.rows else [_assembled(matrix)]:
+            features = from_array(rows, matrix.name, done).features
+            ids = pa.array(matrix.first_id + np.arange(done, done := done + features.shape[0]))
+            labels = {"ids": ids} if matrix.first_id else {}
+            yield PointBatch(labels, array_columns(features, matrix.name, choice))
+
+    notes = f"{matrix.notes[0]} of {[*matrix.shape, 1][1]:,} features; ids from {matrix.first_id}"
+    return PointSource(matrix.name, batches, [], notes)
+
+
+def _assembled(matrix: StoredMatrix) -> Any:
+    runs: list[Any] = list(matrix.entries()) or [np.zeros((3, 0), int)]
+    rows, columns, values = map(np.concatenate, zip(*runs, strict=True))
+    whole = scipy.sparse.coo_array((values, (rows, columns)), tuple(matrix.shape))
+    whole = whole + scipy.sparse.tril(whole, -1).T if matrix.is_half else whole
+    return whole.toarray() if matrix.is_dense else whole
 
 
 def array_columns(array: Features, name: str, choice: Choice) -> Features:
     for option in "id_column", "chromosome_column":
-        if getattr(choice, option) is not None:
+        if getattr(choice, option) not in (None, 0, "0"):
             raise InputError(
                 f"`{option}` applies to a table; the rows of {name} are numbered from 0"
             )
@@ -232,250 +233,293 @@ def array_columns(array: Features, name: str, choice: Choice) -> Features:
             f"`point_weights` must be a file that exists, or a number for each row of {name}, "
             f"not {choice.weight_column!r}: an array has no column of weights"
         )
-    if choice.features is None and choice.usual_features is not None:
-        with contextlib.suppress(InputError):
-            return array[:, find_columns(choice.usual_features, [None] * array.shape[1], name)]
-    if choice.features is None:
+    if not (chosen := _chosen_features([None] * array.shape[1], name, choice)):
         return array
-    return array[:, find_columns(choice.features, [None] * array.shape[1], name)]
+    return array[:, chosen].sorted_indices() if is_sparse(array) else array[:, chosen]
 
 
-def text_columns(
-    sample: Sample, header: int | None, fields: list[str] | None
-) -> tuple[Names, list[list[str]]]:
-    """The name and the first cells of each, given the header's index and fields."""
-    if not (body := sample.below(header)):
-        raise InputError(f"{sample.text.file} has no points{sample.hint}")
-    names = column_names(fields, body) if fields else [None] * sample.width
-    return names, [[row[c] for row in body if c < len(row)] for c in range(len(names))]
+class _Roles(NamedTuple):
+    features: list[int]
+    labels: dict[str, int]
+    weights: list[int]
+    """One column, or none."""
 
 
-def _read_npy(file: Location, choice: Choice) -> Iterator[TablePart]:
-    done = 0
-    with open_bytes(file) as stream:
-        for rows in Npy(file, stream).in_rows():
-            yield array_part(rows, file.name, choice, done)
-            done += len(rows)
+def _check_first_row(table: Table, choice: Choice) -> None:
+    """Rising whole numbers above fractions may be times. Categories come up again in their columns,
+    and names do not: so a header must stand out from the rows, and a point must not.
+    """
+    lines: list[Any] = [table.names] * table.has_header
+    first, *rows = lines + list(zip(*table.cells, strict=True))
+    if not choice.has_categories:
+        times = [str(cell) for cell in first[not is_number(str(first[0])) :]]
+        is_rising = all(map(is_integer, times)) and np.all(np.diff(list(map(int, times))) > 0)
+        is_odd = is_rising and not any(all(map(is_whole, row[1:])) for row in rows)
+        is_doubtful = is_odd and len(times) > 2 and len(rows) > 4 and not table.has_header
+    elif not rows or any(map(table.has_numbers, range(1, len(first)))) or are_known(table.names):
+        is_doubtful = False
+    else:
+        counts = [Counter(cells) for cells in zip(first, *rows, strict=True)]
+        own, *others = (
+            sum(n[x] == 1 for n, x in zip(counts, row, strict=True)) for row in [first, *rows[:20]]
+        )
+        is_doubtful = own == len(first) or own > max(*others, len(first) / 2)
+        is_doubtful = max(others) >= max(len(first) - 1, 2) if table.has_header else is_doubtful
+    if is_doubtful:
+        raise InputError(
+            f"the first row of {table.name} may name the columns or be a point: say which with "
+            "`header=True` or `header=False`"
+        )
 
 
-def _read_text(sample: Sample, choice: Choice) -> Iterator[TablePart]:
-    file = sample.text.file
-    found = sample.header(functools.partial(_is_header, sample, choice)) if sample.rows else None
-    header, fields = found or (None, None)
-    names, cells = text_columns(sample, header, fields)
-    filled = [[cell for cell in column[:30] if cell.lower() not in MISSING] for column in cells]
-    numeric = [c for c, some in enumerate(filled) if 2 * sum(map(is_number, some)) > len(some)]
-    glimpse = Glimpse(file, names, cells)
-    lists = list_columns(glimpse)
-    guess = guess_ids(names, cells)
-    roles = assign_roles(names, numeric or lists, None if guess in lists else guess, choice, file)
-    if not choice.is_settled:
-        check_unread(glimpse, roles)
+def _find_roles(tables: Sequence[Table], choice: Choice) -> _Roles:
+    table, names = tables[0], tables[0].names
 
-    weights = [] if roles.weights is None else [roles.weights]
-    layout = sample.layout(header, names, roles.features[:100] + weights)
-    doubt = None
-    done = 0
-    titles = [layout.label(c) for c in roles.features] if fields else []
-    read_as = "; ".join([*layout.describe(), *roles.describe(names)])
-    for stretch in heeded(layout.text.stretches(layout.skip)):
-        if not doubt and (doubt := layout.doubt(stretch, roles.features)):
-            warn(doubt)
-        labels, values = _parse(layout, stretch, [*roles.labels.values()], roles.features)
-        part = TablePart(dict(zip(roles.labels, labels, strict=True)), values, titles, read_as)
-        if choice.keeps_columns:
-            part = part._replace(columns=_text_columns(layout, stretch, roles, values))
-        if weights:
-            [texts] = _cells(layout, stretch, roles, weights, len(values))
-            origin = f"{file}, column {layout.label(weights[0])}"
-            part = _with_weights(part, texts, origin, done, layout.decimal)
-        yield part
-        done += len(values)
+    def given(column: str | int | None) -> list[int]:
+        return [] if column is None else find_columns([column], names, table.name)[:1]
 
-
-def _text_columns(layout: Layout, stretch: Stretch, roles: Roles, features: Array) -> Any:
-    """The features as numbers, and the others as they are written."""
-    width = len(layout.names)
-    others = sorted(set(range(width)) - {*roles.features, *roles.labels.values()})
-    columns = {}
-    if features.shape[1] == len(roles.features):  # Unless some are lists.
-        columns = dict(zip(roles.features, map(pa.array, features.T), strict=True))
-    columns |= zip(others, _cells(layout, stretch, roles, others, len(features)), strict=True)
-    names = [layout.names[c] or f"column_{c + 1}" for c in sorted(columns)]
-    return pa.record_batch([columns[c] for c in sorted(columns)], names)
+    weights, features = given(choice.weight_column), _named_features(table, choice)
+    is_numbered = str(choice.id_column) == "0" and "0" not in names
+    told = {
+        "ids": given(None if is_numbered else choice.id_column),
+        "chromosomes": given(choice.chromosome_column),
+    }
+    if len({*features, *told["ids"], *told["chromosomes"]}) < len(features) + sum(
+        map(len, told.values())
+    ):
+        raise InputError("the features and the id must all be different columns")
+    with contextlib.suppress(InputError):
+        told["ids"] = told["ids"] or given(choice.usual_ids)
+    if choice.is_genomic:
+        told["ids"] = told["ids"] or with_role(names, "probe")
+        told["chromosomes"] = told["chromosomes"] or with_role(names, "chromosome")
+        told["positions"] = with_role(names, "position")
+    if not (told["ids"] or is_numbered or str(choice.usual_ids) == "0"):
+        told["ids"] = find_ids(tables, [*features, *weights])
+    labels = {role: found[0] for role, found in told.items() if found and found[0] not in features}
+    if "ids" in labels:
+        check_id_type(table, labels["ids"], "Choose others with `id_column`")
+    taken = {*labels.values(), *weights}
+    others = [c for c in range(len(names)) if c not in taken]
+    features = features or _find_features(tables, others, choice)
+    if len(features) == 2 and choice.metric in (None, "haversine"):
+        pair = [names[c] for c in features]
+        is_new = choice.features is not None or not choice.usual
+        is_xy = (
+            choice.metric and is_new and list(map(key, pair)) in (["x", "y"], ["pointx", "pointy"])
+        )
+        features = features[::-1] if is_xy or place_columns(pair) == [1, 0] else features
+    return _Roles(features, labels, weights)
 
 
-def _cells(
-    layout: Layout, stretch: Stretch, roles: Roles, wanted: list[int], n_rows: int
-) -> list[Any]:
-    """Some columns as they are written."""
-    plain = layout.columns(stretch, wanted, []) if wanted else []
-    if plain is not None and all(len(each) == n_rows for each in plain):
-        return [pc.utf8_trim_whitespace(each.combine_chunks()) for each in plain]
-    parse = functools.partial(_parse_row, layout, [*roles.labels.values()], roles.features)
-    padding = [""] * len(layout.names)
-    rows = [row for _, row in layout.rows(stretch, lambda row: parse(row) and row + padding)]
-    return [pa.array([row[c] for row in rows], TEXT) for c in wanted]
+def _chosen_features(names: Any, name: str, choice: Choice) -> list[int]:
+    if choice.features is not None:
+        return find_columns(choice.features, names, name)
+    with contextlib.suppress(InputError):
+        return find_columns(choice.usual_features or [], names, name)
+    return []
 
 
-def _with_weights(
-    part: TablePart, column: Any, origin: str, first: int, decimal: str = "."
-) -> TablePart:
-    """`first` is the number of the part's first row, which names it if there are no ids."""
-    if _is_numeric(column.type):
-        numbers = column.cast(pa.float64(), safe=False)
-        return part._replace(weights=numbers.to_numpy(zero_copy_only=False))
-    cells = list(map(str, column.to_pylist()))
-    weights = [number(cell, decimal) for cell in cells]
-    for row, cell in enumerate(cells):
-        if weights[row] is None and cell.lower() not in MISSING:
-            point = part.labels["ids"][row] if "ids" in part.labels else first + row
-            raise InputError(f"{origin}: {not_a_number(f'the weight of point {point}', cell)}")
-    return part._replace(weights=np.array(weights, float))
+def _named_features(table: Table, choice: Choice) -> list[int]:
+    if chosen := _chosen_features(table.names, table.name, choice):
+        return chosen
+    wants_place = choice.prefers_places or choice.metric == "haversine"
+    if (place := place_columns(table.names) * wants_place) or not table.has_header:
+        return place
+    by_key, by_name = first_places(list(map(key, table.names))), first_places(table.names)
+    if missing := [each for each in choice.usual if key(each) not in by_key]:
+        raise InputError(f"{table.name} has no column {missing[0]!r}: choose with `features`")
+    return [by_name.get(each, by_key[key(each)]) for each in choice.usual]
 
 
-def _is_header(sample: Sample, choice: Choice, fields: list[str]) -> bool:
-    """pandas numbers the columns that have no names, and people name them by years."""
-    if key(fields[0]) == "id" or (not fields[0] and is_numbering(fields[1:])):
+def find_ids(tables: Sequence[Table], taken: Sequence[int] = ()) -> list[int]:
+    """A column named id; or else the likeliest whose cells are all different. Or none."""
+    table = tables[0]
+    ranks: list[list[int]] = [[], [], [], []]
+    for c, name in enumerate(table.names):
+        if (
+            c in taken
+            or _has_lists(table, c)
+            or (c > 20 and not has_role(name, "id", "name", "row number"))
+        ):
+            continue
+        is_words = not table.has_numbers(c) and bool(filled(table.cells[c]))
+        is_index = c in table.index or has_role(name, "row number")
+        if not is_words and not all(map(is_integer, filled(table.cells[c]))):
+            continue
+        if is_index and (is_words or not has_role(name, "row number")):
+            ranks[0].append(c)
+        elif key(name) == "id":
+            return [*filter(functools.partial(_are_distinct, tables), ranks[0]), c][:1]
+        elif (
+            c == 0
+            and not is_index
+            and (is_words or _is_no_feature(table, c) or has_role(name, "name"))
+        ):
+            ranks[1].append(c)
+        elif has_role(name, "id") or (is_words and has_role(name, "name")):
+            ranks[2].append(c)
+        elif is_index:
+            ranks[3].append(c)
+    candidates = (c for rank in ranks for c in rank if not has_role(table.names[c], "class"))
+    return [*itertools.islice(filter(functools.partial(_are_distinct, tables), candidates), 1)]
+
+
+def _are_distinct(tables: Sequence[Table], c: int) -> bool:
+    """The last may be empty, in a row of totals."""
+    cells = tables[0].cells[c]
+    if len(set(cells)) < len(cells) or not all(cells[:-1]):
+        return False
+    if len(tables) == 1 and tables[0].n_rows == len(cells):
         return True
-    if choice.genomic and len(genomic_labels(fields)) > 1 and not any(map(is_number, fields[:3])):
+    ids = as_ids(pa.chunked_array([read_column(tables, c)]))
+    return len(ids.unique()) == len(ids) and ids.cast(TEXT).fill_null("").index("").as_py() in (
+        -1,
+        len(ids) - 1,
+    )
+
+
+def _is_no_feature(table: Table, c: int) -> bool:
+    """Whether it has ids or the numbers of the rows."""
+    name, cells = table.names[c], table.cells[c]
+    if has_role(name, "row number") or (has_role(name, "id") and not table.has_fractions(c)):
         return True
-    body = sample.below(min(sample.rows))
-    if body and len(fields) == len(body[-1]) and any(map(listed_numbers, body[-1])):
-        return not any(map(listed_numbers, fields))
-    if body and _are_years(fields[1:]) and not any(_are_years(row[1:]) for row in body):
-        return not is_number(fields[0])
-    integers = any(is_integer(row[-1]) and is_integer(row[-2:][0]) for row in body)
-    labelled = is_numbering(fields[1:]) and len(fields) > 3 and not is_number(fields[0])
-    return (is_numbering(fields) or labelled) and bool(body) and not integers
+    if len(set(cells)) < len(cells) or not all(map(is_integer, cells)):
+        return False
+    is_long = len(cells) >= _FEWEST_COUNTED and len(table.names) > 2
+    is_joined = key(name).endswith(("id", "index")) and (c == 0 or is_long)  # As in geonameid.
+    return is_joined or (is_long and is_counting(cells) and not has_role(name, "axis"))
 
 
-def _are_years(fields: list[str]) -> bool:
-    four_digits = all(re.fullmatch(r"(1[789]|2[01])[0-9]{2}", field) for field in fields)
-    return four_digits and len(fields) > 1 and fields == sorted(set(fields))
+def _has_lists(table: Table, c: int) -> bool:
+    if table.types and not is_text(table.types[c]):
+        return is_list(table.types[c])
+    return are_lists(table.cells[c])
 
 
-def _parse(
-    layout: Layout, stretch: Stretch, labels: list[int], features: list[int]
-) -> tuple[list[Any], Array]:
-    if columns := layout.columns(stretch, labels, features):
-        texts = [layout.tidy_ids(columns.pop(0).combine_chunks()) for _ in labels]
-        values = np.column_stack([column.to_numpy() for column in columns])
-        if all(each is not None for each in texts) and np.isfinite(values).all():
-            return texts, values
-    parse = functools.partial(_parse_row, layout, labels, features)
-    rows = [row for _, row in layout.rows(stretch, parse)]
-    texts = [pa.array([names[c] for names, _ in rows], TEXT) for c in range(len(labels))]
-    if len({len(values) for _, values in rows}) > 1:
-        raise InputError(f"{layout.text.file}: the lists of features differ in length")
-    width = len(rows[0][1]) if rows else len(features)
-    return texts, np.reshape([values for _, values in rows], (-1, width))
+def _find_features(tables: Sequence[Table], among: list[int], choice: Choice) -> list[int]:
+    """All columns that could be such. Lists, as embeddings are kept, go before other numbers."""
+    table = tables[0]
+
+    def is_feature(c: int) -> bool:
+        name, cells = table.names[c], filled(table.cells[c])
+        if choice.has_categories:
+            return bool(cells or name) and not _is_no_feature(table, c)
+        if choice.is_genomic and has_role(name, "not a tissue"):
+            return False
+        if not cells and name and table.n_rows != len(table.cells[c]):  # It may be filled later.
+            cells = filled(list(map(str, read_column(tables, c).drop_null().unique()[:30])))
+        if not (are_numbers(cells) or (cells and table.has_numbers(c))):
+            if 2 * sum(bool(_MEASURE.fullmatch(x)) or is_number(x) for x in cells) > len(cells):
+                raise InputError(
+                    f"the column {table.title(c)} of {table.name} has cells such as "
+                    f"{next(filter(_MEASURE.fullmatch, cells))!r}: save it as plain numbers, or "
+                    "leave it out with `features`"
+                )
+            return False
+        is_class = has_role(name, "class") and not table.has_fractions(c)
+        return not (is_class or _is_no_feature(table, c))
+
+    lists = [c for c in among if _has_lists(table, c) and not choice.has_categories]
+    if not (features := lists or list(filter(is_feature, among))):
+        raise InputError(
+            f"{table.name} has no column of numbers to serve as a feature: see `features`"
+        )
+    return features
 
 
-def _parse_row(
-    layout: Layout, labels: list[int], features: list[int], fields: list[str]
-) -> tuple[list[str], Array]:
-    layout.check_width(fields, max(labels + features) + 1)
-    values = []
-    for c in features:
-        listed = listed_numbers(fields[c])
-        for cell in listed or [fields[c]]:
-            if (value := number(cell, "." if listed else layout.decimal)) is None:
-                raise not_a_number(f"the feature {layout.label(c)}", cell)
-            if not math.isfinite(value):
-                raise ValueError(f"the feature {layout.label(c)} is {value}")
-            values.append(value)
-    return [check_id(fields[c]) for c in labels], np.array(values)
-
-
-def _read_parquet(file: Location, choice: Choice) -> Iterator[TablePart]:
-    """A column of lists, as embeddings are kept, is preferred to other numbers."""
-    done = 0
+def _read(tables: Sequence[Table], roles: _Roles, choice: Choice) -> Iterator[PointBatch]:
+    table = tables[0]
+    lists = {c for c in roles.features if _has_lists(table, c) and not choice.has_categories}
+    numbers = [] if choice.has_categories else [c for c in roles.features if c not in lists]
+    kept = [c for c in range(len(table.names)) if c not in lists and c != roles.labels.get("ids")]
+    kept = [c for c in kept if choice.keeps_columns and (table.names[c] != "" or c in numbers)]
+    titles = [c for c in range(len(table.names))[:2] if not table.has_numbers(c) and c not in lists]
+    titles = [c for c in titles if not table.types or is_text(table.types[c])]
+    needed = [*roles.labels.values(), *(c for c in roles.features if c not in numbers)]
+    totals = _Totals()
     width = None
-    for table in parquet_batches(file):
-        if not done:
-            kinds = table.schema.types
-            cells = first_cells(table)
-            lists = [c for c, kind in enumerate(kinds) if _is_list(kind)]
-            # Text that is mostly numbers is refused below, rather than left out unnoticed.
-            mostly = [2 * sum(map(is_number, some)) > len(some) for some in cells]
-            numeric = lists or [c for c, kind in enumerate(kinds) if _is_numeric(kind) or mostly[c]]
-            roles = parquet_roles(table, numeric, choice, file)
-            if not (choice.is_settled or lists):
-                check_unread(Glimpse(file, table.column_names, cells), roles)
-        values = np.hstack([_numbers(file, table, c, done) for c in roles.features])
-        if values.shape[1] != (width := width or values.shape[1]):
-            raise InputError(f"{file}: the lists of features differ in length")
-        part = parquet_part(table, roles, from_array(values, file.name, done).features, file)
-        if choice.keeps_columns:
-            used = {*roles.labels.values(), *set(lists).intersection(roles.features)}
-            kept = table.select([c for c in range(table.num_columns) if c not in used])
-            part = part._replace(columns=kept.to_batches()[0] if kept.num_columns else None)
-        if roles.weights is not None:
-            origin = f"{file}, column {table.column_names[roles.weights]}"
-            part = _with_weights(part, table[roles.weights], origin, done)
-        yield part
-        done += len(table)
+    for rows in read_rows(tables, Wanted(needed, numbers, [*roles.weights, *titles, *kept])):
+        if choice.has_categories:
+            cells = [list(map(as_category, rows.columns[c].to_pylist())) for c in roles.features]
+            features = np.array(cells, object).T
+        else:
+            features = _features(table, rows, roles.features, lists)
+            is_point = totals.others(features, [rows.columns[c].cast(TEXT) for c in titles])
+            if not is_point.all():
+                rows, features = rows.where(is_point), features[is_point]
+            for row, c in np.argwhere(~np.isfinite(features))[:1]:
+                name = table.title(roles.features[0 if lists else c])
+                state = "NaN or missing" if np.isnan(features[row, c]) else features[row, c]
+                raise rows.fault(row, f"the feature {name} is {state}")
+        if features.shape[1] != (width := width or features.shape[1]):
+            raise rows.fault(0, "the lists of features differ in length")
+        columns = {c: rows.columns[c].combine_chunks() for c in kept}
+        if table.types is None and kept and not lists:
+            columns |= zip(numbers, map(pa.array, features.T), strict=False)
+        names = [table.names[c] or f"column_{c + 1}" for c in columns]
+        if choice.metric in (None, "haversine") and features.shape[1] == len(numbers) == 2:
+            is_angle = [has_role(table.names[c], "radians") for c in numbers]
+            is_place = choice.metric or place_columns([table.names[c] for c in numbers])
+            features = np.degrees(features) if all(is_angle) and is_place else features
+        yield PointBatch(
+            {role: rows.ids(c, _LABELS[role]).combine_chunks() for role, c in roles.labels.items()},
+            features,
+            pa.record_batch(list(columns.values()), names) if columns else None,
+            *(rows.numbers(c, f"the weight in column {table.title(c)}") for c in roles.weights),
+        )
 
 
-def parquet_batches(file: Location) -> Iterator[Any]:
-    with open_parquet(file) as parquet:
-        if not parquet.metadata.num_rows:
-            raise InputError(f"{file} has no points")
-        group = parquet.metadata.row_group(0)
-        values = sum(group.column(c).num_values for c in range(group.num_columns))
-        height = _BATCH_NUMBERS * max(1, group.num_rows) // max(1, values)
-        for batch in parquet.iter_batches(min(max(height, 256), BATCH_ROWS)):
-            yield pa.Table.from_batches([batch], parquet.schema_arrow)
+def _features(table: Table, rows: RowBatch, columns: list[int], lists: set[int]) -> Array:
+    """Single precision stays single."""
+    read = [
+        (rows.lists if c in lists else rows.numbers)(c, f"the feature {table.title(c)}")
+        for c in columns
+    ]
+    features = np.column_stack(read)
+    return features.astype(np.float32 if features.dtype.char in "ef" else np.float64, copy=False)
 
 
-def first_cells(table: Any) -> list[list[str]]:
-    return [["0.5"] if _is_list(c.type) else list(map(str, c[:200])) for c in table.columns]
+def as_category(value: object) -> str | None:
+    text = "" if value is None else unicodedata.normalize("NFC", str(value).strip())
+    return None if text in _NO_CATEGORY else text
 
 
-def parquet_roles(table: Any, usable: list[int], choice: Choice, file: Location) -> Roles:
-    names = table.column_names
-    if index := index_columns(table.schema):
-        return assign_roles(names, usable, names.index(index[0]), choice, file)
-    guess = guess_ids(names, first_cells(table))
-    return assign_roles(names, usable, guess, choice, file)
+class _Totals:
+    """Follows the rows of a table, to tell those that sum others up.
+
+    A name alone does not show that, as Total is a company too. Without one, only a last row counts.
+    """
+
+    def __init__(self) -> None:
+        self._sums: Any = np.zeros((2, 1))
+        """Of all rows so far, and of those since the last total. Their number stands last."""
+
+    def others(self, features: Array, titles: list[Any]) -> Bool:
+        is_named = np.zeros(len(features), bool)
+        for column in titles:
+            is_named |= pc.match_substring_regex(column.fill_null(""), _TOTAL).to_numpy()
+        is_point = np.ones(len(features), bool)
+        is_blank = not any(column[-1].as_py() for column in titles)
+        done = 0
+        for row in [*np.flatnonzero(is_named), *[len(features) - 1] * is_blank]:
+            self._sums = self._sums + _summed(features[done:row])
+            sums = self._sums if self._sums[0, -1] else _summed(features[~is_named])[None]
+            is_point[row] = not any(_is_total(features[row], each, is_named[row]) for each in sums)
+            self._sums[1] *= is_point[row]
+            done = row + (not is_point[row])
+        self._sums = self._sums + _summed(features[done:])
+        return is_point
 
 
-def parquet_part(table: Any, roles: Roles, features: Array, file: Location) -> TablePart:
-    labels = {}
-    names = table.column_names
-    for role, c in roles.labels.items():
-        kind = table[c].type
-        if pa.types.is_nested(kind) or (role == "ids" and pa.types.is_floating(kind)):
-            raise InputError(f"{file}: {role} must be integers or strings, not {kind}")
-        if kind != pa.uint64():
-            kind = pa.int64() if pa.types.is_integer(kind) else TEXT
-        labels[role] = table[c].combine_chunks().cast(kind)
-    read_as = "; ".join([title(file), *roles.describe(names)])
-    return TablePart(labels, features, [names[c] for c in roles.features], read_as)
+def _summed(features: Array) -> Float64:
+    return np.append(features.sum(axis=0, dtype=np.float64), len(features))
 
 
-def _numbers(file: Location, table: Any, c: int, first: int) -> Features:
-    """(points, one or more)"""
-    name = table.field(c).name
-    column = table[c]
-    if column.null_count:
-        row = first + column.is_null().index(True).as_py()
-        raise InputError(f"{file}: the feature {name} is null in row {row}, counted from 0")
-    if _is_list(column.type):
-        if len(pc.list_value_length(column).unique()) > 1:
-            raise InputError(f"{file}: the lists in column {name} differ in length")
-        return from_column(column)
-    if not _is_numeric(column.type):
-        raise InputError(f"{file}: features must be numbers, but {name} holds {column.type}")
-    values: Array = column.to_numpy()
-    return (values.astype(float) if values.dtype == object else values)[:, None]
-
-
-def _is_list(kind: Any) -> bool:
-    return pa.types.is_nested(kind) and _is_numeric(getattr(kind, "value_type", pa.null()))
-
-
-def _is_numeric(kind: Any) -> bool:
-    tests = pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_boolean
-    return any(test(kind) for test in tests)
+def _is_total(row: Array, summed: Float64, is_named: bool) -> bool:
+    sums, size = summed[:-1], summed[-1]
+    if not is_named:  # A few small numbers may add up by chance.
+        return bool(size >= 5 and np.count_nonzero(sums) > 1 and np.allclose(row, sums, 1e-6, 0))
+    is_sum = np.isclose(row, sums, 0.01, 0) & (sums != 0)
+    is_mean = np.allclose(row, sums / max(size, 1), 0.02, 0)
+    return bool(size and (is_sum.sum() >= min(len(sums) / 3, 3) or (size > 1 and is_mean)))

@@ -1,4 +1,4 @@
-"""Text files as people save them: from bytes to lines, from lines to fields, and on to numbers."""
+"""Text files as people save them: from bytes to lines, and from lines to fields."""
 
 import bz2
 import codecs
@@ -11,15 +11,13 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
 from sparseap.errors import InputError
 from sparseap.io.files import Location, reason
-from sparseap.progress import warn
 
 _CODECS: dict[str, tuple[bytes, Callable[[IO[bytes]], Any]]] = {
     "gzip": (rb"\x1f\x8b\x08", gzip.open),
@@ -37,22 +35,16 @@ MAX_LINE = 1 << 24
 CELL_LINES = 50
 """A quoted cell may go on over so many lines."""
 
-_MARKS = [
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+
+_DETECTED_BYTES = 1 << 20
+_ENCODINGS = [
+    *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"),
+    *(f"cp{page}" for page in (874, 932, 949, *range(1250, 1259))),
+    *("gb18030", "big5hkscs", "euc-jp", "koi8-r", "iso-8859-2", "mac-roman"),
 ]
-_NOT_WESTERN = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xf4][\x80-\xbf]{2}|[\x80-\xff]{4}")
-"""Some UTF-8 after all, or a word in another alphabet."""
+"""Those that programs still write. With more to choose from, chardet errs more often."""
 
-COMMENT = ("#", "%")
-DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces", "|": "bars"}
-MISSING = {"", "na", "n/a", "#n/a", "null", "none", "\\n", "?", "-", "\N{EN DASH}", "."}
 
-_GROUPED = re.compile(r"[-+]?[0-9]{1,3}([,.'\s][0-9]{3})+([.,][0-9]+)?")
-_FORTRAN = re.compile(r"[-+]?([0-9]*\.[0-9]+|[0-9]+\.)[dD][-+]?[0-9]+")
 _WORD = re.compile(r'"((?:[^"]|"")*+)"(?![^ \t])|([^ \t]+)')
 
 
@@ -87,21 +79,19 @@ class Stretch(NamedTuple):
     data: bytes
     lines_before: Callable[[], int]
     """Counted on demand: only an error message needs it."""
-    caveat: str | None = None
-    """A warning, if the encoding is a guess."""
 
     def lines(self) -> Iterator[tuple[int, str]]:
         for index, line in enumerate(self.data.splitlines()):
             if len(line) > MAX_LINE:
                 raise self.fault(index, f"the line is longer than {MAX_LINE >> 20} MiB, the limit")
             if b"\0" in line:
-                raise self.fault(index, "it has a zero byte, so this is not text")
+                raise self.fault(
+                    index, "this is neither text nor a binary format that sparseap reads"
+                )
             try:
                 yield index, line.decode().removeprefix("\ufeff")
             except UnicodeError:
-                complaint = (
-                    'cannot tell how this text is encoded; say so, as in `encoding="cp1251"`'
-                )
+                complaint = 'this is in another encoding: name it, as in `encoding="cp1252"`'
                 raise self.fault(index, complaint) from None
 
     def fault(self, index: int, message: object) -> InputError:
@@ -111,28 +101,43 @@ class Stretch(NamedTuple):
 class Text(NamedTuple):
     file: Location
     compression: str | None
-    encoding: str | None
-    """None means UTF-8, or Windows-1252 where that fits and UTF-8 does not."""
+    encoding: str
     is_verbatim: bool = False
     """Whether cells are kept as they stand: with their blanks, and any number of line breaks."""
+    content: bytes | None = None
+    """In place of the file's own."""
+
+    def size(self) -> int:
+        """Roughly, in bytes."""
+        if self.content is not None:
+            return len(self.content)
+        return self.file.size() * (4 if self.compression else 1)
 
     def stretches(self, skip: int = 0, size: int | None = None) -> Generator[Stretch]:
-        """All but the first `skip` lines."""
-        with open_bytes(self.file) as raw:
+        """All but the first `skip` lines, in UTF-8."""
+        with open_bytes(self.file) if self.content is None else io.BytesIO(self.content) as raw:
             newline = "" if self.is_verbatim else None
-            stream = io.TextIOWrapper(raw, self.encoding or "utf-8", "surrogateescape", newline)
+            stream = io.TextIOWrapper(raw, self.encoding, "surrogateescape", newline)
             for _ in range(skip):
                 stream.readline(MAX_LINE + 1)
             while text := stream.read(size or STRETCH_BYTES) + stream.readline(MAX_LINE + 1):
                 text += _rest_of_cell(stream, self.is_verbatim) if text.count('"') % 2 else ""
                 data = text.encode(errors="surrogateescape")
-                yield self._stretch(data, functools.partial(int, skip))
+                yield Stretch(self.file, data, functools.partial(int, skip))
                 skip += data.count(b"\n")
+
+    def lines(self, skip: int = 0) -> Generator[tuple[int, str]]:
+        """Those that have something on them, with their numbers."""
+        for stretch in self.stretches(skip, _DETECTED_BYTES):
+            for index, line in stretch.lines():
+                if line.strip(" \t,;"):
+                    yield stretch.lines_before() + index + 1, line
 
     def cuts(self, skip: int) -> list[range]:
         """Ranges of bytes for `cut`, if the file can be read from the middle."""
         size = self.file.size()
-        if self.compression or self.encoding not in (None, "utf-8-sig") or size <= STRETCH_BYTES:
+        is_plain = not (self.compression or self.content) and self.encoding.startswith("utf-8")
+        if not is_plain or size <= STRETCH_BYTES:
             return []
         with self.file.open() as stream:
             lines = stream.read(1 << 20).split(b"\n")
@@ -155,53 +160,26 @@ class Text(NamedTuple):
             if data and not data.endswith(b"\n"):
                 data += _rest_of_line(stream)
         data = data.removeprefix(codecs.BOM_UTF8)
-        return self._stretch(data, functools.partial(self._count_lines, start))
+        return Stretch(self.file, data, functools.partial(self._count_lines, start))
 
     def _count_lines(self, stop: int) -> int:
         starts = range(0, stop, STRETCH_BYTES)
         return sum(self.file.read(at, min(at + STRETCH_BYTES, stop)).count(b"\n") for at in starts)
 
-    def _stretch(self, data: bytes, lines_before: Callable[[], int]) -> Stretch:
-        if self.encoding or (text := _western(data)) is None:
-            return Stretch(self.file, data, lines_before)
-        word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text)
-        caveat = (
-            f"{self.file} is not UTF-8, and was read as Windows-1252; "
-            f"if {word and word[0]!r} is misspelt, name its code page with `encoding`"
-        )
-        return Stretch(self.file, text.encode(), lines_before, caveat)
-
 
 def open_text(file: Location, encoding: str | None) -> Text:
-    """A byte-order mark settles the encoding, even against the one given."""
-    start = first_bytes(file, 4096)
-    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), encoding)
-    if encoding is None and b"\0" in start:
-        even, odd = (start[parity::2].count(0) / len(start) for parity in (0, 1))
-        if max(even, odd) < 0.25 or min(even, odd) > 0.02:
-            raise InputError(f"{file} is neither text nor a binary format that sparseap reads")
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
-    return Text(file, compression_of(file), encoding)
+    return Text(file, compression_of(file), codecs.lookup(encoding or _detect(file)).name)
 
 
-def heeded(stretches: Iterator[Stretch]) -> Iterator[Stretch]:
-    """For a reader outside a task, which can give the warning itself."""
-    warned = False
-    for stretch in stretches:
-        if stretch.caveat and not warned:
-            warn(stretch.caveat)
-            warned = True
-        yield stretch
+def _detect(file: Location) -> str:
+    """Lines of plain ASCII say nothing of the encoding, and would drown those that do."""
+    start = first_bytes(file, _DETECTED_BYTES)
+    lines = start.splitlines(keepends=True)[: -1 if len(start) == _DETECTED_BYTES else None]
+    if not (telling := b"".join(line for line in lines if not line.isascii() or b"\0" in line)):
+        return "utf-8"
+    import chardet  # It is slow to import.
 
-
-def read_lines(file: Location, encoding: str | None) -> dict[int, str]:
-    """The lines that have something on them, trimmed, by their number."""
-    return {
-        stretch.lines_before() + index + 1: line.strip()
-        for stretch in heeded(open_text(file, encoding).stretches())
-        for index, line in stretch.lines()
-        if line.strip(" \t,;")
-    }
+    return chardet.detect(telling, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
 
 
 def _rest_of_cell(stream: IO[str], is_verbatim: bool) -> str:
@@ -229,18 +207,6 @@ def _rest_of_line(stream: IO[bytes]) -> bytes:
     return bytes(data)
 
 
-def _western(data: bytes) -> str | None:
-    """Text that is not UTF-8, but reads well as Windows-1252."""
-    if data.isascii():
-        return None
-    try:
-        data.decode()
-    except UnicodeError:
-        with contextlib.suppress(UnicodeError):
-            return None if _NOT_WESTERN.search(data) else data.decode("cp1252")
-    return None
-
-
 class OpenQuoteError(ValueError):
     pass
 
@@ -266,76 +232,3 @@ def try_split(line: str, delimiter: str) -> list[str]:
         return split(line, delimiter)
     except ValueError:
         return line.split(delimiter)
-
-
-def number(field: str, decimal: str = ".") -> float | None:
-    """The value of a field, if it is a number written with this decimal mark."""
-    if "_" in field or ("," if decimal == "." else ".") in field:
-        return None
-    field = field.replace(decimal, ".").replace("\N{MINUS SIGN}", "-")
-    try:
-        return float(field)
-    except ValueError:
-        return float(field.lower().replace("d", "e")) if _FORTRAN.fullmatch(field) else None
-
-
-def not_a_number(what: str, field: str) -> ValueError:
-    hint = "; if it has a decimal mark, name that with `decimal`" if is_number(field) else ""
-    if not hint and is_grouped(field):
-        hint = "; save the file without thousands separators"
-    return ValueError(f"{what} is {field[:40]!r}, not a number{hint}")
-
-
-def is_number(field: str) -> bool:
-    return number(field) is not None or number(field, ",") is not None
-
-
-def is_grouped(field: str) -> bool:
-    return _GROUPED.fullmatch(field) is not None
-
-
-def is_whole(field: str) -> bool:
-    """An integer, perhaps written as 7.0 or 7.00e+00."""
-    return (value := number(field.replace(",", "."))) is not None and value.is_integer()
-
-
-def is_integer(field: str) -> bool:
-    return re.fullmatch(r"[+-]?[0-9]+", field) is not None
-
-
-def decimal_mark(fields: Iterable[str], delimiter: str) -> str:
-    """A comma, if some number can only be read that way. 1,234 can also be a thousand."""
-    commas = [field for field in fields if "," in field and number(field, ",") is not None]
-    sure = (not re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", field) for field in commas)
-    return "," if commas and (delimiter == ";" or any(sure)) else "."
-
-
-def find_delimiter(lines: list[str]) -> str:
-    """The one that makes the most convincing rows. A tie goes to the first of `DELIMITERS`."""
-
-    def merit(delimiter: str) -> int:
-        rows = [(line, try_split(line, delimiter)) for line in lines]
-        if delimiter == " " and rows:  # Blanks within names would give rows of any width.
-            [(width, _)] = Counter(len(fields) for _, fields in rows).most_common(1)
-            rows = [row for row in rows if len(row[1]) == width]
-        return sum(_merit(*row, delimiter) for row in rows)
-
-    return max(DELIMITERS, key=merit)
-
-
-def _merit(line: str, fields: list[str], delimiter: str) -> int:
-    if len(fields) < 2 or any("\t" in field for field in fields):
-        return 0
-    some = fields[:20] + fields[20:][-1:]
-    numbers = list(map(is_number, some))
-    if all(numbers):
-        return 4
-    if delimiter == " ":
-        bare = re.sub(r'"[^"]*"', "", line).split()[:20] if '"' in line else some
-        if any(re.search(r"[,;]|^[^|]*\|$", word) and not is_number(word) for word in bare):
-            return 1
-        if "\t" in line.strip() and len(fields) != 3:
-            return 1
-    if len(fields) > 2 and (numbers[2] or numbers[-1]):
-        return 3
-    return 2 if len(fields) > 2 and any(numbers) and delimiter != "|" else 1

@@ -1,8 +1,6 @@
 """A number for each point, such as a preference: as users give it, and matched to the points."""
 
-import itertools
 import os
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,25 +8,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparseap.arrays import Float64, Int64, count
+from sparseap.arrays import Float64, Floats, Int64, count
 from sparseap.errors import InputError
 from sparseap.io.files import Location, locate, suggestion
 from sparseap.io.graph import MEDIAN, Graph, Preference, Quantile, Stored
 from sparseap.io.ids import TEXT, PointIndex, positions, to_arrow
+from sparseap.io.temporary import scratch
+from sparseap.options import PathLike, TextOptions
 from sparseap.progress import warn
-from sparseap.readers.matrix_files import NPY_MAGIC, Npy
-from sparseap.readers.text import (
-    COMMENT,
-    decimal_mark,
-    first_bytes,
-    is_number,
-    number,
-    open_bytes,
-    read_lines,
-    split,
-)
-
-_TITLE_LINES = 10
+from sparseap.readers.cells import filled, is_integer, number
+from sparseap.readers.columns import has_role, key
+from sparseap.readers.formats import open_files, open_tables
+from sparseap.readers.points import find_ids
+from sparseap.readers.sources import as_files
+from sparseap.readers.table import StoredMatrix, Table, Wanted, read_rows
 
 _REMEDY = "give its .to_numpy() to go by order, or its .to_dict() to go by id"
 
@@ -70,7 +63,7 @@ def values_file(given: Any) -> Location | None:
     return locate(given) if isinstance(given, str | os.PathLike) else None
 
 
-def as_ids(names: Any) -> Any:
+def index_ids(names: Any) -> Any:
     """The keys of a mapping, or a pandas index, as an Arrow array."""
     if getattr(getattr(names, "dtype", None), "kind", None) in ("i", "u"):
         return pa.array(np.asarray(names, np.int64 if names.dtype.kind == "i" else np.uint64))
@@ -81,11 +74,11 @@ def parse_values(given: Any, encoding: str | None, words: Words) -> float | List
     """Needs no graph, so a mistake shows before any work is done."""
     what = words.value
     if hasattr(given, "iat") and given.ndim == 2 and {words.id, what} <= set(given.columns):
-        return Listed(_numbers(given[what], what), as_ids(given[words.id]), f"the {what} table")
+        return Listed(_numbers(given[what], what), index_ids(given[words.id]), f"the {what} table")
     if hasattr(given, "iat") and given.ndim == 1:
-        return Listed(_numbers(given, what), as_ids(given.index), f"the {what} series", True)
+        return Listed(_numbers(given, what), index_ids(given.index), f"the {what} series", True)
     if isinstance(given, Mapping):
-        return Listed(_numbers([*given.values()], what), as_ids(given), f"the {what} mapping")
+        return Listed(_numbers([*given.values()], what), index_ids(given), f"the {what} mapping")
     if file := values_file(given):
         if not file.exists():
             others = "".join(f"{word}, " for word in words.others)
@@ -93,7 +86,7 @@ def parse_values(given: Any, encoding: str | None, words: Words) -> float | List
                 f"the {what} {file.name!r} is not a number, {others}"
                 f"or a file that exists{suggestion(file, words.others)}"
             )
-        return _read(file, encoding, words)
+        return _read(given, encoding, words)
     values = _numbers(number(given) if isinstance(given, str) else given, what)
     if values.ndim == 0 and np.isnan(values):
         raise InputError(f"the {what} is NaN")
@@ -110,71 +103,65 @@ def _numbers(given: Any, what: str) -> Float64:
     return values
 
 
-def _read(file: Location, encoding: str | None, words: Words) -> Listed:
-    """Numbers, one per line or all on one, or lines of id and number. A header is allowed."""
-    if first_bytes(file, len(NPY_MAGIC)) == NPY_MAGIC:
-        with open_bytes(file) as stream:
-            return Listed(Npy(file, stream).whole().ravel().astype(float), None, file.name)
-    lines = read_lines(file, encoding)
-    lines = {index: line for index, line in lines.items() if not line.startswith(COMMENT)}
-    try:
-        return _parse(lines, file.name, words)
-    except ValueError as error:
-        raise InputError(f"{file}, {error}") from None
-
-
-def _parse(lines: dict[int, str], origin: str, words: Words) -> Listed:
-    if not lines:
-        return Listed(np.zeros(0), None, origin)
-    delimiter = _delimiter(list(lines.values()))
-    rows = {}
-    for index, line in lines.items():
-        try:
-            rows[index] = split(line.rstrip(delimiter), delimiter)
-        except ValueError as error:
-            raise ValueError(f"line {index}: {error}") from None
-    rows = _below_header(rows, [words.id, words.value])
-    width = len(rows[min(rows)])
-    named = width == 2 and (len(lines) > 1 or not is_number(rows[min(rows)][0]))
-    for index, fields in rows.items():
-        if len(fields) != width or (width > 2 and len(rows) > 1):
-            raise ValueError(
-                f"line {index}: expected a {words.value}, or an id and a {words.value}"
+def _read(path: PathLike, encoding: str | None, words: Words) -> Listed:
+    """Numbers in a column or on one line, or a column of ids and one of numbers."""
+    with scratch(None) as work:
+        files, name = as_files(path, work)
+        found = open_files(files, TextOptions(encoding=encoding), f"{words.value}s")
+        if isinstance(found, StoredMatrix):
+            if not found.rows:
+                raise InputError(f"{name} is a matrix, and no list of {words.value}s")
+            return Listed(
+                np.concatenate([x.ravel() for x in found.rows()], dtype=float), None, name
             )
-    texts = [(index, field) for index, fields in rows.items() for field in fields[named:]]
-    decimal = decimal_mark([field for _, field in texts], delimiter)
-    values = [number(field, decimal) for _, field in texts]
-    if None in values:
-        index, field = texts[values.index(None)]
-        raise ValueError(f"line {index}: {field[:40]!r} is not a number")
-    ids = as_ids(row[0] for row in rows.values()) if named else None
-    return Listed(np.array(values), ids, origin)
+        if _has_decimal_commas(found[0]):
+            found = open_tables(files, TextOptions(encoding=encoding, delimiter=";"), "values")
+        ids, numbers = _choose_columns(found[0], words)
+        names: list[Any] = []
+        values: list[Floats] = [np.zeros(0)]
+        for rows in read_rows(found, Wanted(ids, numbers)) if numbers else ():
+            names += [chunk for c in ids for chunk in rows.ids(c).chunks]
+            values += [rows.numbers(c, f"the {words.value}") for c in numbers]
+            for row in np.flatnonzero(np.isnan(values[-1]))[:1]:
+                raise rows.fault(row, f"the {words.value} is NaN or missing")
+    return Listed(
+        np.concatenate(values, dtype=float), pa.concat_arrays(names) if names else None, name
+    )
 
 
-def _below_header(rows: dict[int, list[str]], names: list[str]) -> dict[int, list[str]]:
-    """Under a header that has both `names`, just those two columns."""
-    for start, fields in itertools.islice(rows.items(), _TITLE_LINES):
-        keys = [field.lower() for field in fields]
-        if set(names) <= set(keys):
-            wanted = list(map(keys.index, names))
-            below = (
-                (index, row + [""] * len(keys)) for index, row in rows.items() if index > start
-            )
-            return {index: [row[c] for c in wanted] for index, row in below} or rows
-    first = rows[min(rows)]
-    has_header = len(rows) > 1 and (first == ["", "0"] or not any(map(is_number, first)))
-    return dict(itertools.islice(rows.items(), has_header, None))
+def _has_decimal_commas(table: Table) -> bool:
+    """-1,5 is one number if its whole part repeats, or is always negative. Ids do neither."""
+    wholes, *rest = table.cells
+    if table.delimiter != "," or len(rest) > 1 or (table.has_header and len(table.names) > 1):
+        return False
+    is_odd = len(set(wholes)) < len(wholes) or all(cell.startswith("-") for cell in wholes)
+    fractions = [cell for cells in rest for cell in cells]
+    is_ragged = not all(fractions) or not rest
+    return (
+        all(map(is_integer, wholes))
+        and all(x.isdigit() for x in filled(fractions))
+        and (is_odd or is_ragged)
+    )
 
 
-def _delimiter(lines: list[str]) -> str:
-    last = lines[-1]
-    # -1,5 is one number if its whole part repeats or the lines are not all like it; ids do neither.
-    wholes = {line.partition(",")[0] for line in lines if re.fullmatch(r"-?\d+,\d+", line)}
-    if all(map(is_number, lines[1:] or lines)) and 0 < len(wholes) < len(lines) - 1:
-        return ";"
-    if all(re.fullmatch(r"-\d+(,\d+)?", line) for line in lines[1:] or lines):
-        return ";"  # Nor are they all negative.
-    return next((each for each in "\t;," if each in last), " ")
+def _choose_columns(table: Table, words: Words) -> tuple[list[int], list[int]]:
+    """That of the ids, if any, and those of the numbers."""
+    used = [c for c, cells in enumerate(table.cells) if any(cells)]
+    is_line = table.n_rows == 1 and not table.has_header and all(map(table.has_numbers, used))
+    if is_line or len(used) < 2:
+        return [], used
+    numbers = [c for c in used if key(table.names[c]) == words.value]
+    ids = [c for c in used if key(table.names[c]) == words.id] or find_ids([table], numbers)
+    rest = [c for c in used if c not in ids + numbers]
+    ids = ids or rest[:1]
+    rest = [c for c in rest if c not in ids and not has_role(table.names[c], "row number")]
+    numbers = numbers or (list(filter(table.has_numbers, rest)) if len(rest) > 1 else rest)
+    if len(numbers) != 1:
+        raise InputError(
+            f"{table.name} must have a {words.value}, or an id and a {words.value}, on each line; "
+            f"or else columns that are named {words.id} and {words.value}"
+        )
+    return ids[:1], numbers
 
 
 def per_point(listed: Listed, points: PointIndex, words: Words) -> Float64:

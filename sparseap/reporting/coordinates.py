@@ -9,15 +9,15 @@ import pyarrow as pa
 from sparseap.arrays import Float64, Floats, count
 from sparseap.errors import InputError
 from sparseap.ingest.points import open_table, table_in
-from sparseap.io.features import Features, Table, dense, is_sparse
+from sparseap.io.features import Features, PointTable, dense, is_sparse
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, positions, to_arrow
 from sparseap.io.store import Store
 from sparseap.options import Columns, TableOptions
 from sparseap.progress import warn
-from sparseap.readers.columns import Choice, find_columns, is_place
-from sparseap.readers.points import in_id_order
-from sparseap.readers.results import read_column
+from sparseap.readers.columns import find_columns, is_place
+from sparseap.readers.points import Choice, in_id_order
+from sparseap.readers.results import read_names
 from sparseap.readers.sources import store_at
 from sparseap.result import Result
 from sparseap.runtime.context import Context
@@ -69,7 +69,7 @@ def read_plane(
         if store.metric == "haversine":
             table = table._replace(names=["latitude", "longitude"])
     else:
-        choice = Choice(features, id_column, geographic=True, keeps_columns=keeps_columns)
+        choice = Choice(features, id_column, prefers_places=True, keeps_columns=keeps_columns)
         with Context() as context, open_table(context, source, options, choice) as opened:
             table = in_id_order(opened.whole())
     table = table._replace(features=_drawable(table.features))
@@ -117,11 +117,11 @@ def _are_row_numbers(ids: Any) -> bool:
     )
 
 
-def _flat(result: Result, table: Table) -> Plane:
+def _flat(result: Result, table: PointTable) -> Plane:
     return _projected(result, table)._replace(columns=table.columns)
 
 
-def _projected(result: Result, table: Table) -> Plane:
+def _projected(result: Result, table: PointTable) -> Plane:
     features = table.features
     names = table.names
     if is_place(names):
@@ -153,7 +153,7 @@ def find_names(names: Any, file: Location | None, plane: Plane | None, encoding:
                 raise
     if file is None:
         raise InputError("`names` is a column: give a table that has it as `coordinates`")
-    return _as_text(read_column(file, names, encoding))
+    return _as_text(read_names(file, names, encoding))
 
 
 def _as_text(names: Any) -> Any:

@@ -16,7 +16,7 @@ import scipy.sparse
 
 from sparseap.arrays import Array, Bool, Float64, Floats, Int32, Int64, inverse
 from sparseap.io.edges import Threshold
-from sparseap.io.features import Features, Table, dense, is_sparse, stacked
+from sparseap.io.features import Features, PointTable, dense, is_sparse, stacked
 from sparseap.io.graph import Points, count_chunks, cut_chunks, evenly
 from sparseap.io.store import Chunk
 from sparseap.kernels.hashing import hash_spans
@@ -178,7 +178,7 @@ class PointGraph:
     """Arrays with an entry per point are in the table's order, until `chunk` takes the store's."""
 
     def __init__(
-        self, table: Table, options: PointOptions, is_candidate: Bool | None = None
+        self, table: PointTable, options: PointOptions, is_candidate: Bool | None = None
     ) -> None:
         """With no `neighbors`, all pairs. Otherwise edges lead only to candidates."""
         self._table = table
@@ -261,7 +261,7 @@ def _rounding(features: Features, metric: Metric) -> float:
 class RadiusGraph:
     """Its points are ranked as they stand in the table."""
 
-    def __init__(self, table: Table, metric: Metric, threshold: Threshold) -> None:
+    def __init__(self, table: PointTable, metric: Metric, threshold: Threshold) -> None:
         coordinates = metrics.coordinates_of(table.features, table.ids, metric)
         self._table = table
         self._metric = metric

@@ -12,12 +12,11 @@ import scipy.sparse
 
 from sparseap.arrays import Array, Bool, Float64, Int32, Int64
 from sparseap.errors import InputError
-from sparseap.io.features import Features, Table, is_sparse
+from sparseap.io.features import Features, PointTable, is_sparse
 from sparseap.io.graph import QUANTILES, Space
 from sparseap.kernels.distances import pair_distances, sparse_pair_distances
 from sparseap.kernels.rows import Rows
 from sparseap.options import Metric, PointOptions
-from sparseap.progress import warn
 
 EARTH_KM = 6371.0
 FEW_FEATURES = 8
@@ -32,9 +31,6 @@ _LARGEST_SINGLE = 1e15
 _MOST_PAIRS = 1 << 19
 _MOST_TERMS = 1 << 26
 _FEWEST_PAIRS = 1 << 16
-_JUDGED_PAIRS = 256
-_FEWEST_JUDGED = 20
-_NEARLY_ALL = 0.99
 
 
 def coordinates_of(features: Features, ids: Any, metric: Metric) -> Features:
@@ -162,7 +158,7 @@ def _refuse(ids: Any, culprits: Bool, complaint: str) -> None:
         raise InputError(f"point {ids[int(culprits.argmax())]} {complaint}")
 
 
-def describe_space(sample: Table, options: PointOptions) -> Space:
+def describe_space(sample: PointTable, options: PointOptions) -> Space:
     """The median of the neighbours alone would make a preference for far too many clusters."""
     metric = options.metric
     if options.neighbors is None:
@@ -175,27 +171,6 @@ def describe_space(sample: Table, options: PointOptions) -> Space:
         squared_distances(coordinates, rows, coordinates, columns, metric), metric
     )
     return Space(metric, sample.names, np.quantile(values, QUANTILES).tolist())
-
-
-def check_scales(sample: Table, metric: Metric) -> None:
-    """Warn if one feature makes nearly all of the squared distance of most pairs."""
-    features = sample.features
-    if metric not in AS_GIVEN or is_sparse(features) or len(features) < _FEWEST_JUDGED:
-        return
-    rows, columns = _pairs(features, _JUDGED_PAIRS, 0)
-    squares = np.subtract(features[rows], features[columns], dtype=np.float64) ** 2
-    if np.count_nonzero(squares.any(axis=0)) < 2:
-        return
-    squares = squares[squares.any(axis=1)]
-    shares = np.median(squares / squares.sum(axis=1, keepdims=True), axis=0)
-    if shares.max() < _NEARLY_ALL:
-        return
-    column = int(shares.argmax())
-    name = sample.names[column] if len(sample.names) == len(shares) else None
-    warn(
-        f"the feature {name or f'{column} (counted from 0)'} decides nearly all of the distance, "
-        "so the others hardly count: scale the features, or leave that one out"
-    )
 
 
 def _pairs(features: Features, count: int, seed: int) -> tuple[Int64, Int64]:

@@ -15,7 +15,7 @@ import scipy.sparse
 from sparseap.arrays import Array, Float64, Floats, Int32, Int64
 from sparseap.errors import InputError
 from sparseap.io.edges import describe_invalid, stored_entries
-from sparseap.io.features import Features, Table, dense, is_sparse
+from sparseap.io.features import Features, PointTable, dense, is_sparse
 from sparseap.kernels.distances import shortlist
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import sort_best_first
@@ -182,7 +182,9 @@ def pairs_within(
             yield Shortlist(near[rows], columns + run.start)
 
 
-def nearest_exemplars(points: Table, exemplars: Table, metric: Metric) -> tuple[Int32, Float64]:
+def nearest_exemplars(
+    points: PointTable, exemplars: PointTable, metric: Metric
+) -> tuple[Int32, Float64]:
     """For each point, the row of its best exemplar and its similarity to that."""
     coordinates, centres = (
         metrics.coordinates_of(each.features, each.ids, metric) for each in (points, exemplars)

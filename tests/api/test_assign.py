@@ -129,7 +129,7 @@ def test_the_new_numbers_are_of_the_kind_that_the_result_was_made_from(kind, way
     if way in ("file", "text"):
         result.save(result := tmp_path / ("r.csv" if way == "text" else "r.parquet"))
     if way == "text":
-        with pytest.raises(sparseap.InputError, match="say what the numbers are with `weights`"):
+        with pytest.raises(sparseap.InputError, match=r"say what .* with `weights"):
             sparseap.assign(result, new)
     assigned = sparseap.assign(result, new, weights=kind if way == "text" else None)
     assert assigned.exemplar_ids[assigned.labels].tolist() == ["p1", "p11"]

@@ -150,13 +150,13 @@ def test_samples_with_sparse_features_keep_opening():
 
 
 @pytest.mark.parametrize("metric", ["sqeuclidean", "manhattan"])
-def test_a_feature_that_decides_all_draws_a_warning(metric):
+def test_a_feature_that_decides_all_stops_the_run(metric):
     table = pd.DataFrame(scattered(50, 2), columns=["lat", "lon"])
     sparseap.cluster_points(table.assign(constant=1e9), metric=metric)
     table["people"] = np.random.default_rng(0).lognormal(9, 2, 50)
-    with pytest.warns(sparseap.SparseapWarning, match="the feature people decides nearly all"):
-        assert "people" in sparseap.cluster_points(table, metric=metric).warnings[0]
-    sparseap.cluster_points(table, metric="haversine")
+    with pytest.raises(sparseap.InputError, match="the feature people would decide nearly all"):
+        sparseap.cluster_points(table, metric=metric)
+    sparseap.cluster_points(table.assign(lat=table.lat % 50), metric="haversine")
     sparseap.cluster_points((table - table.mean()) / table.std(), metric=metric)
 
 

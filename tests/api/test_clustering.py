@@ -118,7 +118,7 @@ def test_the_input_is_only_read():
 @pytest.mark.parametrize(
     ("graph", "options", "message"),
     [
-        (np.zeros((2, 3)), {}, "must be square"),
+        (np.zeros((2, 3)), {}, "is not square"),
         (np.zeros((0, 0)), {}, "0 points"),
         (np.zeros((2, 2), complex), {}, "real numbers"),
         ([[0, 1], [1]], {}, "differ in length"),

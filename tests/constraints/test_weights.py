@@ -120,15 +120,12 @@ def test_the_command_keeps_the_column(command):
     assert written["similarity"].tolist()[:4] == [-16, -9, -4, -1]
 
 
-@pytest.mark.parametrize("name", ["t.csv", "t.parquet"])
-@pytest.mark.parametrize(("columns", "point"), [(["name", "x"], "b"), (["x"], "1")])
-@pytest.mark.parametrize(("bad", "hint"), [("many", ""), ("1 234 567", "thousands separators")])
-def test_a_weight_that_is_no_number_is_quoted(name, columns, point, bad, hint, tmp_path):
-    table = pd.DataFrame({"name": list("abcd"), "x": [0.5, 2.5, 3.5, 4.5]})[columns]
-    table["people"] = ["2", bad, "1", "1"]
+@pytest.mark.parametrize(("name", "place"), [("t.csv", "line 3"), ("t.parquet", "row 1")])
+def test_a_weight_that_is_no_number_is_quoted(name, place, tmp_path):
+    table = pd.DataFrame({"x": [0.5, 2.5, 3.5, 4.5], "people": ["2", "many", "1", "1"]})
     write = table.to_csv if name == "t.csv" else table.to_parquet
     write(tmp_path / name, index=False)
-    complaint = f"{name}, column people: the weight of point {point} is '{bad}', not a.*{hint}"
+    complaint = f"{name}, {place}.*: the weight in column people is 'many', not a number"
     with pytest.raises(sparseap.InputError, match=complaint):
         sparseap.cluster_points(tmp_path / name, point_weights="people")
 

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from sklearn.neighbors import kneighbors_graph
 
 import sparseap
-from tests.graphs import blobs, to_sparse, to_table
+from tests.graphs import blobs, to_sparse
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
 
@@ -24,7 +24,7 @@ def warns(message):
     ids=["plain", "squared", "tiny", "no diagonal"],
 )
 def test_distances_as_similarities(graph):
-    with warns('weights="distance"'):
+    with pytest.raises(sparseap.InputError, match='weights="distance"'):
         sparseap.cluster(graph, n_clusters=2)
     assert sparseap.cluster(graph, n_clusters=2, weights="distance").data_similarity < 0
 
@@ -35,24 +35,6 @@ def test_distances_as_similarities(graph):
 )
 def test_positive_similarities_are_not_taken_for_distances(similarity, hollow):
     assert sparseap.cluster(similarity * (1 - hollow * np.eye(40)), n_clusters=3).clusters == 3
-
-
-@pytest.mark.parametrize(("name", "kind"), [("Distance", "distance"), ("E-value", "evalue")])
-def test_a_column_whose_name_says_that_lower_is_better(name, kind, tmp_path):
-    (tmp_path / "edges.csv").write_text(f"from,to,{name}\na,b,2\nb,a,2\n")
-    with warns(f'`weights="{kind}"`'):
-        sparseap.import_graph(tmp_path / "edges.csv", tmp_path / "store")
-    negated = to_table(blobs()).rename_columns(["from", "to", name])
-    assert sparseap.cluster(negated).clusters == 3
-
-
-def test_a_first_line_that_counts_the_others(tmp_path):
-    (tmp_path / "edges").write_text("31 30 5\n" + "".join(f"1 {n} -1\n" for n in range(2, 32)))
-    with warns("line 1 .* `header=True`"):
-        sparseap.import_graph(tmp_path / "edges", tmp_path / "store", symmetric=True)
-    assert (
-        sparseap.cluster(tmp_path / "edges", header=True, symmetric=True, preference=-5).edges == 60
-    )
 
 
 def test_a_preference_above_every_similarity():

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from sparseap.engine.messages import MaxSum
 from sparseap.engine.preference import resolve_preference
 from sparseap.engine.problem import make_problem
+from sparseap.ingest.matrix import Matrix
 from sparseap.kernels.hashing import uniform
 from sparseap.kernels.lanes import FOLDED_LENGTH, NEVER, NOISE
 from sparseap.kernels.simd import WIDTH
-from sparseap.options import Options, ReadOptions
-from sparseap.readers.matrix import Matrix
+from sparseap.options import Options
 from sparseap.runtime.host import Host
 from sparseap.runtime.sizing import load_blocks
 from tests import reference
@@ -45,7 +45,7 @@ def spell_out(lanes, costs, state, r, a):
 
 def start(similarity, preference, blocks, threads=1):
     host = Host(threads, tempfile.gettempdir())
-    loaded = load_blocks(host, Matrix(similarity, ReadOptions()), blocks, whole_result=False)
+    loaded = load_blocks(host, Matrix(similarity), blocks, whole_result=False)
     problem = make_problem(loaded, resolve_preference(loaded, preference), SEED)
     messages = MaxSum(problem, Options(), is_trial=False)
     messages.reset()

@@ -87,8 +87,8 @@ def test_preference_files(text, tmp_path):
     [
         ("-1\n-2\n", "has 2 preferences, but the graph has 3 points"),
         ("", "has 0 preferences"),
-        ("-1\nnan\n-2\n", "point b is NaN"),
-        ("-1\nlow\n-2\n", "line 2: 'low' is not a number"),
+        ("-1\nnan\n-2\n", "line 2: the preference is NaN"),
+        ("-1\nlow\n-2\n", "line 2: the preference is 'low', not a number"),
         ("d -1\ne -2\n", "point d, which is not in the graph"),
         ("a -1\nb -2\nc -1\na -1\n", "point a twice"),
     ],

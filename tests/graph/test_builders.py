@@ -70,23 +70,27 @@ def test_headers_of_categories(build, header):
 
 
 @pytest.mark.parametrize(
-    ("text", "taken"),
+    "text",
     [
-        (b"red,small,round\nblue,big,square\nblue,big,flat\ngreen,tiny,flat\n", "header"),
-        (b"hue,size,smoker\nred,big,smoker\nred,big,no\nblue,big,no\n", "point"),
+        b"red,small,round\nblue,big,square\nblue,big,flat\ngreen,tiny,flat\n",
+        b"hue,size,smoker\nred,big,smoker\nred,big,no\nblue,big,no\n",
     ],
 )
-def test_a_doubtful_header_gets_a_warning(build, text, taken):
-    with pytest.warns(SparseapWarning, match=f"taken for a {taken}"):
-        assert len(build("categories", text)) == (6 if taken == "header" else 12)
-    assert len(build("categories", text, header=taken != "header")) == (
-        12 if taken == "header" else 6
-    )
+def test_a_doubtful_header_stops_the_run(build, text):
+    with pytest.raises(InputError, match="`header=True` or `header=False`"):
+        build("categories", text)
+    assert [len(build("categories", text, header=each)) for each in (True, False)] == [6, 12]
 
 
-def test_case_counts_in_categories_but_gets_a_warning(build):
-    with pytest.warns(SparseapWarning, match="'red' and 'Red' count as different"):
-        assert build("categories", [["red", "big"], ["Red", "big"]])[0, 1] == 1
+def test_case_counts_in_codes_but_not_in_words(build):
+    assert build("categories", [["red", "A", "AaBb"], ["Red", "a", "aabb"]])[0, 1] == 1
+
+
+def test_lines_that_may_be_sentences(build):
+    text = b"otters catch trout\ntrout avoid otters\neagles build nests\n"
+    with pytest.raises(InputError, match="`lines=True`"):
+        build("sentences", text)
+    assert len(build("sentences", text, lines=True)) == 6
 
 
 def test_neighbors_are_the_best_and_the_median_is_that_of_all_pairs(build, monkeypatch):
@@ -276,7 +280,7 @@ def test_the_commands_show_a_summary_of_a_text(command, tmp_path):
         ("ratings", b"1,1,nan\n1,2,3\n", {}, "user 1 rates 1 as nan"),
         ("ratings", b"1,2,3\n1,3,good\n", {}, "line 2: .*'good', not a number"),
         ("ratings", np.eye(3), {}, "must be a file, a data frame or"),
-        ("routes", b"a,b,1\nb,a,-2\n", {}, "from b to a takes -2"),
+        ("routes", b"a,b,1\nb,a,-2\n", {}, r"pair \(b, a\) is negative"),
         ("routes", LEGS, {"stopover": -1}, "`stopover` must be a number of at least 0"),
         ("routes", LEGS, {"cutoff": np.nan}, "`cutoff` must be"),
         ("sentences", b"It is so. Or not.", {}, "no word of 5 letters"),

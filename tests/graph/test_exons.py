@@ -5,7 +5,7 @@ from scipy.optimize import lsq_linear
 from scipy.stats import multivariate_normal, norm
 from sklearn.mixture import GaussianMixture
 
-from sparseap import InputError, SparseapWarning
+from sparseap import InputError
 from sparseap.graph import _exons
 from sparseap.graph._synthetic import Chromosome
 
@@ -62,7 +62,7 @@ def probe_table(count):
 
 
 def test_a_table_is_streamed_and_chromosomes_stay_apart(build, small_pieces, monkeypatch):
-    monkeypatch.setattr("sparseap.readers.points.BATCH_ROWS", 7)
+    monkeypatch.setattr("sparseap.readers.table.BATCH_SIZE", 70)
     table, _ = probe_table(60)
     table.iloc[5, 3:] = 0
     edges = build("exons", table.to_csv(sep=";", decimal=",", index=False).encode(), window=3)
@@ -110,13 +110,13 @@ def test_the_result_names_the_background(command, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda t: t.sample(frac=1, random_state=0), "comes again after .*; sort the probes"),
+        (lambda t: t.drop(columns="Start").sample(frac=1, random_state=0), "sort the probes"),
         (lambda t: t.rename(columns={"Start": "bp"}), "bp keeps rising"),
         (lambda t: t.iloc[:, :5], "3 tissues or more, not 2"),
         (lambda t: t.iloc[:, 3:] * 0, "the same in every tissue"),
         (lambda t: t.iloc[:, 3:] * 1e200, "rescale"),
         (lambda t: t.assign(Probe=["background", *map(str, range(59))]), "a probe named"),
-        (lambda t: t.assign(Chr=None), "no chromosome"),
+        (lambda t: t.assign(Chr=None), "a chromosome is empty"),
     ],
 )
 def test_bad_tables_are_refused(build, change, message):
@@ -124,6 +124,7 @@ def test_bad_tables_are_refused(build, change, message):
         build("exons", change(probe_table(60)[0]))
 
 
-def test_unsorted_positions_get_a_warning(build):
-    with pytest.warns(SparseapWarning, match="not sorted by position"):
-        build("exons", probe_table(60)[0].iloc[[0, 2, 1, 3]])
+def test_probes_are_sorted_by_their_positions(build):
+    table = probe_table(60)[0]
+    shuffled = table.iloc[[0, *np.random.default_rng(0).permutation(59) + 1]].reset_index(drop=True)
+    assert build("exons", shuffled, window=3) == build("exons", table, window=3)

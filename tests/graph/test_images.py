@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from sparseap import InputError, SparseapWarning
+from sparseap import InputError
 
 STACK = np.random.default_rng(0).integers(256, size=(4, 6, 7), dtype=np.uint8)
 PAIRS = list(itertools.permutations(range(4), 2))
@@ -42,8 +42,8 @@ def test_a_window_finds_its_best_match(build, shift, scale):
     assert build("images", STACK.reshape(4, -1), size=(7, 6), **options) == pytest.approx(expected)
 
 
-def test_a_label_among_the_pixels_gets_a_warning(build):
-    with pytest.warns(SparseapWarning, match="one number more than 3x3"):
+def test_a_label_among_the_pixels_stops_the_run(build):
+    with pytest.raises(InputError, match="one number more than 3x3"):
         build("images", STACK.reshape(4, -1)[:, :10])
 
 
@@ -64,8 +64,8 @@ def test_a_folder_of_pictures(build, tmp_path):
 
     (folder / "README").write_text("Faces")
     Image.new("RGBA", (9, 9), (255, 0, 0, 255)).save(folder / "red.png")
-    skipping = pytest.warns(SparseapWarning, match="skipped .*README")
-    with skipping, pytest.raises(InputError, match=r"7x6 but .*red.png is 9x9: .* `size`"):
+
+    with pytest.raises(InputError, match=r"7x6 but .*red.png is 9x9: .* `size`"):
         build("images", folder)
     (folder / "README").unlink()
     build("images", folder, size=4)

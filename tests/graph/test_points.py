@@ -128,7 +128,7 @@ def test_latitude_and_longitude_are_found_by_name(linked):
 
 
 def test_a_bad_cell_in_a_data_frame_drops_no_feature(linked):
-    with pytest.raises(sparseap.InputError, match="must be numbers, but y holds"):
+    with pytest.raises(sparseap.InputError, match="the feature y is NaN or missing"):
         linked(pd.DataFrame({"x": [1, 2, 3], "y": ["2.5", "?", "4.5"]}))
 
 
@@ -146,8 +146,8 @@ def test_parquet_arrays_and_data_frames(tmp_path):
 @pytest.mark.parametrize(
     ("table", "options", "message"),
     [
-        ("x,y\n1,2\n3,\n4,5\n", {}, "line 3: the feature y is '', not a number"),
-        ("x,y\n1,2\n3,nan\n", {}, "line 3: the feature y is nan"),
+        ("x,y\n1,2\n3,\n4,5\n", {}, "line 3: the feature y is NaN or missing"),
+        ("x,y\n1,2\n3,nan\n", {}, "line 3: the feature y is NaN"),
         ("x,y\n1,2\n3,4,5\n1,1\n", {}, "line 3: expected 2 fields, found 3"),
         ("n,y\na,2\na,4\n", {"id_column": "n"}, "the id a stands on several rows"),
         ("x,y\n1,2\n", {"features": "z"}, "no column 'z'; its columns are x, y"),
@@ -160,7 +160,7 @@ def test_parquet_arrays_and_data_frames(tmp_path):
         ([[1e200], [0]], {}, "beyond 1e\\+140"),
         ([[1, np.inf]], {}, "feature 1 is inf in row 0"),
         (pa.table({"v": [[1], [1, 2]]}), {}, "differ in length"),
-        (pa.table({"x": [1, None]}), {}, "null in row 1"),
+        (pa.table({"x": [1, None]}), {}, "row 1 .* NaN or missing"),
         (LINE, {"neighbors": 0}, "`neighbors` must be"),
     ],
 )

@@ -50,7 +50,7 @@ def test_far_links_reach_a_few_points_that_serve_all(build, small_cells):
 
 def test_it_is_chosen_when_the_exact_search_would_be_slow(tmp_path, monkeypatch):
     monkeypatch.setattr("sparseap.ingest.points.EXACT_EFFORT", 1e6)
-    monkeypatch.setattr("sparseap.readers.points.BATCH_ROWS", 100)
+    monkeypatch.setattr("sparseap.readers.table.BATCH_SIZE", 1000)
     points = scattered(400, 10)
     pq.write_table(pa.table({"id": np.arange(400)[::-1], "v": list(points)}), tmp_path / "table")
     for approximate, links in (None, "5 approximate neighbours"), (False, "5 neighbours"):

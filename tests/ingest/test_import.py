@@ -1,7 +1,6 @@
 """From an edge list in Parquet, or in memory, to a store."""
 
 import decimal
-import warnings
 
 import numpy as np
 import pyarrow as pa
@@ -133,13 +132,9 @@ def test_weights(weights, expected, imported):
     assert [stored[0, 1], stored[1, 0]] == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(
-    "graph", [table_of((0, 1, -1), (1, 2, -1)), np.where(np.tri(4), -1, -np.inf)]
-)
-def test_one_way_edges_suggest_symmetric(graph):
-    with pytest.warns(sparseap.SparseapWarning, match="`symmetric=True`"):
-        one_way = sparseap.cluster(graph)
-    assert sparseap.cluster(graph, symmetric=True).edges == 2 * one_way.edges
+def test_minus_infinity_in_an_array_says_that_its_edges_lead_one_way():
+    graph = np.where(np.tri(4), -1, -np.inf)
+    assert (sparseap.cluster(graph).edges, sparseap.cluster(graph, symmetric=True).edges) == (6, 12)
 
 
 def test_a_store_keeps_its_preferences(tmp_path):
@@ -155,11 +150,11 @@ def test_a_store_keeps_its_preferences(tmp_path):
     [
         (table_of((0, 1, 1.0))[:0], "has no edges"),
         (table_of((0, 1, 1.0), (1, 0, np.nan)), r"pair \(1, 0\) is NaN"),
-        (table_of((0, 1, 1.0), (1, 0, None)), r"pair \(1, 0\) is NaN \(null\)"),
+        (table_of((0, 1, 1.0), (1, 0, None)), r"pair \(1, 0\) is NaN or missing"),
         (table_of(("a", "b", np.inf)), r"pair \(a, b\) is \+inf"),
-        (table_of((0, 1, 1.0), (None, 0, 1.0)), "'i' has null values"),
+        (table_of((0, 1, 1.0), (None, 0, 1.0)), "row 1 .* an id is empty"),
         (table_of((0.5, 1.5, 1.0)), "ids must be integers or strings"),
-        (table_of((0, 1, "near")), "similarities must be numbers"),
+        (table_of((0, 1, "near")), "'near', not a number"),
         (pa.table({"a": [0]}), "needs two columns"),
         (table_of(("a" * 10_001, "b", 1.0)), "longer than 10,000 bytes"),
     ],
@@ -175,8 +170,7 @@ def test_bad_edges_leave_nothing(table, message, tmp_path):
 def test_plain_numbers_are_told_from_ids_that_look_like_them(odd, monkeypatch, tmp_path):
     monkeypatch.setattr("sparseap.io.ids.FEW_IDS", 0)
     (tmp_path / "edges.csv").write_text(f"0,7,-1\n7,0,-2\n10,{odd},-3\n{odd},10,-4\n")
-    with warnings.catch_warnings(action="ignore"):
-        sparseap.import_graph(tmp_path / "edges.csv", tmp_path / "store", header=False)
+    sparseap.import_graph(tmp_path / "edges.csv", tmp_path / "store", input_format="edges")
     found = {(str(i), str(k)): s for (i, k), s in stored_edges(tmp_path / "store").items()}
     assert found == {("0", "7"): -1, ("7", "0"): -2, ("10", odd): -3, (odd, "10"): -4}
 

@@ -127,5 +127,5 @@ def test_refusals(tmp_path):
     with pytest.raises(sparseap.InputError, match='not `weights="distance"`'):
         sparseap.cluster(tmp_path / "edges.txt", network=True, weights="distance")
     sparseap.import_graph(tmp_path / "edges.txt", tmp_path / "store", symmetric=True)
-    with pytest.raises(sparseap.InputError, match="`network=True` applies when it is imported"):
+    with pytest.raises(sparseap.InputError, match="`network` applies when it is imported"):
         sparseap.cluster(tmp_path / "store", network=True)

@@ -11,7 +11,7 @@ from sparseap.ingest import importer
 from sparseap.ingest.stores import write_store
 from sparseap.io.files import locate
 from sparseap.options import ReadOptions, Resources
-from sparseap.readers.formats import open_edge_list
+from sparseap.readers.checks import open_edge_list
 from sparseap.runtime.context import Context
 
 PIECE = 50_000
@@ -31,7 +31,7 @@ def shuffled_band(n=15_000):
 @pytest.mark.parametrize("large", [False, True])
 def test_order_and_chunks_are_those_of_the_release(large, monkeypatch, tmp_path):
     monkeypatch.setattr("sparseap.io.temporary.PIECE_EDGES", PIECE)
-    monkeypatch.setattr("sparseap.readers.edge_list.PART_EDGES", PIECE)
+    monkeypatch.setattr("sparseap.readers.table.BATCH_SIZE", PIECE)
     monkeypatch.setattr("sparseap.io.graph.CHUNK_WORK", PIECE)
     if large:
         monkeypatch.setattr(importer, "ORDERED_IN_MEMORY", 0)

@@ -81,8 +81,10 @@ def test_an_input_is_downloaded_about_once(name, s3, monkeypatch, tmp_path):
     monkeypatch.setattr("sparseap.readers.parquet._REMOTE_BUFFER", 1 << 16)
     monkeypatch.setattr("sparseap.readers.text.STRETCH_BYTES", 1 << 22)
     table = to_table(blobs(400), [f"{n:030}" for n in range(400)])
-    write = pq.write_table if name == "edges.parquet" else pyarrow.csv.write_csv
-    write(table, tmp_path / name)
+    if name == "edges.csv":
+        pyarrow.csv.write_csv(table, tmp_path / name)
+    else:  # The first page of each column is read twice, so it must be as small a share as usual.
+        pq.write_table(table, tmp_path / name, use_dictionary=False, data_page_size=1 << 14)
     s3.put_file(tmp_path / name, f"bucket/c/{name}")
 
     downloaded = []

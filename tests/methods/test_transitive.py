@@ -140,8 +140,7 @@ def test_many_components_in_a_store_on_workers(client, small_pieces, tmp_path):
     pairs = scipy.sparse.triu(scipy.sparse.block_diag(blocks), 1)
     ids = np.random.default_rng(0).permutation(pairs.shape[0])
     table = pa.table({"i": ids[pairs.row], "j": ids[pairs.col], "ratio": pairs.data})
-    with pytest.warns(sparseap.SparseapWarning, match="no edge has its reverse"):
-        sparseap.import_graph(table, tmp_path / "store")
+    sparseap.import_graph(table, tmp_path / "store", symmetric=False)
     there, here = sparseap.transitive(tmp_path / "store", client=client), sparseap.transitive(table)
     assert (there.labels.tolist(), there.objective) == (here.labels.tolist(), here.objective)
     assert here.objective == pytest.approx(objective(pairs.toarray(), here.labels[ids]))

@@ -113,6 +113,6 @@ def test_from_files_and_on_workers(tmp_path, client):
     turned = sparseap.tree(tmp_path / "result.csv", edges, weights="distance")
     assert np.array_equal(result.ids[::-1][turned.exemplars], result.ids[expected.exemplars])
     with pytest.raises(sparseap.InputError, match="another graph"):
-        sparseap.tree(result, blobs())
+        sparseap.tree(result, blobs(), weights="similarity")
     with pytest.raises(sparseap.InputError, match=f"from 1 to {result.clusters}"):
         expected.cut(0)

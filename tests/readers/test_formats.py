@@ -76,7 +76,9 @@ def test_matrix_market(symmetry, dense, read, tmp_path):
 
 
 def test_matrix_market_declares_points_without_edges(read):
-    edges = read("%%MatrixMarket matrix coordinate pattern symmetric\n% Note\n9 9 1\n2 1\n")
+    edges = read(
+        "%%MatrixMarket matrix coordinate pattern symmetric\n% Note\n9 9 1\n2 1\n", network=False
+    )
     assert (edges, read.summary["points"]) == ({(1, 2): 1, (2, 1): 1}, 9)
 
 
@@ -107,10 +109,11 @@ def test_sparse_matrices_keep_their_zeros(form, read, tmp_path):
         assert (read(tmp_path / "m.npz"), read.summary["points"]) == (EDGES, 25)
 
 
-def test_the_zeros_of_a_diagonal_are_edges_with_a_warning(read):
+def test_the_zeros_of_a_diagonal_may_be_padding(read):
     matrix = scipy.sparse.dia_array(([[9, 0, -2], [-3, -4, 9]], [1, -1]), (3, 3))
-    with pytest.warns(sparseap.SparseapWarning, match="padding"):
-        assert read(matrix) == {(0, 1): 0, (1, 2): -2, (1, 0): -3, (2, 1): -4}
+    with pytest.raises(sparseap.InputError, match="edges or padding"):
+        read(matrix)
+    assert sparseap.AffinityPropagation(affinity="precomputed", n_clusters=1).fit(matrix).converged_
 
 
 @pytest.mark.parametrize("kind", [scipy.sparse.csr_array, scipy.sparse.csc_array])
@@ -142,7 +145,7 @@ def test_binary_files_that_are_no_graph(tmp_path):
         "pickle.npy": "real numbers",
         "points.npy": "not square.*graph.points",
         "short.npy": "ends before",
-        "book.xlsx": "save its sheet as CSV",
+        "book.xlsx": "save it as CSV",
     }.items():
         with pytest.raises(sparseap.InputError, match=message):
             sparseap.cluster(tmp_path / name)
@@ -188,11 +191,11 @@ def test_three_rows_of_three_integers_are_edges_unless_told(read, tmp_path):
     ("last", "message"),
     [
         ("", "3 x 4, which is not square"),
-        ("d,1,NaN,3,0", r"line 5: the similarity of the pair \(d, b\) is NaN"),
-        ("d,1,x,3,0", "line 5: the similarity in column b is 'x'"),
+        ("d,1,inf,3,0", r"the similarity of the pair \(d, b\) is \+inf"),
+        ("d,1,x,3,0", "line 5: the cell in column 3 is 'x'"),
         ("d,1", "line 5: expected 5 fields, found 2"),
-        ("e,1,2,3,0", "line 5: the row 'e' has no column"),
-        ("c,1,2,3,0", "line 5: .* no room"),
+        ("e,1,2,3,0", "the row 'e' has no column"),
+        ("c,1,2,3,0", "2 points are named 'c'"),
     ],
 )
 def test_bad_square_tables(last, message, read):

@@ -37,7 +37,7 @@ def annotated():
 @pytest.fixture
 def read(tmp_path):
     def run(source, **options):
-        sparseap.import_graph(source, tmp_path / "store", overwrite=True, **options)
+        sparseap.import_graph(source, tmp_path / "store", overwrite=True, network=False, **options)
         with warnings.catch_warnings(action="ignore"):
             run.ids = sparseap.cluster(tmp_path / "store", preference=1).ids.tolist()
         return stored_edges(tmp_path / "store")
@@ -57,11 +57,12 @@ def test_objects_keep_their_names_and_their_order(make, read):
 
 
 def test_directions_and_attributes(read):
-    with pytest.warns(sparseap.SparseapWarning, match="no edge has its reverse"):
-        assert read(network(nx.DiGraph)) == LINKS
-    assert read(network(attribute="distance"), weights="distance")["b", "z"] == -2
-    with pytest.warns(sparseap.SparseapWarning, match="have flow, and every weight is 1"):
-        assert read(network(attribute="flow"))["b", "z"] == 1
+    assert read(network(nx.DiGraph)) == LINKS
+    assert read(network(attribute="distance"))["b", "z"] == -2
+    assert read(network(attribute="flow")) == MIRRORED
+    assert read(network(attribute="flow"), columns="source,target")["b", "z"] == 1
+    assert read(annotated(), columns="distances")["b", "z"] == -20
+    assert sparseap.cluster(annotated()).options["network"]
     assert read(network(attribute="flow"), columns="flow") == MIRRORED
     assert read(annotated(), weights="distance")["b", "z"] == -20
     assert read(nx.path_graph(3)) == {(0, 1): 1, (1, 0): 1, (1, 2): 1, (2, 1): 1}
@@ -73,7 +74,7 @@ def test_graphs_that_cannot_be_used(read):
     repeated = network(nx.MultiGraph)
     repeated.add_edge("b", "c", weight=9)
     for graph, message in [
-        (partly, r"the weight of the edge \(c, d\) is None"),
+        (partly, r"the pair \(c, d\) is NaN or missing"),
         (repeated, "`duplicates`"),
         (nx.Graph([(1, "1")]), "several points are named 1"),
         (anndata.AnnData(np.ones((3, 2))), "connectivities"),
@@ -110,8 +111,8 @@ def test_files_are_told_by_their_content(kind, read, tmp_path):
 
 def test_a_missing_library_is_named(read, tmp_path, monkeypatch):
     nx.write_graphml(network(), tmp_path / "graph")
-    monkeypatch.setitem(sys.modules, "networkx", None)
-    with pytest.raises(sparseap.InputError, match=r"is GraphML, which needs networkx.*\[formats\]"):
+    monkeypatch.setitem(sys.modules, "igraph", None)
+    with pytest.raises(sparseap.InputError, match=r"is GraphML, which needs igraph.*\[formats\]"):
         read(tmp_path / "graph")
 
 
@@ -122,20 +123,23 @@ def test_sif(read, tmp_path):
     (tmp_path / "a.txt").write_text("1 pp 2\n2 pd 3\n")
     with pytest.raises(sparseap.InputError, match='`input_format="sif"`'):
         read(tmp_path / "a.txt")
-    assert len(read(tmp_path / "a.txt", input_format="sif", symmetric=True)) == 4
+    assert len(read(tmp_path / "a.txt", input_format="sif")) == 4
 
 
-def test_workbooks(read, tmp_path):
-    edges = pd.DataFrame([(*pair, value) for pair, value in MIRRORED.items()], columns=list("iks"))
-    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
-        edges.to_excel(book, sheet_name="Edges", index=False, startrow=2)
-        edges.to_excel(book, sheet_name="Older")
-    with pytest.warns(sparseap.SparseapWarning, match="only the sheet Edges .* not Older"):
-        assert read(tmp_path / "book.xlsx") == MIRRORED
-    pd.DataFrame({"name": ["b", "a", "c"], "x": [0, 1.5, 9]}).to_excel(
-        tmp_path / "t.xlsx", index=False
-    )
-    assert sparseap.cluster_points(tmp_path / "t.xlsx", n_clusters=1).ids.tolist() == list("bac")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_pajek_with_several_sections(encoding, read, tmp_path):
+    text = '*Vertices 4\n1 "Zürich"\n2 "Köln"\n*Arcs :1 "a"\n1 2 5e-05\n*Edgeslist\n3 2\n'
+    (tmp_path / "graph").write_text(text, encoding)
+    assert read(tmp_path / "graph") == {
+        ("Zürich", "Köln"): 5e-05,
+        ("3", "Köln"): 1,
+        ("Köln", "3"): 1,
+    }
+
+
+def test_the_entities_of_gml(read, tmp_path):
+    nx.write_gml(nx.Graph([("Zürich", 'a&"b', {"value": 2})]), tmp_path / "graph")
+    assert read(tmp_path / "graph")["Zürich", 'a&"b'] == 2
 
 
 FOREIGN = {
@@ -148,7 +152,7 @@ FOREIGN = {
     "a MATLAB file": lambda file: scipy.io.savemat(file, {"S": np.eye(2)}, appendmat=False),
     "a pickle": lambda file: file.write_bytes(pickle.dumps(network())),
     "Arrow IPC": lambda file: pd.DataFrame({"a": [1]}).to_feather(file),
-    "Pajek with the sections": lambda file: file.write_text("*Vertices 3\n*Arcslist\n1 2 3\n"),
+    "DIMACS": lambda file: file.write_text("c A graph\np edge 2 1\ne 1 2\n"),
 }
 
 

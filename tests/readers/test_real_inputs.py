@@ -7,25 +7,22 @@ import pytest
 
 from tests.paths import SAMPLES
 
-pytestmark = pytest.mark.filterwarnings("default::sparseap.SparseapWarning")
-
 FOLDER = SAMPLES / "inputs"
 CASES = {case["name"]: case for case in json.loads((FOLDER / "cases.json").read_text())}
 REMEDIES = {
     "blast-custom-columns": ["--columns", "1,2,14"],
     "vsearch-blast6": ["--columns", "1,2,3"],
     "unknown-weight-name": ["--columns", "1,2,Cosine"],
-    "distance-in-longer-name": ["--weights", "distance"],
     "hash-ids": ["--no-comments"],
-    "embedding-as-text": ["--features", "embedding"],
 }
 """What the complaint leads to."""
-WARNED = {
+REFUSED = {
     "duplicates-min",
     "r-scientific-ids",
-    "formatted-numbers",
-    "total-row",
     "features-as-edges",
+    "limit-above-all",
+    "limit-below-all",
+    "distance-minus-one",
 }
 """Where the file has to be changed, or the command."""
 
@@ -42,12 +39,12 @@ def run(command, case, *more):
 @pytest.mark.parametrize("name", CASES)
 def test_it_is_read_rightly_or_the_complaint_says_why_not(name, command):
     case = CASES[name]
-    if name in WARNED or name in REMEDIES:
+    if name in REFUSED or name in REMEDIES:
         assert case["or_says"] in run(command, case).err.replace(case["file"], "")
-    if name in WARNED:
+    if name in REFUSED:
         return
     outcome = run(command, case, *REMEDIES.get(name, []))
     assert outcome.status == 0, outcome.err
-    assert not outcome.err or name == "zero-filled-triangle"
+    assert not outcome.err
     clusters = pd.read_csv("out.csv", dtype=str).groupby("cluster")["id"]
     assert sorted(sorted(ids) for _, ids in clusters) == sorted(map(sorted, case["clusters"]))

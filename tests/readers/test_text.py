@@ -41,7 +41,7 @@ FORMS = {
 
 def read(tmp_path, content, name="edges.txt", **options):
     (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-    sparseap.import_graph(tmp_path / name, tmp_path / "store", **options)
+    sparseap.import_graph(tmp_path / name, tmp_path / "store", network=False, **options)
     return stored_edges(tmp_path / "store")
 
 
@@ -60,10 +60,27 @@ def test_compressed_files_may_be_joined_and_have_any_name(codec, tmp_path, small
     assert read(tmp_path, content) == edges_of(TABLE)
 
 
-def test_a_western_code_page_is_guessed_aloud_however_late_it_shows(tmp_path, small_pieces):
-    with pytest.warns(sparseap.SparseapWarning, match="Windows-1252; if 'café' is misspelt"):
-        edges = read(tmp_path, (TABS * 40 + "café\t2\t-3\n").encode("cp1252"))
-    assert edges["café", "2"] == -3
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", "Zürich Málaga"),
+        ("cp1250", "Łódź Białystok"),
+        ("cp1251", "Москва Новгород"),
+        ("mac_roman", "Düsseldorf Gießen"),
+        ("utf-16-le", "東京 大阪"),
+    ],
+)
+def test_code_pages(encoding, names, tmp_path):
+    text = TABS + names.replace(" ", "\t") + "\t-3\n"
+    assert read(tmp_path, text.encode(encoding))[tuple(names.split())] == -3
+
+
+def test_an_accent_that_comes_late(tmp_path, monkeypatch):
+    monkeypatch.setattr("sparseap.readers.text._DETECTED_BYTES", 1000)
+    text = TABS + "café\t2\t-3\n"
+    with pytest.raises(sparseap.InputError, match=f"line {len(TABLE) + 1}: .*`encoding="):
+        read(tmp_path, text.encode("cp1252"))
+    assert read(tmp_path, text)["café", "2"] == -3
 
 
 @pytest.mark.parametrize(
@@ -85,6 +102,9 @@ def test_a_western_code_page_is_guessed_aloud_however_late_it_shows(tmp_path, sm
         ("gi|12| gi|34| 0.5\n", {}, ("gi|12|", "gi|34|", 0.5)),
         ("a b 2.718281e-31\n", {}, ("a", "b", 2.718281e-31)),
         ("x,y,pvalue,correlation\na,b,0.01,0.5\n", {}, ("a", "b", 0.5)),
+        ("gene1,gene2,0\na,b,2\n", {}, ("a", "b", 2)),
+        ("a\tb\t-1,234.5\n", {}, ("a", "b", -1234.5)),
+        ("a\tb\t2\n\nSearch has CONVERGED!\n", {}, ("a", "b", 2)),
         ("PAR1 PAR2 3\n", {}, ("PAR1", "PAR2", 3)),
         ("protein1 protein2 text combined_score\na b 5 900\n", {}, ("a", "b", 900)),
     ],
@@ -127,21 +147,20 @@ def test_minus_infinity_is_no_edge_and_the_diagonal_declares_a_point(tmp_path):
     [
         ("1\t2\tnan", r"pair \(1, 2\) is NaN"),
         ("1\t2\tinf", r"pair \(1, 2\) is \+inf"),
-        ("1\t2\tNA", "'NA', not a number"),
+        ("1\t2\tNA", "NaN or missing"),
+        ("1\t2\tmany", "'many', not a number"),
         ("1\t2", "expected 3 fields, found 2"),
         ("1\t\t-3", "an id is empty"),
         ("1\t\\N\t-3", "an id is empty"),
         ("1\t2\t-1,234", "`decimal`"),
-        ("a\tb\t-1,234.5", "thousands separators"),
         ('1\t2\t"-3', "quote is not closed"),
-        ("\udcec\udce8\udcf0\udcfb\t2\t-3", "`encoding="),
         pytest.param("x" * 10_001 + "\t2\t-3", "longer than 10,000 bytes", id="long id"),
     ],
 )
 def test_a_fault_is_reported_with_its_line(fault, message, line, name, tmp_path, small_pieces):
     lines = TABS.splitlines()
     lines.insert(line - 1, fault)
-    content = "\n".join(lines).encode(errors="surrogateescape")
+    content = "\n".join(lines).encode()
     with pytest.raises(sparseap.InputError, match=f"{name}, line {line}: .*{message}"):
         read(tmp_path, gzip.compress(content) if name.endswith("gz") else content, name)
 
@@ -159,7 +178,7 @@ def test_a_fault_is_reported_with_its_line(fault, message, line, name, tmp_path,
         ("1\n2\n", "needs two columns"),
         (np.arange(999).tobytes(), "neither text nor"),
         ("0.5 1.5\n2.5 1\n1 1\n", "graph.points"),
-        ("a x b\nb y c\n", "no numbers in column 3.*`columns`"),
+        ("a x b\nb y c\n", "`columns`"),
         ("a b 1\n#c d 2\n", "line 2: .*`comments=True` or `comments=False`"),
         (gzip.compress(TABS.encode())[:-50], "cannot read"),
         (b"a b 1\n" + b"x" * (17 << 20), "line 2: the line is longer than 16 MiB"),
@@ -174,22 +193,21 @@ def test_files_that_are_no_edge_list(content, message, tmp_path):
 @pytest.mark.parametrize("cell", ["n/a", "", "#DIV/0!", "about 2"])
 def test_a_bad_first_edge_is_not_blamed_on_the_header_nor_taken_for_one(cell, tmp_path):
     (tmp_path / "edges.csv").write_text(f"source,target,similarity\nx,y,{cell}\na,b,1\nb,a,1\n")
-    with pytest.raises(sparseap.InputError, match=r"line 2: the similarity of the pair \(x, y\)"):
+    with pytest.raises(sparseap.InputError, match=r"line 2: the (weight|similarity)"):
         sparseap.cluster(tmp_path / "edges.csv")
 
 
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        ("gene1,gene2,0\na,b,1\n", {}, "line 1 .* `header=True`"),
-        ("index,a,b,s\n0,5,6,1\n1,7,8,2\n", {}, "first two columns"),
+        ("user,friend\na,b\nb,c\nc,a\n", {}, "`header=True` or `header=False`"),
         ("pair,first,second,weight\np,a,b,1\nq,b,a,1\n", {}, "first two columns"),
         ("a b 2e-31\nb c 0.004\n", {}, "look like e-values"),
         ("a b 36.5\nb c 41\n", {"weights": "evalue"}, "too large for e-values"),
     ],
 )
 def test_doubtful_columns(content, options, message, tmp_path):
-    with pytest.warns(sparseap.SparseapWarning, match=message):
+    with pytest.raises(sparseap.InputError, match=message):
         read(tmp_path, content, symmetric=True, **options)
 
 

@@ -106,3 +106,17 @@ def test_a_store_that_has_sorted_its_rows_needs_ids(tmp_path):
     by_id = frame.set_index("id")["people"]
     result = sparseap.cluster(tmp_path / "store", point_weights=by_id, n_clusters=2)
     assert result.ids[result.exemplars].tolist() == ["a", "f"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'id,weight\n"a\nb",100\ncafe\u0301,90\n',
+        ',id,people\n,"a\nb",100\n,café,90\n',
+        'Weights\n\nnote;weight;id\nx;100,0;"a\nb"\ny;90,5;café\n',
+    ],
+)
+def test_files_of_weights(text, tmp_path):
+    (tmp_path / "weights.csv").write_text(text)
+    table = TOWNS[["x"]].assign(id=["a\nb", *"bcde", "café"])
+    assert depots(table, tmp_path / "weights.csv") == [0, 12]

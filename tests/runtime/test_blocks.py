@@ -9,10 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sparseap.ingest.matrix import Matrix
 from sparseap.kernels.messages import wait
 from sparseap.kernels.rows import exact_sum, to_float
-from sparseap.options import ReadOptions
-from sparseap.readers.matrix import Matrix
 from sparseap.runtime.host import Host, together
 from sparseap.runtime.memory import place_blocks, this_process
 from sparseap.runtime.per_block import View
@@ -22,7 +21,7 @@ from tests.graphs import graphs
 
 def in_blocks(similarity, count):
     host = Host(2, tempfile.gettempdir())
-    return load_blocks(host, Matrix(similarity, ReadOptions()), count, whole_result=False)
+    return load_blocks(host, Matrix(similarity), count, whole_result=False)
 
 
 @given(graphs(), st.integers(1, 7))
