@@ -98,7 +98,8 @@ class Layout:
             if any(pc.any(pc.match_substring_regex(columns[c], odd)).as_py() for c in texts):
                 return None
         if not is_ascii or any(x != self.delimiter != " " and x.encode() in data for x in " \t"):
-            columns |= {c: pc.utf8_trim_whitespace(columns[c]) for c in texts}
+            trim = pc.ascii_trim_whitespace if is_ascii else pc.utf8_trim_whitespace
+            columns |= {c: trim(columns[c]) for c in texts}
         return None if self._has_other_lines(columns, wanted) else columns
 
     def _parsed(self, data: bytes, wanted: Wanted) -> Any:
@@ -125,8 +126,9 @@ class Layout:
         if not all(columns[c].null_count for c in wanted.numbers):
             return False
         c, first = next(iter(columns.items()))
-        strays = pa.array(["", *self.header], TEXT)
-        return c in wanted.numbers or bool(pc.any(pc.is_in(first, strays)).as_py())
+        if c in wanted.numbers or pc.min(pc.binary_length(first)).as_py() == 0:
+            return True
+        return any(first.index(name).as_py() >= 0 for name in self.header[max(0, c - 1) : c + 1])
 
     def _line_by_line(self, stretch: Stretch, wanted: Wanted) -> dict[int, Any]:
         rows = [fields for _, fields in self._rows(stretch, wanted)]

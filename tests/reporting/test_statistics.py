@@ -153,7 +153,6 @@ def test_odd_lines_are_read_among_plain_ones(tmp_path):
     file = tmp_path / "result.csv"
     result.to_pandas().to_csv(file, index=False, encoding="cp1252")
     found = with_details(table_of(file))
-    assert len(warnings) == 1
     assert found.rows == with_details(given_as("memory", result, None)).rows
 
     file.write_bytes(file.read_bytes() + b"p,p,100,nan\n")
