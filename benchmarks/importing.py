@@ -75,7 +75,7 @@ def pieces_of(edges):
 def import_anew(file, folder, **options):
     shutil.rmtree(folder / "store", ignore_errors=True)
     with warnings.catch_warnings(action="ignore", category=sparseap.SparseapWarning):
-        sparseap.import_graph(file, folder / "store", **options)
+        sparseap.import_graph(file, folder / "store", **{"symmetric": False} | options)
 
 
 def peak_of_import(folder, piece):

@@ -76,7 +76,15 @@ def compare(folder):
         write(folder / "edges.tsv", sources, targets, values)
         write(folder / "weights.tsv", sources, targets, 1 / (1 - values))
         _, theirs = best_time(sys.executable, "-c", PLM, folder / "weights.tsv", folder / "plm")
-        line = SPARSEAP, "cluster", folder / "edges.tsv", "-o", folder / "out.csv", "--json"
+        line = (
+            SPARSEAP,
+            "cluster",
+            folder / "edges.tsv",
+            "--directed",
+            "-o",
+            folder / "out.csv",
+            "--json",
+        )
         line = *line, "--preference", preference
         quick, slow = best_time(*line), best_time(*line, "--damping", "0.9", repeats=1)
         default = f"{quick[1]:.1f}", json.loads(quick[0])["iterations"], f"{quick[1] / theirs:.2f}"

@@ -75,7 +75,7 @@ def shuffle(path, folder):
 
 def run_import(edges, path):
     start = time.perf_counter()
-    sparseap.import_graph(edges, path, preference=-2, memory_limit="4GiB")
+    sparseap.import_graph(edges, path, preference=-2, symmetric=False, memory_limit="4GiB")
     return {"seconds": time.perf_counter() - start, "peak_GiB": peak_bytes() / 2**30}
 
 

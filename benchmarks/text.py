@@ -44,7 +44,9 @@ def main(folder):
         runs = []
         for _ in range(REPEATS):
             parsing = timed(pyarrow.csv.read_csv, file)[1]
-            runs.append((parsing, timed(sparseap.import_graph, file, folder / "store")[1]))
+            runs.append(
+                (parsing, timed(sparseap.import_graph, file, folder / "store", symmetric=False)[1])
+            )
             shutil.rmtree(folder / "store")
         parsing, importing = map(statistics.median, zip(*runs, strict=True))
         figures = f"{parsing:.2f} s | {importing:.2f} s | {importing / parsing:.1f}x"

@@ -48,9 +48,9 @@ for precision in np.float32, np.float64:
     values = -np.abs(source - target).astype(precision)
     names = np.char.add("point ", np.arange(30_000).astype(str))
     edges = pa.table({"i": names[source], "k": names[target], "s": values})
-    sparseap.cluster(edges, max_iter=10, blocks=2)
+    sparseap.cluster(edges, max_iter=10, blocks=2, symmetric=False)
     numerals = [pa.array(ends.astype(str)) for ends in (source, target)]
-    sparseap.cluster(pa.table([*numerals, values], edges.column_names), max_iter=1)
+    sparseap.cluster(pa.table([*numerals, values], edges.column_names), max_iter=1, symmetric=False)
 
 # An import cuts the ids into ranges, and orders points this way, only when there are millions.
 ranges_of(pa.array(["a"], TEXT), pa.array(["b"], TEXT), Form.TEXT)

@@ -6,6 +6,9 @@ from collections.abc import Sequence
 
 MISSING = {"", "na", "n/a", "#n/a", "null", "none", "\\n", "?", "-", "\N{EN DASH}", "."}
 
+
+DURATION = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:\.\d+)?)")
+
 _TRUTH = {"true": 1.0, "false": 0.0}
 _FORTRAN = re.compile(r"[-+]?([0-9]*\.[0-9]+|[0-9]+\.)[dD][-+]?[0-9]+")
 _CURRENCY = r"[A-Z]{0,2}[$€£¥₹]|USD|EUR|GBP|CHF"
@@ -30,11 +33,16 @@ def number(cell: str, decimal: str = ".") -> float | None:
 
 
 def value_of(cell: str, decimal: str | None) -> float | None:
-    """Also of a formatted one. Without `decimal`, 1,234 is none: it could be either of two."""
+    """Also of a formatted one. Without `decimal`, 1,234 is none: it could be either of two.
+
+    A duration is given in seconds.
+    """
     if (value := number(cell, decimal or ".")) is not None:
         return value
     if not (match := _FORMATTED.fullmatch(cell)):
-        return _TRUTH.get(cell.lower())
+        time = DURATION.fullmatch(cell)
+        parts = zip(time.groups("0"), (86400, 3600, 60, 1), strict=True) if time else ()
+        return sum(float(n) * size for n, size in parts) if time else _TRUTH.get(cell.lower())
     decimal = decimal or _sure_mark(cell) or (None if "," in cell else ".")
     digits = match["digits"]
     if match["group"] and decimal and match["group"] != decimal:

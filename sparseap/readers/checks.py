@@ -189,14 +189,22 @@ def _no_weight_is_passed_over(edges: EdgeList, options: ReadOptions) -> None:
 
 
 def _first_row_is_plain(edges: EdgeList, options: ReadOptions) -> None:
-    """Two unknown words above others that keep coming up may be a header, or a lone pair."""
+    """Two unknown words above others that keep coming up may be a header, or a lone pair.
+
+    So may 0, 1, 2 above weights that are all fractions.
+    """
     table = _guessed(edges, options)
-    if not table or options.header is not None or table.types or not table.has_header:
+    if not table or options.header is not None or table.types:
         return
+    first = list(table.names) if table.has_header else [cells[0] for cells in table.cells]
     has_digits = any(re.search(r"\d", cell) for cells in table.cells[:3] for cell in cells)
-    if not has_digits and not are_known(table.names):
+    are_words = table.has_header and not has_digits and not are_known(first)
+    weights = edges.sample.values[1:]
+    if are_words or (
+        first == ["0", "1", "2"] and len(weights) > 2 and np.all(np.rint(weights) != weights)
+    ):
         raise InputError(
-            f"the first row of {table.name}, {' and '.join(edges.labels)}, may name the columns or "
+            f"the first row of {table.name}, {' '.join(map(str, first))}, may name the columns or "
             "be an edge: say which with `header=True` or `header=False`"
         )
 

@@ -15,27 +15,34 @@ _DISTANCE = "dist|distances?|dissimilarity|costs?|duration|(travel|drive|driving
 _POSITION = "(chrom)?start|pos|position|map ?info|coordinate"
 
 VOCABULARY = {
-    "id": "(.* )?(id|ids|uuid|guid|uid|key)|id .*|objectid|[fgo]id|(.* )?(zip|post|postal) ?code"
+    "id": "(.* )?(id|ids|uuid|guid|uid)|id .*|objectid|[fgo]id|(.* )?(zip|post|postal) ?code"
     "|zip|(.* )?phone( number)?",
     "name": "(.* )?name|id|gene|sample|probe|country|city|word",
-    "row number": r"|index|level 0|index level \d+|unnamed \d+|row( ?(names?|number|num|no))?",
+    "row number": r"|index|level 0|index level \d+|unnamed( \d+)+|row( ?(names?|number|num|no))?"
+    "|(s|sl|sr|serial) ?(no|number)",
+    "serial": "(.* )?(key|no|nr|number)|[^ ]*(id|index)",
+    "edge id": "(edge |link |pair )?id|objectid|[fgo]id",
+    "direction": "type|direction",
     "class": "(true |class )?labels?|class|target|cluster|category|truth",
     "date": "(.* )?(timestamp|date|datetime|year)",
     "total": _AMONG("(sub ?)?totals?|sum|gesamt|summe") + "|all|overall|mean|average",
     "axis": "[xyzt]|time|day|month|year|easting|northing",
-    "latitude": _AMONG("lat|latitude"),
-    "longitude": _AMONG("lon|lng|longitude") + "|(.* )?long( (deg|rad).*)?",
+    "duration": _AMONG("duration|elapsed|pace|(finish|race|lap|run|travel|wait(ing)?|total) ?time"),
+    "latitude": _AMONG("(intpt)?lat|latitude?"),
+    "longitude": _AMONG("(intpt)?long?|lng|longitude?"),
     "radians": _AMONG("rad|radians?"),
     "degrees": _AMONG("deg|degrees?"),
     "main weight": f"bit ?score|bits|combined score|match probability|total ({_DISTANCE}|time).*",
     "weight": "weight|similarity|utility|ratio|correlation|sim|score|value|data|[sw]",
     "any weight": _AMONG("weights?|values?|count|frequency|strength"),
-    "evalue": _AMONG("[epq] ?val(ue)?s?|expect((ed|ation)? value)?"),
+    "evalue": _AMONG("[epq] ?val(ue)?s?|p ?adj|fdr|expect((ed|ation)? value)?"),
     "distance": _AMONG(f"{_DISTANCE}|km|miles|minutes") + "|total time.*",
     "similarity": _AMONG(
         "sim|similarity|(bit)?scores?|bits|correlation|cosine|jaccard|tanimoto|identity|[pf]ident"
         "|ani|utility|probability|rating"
     ),
+    "inverted": _AMONG("inv|inverse|reciprocal|decay|neg|negative|negated|minus") + "|1 .*",
+    "logarithm": _AMONG(r"(neg|m)?log\d*|ln"),
     "target": _AMONG("target|customer|client|demand|patient"),
     "option": _AMONG("option|treatment|facility|site|depot|warehouse|supplier"),
     "probe": "probe(set)?( id| name)?|id ref|exon( id)?",
@@ -57,7 +64,7 @@ _END_WORDS = [
 _ENDS = [
     *_END_WORDS,
     *(("fromnodeid", "tonodeid"), ("i", "k"), ("row", "column"), ("level0", "level1")),
-    *(("point", "exemplar"), ("point", "candidate")),
+    *(("point", "exemplar"), ("iid1", "iid2"), ("point", "candidate")),
     *BLAST_ENDS,
     *(
         (stem + first, stem + second)
@@ -69,7 +76,18 @@ _ENDS = [
 
 _PAIRED_WORDS: list[Sequence[str]] = [
     *_END_WORDS,
-    *("ab", "12", "01", "xy", "qs", "qt", "lr", ("left", "right"), ("first", "second")),
+    *(
+        "ab",
+        "12",
+        "01",
+        "xy",
+        "qs",
+        "qt",
+        "lr",
+        ("left", "right"),
+        ("in", "near"),
+        ("first", "second"),
+    ),
     *(("query", other) for other in ("subject", "target", "ref", "reference", "hit")),
 ]
 """The one word in which the names of two ends differ, as in Record_a and Record_b."""
@@ -95,6 +113,9 @@ def with_role(names: Names, role: str) -> list[int]:
 
 
 def weight_kind(name: str | None) -> Weights | None:
+    """None also for a name such as inverse distance, which leaves it to the numbers."""
+    if has_role(name, "inverted") or (has_role(name, "logarithm") and has_role(name, "evalue")):
+        return None
     kinds: list[Weights] = ["evalue", "distance", "similarity"]
     return next((kind for kind in kinds if has_role(name, kind)), None)
 

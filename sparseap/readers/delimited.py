@@ -283,7 +283,7 @@ def take_sample(text: Text, options: TextOptions) -> Sample:
                     if not lines and line.strip("#% \t"):
                         comments[index] = line.lstrip("#% \t")
                 elif line.strip(' \t,;"') and line != _TRAILER:
-                    is_open = line.count('"') % 2 and re.search(r'(^|[\t,;])"[^"]*$', line)
+                    is_open = line.count('"') % 2 and re.search(r'(^(?!" )|[\t,;])"[^"]*$', line)
                     lines[index] = _closed(line, following) if is_open else line
     first = list(lines)[:SAMPLED_ROWS]
     delimiter = delimiter or _find_delimiter([lines[index] for index in first])
@@ -340,7 +340,9 @@ def find_header(sample: Sample) -> tuple[int, list[str]]:
         return -max(found)[-1], sample.rows[-max(found)[-1]]
     for index, comment in list(sample.comments.items())[-1:]:
         fields = try_split(comment, sample.delimiter)
-        fits = len(fields) == sample.width and are_known(fields)
+        fits = len(fields) == sample.width and (
+            are_known(fields) or (not fields[0] and all(fields[1:]))
+        )
         if fits or _names_the_rows(fields, sample.below(index)):
             return index, fields
     return -1, []

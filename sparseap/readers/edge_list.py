@@ -259,7 +259,7 @@ def edges_of_tables(
 
 def _are_directions(table: Table, c: int, cells: list[str]) -> bool:
     """Gephi says of each edge whether it holds both ways."""
-    return key(table.names[c]) == "type" and {cell.lower() for cell in cells} <= _DIRECTIONS
+    return has_role(table.names[c], "direction") and {cell.lower() for cell in cells} <= _DIRECTIONS
 
 
 def _id_type(found: Sequence[Table], chosen: list[list[int]]) -> Any:
@@ -360,7 +360,9 @@ def _find_ends(table: Table) -> list[int]:
     if sum(not (is_number[c] or table.has_fractions(c)) for c in inner) < 2:
         inner = [*dict.fromkeys(outer), *inner]
     inner = [
-        c for c in inner if not is_number[c] and (key(names[c]) != "id" or len(inner) < 4)
+        c
+        for c in inner
+        if not is_number[c] and (len(inner) < 4 or not has_role(names[c], "edge id"))
     ] or inner
     if len(inner) < 2:
         raise InputError(f"{table.name} needs two columns of ids, a source and a target")
@@ -378,7 +380,7 @@ def choose_weight(table: Table, among: list[int], wanted: Weights | None) -> lis
     fitting = [c for c in numeric if wanted and weight_kind(names[c]) == wanted]
     exact = [c for c in among if has_role(names[c], "weight") and (c in numeric or table.cells[c])]
     named = [
-        c for c in among if is_weight(names[c]) and (c in numeric or not filled(table.cells[c]))
+        c for c in among if is_weight(names[c]) and (c in numeric or _has_digits(table.cells[c]))
     ]
     main = [c for c in numeric if has_role(names[c], "main weight")]
     ranks = [
@@ -386,7 +388,7 @@ def choose_weight(table: Table, among: list[int], wanted: Weights | None) -> lis
         fitting if wanted != "similarity" else [],
         exact,
         fitting,
-        [c for c in named if c in numeric and not has_role(names[c], "evalue")],
+        [c for c in named if filled(table.cells[c]) and not has_role(names[c], "evalue")],
         named,
         _unnamed_weights(table, [c for c in numeric if not has_role(names[c], "id", "date")]),
     ]
@@ -397,6 +399,11 @@ def choose_weight(table: Table, among: list[int], wanted: Weights | None) -> lis
             f"{', '.join(map(table.title, rivals[:8]))}: choose with `columns`"
         )
     return rivals[:1]
+
+
+def _has_digits(cells: list[str]) -> bool:
+    """Or nothing at all. A column such as "distance unit" has words."""
+    return all(re.search(r"\d", cell) for cell in filled(cells))
 
 
 def _counts_rows(table: Table, c: int) -> bool:

@@ -287,10 +287,17 @@ def _open_delimited(file: File) -> Table:
     line, header = find_header(sample := file.sample)
     if len(header) < 4 and _starts_with_counts(file):
         rest = {index: row for index, row in sample.rows.items() if index > min(sample.rows)}
-        line, header = min(sample.rows), []
+        line = min(sample.rows)
         sample = replace(sample, rows=rest, n_rows=sample.n_rows and sample.n_rows - 1)
-
+        return replace(sample.table(line, []), index=[0] * _has_word_vectors(file.sample))
     return sample.table(line, header)
+
+
+def _has_word_vectors(sample: Sample) -> bool:
+    """word2vec starts with the numbers of words and of dimensions."""
+    first = sample.below(-1)[0]
+    has_count = int(first[0]) >= len(sample.rows) - 1
+    return len(first) == 2 and has_count and first[1] == str(sample.width - 1) != "1"
 
 
 def _starts_with_counts(file: File) -> bool:
@@ -299,7 +306,7 @@ def _starts_with_counts(file: File) -> bool:
     first, *body = sample.below(-1) or [[""]]
     if not body or not all(map(is_integer, first)) or file.options.header is False:
         return False
-    if file.options.header and len(first) < len(body[0]):
+    if len(first) < len(body[0]) and (file.options.header or _has_word_vectors(sample)):
         return True
     counts = list(map(int, first))
     if len(first) >= len(body[0]):

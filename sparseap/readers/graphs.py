@@ -23,7 +23,7 @@ from sparseap.io.ids import TEXT, integers_if_exact
 from sparseap.options import ReadOptions, TextOptions
 from sparseap.readers import table as tables
 from sparseap.readers.cells import MISSING, value_of
-from sparseap.readers.columns import find_columns, weight_kind
+from sparseap.readers.columns import find_columns, has_role, weight_kind
 from sparseap.readers.edge_list import choose_weight
 from sparseap.readers.table import SAMPLED_ROWS, Entries, StoredMatrix, Table
 from sparseap.readers.text import Text, open_bytes
@@ -202,6 +202,8 @@ def is_square_frame(frame: Any) -> bool:
     kinds = [dtype.kind for dtype in frame.dtypes]
     three_edges = kinds[:2] == ["i", "i"] and list(frame.columns) == [0, 1, 2]
     named_alike = frame.index.is_unique and set(frame.index) == set(frame.columns)
+    if any(has_role(str(name), "total") for name in frame.index[-1:]):  # It is read as a table.
+        return False
     return named_alike and set(kinds) <= set("biuf") and not three_edges
 
 

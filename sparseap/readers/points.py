@@ -22,6 +22,7 @@ from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, id_order, integers_if_exact
 from sparseap.options import Columns, Metric, TextOptions
 from sparseap.readers.cells import (
+    DURATION,
     are_lists,
     are_numbers,
     filled,
@@ -37,7 +38,7 @@ from sparseap.readers.columns import (
     place_columns,
     with_role,
 )
-from sparseap.readers.delimited import are_known
+from sparseap.readers.delimited import are_known, is_numbering
 from sparseap.readers.formats import open_files
 from sparseap.readers.table import (
     RowBatch,
@@ -54,9 +55,10 @@ from sparseap.readers.table import (
 )
 
 _MEASURE = re.compile(
-    r"[<>~≤≥]=? ?[-\d.,]+|[-\d.,]+( [^\W\d][\w/°²³]{0,5}|°[CF]?|[kcm]?[gml]|[kKM])"
+    r"[<>~≤≥]=? ?[-\d.,]+|[$€£][\d.,]+[KMBkmb]n?|[\d]+\.\d+°? ?[NSEW]"
+    r"|[-\d.,]+( [^\W\d][\w/°²³]{0,5}|°[CF]?|[kcm]?[gml]|[kKM])"
 )
-"""As in <0.1 and 3 kg: a feature, but one that cannot be read."""
+"""As in <0.1, $1.2M and 3 kg: a feature, but one that cannot be read."""
 _FEWEST_COUNTED = 8
 """Fewer rows may have 1, 2, 3 and so on for a feature."""
 
@@ -254,8 +256,9 @@ def _check_first_row(table: Table, choice: Choice) -> None:
     if not choice.has_categories:
         times = [str(cell) for cell in first[not is_number(str(first[0])) :]]
         is_rising = all(map(is_integer, times)) and np.all(np.diff(list(map(int, times))) > 0)
-        is_odd = is_rising and not any(all(map(is_whole, row[1:])) for row in rows)
-        is_doubtful = is_odd and len(times) > 2 and len(rows) > 4 and not table.has_header
+        is_odd = is_rising and len(rows) > 4 and not any(all(map(is_whole, x[1:])) for x in rows)
+        is_odd = is_odd or (is_numbering(first) and len(rows) > 2)
+        is_doubtful = is_odd and len(times) > 2 and not table.has_header
     elif not rows or any(map(table.has_numbers, range(1, len(first)))) or are_known(table.names):
         is_doubtful = False
     else:
@@ -351,6 +354,8 @@ def find_ids(tables: Sequence[Table], taken: Sequence[int] = ()) -> list[int]:
             ranks[0].append(c)
         elif key(name) == "id":
             return [*filter(functools.partial(_are_distinct, tables), ranks[0]), c][:1]
+        elif re.match(r"\d{4}-\d\d-\d\d", table.cells[c][0]):
+            ranks[3] += [c] * (c == 0)
         elif (
             c == 0
             and not is_index
@@ -382,13 +387,13 @@ def _are_distinct(tables: Sequence[Table], c: int) -> bool:
 def _is_no_feature(table: Table, c: int) -> bool:
     """Whether it has ids or the numbers of the rows."""
     name, cells = table.names[c], table.cells[c]
-    if has_role(name, "row number") or (has_role(name, "id") and not table.has_fractions(c)):
+    if has_role(name, "row number", "id") and not (name and table.has_fractions(c)):
         return True
     if len(set(cells)) < len(cells) or not all(map(is_integer, cells)):
         return False
     is_long = len(cells) >= _FEWEST_COUNTED and len(table.names) > 2
-    is_joined = key(name).endswith(("id", "index")) and (c == 0 or is_long)  # As in geonameid.
-    return is_joined or (is_long and is_counting(cells) and not has_role(name, "axis"))
+    is_serial = has_role(name, "serial") and (c == 0 or is_long)  # As geonameid is.
+    return is_serial or (is_long and is_counting(cells) and not has_role(name, "axis"))
 
 
 def _has_lists(table: Table, c: int) -> bool:
@@ -409,6 +414,8 @@ def _find_features(tables: Sequence[Table], among: list[int], choice: Choice) ->
             return False
         if not cells and name and table.n_rows != len(table.cells[c]):  # It may be filled later.
             cells = filled(list(map(str, read_column(tables, c).drop_null().unique()[:30])))
+        if cells and all(map(DURATION.fullmatch, cells)):  # Unless they are times of day.
+            return has_role(name, "duration")
         if not (are_numbers(cells) or (cells and table.has_numbers(c))):
             if 2 * sum(bool(_MEASURE.fullmatch(x)) or is_number(x) for x in cells) > len(cells):
                 raise InputError(
@@ -425,7 +432,20 @@ def _find_features(tables: Sequence[Table], among: list[int], choice: Choice) ->
         raise InputError(
             f"{table.name} has no column of numbers to serve as a feature: see `features`"
         )
+    if not table.has_header and features[0] == 0 and _may_be_ids(table, features):
+        raise InputError(
+            f"the first column of {table.name} may have ids or a feature: say which with "
+            "`id_column=1` or `features`"
+        )
     return features
+
+
+def _may_be_ids(table: Table, features: list[int]) -> bool:
+    """Whether it has whole numbers that all differ, and the later ones have fractions."""
+    cells = table.cells[0]
+    is_distinct = len(set(cells)) == len(cells) >= 20 and all(map(is_integer, cells))
+    others = [c for c in features[:50] if table.cells[c] != cells]
+    return is_distinct and len(others) > 1 and all(map(table.has_fractions, others))
 
 
 def _read(tables: Sequence[Table], roles: _Roles, choice: Choice) -> Iterator[PointBatch]:
@@ -500,9 +520,9 @@ class _Totals:
         for column in titles:
             is_named |= pc.match_substring_regex(column.fill_null(""), _TOTAL).to_numpy()
         is_point = np.ones(len(features), bool)
-        is_blank = not any(column[-1].as_py() for column in titles)
+
         done = 0
-        for row in [*np.flatnonzero(is_named), *[len(features) - 1] * is_blank]:
+        for row in np.union1d(np.flatnonzero(is_named), len(features) - 1):
             self._sums = self._sums + _summed(features[done:row])
             sums = self._sums if self._sums[0, -1] else _summed(features[~is_named])[None]
             is_point[row] = not any(_is_total(features[row], each, is_named[row]) for each in sums)

@@ -4,7 +4,7 @@ import functools
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -235,8 +235,9 @@ def read_ragged(sample: Sample) -> StoredMatrix:
     entries = functools.partial(_ragged_entries, text, form, len(ids), decimal)
     rules, notes = EdgeRules(), ["a triangle"]
     if form.delimiter is None:
-        values: Any = next(entries(), [[]])[-1]
-        is_identity = np.all(np.greater_equal(values, _LEAST_IDENTITY) & np.less_equal(values, 100))
+        rows, columns, values = next(entries())
+        is_high = np.all((values >= _LEAST_IDENTITY) & (values <= 100))
+        is_identity = is_high or values[rows == columns].any()
         rules, notes = EdgeRules("similarity" if is_identity else "distance"), ["PHYLIP"]
     matrix = _square(text.file.name, ids, entries, notes, rules)
     return matrix._replace(is_half=form.delimiter is None and form.growth != 0)

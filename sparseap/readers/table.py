@@ -1,6 +1,7 @@
 """What every format gives: a `Table` of rows, or a `StoredMatrix` of entries."""
 
 import contextlib
+import datetime
 import functools
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -86,6 +87,8 @@ class RowBatch(NamedTuple):
     def numbers(self, c: int, what: str) -> Floats:
         """NaN stands for a missing one. Single precision stays single."""
         column = self.columns[c]
+        if pa.types.is_duration(column.type):
+            column = pc.divide(column, pa.scalar(datetime.timedelta(seconds=1), column.type))
         if not is_numeric(column.type):
             column = self._parsed(column, what)
         if not pa.types.is_floating(column.type):
@@ -280,7 +283,7 @@ def is_text(kind: Any) -> bool:
 
 def is_numeric(kind: Any) -> bool:
     tests = pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_boolean
-    return any(test(kind) for test in tests)
+    return pa.types.is_duration(kind) or any(test(kind) for test in tests)
 
 
 def is_list(kind: Any) -> bool:

@@ -57,6 +57,10 @@ def as_text_and_frame(text):
         ("origin,destination,entry_cost,total_cost\na,b,1,9\n", {}, -9),
         ("match_weight,match_probability,name_l,name_r,id_l,id_r\n6.6,0.9,x,x,a,b\n", {}, 0.9),
         ("source,target,identity\na,b,97.5%\n", {}, 97.5),
+        ("from,to,travel_time\na,b,0:05:30\n", {}, -330),
+        ("from,to,inverse_distance\na,b,0.5\n", {}, 0.5),
+        ("from,to,-log10(evalue)\na,b,150\n", {}, 150),
+        ("OBJECTID,IN_FID,NEAR_FID,NEAR_DIST,NEAR_RANK\n1,a,b,5.5,1\n", {}, -5.5),
     ],
 )
 def test_columns_by_their_words(text, options, value, read):
@@ -258,6 +262,7 @@ def test_phylip_says_what_is_wrong(read):
     with pytest.raises(sparseap.InputError, match="line 6: expected 4 numbers, found 1"):
         read("5\n" + rows(lambda i: np.s_[: i if i < 4 else 1]), weights="distance")
     assert read(SQUARES["PHYLIP, lower"], symmetric=None) == PAIRS
+    assert read("3\na 100 91 35\nb 91 100 33\nc 35 33 100\n")["a", "c"] == 35
     assert read("3\na\nb\t97.5\nc\tNA\t80\n") == {("a", "b"): 97.5, ("b", "c"): 80}
 
 
@@ -342,3 +347,10 @@ def test_a_shuffled_graph_of_distances_to_neighbors(width):
     for values in 1 / (1 + distances.data), random, np.ones(alike.nnz):
         alike.data = values
         assert sparseap.cluster(alike, **options).edges == 6000
+
+
+def test_a_named_weight_is_never_passed_over(read):
+    with stops("line 2: the weight is '5 km', not a number"):
+        read("from,to,distance\na,b,5 km\n")
+    frame = pd.DataFrame({"from": ["a"], "to": ["b"], "duration": pd.to_timedelta([90], "s")})
+    assert read(frame) == read(frame.to_csv()) == {("a", "b"): -90}

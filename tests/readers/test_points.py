@@ -46,6 +46,8 @@ TWINS = {
     "an id in one word": CLEAN.assign(geonameid=SHUFFLED * 7),
     "row numbers": CLEAN.assign(no=range(1, 25)),
     "an old index": CLEAN.set_axis(SHUFFLED).reset_index(),
+    "serial numbers": CLEAN.assign(**{"S.No": SHUFFLED, "Unnamed: 0.1": SHUFFLED}),
+    "a total by another name": with_row("Spain", PLACES.sum(axis=0)),
     "a class": CLEAN.assign(label=SHUFFLED % 3),
     "per cents": CLEAN.assign(y=CLEAN.y.map("{}%".format)),
     "money": CLEAN.assign(y=[f"(${-y})" if y < 0 else f"${y}" for y in CLEAN.y]),
@@ -179,3 +181,13 @@ def test_lists_in_cells_are_features(tmp_path):
     assert result.data_similarity == pytest.approx(
         -cdist(points, points, "sqeuclidean").sum(0).min()
     )
+
+
+def test_numbers_that_name_the_rows(saved):
+    rows = CLEAN.assign(name=SHUFFLED * 7).to_csv(sep=" ", index=False, header=False)
+    np.testing.assert_array_equal(features(saved("24 2\n" + rows)), PLACES)
+    with pytest.raises(sparseap.InputError, match="may have ids or a feature"):
+        sparseap.cluster_points(saved(rows))
+    np.testing.assert_array_equal(features(saved(rows), id_column=1), PLACES)
+    features(saved('4 2\nthe 0 1\n# 0.5 1\n" 2 2\nof 3 3\n'))
+    assert features.result.ids.tolist() == ["the", "#", '"', "of"]

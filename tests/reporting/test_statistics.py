@@ -1,7 +1,6 @@
 """The figures that are gathered part by part, against plain NumPy on the whole result."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import pyarrow as pa
