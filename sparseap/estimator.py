@@ -29,7 +29,8 @@ from sparseap.options import (
     check_seed,
 )
 from sparseap.readers.columns import is_place
-from sparseap.readers.points import Choice, points_of_array
+from sparseap.readers.points import points_of_array
+from sparseap.readers.roles import Choice
 from sparseap.readers.values import Listed, parse_preference
 from sparseap.result import Result
 from sparseap.runtime.context import Context

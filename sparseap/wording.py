@@ -124,7 +124,9 @@ def flag(name: str) -> str:
 
 def spelled(options: dict[str, Any]) -> str:
     """Those that are not at their defaults, as the caller would write them."""
-    given = {name: value for name, value in options.items() if value != _DEFAULTS.get(name)}
+    given = {
+        name: value for name, value in options.items() if value not in (None, _DEFAULTS.get(name))
+    }
     if _in_shell.get():
         return " ".join(as_flag(name, value) for name, value in given.items())
     return ", ".join(_as_keyword(name, value) for name, value in given.items())

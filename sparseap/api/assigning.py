@@ -42,7 +42,7 @@ from sparseap.options import (
 )
 from sparseap.progress import warn
 from sparseap.readers.checks import check_degrees
-from sparseap.readers.points import Choice
+from sparseap.readers.roles import Choice
 from sparseap.result import Result, as_result
 from sparseap.runtime.context import Context
 from sparseap.signatures import Heading, like, public, takes_two
@@ -233,10 +233,12 @@ def assign(result: Result | PathLike, new: Any, **given: Any) -> Assignment:
             except InputError as error:
                 raise _not_edges(result, str(error)) from error
             is_symmetric = (
-                result.options.get("symmetric") if options.symmetric is None else options.symmetric
+                result.options.get("symmetric", False) is not False
+                if options.symmetric is None
+                else options.symmetric
             )
             read_as, weights = opened.read_as, opened.rules.kind
-            found = _from_edges(result, opened.graph, bool(is_symmetric))
+            found = _from_edges(result, opened.graph, is_symmetric)
         if options.weights is None:
             _check_kind(result, found.similarities, weights)
         threshold = _threshold(result, limit, found.similarities, weights)

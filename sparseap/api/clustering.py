@@ -39,7 +39,7 @@ from sparseap.options import (
 )
 from sparseap.progress import noting_warnings, warn
 from sparseap.readers.exemplars import check_init, count_of, parse_ids, parse_init, start_from
-from sparseap.readers.points import Choice
+from sparseap.readers.roles import Choice
 from sparseap.readers.values import Listed, describe, parse_preference, preference_for
 from sparseap.result import Result, collect, metadata_of
 from sparseap.runtime.context import Context
@@ -354,7 +354,7 @@ def _recorded(
         k: v for k, v in vars(options.only(Options)).items() if k not in BlockOptions.options
     }
     recorded |= {
-        "symmetric": bool(rules.symmetric),
+        "symmetric": rules.symmetric,
         "weights": rules.kind,
         "duplicates": getattr(options, "duplicates", None),
     }

@@ -14,13 +14,8 @@ from sparseap.ingest.stores import describe_store, new_store
 from sparseap.io.features import PointTable
 from sparseap.io.ids import TEXT
 from sparseap.options import Columns, PathLike, TableOptions, TextOptions
-from sparseap.readers.points import (
-    Choice,
-    array_columns,
-    as_category,
-    in_id_order,
-    open_points,
-)
+from sparseap.readers.points import array_columns, as_category, in_id_order, open_points
+from sparseap.readers.roles import Choice
 from sparseap.signatures import like, takes_two
 
 

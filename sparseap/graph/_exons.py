@@ -23,7 +23,8 @@ from sparseap.io.ids import TEXT
 from sparseap.options import BuildOptions, Columns, PathLike, TableOptions
 from sparseap.progress import report
 from sparseap.readers.cells import value_of
-from sparseap.readers.points import Choice, PointBatch, PointSource
+from sparseap.readers.points import PointBatch, PointSource
+from sparseap.readers.roles import Choice
 from sparseap.signatures import Heading, OptionGroup, finite, like, option, takes_two, whole
 
 SENSITIVITY = 0.025, 40.0

@@ -24,7 +24,8 @@ from sparseap.io.files import Location
 from sparseap.io.ids import TEXT
 from sparseap.options import Columns, PathLike, TableOptions, TextOptions
 from sparseap.readers.matrix_files import NPY_MAGIC, Npy
-from sparseap.readers.points import Choice, in_id_order, open_points, points_of_array
+from sparseap.readers.points import in_id_order, open_points, points_of_array
+from sparseap.readers.roles import Choice
 from sparseap.readers.text import first_bytes, open_bytes
 from sparseap.runtime.sizing import check_points
 from sparseap.signatures import check_count, like, option, takes_two, whole

@@ -15,7 +15,7 @@ from sparseap.ingest.networks import count_steps, walk_network
 from sparseap.ingest.shuffle import Call
 from sparseap.ingest.stores import Chunks, temporary_graph, write_store
 from sparseap.io.columns import KeptColumns
-from sparseap.io.edges import NO_RULES, EdgeRules, Limit
+from sparseap.io.edges import EdgeRules, Limit
 from sparseap.io.files import Location
 from sparseap.io.graph import Graph, Preference
 from sparseap.io.ids import PointIndex
@@ -56,8 +56,8 @@ class Input(NamedTuple):
     """Of that table, if they are to go into the output."""
     limit: Limit | None = None
     """If the edges are just the pairs of its points that are within that."""
-    rules: EdgeRules = NO_RULES
-    """By which its edges were read."""
+    rules: EdgeRules = EdgeRules(symmetric=False)
+    """By which its edges were read. If each row gave its own direction, `symmetric` is None."""
 
 
 def open_graph(
@@ -68,7 +68,7 @@ def open_graph(
         _refuse_reading_options(location, options)
         context.enter_context(context.runtime.sharing(location))
         store = Store(location)
-        return Input(store, _index_of(source, store), rules=EdgeRules(store.origin.weights))
+        return Input(store, _index_of(source, store), rules=EdgeRules(store.origin.weights, False))
     graph: Graph
     with open_edges(context, source, options) as edges:
         edges = adapt(edges) if adapt else edges
@@ -78,7 +78,8 @@ def open_graph(
             with to_chunks(context, source, edges, **how) as chunks:
                 graph, read_as = temporary_graph(context, chunks), chunks.read_as
     check_for_distances(edges, graph)
-    return Input(graph, _index_of(source, graph), read_as, rules=edges.rules)
+    rules = edges.rules.or_else(EdgeRules(symmetric=None if edges.has_directions else False))
+    return Input(graph, _index_of(source, graph), read_as, rules=rules)
 
 
 def import_store(

@@ -46,7 +46,6 @@ from sparseap.progress import report, warn
 from sparseap.readers.checks import check_degrees, check_features
 from sparseap.readers.columns import is_place
 from sparseap.readers.points import (
-    Choice,
     PointBatch,
     PointSource,
     in_id_order,
@@ -55,6 +54,7 @@ from sparseap.readers.points import (
     points_of_annotated,
     points_of_array,
 )
+from sparseap.readers.roles import Choice
 from sparseap.readers.sources import paths_of, store_at
 from sparseap.readers.values import Listed, index_ids
 from sparseap.runtime.context import Context

@@ -22,7 +22,8 @@ from sparseap.io.features import dense
 from sparseap.io.store import Store
 from sparseap.options import Options, RefineOptions, Resources, TextOptions
 from sparseap.progress import report
-from sparseap.readers.points import Choice, in_id_order
+from sparseap.readers.points import in_id_order
+from sparseap.readers.roles import Choice
 from sparseap.readers.sources import store_at
 from sparseap.runtime.context import Context
 from sparseap.runtime.sizing import load_blocks

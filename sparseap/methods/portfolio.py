@@ -42,8 +42,9 @@ from sparseap.options import (
 from sparseap.progress import warn
 from sparseap.readers import sources
 from sparseap.readers.columns import has_role, is_weight, words
-from sparseap.readers.edge_list import EdgeList, ShapeError
+from sparseap.readers.edge_list import EdgeList
 from sparseap.readers.graphs import as_array, is_square_frame
+from sparseap.readers.roles import ShapeError
 from sparseap.readers.values import Listed, Words, parse_values, per_point, refuse_unnamed
 from sparseap.runtime.context import Context
 from sparseap.runtime.per_block import PerBlock

@@ -5,6 +5,7 @@ raises an error that names the option which settles it. None warns, and none ove
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -20,7 +21,7 @@ from sparseap.io.graph import Graph, Points
 from sparseap.io.ids import FLOATED, TEXT
 from sparseap.kernels.rows import Rows, ties_to_far_end
 from sparseap.options import GraphOptions, ReadOptions
-from sparseap.readers.cells import filled, is_integer, is_number, value_of
+from sparseap.readers.cells import filled, is_integer, is_number, is_whole, value_of
 from sparseap.readers.columns import (
     has_role,
     is_weight,
@@ -29,17 +30,17 @@ from sparseap.readers.columns import (
     paired_columns,
     weight_kind,
 )
-from sparseap.readers.delimited import are_known
+from sparseap.readers.delimited import are_known, is_numbering
 from sparseap.readers.edge_list import (
     FOR_POINTS,
     NO_SUBJECT,
     Declared,
     EdgeList,
-    ShapeError,
     edges_of_matrix,
     edges_of_tables,
 )
 from sparseap.readers.formats import BLAST_COLUMNS, open_files
+from sparseap.readers.roles import ShapeError
 from sparseap.readers.squares import as_square
 from sparseap.readers.table import StoredMatrix, Table
 
@@ -443,6 +444,41 @@ def _has_triangles_of_distances(rows: Rows, points: Points) -> bool:
         return False
     hollow = np.all(points.diagonal[:n] == 0)
     return bool(np.mean(low < middle / 2) > (0 if hollow else 0.2) and (hollow or len(low) >= 60))
+
+
+def check_first_point(table: Table, has_categories: bool) -> None:
+    if _may_have_other_header(table) if has_categories else _may_have_numbered_header(table):
+        raise InputError(
+            f"the first row of {table.name} may name the columns or be a point: say which with "
+            "`header=True` or `header=False`"
+        )
+
+
+def _may_have_numbered_header(table: Table) -> bool:
+    """Rising whole numbers above fractions may be times, and 0, 1, 2 may come from pandas."""
+    first, *rows = zip(*table.cells, strict=True)
+    times = first if is_number(first[0]) else first[1:]
+    if table.has_header or len(times) < 3 or not all(map(is_integer, times)):
+        return False
+    is_rising = np.all(np.diff(list(map(int, times))) > 0)
+    stands_out = len(rows) > 4 and not any(all(map(is_whole, row[1:])) for row in rows)
+    return bool(is_rising and stands_out) or (is_numbering(first) and len(rows) > 2)
+
+
+def _may_have_other_header(table: Table) -> bool:
+    """Categories come up again in their columns, and names do not. So a header must stand out from
+    the rows by cells that are new, and a point must not.
+    """
+    width = len(table.names)
+    rows: list[Any] = [table.names] * table.has_header
+    rows += zip(*table.cells, strict=True)
+    if len(rows) < 2 or are_known(table.names) or any(map(table.has_numbers, range(1, width))):
+        return False
+    counts = [Counter(column) for column in zip(*rows, strict=True)]
+    own, *others = (sum(counts[c][row[c]] == 1 for c in range(width)) for row in rows[:20])
+    if table.has_header:
+        return max(others) >= max(width - 1, 2)
+    return own == width or own > max(*others, width / 2)
 
 
 def check_features(features: Features, names: list[str]) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -16,35 +16,38 @@ from sparseap.io import edges
 from sparseap.io.edges import NO_RULES, EdgeRules, Edges
 from sparseap.io.graph import MAX_POINTS
 from sparseap.io.ids import TEXT, Batch, encode
-from sparseap.options import ReadOptions, Weights
+from sparseap.options import ReadOptions
 from sparseap.readers import table as tables
-from sparseap.readers.cells import filled, is_integer, value_of
+from sparseap.readers.cells import value_of
 from sparseap.readers.columns import (
     BLAST_ENDS,
-    find_columns,
     has_role,
-    is_weight,
     key,
     named_ends,
-    paired_columns,
-    weight_kind,
-    with_role,
 )
 from sparseap.readers.delimited import Layout
-from sparseap.readers.table import Entries, RowBatch, Source, StoredMatrix, Table, Wanted
+from sparseap.readers.roles import ShapeError, edge_columns
+from sparseap.readers.table import (
+    Entries,
+    RowBatch,
+    Source,
+    StoredMatrix,
+    Table,
+    Wanted,
+    check_not_empty,
+)
 from sparseap.readers.text import Text
 
 FOR_POINTS = "For a table of points use `sparseap.cluster_points()` or `sparseap.graph.points()`"
 NO_SUBJECT = "*"
 """DIAMOND writes this for a query without hits."""
 
+
+BLAST_RULES = EdgeRules(duplicates="best")
+
 _NO_HITS = re.compile(rb"# Query: (\S+).*\n(?:# (?:Database|RID|Iteration).*\n)*# 0 hits found")
 _LONGEST_BLOCK = 1 << 16
 _DIRECTIONS = {"directed", "undirected"}
-
-
-class ShapeError(InputError):
-    """The file is a table or a matrix, but not plainly one of edges."""
 
 
 class Part(Protocol):
@@ -196,27 +199,19 @@ def edges_of_tables(
 ) -> EdgeList:
     """Further tables are read as the first, unless they have other columns."""
     first = found[0]
-    if first.n_rows == 0:
-        hint = "; if its lines that start with # or % are rows, use `comments=False`"
-        raise InputError(
-            f"{name} has no edges" + hint * bool(first.comments and not first.has_header)
-        )
-    columns = choose_columns(first, options)
+    check_not_empty(first, f"{name} has no edges")
+    columns = edge_columns(first, options)
     chosen = []
     for table in found:
         places = table.places_of(first)
-        chosen.append([places[c] for c in columns] if places else choose_columns(table, options))
+        chosen.append([places[c] for c in columns] if places else edge_columns(table, options))
         if len(chosen[-1]) != len(columns):
             raise InputError(f"{first.name} and {table.name} are different kinds of edge list")
         for c in chosen[-1][:2]:
             tables.check_id_type(table, c, f"If it is the wrong one, use `columns`. {FOR_POINTS}")
 
-    scores = {"bitscore", "bits", "evalue", "expectedvalue"} & set(map(key, first.names))
-    is_blast = bool(
-        first.rules == EdgeRules(duplicates="best")
-        or (scores and named_ends(first.names, BLAST_ENDS))
-    )
-    rules = rules.or_else(first.rules).or_else(EdgeRules(duplicates="best" if is_blast else None))
+    is_blast = _is_blast(first)
+    rules = rules.or_else(first.rules).or_else(BLAST_RULES if is_blast else NO_RULES)
     decimal = first.wanting(Wanted(numbers=columns[2:])).decimal
     directions = [c for c, cells in enumerate(first.cells) if _are_directions(first, c, cells)]
     id_type = _id_type(found, chosen)
@@ -232,11 +227,8 @@ def edges_of_tables(
     ]
     notes = [
         f"{len(found):,} files" if len(found) > 1 else "",
-        "tabular BLAST"
-        if is_blast
-        else ""
-        if first.types or first.rules != NO_RULES
-        else "an edge list",
+        "tabular BLAST" * is_blast,
+        "an edge list" * (not is_blast and not first.types and first.rules == NO_RULES),
         *first.notes,
         "decimal commas" if decimal == "," else "",
         f"columns {', '.join(map(first.title, columns))}",
@@ -255,6 +247,12 @@ def edges_of_tables(
         has_directions=bool(directions),
         is_literal=bool(first.types or options.input_format),
     )
+
+
+def _is_blast(table: Table) -> bool:
+    """By its format, or by the names in its header."""
+    has_scores = {"bitscore", "bits", "evalue", "expectedvalue"} & set(map(key, table.names))
+    return table.rules == BLAST_RULES or bool(has_scores and named_ends(table.names, BLAST_ENDS))
 
 
 def _are_directions(table: Table, c: int, cells: list[str]) -> bool:
@@ -328,123 +326,3 @@ class _QueriesWithoutHits:
             names = [x.decode(errors="replace") for x in _NO_HITS.findall(before + stretch.data)]
             yield from Declared(pa.array(names, TEXT)).read(rules)
             before = (before + stretch.data[-_LONGEST_BLOCK:])[-_LONGEST_BLOCK:]
-
-
-def choose_columns(table: Table, options: ReadOptions) -> list[int]:
-    """The source, the target and any weight."""
-    if options.columns is not None:
-        chosen = find_columns(options.columns, table.names, table.name)
-        if len(set(chosen)) != len(chosen) or len(chosen) not in (2, 3):
-            raise InputError(
-                "`columns` takes a source, a target and perhaps a weight, all different, "
-                f"not {options.columns!r}"
-            )
-        return chosen
-    if options.roles:
-        return _find_roles(table, options.roles)
-    ends = named_ends(table.names) or _find_ends(table)
-    others = [c for c in range(len(table.names)) if c not in ends and c not in table.index]
-    return [*ends, *choose_weight(table, others, options.weights)]
-
-
-def _find_ends(table: Table) -> list[int]:
-    """Two with matching names, or else the first two. An index comes first if it has to."""
-    names = table.names
-    labels = with_role(names, "row number")
-    outer = [c for c in [*table.index, *labels] if c not in labels or not table.has_numbers(c)]
-    usable = [c for c in range(len(names)) if c in outer or c not in labels]
-    if len(usable) < 2 and len(names) == 3:  # The levels of a stacked matrix have no names.
-        return list(table.index) if len(table.index) == 2 else [0, 1]
-    inner = [c for c in usable if c not in outer]
-    is_number = {c: is_weight(names[c]) and table.has_numbers(c) for c in usable}
-    if sum(not (is_number[c] or table.has_fractions(c)) for c in inner) < 2:
-        inner = [*dict.fromkeys(outer), *inner]
-    inner = [
-        c
-        for c in inner
-        if not is_number[c] and (len(inner) < 4 or not has_role(names[c], "edge id"))
-    ] or inner
-    if len(inner) < 2:
-        raise InputError(f"{table.name} needs two columns of ids, a source and a target")
-    pairs = [pair for pair in paired_columns(names) if not table.has_fractions(pair[0])]
-    of_ids = [
-        pair for pair in pairs if has_role(re.sub(r"[\W_]\w$", "", names[pair[0]] or ""), "id")
-    ]
-    return [*of_ids, *(pair for pair in pairs if inner[0] in pair), inner[:2]][0]
-
-
-def choose_weight(table: Table, among: list[int], wanted: Weights | None) -> list[int]:
-    """One column, or none. Names of an earlier rank win, and those of one rank compete."""
-    names = table.names
-    numeric = [c for c in among if table.has_numbers(c) and not _counts_rows(table, c)]
-    fitting = [c for c in numeric if wanted and weight_kind(names[c]) == wanted]
-    exact = [c for c in among if has_role(names[c], "weight") and (c in numeric or table.cells[c])]
-    named = [
-        c for c in among if is_weight(names[c]) and (c in numeric or _has_digits(table.cells[c]))
-    ]
-    main = [c for c in numeric if has_role(names[c], "main weight")]
-    ranks = [
-        [c for c in main if c in fitting or not wanted],
-        fitting if wanted != "similarity" else [],
-        exact,
-        fitting,
-        [c for c in named if filled(table.cells[c]) and not has_role(names[c], "evalue")],
-        named,
-        _unnamed_weights(table, [c for c in numeric if not has_role(names[c], "id", "date")]),
-    ]
-    rivals = next(filter(None, ranks), [])
-    if len(rivals) > 1 and not _are_opposite(table, rivals):
-        raise ShapeError(
-            f"the weights of {table.name} could be in any of the columns "
-            f"{', '.join(map(table.title, rivals[:8]))}: choose with `columns`"
-        )
-    return rivals[:1]
-
-
-def _has_digits(cells: list[str]) -> bool:
-    """Or nothing at all. A column such as "distance unit" has words."""
-    return all(re.search(r"\d", cell) for cell in filled(cells))
-
-
-def _counts_rows(table: Table, c: int) -> bool:
-    cells = table.cells[c]
-    is_counting = len(cells) >= 20 and tables.is_counting(cells) and not is_weight(table.names[c])
-    return is_counting or has_role(table.names[c], "row number")
-
-
-def _unnamed_weights(table: Table, numeric: list[int]) -> list[int]:
-    """Beside fractions, whole numbers are counts. Nor do constants or timestamps compete."""
-
-    def competes(c: int) -> bool:
-        cells = table.cells[c]
-        is_time = all(is_integer(cell) and len(cell) in (9, 10) for cell in cells)
-        is_count = table.has_fractions(numeric[0]) and not table.has_fractions(c)
-        return not (is_time or is_count or (len(cells) > 1 and len(set(cells)) == 1))
-
-    return [*numeric[:1], *filter(competes, numeric[1:])]
-
-
-def _are_opposite(table: Table, rivals: list[int]) -> bool:
-    """Whether they are a similarity and a distance, of which one falls as the other rises."""
-    if sorted(str(weight_kind(table.names[c])) for c in rivals) != ["distance", "similarity"]:
-        return False
-    one, other = (np.array([value_of(x, None) for x in table.cells[c]], float) for c in rivals)
-    return not np.any(np.subtract.outer(one, one) * np.subtract.outer(other, other) > 0)
-
-
-def _find_roles(table: Table, roles: Mapping[str, Sequence[str]]) -> list[int]:
-    """Roles without a name take the other columns in order, unless a header leaves a choice."""
-    names = table.names
-    rest = [c for c, name in enumerate(names) if not has_role(name, "row number", "date")]
-    named = {}
-    for role, patterns in roles.items():
-        if found := [c for each in patterns for c in rest if re.fullmatch(each, key(names[c]))]:
-            named[role] = rest.pop(rest.index(found[0]))
-    unnamed = [role for role in roles if role not in named]
-    if len(named) + len(rest) < 2 or (table.has_header and 0 < len(unnamed) < len(rest)):
-        raise InputError(
-            f"cannot tell which column of {table.name} is the {unnamed[0]}. It must have rows of "
-            f"{', '.join(roles)}; choose those with `columns`"
-        )
-    named |= zip(unnamed, rest, strict=False)
-    return [named[role] for role in roles if role in named]

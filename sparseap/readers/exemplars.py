@@ -24,8 +24,8 @@ from sparseap.options import Init, Options, TextOptions
 from sparseap.readers.columns import key
 from sparseap.readers.delimited import COMMENT
 from sparseap.readers.formats import open_tables
-from sparseap.readers.points import find_ids
 from sparseap.readers.results import BATCH_ROWS, read_about, saved_batches
+from sparseap.readers.roles import find_ids
 from sparseap.readers.sources import as_files, is_table, paths_of
 from sparseap.readers.table import Table, Wanted, read_rows
 from sparseap.readers.text import first_bytes, open_text, try_split

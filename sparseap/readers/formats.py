@@ -16,6 +16,7 @@ from sparseap.readers import graphs, matrix_files, parquet, squares
 from sparseap.readers.cells import is_integer, is_number, is_whole
 from sparseap.readers.columns import Names, key
 from sparseap.readers.delimited import COMMENT, Sample, find_header, take_sample
+from sparseap.readers.edge_list import BLAST_RULES
 from sparseap.readers.table import StoredMatrix, Table
 from sparseap.readers.text import Text, first_bytes, open_text
 
@@ -270,7 +271,7 @@ def _open_blast(file: File) -> Table:
         standard = BLAST_COLUMNS.split() * (sample.width >= 12)
         names = [*standard, *[None] * (sample.width - len(standard))]
     table = sample.table(line, header, names, comments=file.has_comments)
-    return replace(table, rules=EdgeRules(duplicates="best"))
+    return replace(table, rules=BLAST_RULES)
 
 
 def _is_mash(file: File) -> bool:
@@ -289,15 +290,15 @@ def _open_delimited(file: File) -> Table:
         rest = {index: row for index, row in sample.rows.items() if index > min(sample.rows)}
         line = min(sample.rows)
         sample = replace(sample, rows=rest, n_rows=sample.n_rows and sample.n_rows - 1)
-        return replace(sample.table(line, []), index=[0] * _has_word_vectors(file.sample))
+        return replace(sample.table(line, []), index=[0] * _has_word_vectors(file))
     return sample.table(line, header)
 
 
-def _has_word_vectors(sample: Sample) -> bool:
+def _has_word_vectors(file: File) -> bool:
     """word2vec starts with the numbers of words and of dimensions."""
-    first = sample.below(-1)[0]
-    has_count = int(first[0]) >= len(sample.rows) - 1
-    return len(first) == 2 and has_count and first[1] == str(sample.width - 1) != "1"
+    n_words, *rest = map(int, file.sample.below(-1)[0])
+    has_all = n_words >= len(file.sample.rows) - 1
+    return file.wanted == "points" and has_all and rest == [file.sample.width - 1] != [1]
 
 
 def _starts_with_counts(file: File) -> bool:
@@ -306,7 +307,7 @@ def _starts_with_counts(file: File) -> bool:
     first, *body = sample.below(-1) or [[""]]
     if not body or not all(map(is_integer, first)) or file.options.header is False:
         return False
-    if len(first) < len(body[0]) and (file.options.header or _has_word_vectors(sample)):
+    if len(first) < len(body[0]) and (file.options.header or _has_word_vectors(file)):
         return True
     counts = list(map(int, first))
     if len(first) >= len(body[0]):
@@ -351,7 +352,7 @@ FORMATS = [
     _foreign("a PDF", _starts(rb"%PDF-[0-9]")),
     _graph("GraphML", _XML + rb"<graphml\b"),
     _graph("GML", rb"\s*((Creator|Version|#).*+\s++)*+graph\s*\["),
-    _graph("Pajek", rb"(?i)\s*(%.*+\s++)*+\*(vertices|network)\b"),
+    _graph("Pajek", rb"(?is)(.*\n)?\s*\*(vertices\s+\d|network\b)"),
     Format(
         "Matrix Market",
         lambda file: re.match(rb"(?i)\s*%+ *matrixmarket", file.first_lines),

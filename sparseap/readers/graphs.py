@@ -24,7 +24,7 @@ from sparseap.options import ReadOptions, TextOptions
 from sparseap.readers import table as tables
 from sparseap.readers.cells import MISSING, value_of
 from sparseap.readers.columns import find_columns, has_role, weight_kind
-from sparseap.readers.edge_list import choose_weight
+from sparseap.readers.roles import choose_weight
 from sparseap.readers.table import SAMPLED_ROWS, Entries, StoredMatrix, Table
 from sparseap.readers.text import Text, open_bytes
 
@@ -112,6 +112,12 @@ def _graph(
             if value is None and str(cell).lower() not in MISSING:
                 edge = f"({nodes[one]}, {nodes[other]})"
                 raise InputError(f"the {weight} of the edge {edge} is {cell!r}, not a number")
+        kind = options.weights or weight_kind(weight)
+        for e in np.flatnonzero(np.isnan(np.array(values, float)) & (kind != "distance"))[:1]:
+            raise InputError(
+                f"the edge ({nodes[ends[e][0]]}, {nodes[ends[e][1]]}) of {name} has no {weight}: "
+                'give it one, or do without weights by `columns="source,target"`'
+            )
         is_single = all(isinstance(value, np.float32) for value in given)
         weights = np.array(values, np.float32 if is_single else float)
     sources, targets = np.array(ends, np.int32).reshape(-1, 2).T

@@ -1,13 +1,8 @@
 """From a table or an array to points: which columns are ids and features, and reading them."""
 
-import contextlib
 import functools
-import itertools
-import re
 import unicodedata
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,75 +15,23 @@ from sparseap.errors import InputError
 from sparseap.io.features import Features, PointTable, check_shape, from_array, is_sparse, stacked
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, id_order, integers_if_exact
-from sparseap.options import Columns, Metric, TextOptions
-from sparseap.readers.cells import (
-    DURATION,
-    are_lists,
-    are_numbers,
-    filled,
-    is_integer,
-    is_number,
-    is_whole,
-)
-from sparseap.readers.columns import (
-    find_columns,
-    first_places,
-    has_role,
-    key,
-    place_columns,
-    with_role,
-)
-from sparseap.readers.delimited import are_known, is_numbering
+from sparseap.options import TextOptions
+from sparseap.readers.checks import check_first_point
 from sparseap.readers.formats import open_files
+from sparseap.readers.roles import Choice, PointColumns, chosen_features, has_lists, point_columns
 from sparseap.readers.table import (
     RowBatch,
     StoredMatrix,
     Table,
     Wanted,
-    as_ids,
-    check_id_type,
-    is_counting,
-    is_list,
+    check_not_empty,
     is_text,
-    read_column,
     read_rows,
 )
-
-_MEASURE = re.compile(
-    r"[<>~≤≥]=? ?[-\d.,]+|[$€£][\d.,]+[KMBkmb]n?|[\d]+\.\d+°? ?[NSEW]"
-    r"|[-\d.,]+( [^\W\d][\w/°²³]{0,5}|°[CF]?|[kcm]?[gml]|[kKM])"
-)
-"""As in <0.1, $1.2M and 3 kg: a feature, but one that cannot be read."""
-_FEWEST_COUNTED = 8
-"""Fewer rows may have 1, 2, 3 and so on for a feature."""
-
 
 _LABELS = {"ids": "an id", "chromosomes": "a chromosome", "positions": "a position"}
 _TOTAL = r"(?i)\b((sub-?)?totals?|sum|summe|gesamt)\b|^\W*(all|overall|mean|average)\W*$"
 _NO_CATEGORY = {"", "?", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "\\N"}
-
-
-@dataclass(frozen=True)
-class Choice:
-    """What the user, or the kind of data, says of the columns."""
-
-    features: Columns | None = None
-    id_column: str | int | None = None
-    metric: Metric | None = None
-    prefers_places: bool = False
-    """Whether a latitude and a longitude are enough."""
-    usual: Sequence[str] = ()
-    """The features' names in an earlier table, which a header must have too."""
-    usual_features: str | None = None
-    usual_ids: str | int | None = None
-    """The columns that were chosen in an earlier table. They count where this one has them too."""
-    is_genomic: bool = False
-    chromosome_column: str | int | None = None
-    has_categories: bool = False
-    """Whether the features are text, in which None is missing."""
-    keeps_columns: bool = False
-    """Whether the columns are wanted as they stand, too."""
-    weight_column: str | int | None = None
 
 
 class PointBatch(NamedTuple):
@@ -160,14 +103,10 @@ def open_points(files: list[Location], name: str, text: TextOptions, choice: Cho
     if isinstance(found, StoredMatrix):
         return _points_of_matrix(found, choice)
     table = found[0]
-    if table.n_rows == 0:
-        hint = "; if its lines that start with # or % are rows, use `comments=False`"
-        raise InputError(
-            f"{name} has no points" + hint * bool(table.comments and not table.has_header)
-        )
+    check_not_empty(table, f"{name} has no points")
     if text.header is None and table.types is None:
-        _check_first_row(table, choice)
-    roles = _find_roles(found, choice)
+        check_first_point(table, choice.has_categories)
+    roles = point_columns(found, choice)
     shown = list(map(table.title, roles.features))
     notes = [
         *table.notes,
@@ -235,228 +174,18 @@ def array_columns(array: Features, name: str, choice: Choice) -> Features:
             f"`point_weights` must be a file that exists, or a number for each row of {name}, "
             f"not {choice.weight_column!r}: an array has no column of weights"
         )
-    if not (chosen := _chosen_features([None] * array.shape[1], name, choice)):
+    if not (chosen := chosen_features([None] * array.shape[1], name, choice)):
         return array
     return array[:, chosen].sorted_indices() if is_sparse(array) else array[:, chosen]
 
 
-class _Roles(NamedTuple):
-    features: list[int]
-    labels: dict[str, int]
-    weights: list[int]
-    """One column, or none."""
-
-
-def _check_first_row(table: Table, choice: Choice) -> None:
-    """Rising whole numbers above fractions may be times. Categories come up again in their columns,
-    and names do not: so a header must stand out from the rows, and a point must not.
-    """
-    lines: list[Any] = [table.names] * table.has_header
-    first, *rows = lines + list(zip(*table.cells, strict=True))
-    if not choice.has_categories:
-        times = [str(cell) for cell in first[not is_number(str(first[0])) :]]
-        is_rising = all(map(is_integer, times)) and np.all(np.diff(list(map(int, times))) > 0)
-        is_odd = is_rising and len(rows) > 4 and not any(all(map(is_whole, x[1:])) for x in rows)
-        is_odd = is_odd or (is_numbering(first) and len(rows) > 2)
-        is_doubtful = is_odd and len(times) > 2 and not table.has_header
-    elif not rows or any(map(table.has_numbers, range(1, len(first)))) or are_known(table.names):
-        is_doubtful = False
-    else:
-        counts = [Counter(cells) for cells in zip(first, *rows, strict=True)]
-        own, *others = (
-            sum(n[x] == 1 for n, x in zip(counts, row, strict=True)) for row in [first, *rows[:20]]
-        )
-        is_doubtful = own == len(first) or own > max(*others, len(first) / 2)
-        is_doubtful = max(others) >= max(len(first) - 1, 2) if table.has_header else is_doubtful
-    if is_doubtful:
-        raise InputError(
-            f"the first row of {table.name} may name the columns or be a point: say which with "
-            "`header=True` or `header=False`"
-        )
-
-
-def _find_roles(tables: Sequence[Table], choice: Choice) -> _Roles:
-    table, names = tables[0], tables[0].names
-
-    def given(column: str | int | None) -> list[int]:
-        return [] if column is None else find_columns([column], names, table.name)[:1]
-
-    weights, features = given(choice.weight_column), _named_features(table, choice)
-    is_numbered = str(choice.id_column) == "0" and "0" not in names
-    told = {
-        "ids": given(None if is_numbered else choice.id_column),
-        "chromosomes": given(choice.chromosome_column),
-    }
-    if len({*features, *told["ids"], *told["chromosomes"]}) < len(features) + sum(
-        map(len, told.values())
-    ):
-        raise InputError("the features and the id must all be different columns")
-    with contextlib.suppress(InputError):
-        told["ids"] = told["ids"] or given(choice.usual_ids)
-    if choice.is_genomic:
-        told["ids"] = told["ids"] or with_role(names, "probe")
-        told["chromosomes"] = told["chromosomes"] or with_role(names, "chromosome")
-        told["positions"] = with_role(names, "position")
-    if not (told["ids"] or is_numbered or str(choice.usual_ids) == "0"):
-        told["ids"] = find_ids(tables, [*features, *weights])
-    labels = {role: found[0] for role, found in told.items() if found and found[0] not in features}
-    if "ids" in labels:
-        check_id_type(table, labels["ids"], "Choose others with `id_column`")
-    taken = {*labels.values(), *weights}
-    others = [c for c in range(len(names)) if c not in taken]
-    features = features or _find_features(tables, others, choice)
-    if len(features) == 2 and choice.metric in (None, "haversine"):
-        pair = [names[c] for c in features]
-        is_new = choice.features is not None or not choice.usual
-        is_xy = (
-            choice.metric and is_new and list(map(key, pair)) in (["x", "y"], ["pointx", "pointy"])
-        )
-        features = features[::-1] if is_xy or place_columns(pair) == [1, 0] else features
-    return _Roles(features, labels, weights)
-
-
-def _chosen_features(names: Any, name: str, choice: Choice) -> list[int]:
-    if choice.features is not None:
-        return find_columns(choice.features, names, name)
-    with contextlib.suppress(InputError):
-        return find_columns(choice.usual_features or [], names, name)
-    return []
-
-
-def _named_features(table: Table, choice: Choice) -> list[int]:
-    if chosen := _chosen_features(table.names, table.name, choice):
-        return chosen
-    wants_place = choice.prefers_places or choice.metric == "haversine"
-    if (place := place_columns(table.names) * wants_place) or not table.has_header:
-        return place
-    by_key, by_name = first_places(list(map(key, table.names))), first_places(table.names)
-    if missing := [each for each in choice.usual if key(each) not in by_key]:
-        raise InputError(f"{table.name} has no column {missing[0]!r}: choose with `features`")
-    return [by_name.get(each, by_key[key(each)]) for each in choice.usual]
-
-
-def find_ids(tables: Sequence[Table], taken: Sequence[int] = ()) -> list[int]:
-    """A column named id; or else the likeliest whose cells are all different. Or none."""
+def _read(tables: Sequence[Table], roles: PointColumns, choice: Choice) -> Iterator[PointBatch]:
     table = tables[0]
-    ranks: list[list[int]] = [[], [], [], []]
-    for c, name in enumerate(table.names):
-        if (
-            c in taken
-            or _has_lists(table, c)
-            or (c > 20 and not has_role(name, "id", "name", "row number"))
-        ):
-            continue
-        is_words = not table.has_numbers(c) and bool(filled(table.cells[c]))
-        is_index = c in table.index or has_role(name, "row number")
-        if not is_words and not all(map(is_integer, filled(table.cells[c]))):
-            continue
-        if is_index and (is_words or not has_role(name, "row number")):
-            ranks[0].append(c)
-        elif key(name) == "id":
-            return [*filter(functools.partial(_are_distinct, tables), ranks[0]), c][:1]
-        elif re.match(r"\d{4}-\d\d-\d\d", table.cells[c][0]):
-            ranks[3] += [c] * (c == 0)
-        elif (
-            c == 0
-            and not is_index
-            and (is_words or _is_no_feature(table, c) or has_role(name, "name"))
-        ):
-            ranks[1].append(c)
-        elif has_role(name, "id") or (is_words and has_role(name, "name")):
-            ranks[2].append(c)
-        elif is_index:
-            ranks[3].append(c)
-    candidates = (c for rank in ranks for c in rank if not has_role(table.names[c], "class"))
-    return [*itertools.islice(filter(functools.partial(_are_distinct, tables), candidates), 1)]
-
-
-def _are_distinct(tables: Sequence[Table], c: int) -> bool:
-    """The last may be empty, in a row of totals."""
-    cells = tables[0].cells[c]
-    if len(set(cells)) < len(cells) or not all(cells[:-1]):
-        return False
-    if len(tables) == 1 and tables[0].n_rows == len(cells):
-        return True
-    ids = as_ids(pa.chunked_array([read_column(tables, c)]))
-    return len(ids.unique()) == len(ids) and ids.cast(TEXT).fill_null("").index("").as_py() in (
-        -1,
-        len(ids) - 1,
-    )
-
-
-def _is_no_feature(table: Table, c: int) -> bool:
-    """Whether it has ids or the numbers of the rows."""
-    name, cells = table.names[c], table.cells[c]
-    if has_role(name, "row number", "id") and not (name and table.has_fractions(c)):
-        return True
-    if len(set(cells)) < len(cells) or not all(map(is_integer, cells)):
-        return False
-    is_long = len(cells) >= _FEWEST_COUNTED and len(table.names) > 2
-    is_serial = has_role(name, "serial") and (c == 0 or is_long)  # As geonameid is.
-    return is_serial or (is_long and is_counting(cells) and not has_role(name, "axis"))
-
-
-def _has_lists(table: Table, c: int) -> bool:
-    if table.types and not is_text(table.types[c]):
-        return is_list(table.types[c])
-    return are_lists(table.cells[c])
-
-
-def _find_features(tables: Sequence[Table], among: list[int], choice: Choice) -> list[int]:
-    """All columns that could be such. Lists, as embeddings are kept, go before other numbers."""
-    table = tables[0]
-
-    def is_feature(c: int) -> bool:
-        name, cells = table.names[c], filled(table.cells[c])
-        if choice.has_categories:
-            return bool(cells or name) and not _is_no_feature(table, c)
-        if choice.is_genomic and has_role(name, "not a tissue"):
-            return False
-        if not cells and name and table.n_rows != len(table.cells[c]):  # It may be filled later.
-            cells = filled(list(map(str, read_column(tables, c).drop_null().unique()[:30])))
-        if cells and all(map(DURATION.fullmatch, cells)):  # Unless they are times of day.
-            return has_role(name, "duration")
-        if not (are_numbers(cells) or (cells and table.has_numbers(c))):
-            if 2 * sum(bool(_MEASURE.fullmatch(x)) or is_number(x) for x in cells) > len(cells):
-                raise InputError(
-                    f"the column {table.title(c)} of {table.name} has cells such as "
-                    f"{next(filter(_MEASURE.fullmatch, cells))!r}: save it as plain numbers, or "
-                    "leave it out with `features`"
-                )
-            return False
-        is_class = has_role(name, "class") and not table.has_fractions(c)
-        return not (is_class or _is_no_feature(table, c))
-
-    lists = [c for c in among if _has_lists(table, c) and not choice.has_categories]
-    if not (features := lists or list(filter(is_feature, among))):
-        raise InputError(
-            f"{table.name} has no column of numbers to serve as a feature: see `features`"
-        )
-    if not table.has_header and features[0] == 0 and _may_be_ids(table, features):
-        raise InputError(
-            f"the first column of {table.name} may have ids or a feature: say which with "
-            "`id_column=1` or `features`"
-        )
-    return features
-
-
-def _may_be_ids(table: Table, features: list[int]) -> bool:
-    """Whether it has whole numbers that all differ, and the later ones have fractions."""
-    cells = table.cells[0]
-    is_distinct = len(set(cells)) == len(cells) >= 20 and all(map(is_integer, cells))
-    others = [c for c in features[:50] if table.cells[c] != cells]
-    return is_distinct and len(others) > 1 and all(map(table.has_fractions, others))
-
-
-def _read(tables: Sequence[Table], roles: _Roles, choice: Choice) -> Iterator[PointBatch]:
-    table = tables[0]
-    lists = {c for c in roles.features if _has_lists(table, c) and not choice.has_categories}
-    numbers = [] if choice.has_categories else [c for c in roles.features if c not in lists]
-    kept = [c for c in range(len(table.names)) if c not in lists and c != roles.labels.get("ids")]
-    kept = [c for c in kept if choice.keeps_columns and (table.names[c] != "" or c in numbers)]
-    titles = [c for c in range(len(table.names))[:2] if not table.has_numbers(c) and c not in lists]
-    titles = [c for c in titles if not table.types or is_text(table.types[c])]
-    needed = [*roles.labels.values(), *(c for c in roles.features if c not in numbers)]
+    lists = [c for c in roles.features if has_lists(table, c)]
+    numbers = [] if choice.has_categories or lists else roles.features
+    kept = _kept_columns(table, roles, lists) if choice.keeps_columns else []
+    titles = [c for c in range(len(table.names))[:2] if _has_titles(table, c)]
+    needed = [*roles.labels.values(), *([] if numbers else roles.features)]
     totals = _Totals()
     width = None
     for rows in read_rows(tables, Wanted(needed, numbers, [*roles.weights, *titles, *kept])):
@@ -469,34 +198,38 @@ def _read(tables: Sequence[Table], roles: _Roles, choice: Choice) -> Iterator[Po
             if not is_point.all():
                 rows, features = rows.where(is_point), features[is_point]
             for row, c in np.argwhere(~np.isfinite(features))[:1]:
-                name = table.title(roles.features[0 if lists else c])
+                name = table.title(lists[0] if lists else roles.features[c])
                 state = "NaN or missing" if np.isnan(features[row, c]) else features[row, c]
                 raise rows.fault(row, f"the feature {name} is {state}")
         if features.shape[1] != (width := width or features.shape[1]):
             raise rows.fault(0, "the lists of features differ in length")
         columns = {c: rows.columns[c].combine_chunks() for c in kept}
-        if table.types is None and kept and not lists:
+        if kept and table.types is None:  # However they were written, features are kept as numbers.
             columns |= zip(numbers, map(pa.array, features.T), strict=False)
         names = [table.names[c] or f"column_{c + 1}" for c in columns]
-        if choice.metric in (None, "haversine") and features.shape[1] == len(numbers) == 2:
-            is_angle = [has_role(table.names[c], "radians") for c in numbers]
-            is_place = choice.metric or place_columns([table.names[c] for c in numbers])
-            features = np.degrees(features) if all(is_angle) and is_place else features
         yield PointBatch(
             {role: rows.ids(c, _LABELS[role]).combine_chunks() for role, c in roles.labels.items()},
-            features,
+            np.degrees(features) if roles.are_radians else features,
             pa.record_batch(list(columns.values()), names) if columns else None,
             *(rows.numbers(c, f"the weight in column {table.title(c)}") for c in roles.weights),
         )
 
 
-def _features(table: Table, rows: RowBatch, columns: list[int], lists: set[int]) -> Array:
+def _kept_columns(table: Table, roles: PointColumns, lists: list[int]) -> list[int]:
+    """All but the ids, lists of features, and what a delimiter at the end of each line makes."""
+    others = set(range(len(table.names))) - {roles.labels.get("ids", -1), *lists}
+    return [c for c in sorted(others) if table.names[c] != "" or any(table.cells[c])]
+
+
+def _has_titles(table: Table, c: int) -> bool:
+    """Whether a row of totals could be named in it."""
+    return (table.types is None or is_text(table.types[c])) and not table.has_numbers(c)
+
+
+def _features(table: Table, rows: RowBatch, columns: list[int], lists: list[int]) -> Array:
     """Single precision stays single."""
-    read = [
-        (rows.lists if c in lists else rows.numbers)(c, f"the feature {table.title(c)}")
-        for c in columns
-    ]
-    features = np.column_stack(read)
+    read = {c: rows.lists if c in lists else rows.numbers for c in columns}
+    features = np.column_stack([read[c](c, f"the feature {table.title(c)}") for c in columns])
     return features.astype(np.float32 if features.dtype.char in "ef" else np.float64, copy=False)
 
 
@@ -520,7 +253,6 @@ class _Totals:
         for column in titles:
             is_named |= pc.match_substring_regex(column.fill_null(""), _TOTAL).to_numpy()
         is_point = np.ones(len(features), bool)
-
         done = 0
         for row in np.union1d(np.flatnonzero(is_named), len(features) - 1):
             self._sums = self._sums + _summed(features[done:row])

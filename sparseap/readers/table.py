@@ -293,3 +293,9 @@ def is_list(kind: Any) -> bool:
 def is_counting(cells: Sequence[str]) -> bool:
     """Whether they go 0, 1, 2 or 1, 2, 3 and so on."""
     return any(list(cells) == list(map(str, range(first, first + len(cells)))) for first in (0, 1))
+
+
+def check_not_empty(table: Table, complaint: str) -> None:
+    if table.n_rows == 0:
+        hint = "; if its lines that start with # or % are rows, use `comments=False`"
+        raise InputError(complaint + hint * bool(table.comments and not table.has_header))

@@ -19,7 +19,7 @@ from sparseap.progress import warn
 from sparseap.readers.cells import filled, is_integer, number
 from sparseap.readers.columns import has_role, key
 from sparseap.readers.formats import open_files, open_tables
-from sparseap.readers.points import find_ids
+from sparseap.readers.roles import find_ids
 from sparseap.readers.sources import as_files
 from sparseap.readers.table import StoredMatrix, Table, Wanted, read_rows
 

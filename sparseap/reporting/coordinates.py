@@ -16,8 +16,9 @@ from sparseap.io.store import Store
 from sparseap.options import Columns, TableOptions
 from sparseap.progress import warn
 from sparseap.readers.columns import find_columns, is_place
-from sparseap.readers.points import Choice, in_id_order
+from sparseap.readers.points import in_id_order
 from sparseap.readers.results import read_names
+from sparseap.readers.roles import Choice
 from sparseap.readers.sources import store_at
 from sparseap.result import Result
 from sparseap.runtime.context import Context

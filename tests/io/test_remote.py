@@ -57,6 +57,15 @@ def test_threads_read_and_write_urls(s3, small_pieces):
     assert len(s3.ls("bucket/a/saved")) == 2
 
 
+def test_the_markers_of_folders_are_no_files(s3, tmp_path):
+    to_table(blobs(30)).to_pandas().to_parquet(tmp_path / "edges")
+    for marker in "m/", "m/more/", "m/more_$folder$":
+        s3.call_s3("put_object", Bucket="bucket", Key=marker, Body=b"")
+    s3.put_file(tmp_path / "edges", "bucket/m/more/part-0.parquet")
+    for path in "s3://bucket/m", "s3://bucket/m/", "s3://bucket/m/more/*":
+        assert sparseap.cluster(path).edges == 30 * 29
+
+
 def test_what_is_written_or_removed_is_no_pattern(s3):
     assert_paths_are_no_patterns("s3://bucket/patterns")
 

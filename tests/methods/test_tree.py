@@ -116,3 +116,11 @@ def test_from_files_and_on_workers(tmp_path, client):
         sparseap.tree(result, blobs(), weights="similarity")
     with pytest.raises(sparseap.InputError, match=f"from 1 to {result.clusters}"):
         expected.cut(0)
+
+
+def test_the_directions_of_the_rows_count_as_they_did_for_the_result():
+    edges = pd.DataFrame({"Source": [*"abbd"], "Target": [*"bcde"], "Weight": [-1, -1, -9, -1]})
+    typed = edges.assign(Type="Undirected")
+    merged = sparseap.tree(sparseap.cluster(typed, preference=-3), typed)
+    expected = sparseap.tree(sparseap.cluster(edges, preference=-3, symmetric=True), edges)
+    np.testing.assert_array_equal(merged.linkage, expected.linkage)

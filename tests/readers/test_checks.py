@@ -268,6 +268,7 @@ def test_phylip_says_what_is_wrong(read):
 
 def test_a_line_of_counts(read):
     assert read("3 2\n1 2 0.5\n2 3 4\n") == {(1, 2): 0.5, (2, 3): 4}
+    assert read("3 2\n1 2 7\n2 3 4\n") == {(1, 2): 7, (2, 3): 4}
     ring = "".join(f"{n} {(n + 1) % 30}\n" for n in range(30))
     assert (len(read("30 30\n" + ring, network=False)), read.summary["points"]) == (30, 30)
     assert read("3\n1 2 0.5\n2 3 4\n1 3 1\n3 3 0\n", header=True)[2, 3] == 4

@@ -74,7 +74,7 @@ def test_graphs_that_cannot_be_used(read):
     repeated = network(nx.MultiGraph)
     repeated.add_edge("b", "c", weight=9)
     for graph, message in [
-        (partly, r"the pair \(c, d\) is NaN or missing"),
+        (partly, r"the edge \(c, d\) of the graph has no weight"),
         (repeated, "`duplicates`"),
         (nx.Graph([(1, "1")]), "several points are named 1"),
         (anndata.AnnData(np.ones((3, 2))), "connectivities"),

@@ -6,6 +6,7 @@ import re
 import sys
 import threading
 import zipfile
+from pathlib import Path
 
 import deltalake
 import openpyxl
@@ -16,6 +17,7 @@ from pyiceberg.catalog.sql import SqlCatalog
 
 import sparseap
 from tests.graphs import stored_edges
+from tests.processes import wait_for_jobs
 
 EDGES = pd.DataFrame(
     {"source": [*"aab"], "target": [*"bcc"], "weight": [0.5, 3, 2], "year": [1, 1, 2]}
@@ -116,3 +118,17 @@ def test_a_web_server_that_serves_no_ranges(name, tells_length, read, tmp_path):
             assert read(f"http://127.0.0.1:{server.server_port}/{name}") == ALL
         finally:
             server.shutdown()
+
+
+def test_the_flags(command, client):
+    with pd.ExcelWriter("book.xlsx") as writer:
+        EDGES.to_excel(writer, sheet_name="Edges")
+        EDGES[:1].to_excel(writer, sheet_name="Older")
+    Path("ids.txt").write_text("a\nb\nc\nd\n")
+    line = "book.xlsx", "--sheet", "Edges", "--directed", "--ids", "ids.txt", "--preference", "1"
+    assert command("cluster", *line, "-o", "here.csv").status == 0
+    assert pd.read_csv("here.csv").exemplar.tolist() == [*"cccd"]
+    address = client.scheduler.address
+    assert command("submit", *line, "-o", "there.csv", "--scheduler", address).status == 0
+    wait_for_jobs()
+    assert Path("there.csv").read_text() == Path("here.csv").read_text()
