@@ -378,8 +378,12 @@ def _is_header(sample: Sample, index: int, fields: list[str]) -> bool:
     numbers = list(filter(is_number, fields))
     if len(above) > max(1, len(numbers)) or (above and not numbers and not recurs):
         return True
-    if are_known(fields) and not is_like_ids and (above or not recurs):
-        return all(map(is_integer, numbers)) or not fields[0][-1:].isdigit()
+    is_known = are_known(fields) and not is_like_ids and (above or not recurs)
+    if is_known and (not numbers or fields[0].lower() == "id" or fields[2:] == ["0"]):
+        return True
+    if is_known and len(numbers) > 1 and all(map(is_integer, numbers)):  # Such as times.
+        is_rising = all(a < b for a, b in itertools.pairwise(map(int, numbers)))
+        return bool(above) or (is_rising and (len(numbers) > 2 or not is_integer(body[0][-1])))
     if numbers:
         return _are_numbered(fields, columns, sample.count_below(index), has_labels)
     is_new = not numeric and all(field and field not in seen for field in fields)

@@ -85,8 +85,10 @@ def _find_ends(table: Table) -> list[int]:
     if len(usable) < 2 and len(names) == 3:  # The levels of a stacked matrix have no names.
         return list(table.index) if len(table.index) == 2 else [0, 1]
     usable = [c for c in usable if not (is_weight(names[c]) and table.has_numbers(c))] or usable
-    if len(usable) > 2 and len(names) > 3:
-        usable = [c for c in usable if not has_role(names[c], "edge id")]
+    if len(usable) > 2 and len(names) > 3 and has_role(names[usable[0]], "edge id"):
+        own, *ends = usable[:3]
+        is_distinct = len(set(table.cells[own])) == len(table.cells[own])
+        usable = usable[is_distinct and len(set(map(table.has_numbers, ends))) == 1 :]
     labels = [c for c in usable if c in table.index or has_role(names[c], "row number")]
     found = [c for c in usable if c not in labels]
     if sum(not table.has_fractions(c) for c in found) < 2:  # So the index is an end.
@@ -331,6 +333,7 @@ def _may_be_ids(table: Table, features: list[int]) -> bool:
 def _find_features(tables: Sequence[Table], among: list[int], choice: Choice) -> list[int]:
     """All columns that could be such. Lists, as embeddings are kept, go before other numbers."""
     table = tables[0]
+    among = [c for c in among if c not in table.index]
     if choice.is_genomic:
         among = [c for c in among if not has_role(table.names[c], "not a tissue")]
     if choice.has_categories:

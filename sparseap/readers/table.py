@@ -264,7 +264,10 @@ def as_ids(column: Any) -> Any:
     if getattr(kind, "storage_type", kind) == pa.binary(16):
         cells = (x.bytes if isinstance(x, uuid.UUID) else x for x in column.to_pylist())
         column = pa.chunked_array([[x and str(uuid.UUID(bytes=x)) for x in cells]], TEXT)
-    return column.cast(TEXT)
+    try:
+        return column.cast(TEXT)
+    except pa.ArrowException as error:
+        raise InputError(f"ids must be integers or text: {error}") from error
 
 
 def check_id_type(table: Table, c: int, remedy: str) -> None:

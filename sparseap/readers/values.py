@@ -132,7 +132,7 @@ def _read(path: PathLike, encoding: str | None, words: Words) -> Listed:
 def _has_decimal_commas(table: Table) -> bool:
     """-1,5 is one number if its whole part repeats, or is always negative. Ids do neither."""
     wholes, *rest = table.cells
-    if table.delimiter != "," or len(rest) > 1 or (table.has_header and len(table.names) > 1):
+    if table.delimiter != "," or len(rest) > 1 or (table.names[0] and rest):
         return False
     is_odd = len(set(wholes)) < len(wholes) or all(cell.startswith("-") for cell in wholes)
     fractions = [cell for cells in rest for cell in cells]

@@ -191,3 +191,11 @@ def test_numbers_that_name_the_rows(saved):
     np.testing.assert_array_equal(features(saved(rows), id_column=1), PLACES)
     features(saved('4 2\nthe 0 1\n# 0.5 1\n" 2 2\nof 3 3\n'))
     assert features.result.ids.tolist() == ["the", "#", '"', "of"]
+
+
+def test_a_first_point_may_have_the_name_of_a_column(saved):
+    assert features(saved("name 0.1 0.2\ncity 3 4\n")).tolist() == [[0.1, 0.2], [3, 4]]
+
+
+def test_an_index_is_no_feature():
+    np.testing.assert_array_equal(features(CLEAN.set_axis(SHUFFLED / 7)), PLACES)

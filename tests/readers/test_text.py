@@ -105,6 +105,8 @@ def test_an_accent_that_comes_late(tmp_path, monkeypatch):
         ("gene1,gene2,0\na,b,2\n", {}, ("a", "b", 2)),
         ("a\tb\t-1,234.5\n", {}, ("a", "b", -1234.5)),
         ("a\tb\t2\n\nSearch has CONVERGED!\n", {}, ("a", "b", 2)),
+        ("i j 0.5\n", {}, ("i", "j", 0.5)),
+        ("id,match,score,rank\na,b,0.5,1\n", {}, ("a", "b", 0.5)),
         ("PAR1 PAR2 3\n", {}, ("PAR1", "PAR2", 3)),
         ("protein1 protein2 text combined_score\na b 5 900\n", {}, ("a", "b", 900)),
     ],
