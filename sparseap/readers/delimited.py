@@ -383,7 +383,8 @@ def _is_header(sample: Sample, index: int, fields: list[str]) -> bool:
         return True
     if is_known and len(numbers) > 1 and all(map(is_integer, numbers)):  # Such as times.
         is_rising = all(a < b for a, b in itertools.pairwise(map(int, numbers)))
-        return bool(above) or (is_rising and (len(numbers) > 2 or not is_integer(body[0][-1])))
+        if above or (is_rising and (len(numbers) > 2 or not is_integer(body[0][-1]))):
+            return True
     if numbers:
         return _are_numbered(fields, columns, sample.count_below(index), has_labels)
     is_new = not numeric and all(field and field not in seen for field in fields)
