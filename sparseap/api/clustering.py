@@ -233,17 +233,16 @@ def read_files(options: AnyOptions, source: Any = None) -> AnyOptions:
         if isinstance(parsed, Listed) and _is_column(getattr(options, name), source, options):
             changes[name] = parsed._replace(is_column=True)
     options = dataclasses.replace(options, **changes)
-    if not isinstance(options, GraphOptions):
+    if not isinstance(options, ClusterOptions):
         return options
-    ids = parse_ids(options.ids, options.encoding)
-    changes = {"ids": ids, "network": _is_network(options)}
+    changes = {"ids": parse_ids(options.ids, options.encoding), "network": _is_network(options)}
     return dataclasses.replace(options, **changes)
 
 
-def _is_network(options: RunOptions) -> bool | None:
+def _is_network(options: ClusterOptions) -> bool | None:
     """None leaves it to the input. What is given in the units of its weights rules walks out."""
-    if (network := options.only(GraphOptions).network) is not None:
-        return network
+    if options.network is not None:
+        return options.network
     if earlier := _earlier(options).get("options"):
         return None if earlier.get("network") else False
     is_in_units = options.preference is not None or limit_of(vars(options))

@@ -110,6 +110,14 @@ def distinct(ids: Any) -> tuple[Any, Int32]:
     return pa.concat_arrays([coded.dictionary]), coded.indices.to_numpy()
 
 
+def first_repeated(ids: Any) -> tuple[Any, int] | None:
+    """An id that stands among them more than once, and how often."""
+    counts = pc.value_counts(ids)
+    for found in counts.filter(pc.greater(counts.field("counts"), 1))[:1].to_pylist():
+        return found["values"], found["counts"]
+    return None
+
+
 def to_arrow(ids: Array) -> Any:
     return pa.array(ids, TEXT if ids.dtype == object else None)
 

@@ -18,7 +18,7 @@ from sparseap.io.edges import EdgeRules, Edges
 from sparseap.io.features import Features, is_sparse
 from sparseap.io.files import Location
 from sparseap.io.graph import Graph, Points
-from sparseap.io.ids import FLOATED, TEXT
+from sparseap.io.ids import FLOATED
 from sparseap.kernels.rows import Rows, ties_to_far_end
 from sparseap.options import GraphOptions, ReadOptions
 from sparseap.readers.cells import filled, is_integer, is_number, is_whole, value_of
@@ -91,7 +91,7 @@ def with_points(edges: EdgeList, ids: Any) -> EdgeList:
             raise InputError(f"`ids` must name each row of {edges.name}, unless those have names")
         return edges._replace(matrix=matrix._replace(names=ids))
     try:
-        typed = ids.cast(next(edges.batches()).ids.type if edges.is_typed else TEXT)
+        typed = ids.cast(edges.id_type)
     except pa.ArrowInvalid:
         raise InputError(f"the points of {edges.name} are integers, but `ids` are not") from None
     return edges._replace(parts=[*edges.parts, Declared(typed)], n_points=len(ids))

@@ -70,6 +70,8 @@ class EdgeList(NamedTuple):
     """The first, if they come from tables."""
     columns: Sequence[int] = ()
     """Of that: the source, the target, and the weight unless every weight is 1."""
+    id_type: Any = None
+    """That in which the ids of tables are read."""
     matrix: StoredMatrix | None = None
     n_points: int | None = None
     """If the user has listed them all."""
@@ -244,6 +246,7 @@ def edges_of_tables(
         sample,
         first,
         columns,
+        id_type,
         has_directions=bool(directions),
         is_literal=bool(first.types or options.input_format),
     )

@@ -19,7 +19,7 @@ from sparseap.errors import InputError, SparseapError, library
 from sparseap.io.edges import EdgeRules, check_padding, stored_entries
 from sparseap.io.features import is_sparse
 from sparseap.io.files import Location
-from sparseap.io.ids import TEXT, integers_if_exact
+from sparseap.io.ids import TEXT, first_repeated, integers_if_exact
 from sparseap.options import ReadOptions, TextOptions
 from sparseap.readers import table as tables
 from sparseap.readers.cells import MISSING, value_of
@@ -195,9 +195,8 @@ def as_names(nodes: Any) -> Any:
         return pa.array(np.asarray(nodes, np.uint64))
     are_whole = all(isinstance(x, numbers.Integral) and abs(int(x)) < 2**63 for x in nodes)
     names = pa.array(np.array(nodes, np.int64)) if are_whole else pa.array(map(str, nodes), TEXT)
-    if len(counts := names.value_counts()) < len(names):
-        repeated = counts.field("values")[int(np.argmax(counts.field("counts")))]
-        raise InputError(f"several points are named {repeated}")
+    if repeated := first_repeated(names):
+        raise InputError(f"several points are named {repeated[0]}")
     return names
 
 

@@ -14,7 +14,7 @@ from sparseap.arrays import Array, Bool, Float64, Int64
 from sparseap.errors import InputError
 from sparseap.io.features import Features, PointTable, check_shape, from_array, is_sparse, stacked
 from sparseap.io.files import Location
-from sparseap.io.ids import TEXT, id_order, integers_if_exact
+from sparseap.io.ids import TEXT, first_repeated, id_order, integers_if_exact
 from sparseap.options import TextOptions
 from sparseap.readers.checks import check_first_point
 from sparseap.readers.formats import open_files
@@ -72,11 +72,10 @@ class PointSource(NamedTuple):
         if "ids" not in batches[0].labels:
             return PointTable(pa.array(np.arange(n_points)), None, self.names, self.read_as)
         ids = pa.concat_arrays([each.labels["ids"] for each in batches])
-        if len(counts := ids.value_counts()) < len(ids):
-            repeated = counts.field("values")[int(np.argmax(counts.field("counts")))]
+        if repeated := first_repeated(ids):
             raise InputError(
-                f"{self.name}: the id {repeated} stands on several rows. Choose other ids with "
-                "`id_column`, or number the rows with `id_column=0`"
+                f"{self.name}: the id {repeated[0]} stands on several rows. Choose other ids "
+                "with `id_column`, or number the rows with `id_column=0`"
             )
         ids = ids if self.is_typed else integers_if_exact(ids)
         return PointTable(ids, None, self.names, self.read_as, has_id_column=True)

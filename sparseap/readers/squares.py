@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sparseap.arrays import Float64, Int64
 from sparseap.errors import InputError
 from sparseap.io.edges import NO_RULES, EdgeRules
-from sparseap.io.ids import TEXT, integers_if_exact
+from sparseap.io.ids import TEXT, first_repeated, integers_if_exact
 from sparseap.readers import table as tables
 from sparseap.readers.cells import MISSING, filled, is_integer, is_number, not_a_number, value_of
 from sparseap.readers.columns import has_role, key, named_ends
@@ -73,9 +72,8 @@ def _square(
     notes: Sequence[str],
     rules: EdgeRules,
 ) -> StoredMatrix:
-    counts = pc.value_counts(names := pa.array(ids, TEXT))
-    for repeated in counts.filter(pc.greater(counts.field("counts"), 1))[:1].to_pylist():
-        raise InputError(f"{name}: {repeated['counts']} points are named {repeated['values']!r}")
+    if repeated := first_repeated(names := pa.array(ids, TEXT)):
+        raise InputError(f"{name}: {repeated[1]} points are named {repeated[0]!r}")
     if not all(ids):
         raise InputError(f"{name}: an id is empty")
     n = len(ids)

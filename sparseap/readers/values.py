@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sparseap.arrays import Float64, Floats, Int64, count
 from sparseap.errors import InputError
 from sparseap.io.files import Location, locate, suggestion
 from sparseap.io.graph import MEDIAN, Graph, Preference, Quantile, Stored
-from sparseap.io.ids import TEXT, PointIndex, positions, to_arrow
+from sparseap.io.ids import TEXT, PointIndex, first_repeated, positions, to_arrow
 from sparseap.io.temporary import scratch
 from sparseap.options import PathLike, TextOptions
 from sparseap.progress import warn
@@ -205,9 +204,8 @@ def _match_order(listed: Listed, points: PointIndex, words: Words) -> Int64:
 
 
 def _match_ids(listed: Listed, points: PointIndex, words: Words) -> Int64:
-    counts = pc.value_counts(listed.ids)
-    for repeated in counts.field("values").filter(pc.greater(counts.field("counts"), 1))[:1]:
-        raise InputError(f"{listed.origin} lists {words.owner} {repeated} twice")
+    if repeated := first_repeated(listed.ids):
+        raise InputError(f"{listed.origin} lists {words.owner} {repeated[0]} twice")
     source = positions(to_arrow(points.ids()), listed.ids)
     if unknown := len(listed.ids) - count(source >= 0):
         example = listed.ids[int(np.isin(np.arange(len(listed.ids)), source).argmin())]
