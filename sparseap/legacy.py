@@ -1,6 +1,7 @@
 """All that is needed only to open what earlier releases have stored."""
 
 import itertools
+import math
 import sys
 import types
 from typing import Any, Literal
@@ -38,6 +39,12 @@ def order_record(order: PointOrder, of_messages: bool) -> dict[str, str]:
     """The reverse: nothing where the release that had that order recorded nothing."""
     is_recorded = order != "first" if of_messages else order == "sorted"
     return {"order": order} if is_recorded else {}
+
+
+def walk_steps(order: PointOrder, n_points: int, clusters: int | None) -> int | None:
+    """Of a network, for a checkpoint of an earlier release. None leaves them to the network."""
+    doublings = math.log2(n_points / (clusters or n_points) / 32)
+    return None if order == "sorted" else min(max(4 + round(2 * doublings), 4), 9)
 
 
 def result_metadata(about: dict[str, Any]) -> dict[str, Any]:

@@ -322,7 +322,7 @@ class GraphOptions(ReadOptions):
     network: bool | None = None
     """Whether the input is an undirected network, with positive weights or none. Points are similar
     where short walks from them overlap, so a member needs no edge to its exemplar. Those
-    similarities go from 0 to 1, and the preference is 0 by default. Try -2 for larger communities.
+    similarities go from 0 to 1. The clusters are then also merged into larger communities.
     By default a graph without weights is one, as are an AnnData's connectivities, unless a
     preference, a limit or "fewest" is given."""
     ids: Any = option(None, accepts="str, path or list", metavar="FILE", heading=Heading.READING)
@@ -383,12 +383,13 @@ class RunOptions(Options, ConstraintOptions, Resources, TextOptions):
 
     preference: Any = option(None, accepts=f"float, str, {PER_POINT}", metavar="VALUE")
     """How good it is for a point to be an exemplar, in the units of the similarities. Higher gives
-    more clusters. Give a number; "median", "min" or a quantile such as "q0.1" of the similarities;
-    "diagonal" for each point's similarity to itself; or a file with one number for each point. By
-    default it is the store's own, or else the median.
+    more clusters. Give "auto" for the one at which the number of clusters is most stable; a number;
+    "median", "min" or a quantile such as "q0.1" of the similarities; "diagonal" for each point's
+    similarity to itself; or a file with one number for each point. By default it is the store's
+    own, or else "auto".
 
     One for each point may also be an array in the order of the result's `ids`, or a mapping or
-    series by id. Points that those do not name get the default."""
+    series by id. Points that those do not name get the store's own, or else the median."""
     init: Any = option(
         "messages", accepts="str, path or list", metavar="START", heading=Heading.REFINING
     )

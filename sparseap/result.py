@@ -30,17 +30,28 @@ from sparseap.options import Metric, OutputFormat, OutputOptions, PathLike
 from sparseap.readers.results import open_result
 from sparseap.signatures import documented, public
 
-CERTAINTY = {"margins": "margin", "probabilities": "probability", "confidences": "confidence"}
+_OPTIONAL = {
+    "margins": "margin",
+    "probabilities": "probability",
+    "confidences": "confidence",
+    "communities": "community",
+    "point_weights": "point_weight",
+}
 """The fields that a result may lack, and their columns."""
 
 
 _PAGE_POINTS = 1 << 20
 
+_ONLY_SOME = "total_weight", "communities", "chosen_as", "other_levels"
 _SUMMARY = (
     "points",
     "edges",
+    "total_weight",
     "clusters",
+    "communities",
     "preference",
+    "chosen_as",
+    "other_levels",
     "net_similarity",
     "data_similarity",
     "iterations",
@@ -86,10 +97,21 @@ class Result:
     confidences : ndarray of float or None
         From sum-product: the probability that each point has the exemplar that it was given. It is
         NaN where no messages passed between the two.
+    communities : ndarray of int or None
+        For a network: the larger group of each point, counted from 0. Each is a union of clusters.
+    point_weights : ndarray of float or None
+        How many times each point counted, if any were given.
     edges : int
         The edges of the graph, without those from a point to itself.
     preference : float or None
         The preference, if all points share one.
+    chosen_as : str or None
+        If the preference was chosen from the data: why it is this one.
+    other_levels : list of dict, or None
+        Then the next best, the finest first: each ``preference``, and about how many ``clusters``
+        it gives.
+    curve : dict of list, or None
+        Then about how many ``clusters`` each ``preference`` gives, from the highest down.
     net_similarity : float
         What the run tried to make as high as it could: the sum of `similarities`, leaving out
         preferences of plus infinity. With weights, what a member loses against standing for itself
@@ -152,8 +174,13 @@ class Result:
     margins: Float64 | None = None
     probabilities: Float64 | None = None
     confidences: Float64 | None = None
+    communities: Int64 | None = None
+    point_weights: Float64 | None = None
     edges: int
     preference: float | None
+    chosen_as: str | None = None
+    other_levels: list[dict[str, Any]] | None = None
+    curve: dict[str, list[Any]] | None = None
     net_similarity: float
     data_similarity: float
     upper_bound: float | None = None
@@ -218,8 +245,8 @@ class Result:
         Returns
         -------
         dict
-            The attributes that are single values. An infinite preference is left out, since JSON
-            has no word for it.
+            The attributes that are single values, and `other_levels`. An infinite preference is
+            left out, since JSON has no word for it.
 
         Examples
         --------
@@ -237,7 +264,8 @@ class Result:
         -------
         pyarrow.Table
             The columns ``id``, ``exemplar``, ``cluster`` and ``similarity``. Max-sum adds
-            ``margin``, and sum-product adds ``probability`` and ``confidence``.
+            ``margin``, and sum-product adds ``probability`` and ``confidence``. A network
+            adds ``community``, and weights add ``point_weight``.
 
         Examples
         --------
@@ -308,7 +336,7 @@ def collect(table: ResultTable) -> Result:
         raise missing_exemplar(table.name)
     rows = pages[0] if len(pages) == 1 else pa.concat_tables(map(pa.table, pages))
     names = rows.keys() if isinstance(rows, dict) else rows.column_names
-    columns = {"ids": "id", "labels": "cluster", "similarities": "similarity"} | CERTAINTY
+    columns = {"ids": "id", "labels": "cluster", "similarities": "similarity"} | _OPTIONAL
     fields = {field: rows[name] for field, name in columns.items() if name in names}
     if table.is_text:
         fields["ids"] = integers_if_exact(pa.chunked_array(fields["ids"]).combine_chunks())
@@ -328,6 +356,7 @@ def collect(table: ResultTable) -> Result:
         check_whole(table.name, len(labels), about["summary"]["points"])
         figures = figures | about["summary"] | {"history": history_of(about)}
         figures |= {"options": about["options"], "warnings": about["warnings"]}
+        figures["curve"] = about.get("curve")
         if np.all(fields["similarities"] == np.inf):  # A summary has no word for that preference.
             figures["preference"] = np.inf
         if "features" in names:
@@ -335,7 +364,7 @@ def collect(table: ResultTable) -> Result:
             figures |= {"exemplar_features": features, "feature_names": about["features"]}
             figures |= {"metric": about["metric"], "scaling": about.get("scaling")}
     known = {field.name for field in dataclasses.fields(Result)}
-    return Result(**fields, **{name: value for name, value in figures.items() if name in known})
+    return Result(**{name: value for name, value in figures.items() if name in known} | fields)
 
 
 def table_of(result: Result | PathLike, encoding: str | None = None) -> ResultTable:
@@ -378,7 +407,13 @@ def exemplars_of(result: Result, labels: Int64) -> Int64:
 
 def summary_of(figures: dict[str, Any]) -> dict[str, Any]:
     """`figures` has the attributes of a result. Those with a value for each point may be absent."""
+    communities, weights = figures["communities"], figures["point_weights"]
+    figures = figures | {
+        "communities": None if communities is None else int(communities.max()) + 1,
+        "total_weight": None if weights is None else math.fsum(weights),
+    }
     summary = {name: figures[name] for name in _SUMMARY}
+    summary = {k: v for k, v in summary.items() if v is not None or k not in _ONLY_SOME}
     if figures["preference"] is None or math.isinf(figures["preference"]):
         del summary["preference"]
     if (upper_bound := figures["upper_bound"]) is not None:
@@ -394,8 +429,7 @@ def metadata_of(figures: dict[str, Any]) -> dict[str, Any]:
     about |= {"options": figures["options"], "warnings": figures["warnings"]}
     if figures["metric"]:
         about |= {"metric": figures["metric"], "features": figures["feature_names"]}
-    if figures.get("scaling"):
-        about["scaling"] = figures["scaling"]
+    about |= {name: figures[name] for name in ("scaling", "curve") if figures.get(name)}
     history = {
         name: [value if math.isfinite(value) else None for value in values.tolist()]
         for name, values in figures["history"].items()
@@ -412,14 +446,15 @@ def _rows(result: Result, rows: slice) -> Any:
         "cluster": result.labels[rows],
         "similarity": result.similarities[rows],
     }
-    for field, name in CERTAINTY.items():
+    for field, name in _OPTIONAL.items():
         if (values := getattr(result, field)) is not None:
             columns[name] = pa.array(values[rows], from_pandas=True)
     return pa.table(columns | {"position": position})
 
 
 def _figures_of(result: Result) -> dict[str, Any]:
-    return vars(result) | {"points": result.points, "clusters": result.clusters}
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    return fields | {"points": result.points, "clusters": result.clusters}
 
 
 def _gap(figures: dict[str, Any]) -> float | None:

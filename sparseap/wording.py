@@ -137,21 +137,25 @@ def as_flag(name: str, value: object) -> str:
         return flag(name)
     if value is False:
         return "--directed" if name == "symmetric" else flag(f"no_{name}")
-    return f"{flag(name)} {shlex.quote(_short(value))}"
+    return f"{flag(name)} {shlex.quote(short(value))}"
 
 
 def _as_keyword(name: str, value: object) -> str:
-    text = json.dumps(value, ensure_ascii=False) if isinstance(value, str) else _short(value)
+    text = json.dumps(value, ensure_ascii=False) if isinstance(value, str) else short(value)
     return f"{name}={text}"
 
 
-def _short(value: object) -> str:
+def short(value: object) -> str:
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
 def percent(gap: float) -> str:
     """Rounded up, so that a proven gap stays true."""
     return f"{decimal.Context(2, decimal.ROUND_UP).create_decimal(100 * gap):f}%"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def printable(text: str) -> str:

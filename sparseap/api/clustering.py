@@ -11,10 +11,12 @@ import numpy as np
 
 from sparseap.constraints import Constraint, constraints_in
 from sparseap.constraints.weights import weight_column
-from sparseap.engine.checkpoints import open_checkpoints
+from sparseap.engine.checkpoints import Checkpoints, open_checkpoints
 from sparseap.engine.checks import check_preference
+from sparseap.engine.communities import merge_clusters
 from sparseap.engine.driver import Start, plan
 from sparseap.engine.labels import Scores
+from sparseap.engine.levels import ChosenPreference, choose_preference
 from sparseap.engine.preference import resolve_preference
 from sparseap.engine.solution import Run, Solution, Step, solve
 from sparseap.engine.stopping import no_history
@@ -23,7 +25,7 @@ from sparseap.errors import ConstraintError, ConvergenceWarning, InputError, Sta
 from sparseap.ingest.inputs import Input, open_graph
 from sparseap.ingest.points import open_points_as_graph
 from sparseap.io.edges import EdgeRules, limit_of
-from sparseap.io.graph import MEDIAN, Graph
+from sparseap.io.graph import AUTO, MEDIAN, Graph, Preference
 from sparseap.io.output import ResultTable, check_ids
 from sparseap.legacy import PointOrder
 from sparseap.options import (
@@ -37,11 +39,12 @@ from sparseap.options import (
     RunOptions,
     TableOptions,
 )
-from sparseap.progress import noting_warnings, warn
+from sparseap.progress import noting_warnings, report, warn
 from sparseap.readers.exemplars import check_init, count_of, parse_ids, parse_init, start_from
 from sparseap.readers.roles import Choice
 from sparseap.readers.values import Listed, describe, parse_preference, preference_for
 from sparseap.result import Result, collect, metadata_of
+from sparseap.runtime.blocks import Blocks
 from sparseap.runtime.context import Context
 from sparseap.runtime.sizing import load_blocks
 from sparseap.signatures import takes
@@ -57,9 +60,9 @@ def cluster(graph: Any, **given: Any) -> Result:
     Affinity propagation chooses some of the points as *exemplars*, and gives every other point to
     the exemplar that it is most similar to. It looks for the highest *net similarity*: the sum of
     the similarities of those points to their exemplars, plus the *preference* of each exemplar. So
-    the preference decides how many clusters there are. It is not taken from the diagonal unless you
-    ask for that. The search passes messages along the edges
-    until the exemplars stop changing.
+    the preference decides how many clusters there are. By default it is chosen from the data, and
+    not taken from the diagonal. The search passes messages along the edges until the exemplars stop
+    changing.
 
     The same graph, options and seed give the same labels with any blocks, threads or workers,
     unless a `time_limit` ends the work. The ``sparseap`` logger reports progress at level INFO.
@@ -183,8 +186,13 @@ def clustering(source: Any, options: RunOptions, form: str | None = None) -> Ite
                 given = given._replace(preference=constraint.default_preference(given))
             steps = steps_for(options, graph, constraints, start_from(options.init, given.points))
 
+            steps += [merge_clusters] * graph.origin.is_network
             blocks = load_blocks(context.runtime, graph, options.blocks, whole_result=not form)
 
+            choice = None
+            if given.preference is None and not options.n_clusters:
+                choice, shared = _choose(blocks, options, checkpoints)
+                given = given._replace(preference=shared)
             preference = resolve_preference(
                 blocks, given.preference, 0.0 if options.n_clusters else MEDIAN
             )
@@ -197,7 +205,7 @@ def clustering(source: Any, options: RunOptions, form: str | None = None) -> Ite
                     scores = solution.labels.scores()
                     pages, kind = tabulate(solution, given.points, folder)
                     break
-            if not options.n_clusters:
+            if not (options.n_clusters or choice):
                 check_preference(solution.problem, solution.exemplars)
             unmet = solution.unmet
             if unmet and asked.n_clusters is None and not asked.no_singletons:
@@ -212,12 +220,27 @@ def clustering(source: Any, options: RunOptions, form: str | None = None) -> Ite
             "warnings": [*warnings, unmet] if unmet else warnings,
             "resumed_from": checkpoints.resumed_from,
             "read_as": given.read_as,
+            "chosen_as": choice and choice.reason,
+            "other_levels": choice and choice.others,
+            "curve": choice and choice.curve,
             "seconds": time.perf_counter() - started,
         }
         del solution, run, blocks, preference  # The output is written without the edges.
         if given.columns:
             pages = functools.partial(given.columns.beside, pages, as_text=form != "parquet")
         yield Clustered(ResultTable(pages, kind | metadata_of(figures)), unmet)
+
+
+def _choose(
+    blocks: Blocks, options: RunOptions, checkpoints: Checkpoints
+) -> tuple[ChosenPreference | None, Preference]:
+    """A run that resumes keeps its preference, however that was chosen."""
+    if checkpoints.point_order != "sorted" and options.preference is None:  # An earlier release's.
+        return None, 0.0 if blocks.graph.origin.is_network else MEDIAN
+    report("Choosing the preference")
+    choice = choose_preference(blocks, options.seed)
+    preference = checkpoints.keep_choice(choice.preference)
+    return choice if preference == choice.preference else None, preference
 
 
 def read_files(options: AnyOptions, source: Any = None) -> AnyOptions:
@@ -245,7 +268,7 @@ def _is_network(options: ClusterOptions) -> bool | None:
         return options.network
     if earlier := _earlier(options).get("options"):
         return None if earlier.get("network") else False
-    is_in_units = options.preference is not None or limit_of(vars(options))
+    is_in_units = options.preference not in (None, AUTO) or limit_of(vars(options))
     return False if is_in_units or options.n_clusters == FEWEST else None
 
 
@@ -267,7 +290,7 @@ def open_input(
     """Open it as a graph, and let the constraints change that."""
     limit = limit_of(vars(options))
     if isinstance(options, ClusterPointsOptions):
-        choice = Choice(
+        columns = Choice(
             options.features,
             options.id_column,
             options.metric,
@@ -275,7 +298,7 @@ def open_input(
             weight_column=weight_column(options),
         )
         scaling = _earlier(options).get("scaling")
-        given = open_points_as_graph(context, source, options, choice, limit, order, scaling)
+        given = open_points_as_graph(context, source, options, columns, limit, order, scaling)
     else:
         reading = options.only(GraphOptions)
         given = open_graph(context, source, reading, point_order=order, clusters=options.count)
@@ -324,6 +347,8 @@ def _figures(solution: Solution, scores: Scores, options: RunOptions) -> dict[st
         "points": graph.n_points,
         "edges": graph.n_edges,
         "clusters": solution.exemplars.count,
+        "communities": solution.communities,
+        "point_weights": graph.weights.factors if graph.weights else None,
         "preference": scores.shared_preference,
         "net_similarity": scores.net_similarity,
         "data_similarity": scores.data_similarity,

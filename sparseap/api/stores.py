@@ -9,7 +9,7 @@ from sparseap.graph._synthetic import DEFAULT_POINTS, PAPER_PROBES, Chromosome, 
 from sparseap.ingest.inputs import import_store
 from sparseap.ingest.stores import ChunkSource, chunks_from, describe_store, new_store, write_store
 from sparseap.io.files import existing
-from sparseap.io.graph import MAX_POINTS, Quantile, Stored
+from sparseap.io.graph import MAX_POINTS, Automatic, Quantile, Stored
 from sparseap.io.output import RESULT, SWEEP
 from sparseap.options import (
     DEFAULT_NEIGHBORS,
@@ -56,7 +56,7 @@ def import_graph(graph: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     options = ImportOptions(**given)
     reading = options.only(GraphOptions)
     own = parse_preference(options.preference, reading.encoding)
-    if isinstance(own, Quantile | Stored):
+    if isinstance(own, Automatic | Quantile | Stored):
         raise InputError(
             f"a store keeps numbers as preferences; choose {options.preference} when clustering"
         )

@@ -17,7 +17,7 @@ from sparseap.engine.preference import Shifts, resolve_preference
 from sparseap.engine.solution import Run, Step, solve_at
 from sparseap.errors import InputError, StateLostError
 from sparseap.io.files import Location, locate
-from sparseap.io.graph import Quantile
+from sparseap.io.graph import Automatic, Quantile
 from sparseap.io.output import SWEEP, write_table
 from sparseap.options import (
     PER_POINT,
@@ -295,7 +295,7 @@ def sweep(graph: Any, **given: Any) -> Sweep:
     options = SweepOptions(**given)
     wanted = None if options.preferences is None else _as_numbers(options.preferences)
     solving = read_files(options.only(ClusterOptions, network=bool(options.network)))
-    if isinstance(solving.preference, float | Quantile):
+    if isinstance(solving.preference, float | Automatic | Quantile):
         raise InputError(
             "a sweep replaces a shared `preference`: list those to try as `preferences`"
         )

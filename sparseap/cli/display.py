@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from sparseap.wording import SCOPES, for_shell, percent, printable, spelled
+from sparseap.wording import SCOPES, as_flag, counted, for_shell, percent, printable, short, spelled
 
 _MOST_LISTED = 30
 _SECONDS_BETWEEN_LINES = 10
@@ -87,7 +87,8 @@ def show(summary: dict[str, Any], as_json: bool) -> None:
     labels = [key.removesuffix("_bytes").replace("_", " ") for key in summary]
     for label, (key, value) in zip(labels, summary.items(), strict=True):
         text = _gap(value, summary) if key == "gap" else _readable(key, value)
-        click.echo(f"{label:<{max(map(len, labels))}}  {text}")
+        width = max(map(len, labels))
+        click.echo(f"{label:<{width}}  " + text.replace("\n", "\n" + " " * (width + 2)))
     if runs:
         _show_table(runs)
 
@@ -141,6 +142,10 @@ def _gap(gap: float, summary: dict[str, Any]) -> str:
     return proven + scope.proviso
 
 
+def _level(preference: float, clusters: int) -> str:
+    return f"{as_flag('preference', preference)} for about {counted(clusters, 'cluster')}"
+
+
 def _readable(key: str, value: Any) -> str:
     from rich import filesize
 
@@ -150,6 +155,10 @@ def _readable(key: str, value: Any) -> str:
         return _SHARED[value]
     if key in _REMARKS:
         return f"{value:,.10g}: {_REMARKS[key]}"
+    if key == "preference":  # To be typed again.
+        return short(value)
+    if key == "other_levels":
+        return "\n".join(_level(**level) for level in value)
     if key == "coverage":
         return f"{value:.2%}"
     if key.endswith("_bytes"):

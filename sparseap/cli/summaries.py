@@ -21,8 +21,12 @@ _SIMILARITIES = {
 
 CLUSTERING = {
     **_GRAPH,
+    "total weight": "With --point-weights: their sum.",
     "clusters": "How many were found. Each has one exemplar: the point that stands for it.",
+    "communities": "For a network: the larger groups that the clusters were merged into.",
     "preference": "The one that was used, if all points share it.",
+    "chosen as": "Why it is this one, unless it was given.",
+    "other levels": "The next best preferences, for finer or coarser clusters.",
     **_SIMILARITIES,
     **_CONVERGENCE,
     "stopped by": "Stable exemplars, a steady answer (some still change), or the iteration limit.",

@@ -8,7 +8,7 @@ from sparseap.ingest.inputs import Input
 from sparseap.ingest.points import link_within, table_in
 from sparseap.ingest.stores import temporary_graph
 from sparseap.io.edges import Threshold, limit_of, value_range
-from sparseap.io.graph import Graph, Preference
+from sparseap.io.graph import Graph
 from sparseap.options import RunOptions
 from sparseap.runtime.context import Context
 from sparseap.similarity.linking import threshold_at
@@ -43,15 +43,6 @@ class WithinLimit(Constraint):
         if graph.metric is None:
             limit.check_edges(graph.origin.weights, min(smallest), min(lowest), max(highest))
         return given._replace(graph=graph.cut(threshold.similarity, edges))
-
-    def default_preference(self, given: Input) -> Preference | None:
-        """The limit, where no edge is left to have a median."""
-        graph = given.graph
-        if given.preference is not None or graph.n_edges or self.options.count:
-            return given.preference
-        if graph.metric:
-            return 0 - self._limit.on_points(graph.metric)
-        return self._limit.on_edges(graph.origin.weights).similarity()
 
     def recorded(self) -> dict[str, Any]:
         return {self._limit.option: self._limit.value}

@@ -136,6 +136,14 @@ class Checkpoints:
         found = [each.resumed_from for each in self._of_messages if each.resumed_from is not None]
         return found[-1] if found else None
 
+    def keep_choice(self, chosen: float) -> float:
+        """The preference that has just been `chosen`, unless a checkpoint has its own."""
+        series = self._messages_in("")
+        recorded = checkpoint.run if (checkpoint := series.find()) else {"chosen": chosen}
+        if "chosen" in recorded:
+            series.run["chosen"] = chosen = recorded["chosen"]
+        return chosen
+
     def enter(self, shift: float, is_first: bool) -> None:
         """Where messages are passed at several preferences, each has a folder of its own.
 

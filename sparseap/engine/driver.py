@@ -23,7 +23,6 @@ from sparseap.engine.exactly_k import (
     best_of_random_starts,
     check_k,
     exactly_k,
-    fewest,
     reach_k,
     shrink_to_k,
 )
@@ -32,6 +31,7 @@ from sparseap.engine.messages import MaxSum
 from sparseap.engine.problem import Problem
 from sparseap.engine.refine.bound import prove
 from sparseap.engine.refine.exact import check_size, solve_exactly
+from sparseap.engine.refine.fewest import cover_with_fewer, fewest
 from sparseap.engine.refine.finishing import cover_all, finish, medoids
 from sparseap.engine.refine.search import descend, local_search
 from sparseap.engine.solution import Run, Solution, Step
@@ -96,7 +96,7 @@ full_messages: Step = functools.partial(propagate, FullMessages)
 
 
 def plan(options: Options, graph: Graph, start: Start = Init.MESSAGES) -> list[Step]:
-    """The steps of a run. By default: `max_sum`, `finish`, `polish`, `medoids` and `assign`."""
+    """The steps of a run. By default: `max_sum`, `finish`, `polish`, `medoids`, `assign`."""
     if options.refine == "exact":
         check_size(graph)
     how = _on_all_pairs(options) if graph.is_sampled else _on_stored_edges(options)
@@ -130,7 +130,7 @@ class _Methods(NamedTuple):
 
 
 def _on_stored_edges(options: Options) -> _Methods:
-    refine: list[Step] = [] if options.refine == "none" else [polish, medoids]
+    refine: list[Step] = [] if options.refine == "none" else [polish, medoids, cover_with_fewer]
     if options.searches:
         refine.append(local_search)
     last: list[Step] = [solve_exactly] if options.refine == "exact" else [prove] * options.bound

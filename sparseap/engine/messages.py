@@ -99,7 +99,7 @@ class MaxSum:
 
         together(work, threads)
         cost: PerBlock[tuple[int, int]] | None = None
-        if self._watches_cost and is_watched(iterations[-1], damping):
+        if self._watches_cost and is_watched(iterations[-1], self.blocks.graph.n_points):
             is_exemplar = self.blocks.spread(self.state.field("columns.exemplar"))
             cost = View(_current_cost, self.lanes, is_exemplar, self.problem.resolution)
         return Counts.of_blocks(self.blocks.collect(_count, self.state, logs, since, cost))

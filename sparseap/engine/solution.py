@@ -64,6 +64,8 @@ class Solution(NamedTuple):
     fewest: int = 0
     """No clustering has fewer clusters."""
     numbers: ClusterNumbers = ClusterNumbers()
+    communities: Array | None = None
+    """For a network: that of each exemplar, in the graph's order."""
     unmet: str | None = None
     """What was asked for, but does not hold."""
 

@@ -42,15 +42,15 @@ the exemplars. Under 1,000 points that is none: the textbook rule."""
 _RESTLESS = 3
 """Oscillation: the points that change do so this often per window, on average."""
 
-_UNWATCHED = 150
-"""At any other damping, the cost is watched only after so many iterations."""
+_UNWATCHED = 450
+"""On a small graph the textbook rule has so many iterations to itself."""
+
 _BAND = 0.015
-_STEADY_WINDOWS = 3
-"""An answer is steady once its cost has stayed within that share for so many windows."""
-_QUIET = 0.1
-"""With light damping one batch will do, if it has no more changes than this for each exemplar."""
+_DECISIONS = 3
+_UNPOLISHED_DECISIONS = 10
+"""An answer is steady once its cost has stayed within that share over so many decisions."""
 _UNCOVERED = 0.2
-"""With more for each exemplar, a level cost only shows that the exemplars have yet to emerge."""
+"""With more uncovered points for each exemplar, a level cost shows only that few have emerged."""
 
 
 class Counts(NamedTuple):
@@ -118,9 +118,9 @@ def window(convergence_iter: int | None, damping: float, max_iter: int) -> int:
     return convergence_iter or (max(max_iter, Options.max_iter) // 5 if is_too_long else usual)
 
 
-def is_watched(iteration: int, damping: float) -> bool:
-    """Whether the cost is wanted. It is slow to find while there are hardly any exemplars."""
-    return iteration % BATCH == 0 and (damping == LIGHT_DAMPING or iteration > _UNWATCHED)
+def is_watched(iteration: int, n_points: int) -> bool:
+    """Whether the cost is wanted."""
+    return iteration % BATCH == 0 and (n_points >= LIGHT_POINTS or iteration > _UNWATCHED)
 
 
 def no_history() -> dict[str, Array]:
@@ -265,15 +265,10 @@ class Monitor:
         return quiet and emerged and not self._is_fading()
 
     def _steady(self) -> bool:
-        history = self.history
-        batches = _STEADY_WINDOWS * self.window // BATCH
-        is_quiet = sum(history.changes[-BATCH:]) <= _QUIET * history.exemplars[-1]
-        if is_quiet and self.damping == LIGHT_DAMPING and self.needs_polish:
-            batches = 1
-        costs = history.costs[-batches - 1 :]
-        is_level = len(costs) > batches and max(costs) - min(costs) <= _BAND * min(costs)
-        has_begun = self.iteration >= _LIGHT_ITERATIONS[0]
-        return is_level and has_begun and not (self._is_fading() or self._swings())
+        decisions = _DECISIONS if self.n_points <= MOST_POLISHED else _UNPOLISHED_DECISIONS
+        costs = self.history.costs[-decisions:]
+        is_level = len(costs) == decisions and max(costs) - min(costs) <= _BAND * min(costs)
+        return is_level and not (self._is_fading() or self._swings())
 
     def _is_fading(self) -> bool:
         """After a wide swing every candidate may be an exemplar for longer than a window."""

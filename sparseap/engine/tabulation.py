@@ -23,7 +23,7 @@ from sparseap.io.store import Store
 from sparseap.io.temporary import Binned
 from sparseap.kernels.sorting import group_order
 from sparseap.runtime.blocks import stage
-from sparseap.runtime.per_block import BLOCK, PerBlock, State
+from sparseap.runtime.per_block import BLOCK, PerBlock, State, View
 
 PAGE_POINTS = 1 << 18
 _MOST_PAGES = 1 << 10
@@ -41,6 +41,11 @@ def tabulate(
     has_sparse_features = isinstance(graph, Store) and graph.manifest.has_sparse_features
     kind = result_format(has_sparse_features, has_unused_numbers, bool(graph.origin.scaling))
     columns = {"cluster": clusters, "similarity": labels.similarities, **labels.certainty()}
+    if solution.communities is not None:
+        places = labels.exemplars.places(labels.exemplar_positions)
+        columns["community"] = View(np.take, solution.communities, places)
+    if graph.weights:
+        columns["point_weight"] = labels.blocks.weights
     if folder:
         return functools.partial(
             _read_pages, _write_pages(labels, columns, points.rows, folder)

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from sparseap import legacy
 from sparseap.arrays import Float64
 from sparseap.errors import InputError
 from sparseap.ingest.importer import import_edges
 from sparseap.ingest.matrix import Matrix
-from sparseap.ingest.networks import count_steps, walk_network
+from sparseap.ingest.networks import walk_network
 from sparseap.ingest.shuffle import Call
 from sparseap.ingest.stores import Chunks, temporary_graph, write_store
 from sparseap.io.columns import KeptColumns
@@ -119,7 +120,7 @@ def to_chunks(
     point_order: PointOrder = "sorted",
     clusters: int | None = None,
 ) -> Iterator[Chunks]:
-    """If the number of `clusters` is known, the walks on a network suit their size."""
+    """The `point_order` and the `clusters` are for resuming from earlier releases."""
     with contextlib.ExitStack() as stack:
         if is_matrix(source):
             matrix = _matrix(edges)
@@ -131,9 +132,10 @@ def to_chunks(
         if edges.rules.network:
             work = stack.enter_context(context.scratch())
             network = write_store(work / "edges", chunks)
-            steps = count_steps(network.n_points, clusters)
+            steps = legacy.walk_steps(point_order, network.n_points, clusters)
+            chunks, steps = walk_network(context.runtime, network, work, steps)
             read_as = f"{edges.read_as}; a network, by walks of {steps} steps"
-            chunks = walk_network(context.runtime, network, work, steps)._replace(read_as=read_as)
+            chunks = chunks._replace(read_as=read_as)
         yield chunks
 
 

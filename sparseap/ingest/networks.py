@@ -21,7 +21,7 @@ from sparseap.errors import InputError
 from sparseap.ingest.shuffle import Call
 from sparseap.ingest.stores import Chunks
 from sparseap.io.files import Location
-from sparseap.io.graph import Points, Space, evenly
+from sparseap.io.graph import Origin, Points, Space, evenly
 from sparseap.io.store import Chunk, Store
 from sparseap.io.temporary import Shared, share
 from sparseap.kernels import walks
@@ -31,12 +31,13 @@ from sparseap.kernels.sorting import sort_best_first
 from sparseap.progress import report
 from sparseap.runtime.host import Runtime
 
-PREFERENCE = 0.0
-"""A network's own, unless another is given. Being an exemplar then costs about one overlap."""
-STEPS = 4
+_LEAST_STEPS = 4
 _MOST_STEPS = 9
 """Longer walks all end at the same few hubs."""
-_SMALL_COMMUNITY = 32
+
+_SETTLED = 0.95
+"""Walks go on until a step leaves them this similar to what they were, on average. They take longer
+to spread over a large community."""
 BAND_POINTS = 1 << 15
 FETCHED_WALKS = 1 << 17
 
@@ -83,14 +84,10 @@ class _Walks(NamedTuple):
         return inverse(order)[which], known
 
 
-def count_steps(n_points: int, clusters: int | None) -> int:
-    """Walks take longer to meet in a large community: two more steps for twice the size."""
-    doublings = math.log2(n_points / (clusters or n_points) / _SMALL_COMMUNITY)
-    return min(max(STEPS + round(2 * doublings), STEPS), _MOST_STEPS)
-
-
-def walk_network(runtime: Runtime, network: Store, work: Location, steps: int) -> Chunks:
-    """Each edge of `network` must have its reverse."""
+def walk_network(
+    runtime: Runtime, network: Store, work: Location, steps: int | None
+) -> tuple[Chunks, int]:
+    """Also returns the `steps`, unless they were given. Each edge must have its reverse."""
     n = network.n_points
     boundaries = np.array(evenly(n, max(math.ceil(n / BAND_POINTS), min(n // 1000, 8))))
     bands = range(len(boundaries) - 1)
@@ -98,17 +95,21 @@ def walk_network(runtime: Runtime, network: Store, work: Location, steps: int) -
 
     walked = first = _Walks(work / "step-1", boundaries)
     runtime.run_tasks(_first_step, [(rank, network, first, band) for band in bands])
-    for step in range(2, steps + 1):
-        report(f"Walking the network: step {step} of {steps}")
+    for step in range(2, (steps or _MOST_STEPS) + 1):
+        report(f"Walking the network: step {step}")
         longer = _Walks(work / f"step-{step}", boundaries)
-        runtime.run_tasks(_next_step, [(position, first, walked, longer, band) for band in bands])
+        tasks = [(position, first, walked, longer, band) for band in bands]
+        overlap = sum(runtime.run_tasks(_next_step, tasks)) / n
         for band in bands if walked is not first else ():
             walked.file(band).remove()
         walked = longer
-
+        if not steps and step >= _LEAST_STEPS and overlap >= _SETTLED:
+            break
     report("Comparing the walks")
     calls = [Call((position, network, walked, band)) for band in bands]
-    return Chunks(runtime, _compare_walks, calls, Space(None, [], [PREFERENCE]))
+    return Chunks(
+        runtime, _compare_walks, calls, Space(None, [], [0.0]), Origin(is_network=True)
+    ), step
 
 
 def _share_orders(network: Store, work: Location) -> list[Int32 | Shared[Int32]]:
@@ -135,13 +136,15 @@ def _first_step(rank: Int32, network: Store, first: _Walks, band: int) -> None:
     first.save(band, walks.filled(out))
 
 
-def _next_step(position: Int32, first: _Walks, walked: _Walks, longer: _Walks, band: int) -> None:
+def _next_step(position: Int32, first: _Walks, walked: _Walks, longer: _Walks, band: int) -> float:
+    """Returns the sum of how far each walk overlaps what it was."""
     parts = []
     for steps in _batches(first.band(band)):
         out = walks.room_for(len(steps.indptr) - 1)
         walks.next_step(steps, *walked.fetch(position[steps.columns]), out)
         parts.append(walks.filled(out))
-    longer.save(band, stacked_rows(parts))
+    longer.save(band, now := stacked_rows(parts))
+    return walks.total_overlap(now, walked.band(band))
 
 
 def _compare_walks(position: Int32, network: Store, walked: _Walks, band: int) -> Chunk:
@@ -163,7 +166,8 @@ def _compare_walks(position: Int32, network: Store, walked: _Walks, band: int) -
 
     positions = np.arange(start, stop)
     rank, given = (network.column_at(name, positions).to_numpy() for name in ("rank", "preference"))
-    points = Points(rank, np.where(np.isnan(given), PREFERENCE, given), np.ones(len(rank)))
+    points = Points(rank, given, np.ones(len(rank)))
+
     sample = values[kept][:: 1 + network.n_points // 1000].astype(float)
     return Chunk(start, edges, points, network.ids_at(positions), sample=sample)
 

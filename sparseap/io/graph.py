@@ -14,7 +14,7 @@ import scipy.sparse.csgraph
 
 from sparseap.arrays import Array, Bool, Float64, Int32, Int64, count, inverse
 from sparseap.kernels import sorting
-from sparseap.kernels.rows import Rows, renumber, shortened
+from sparseap.kernels.rows import Rows, at_least, renumber
 from sparseap.kernels.sorting import count_links, group_order, place_links
 from sparseap.options import Metric, Weights
 
@@ -53,6 +53,14 @@ class Quantile(NamedTuple):
 
 
 MEDIAN = Quantile(0.5)
+
+
+class Automatic(Enum):
+    AUTO = "auto"
+
+
+AUTO = Automatic.AUTO
+"""A preference that is to be chosen from the data."""
 
 
 class Stored(Enum):
@@ -102,6 +110,9 @@ class Origin(NamedTuple):
     scaling: list[list[float]] | None = None
     """If it was a table whose features were standardised: their means and their deviations."""
 
+    is_network: bool = False
+    """Whether the similarities are overlaps of walks along its edges."""
+
 
 class PointWeights(NamedTuple):
     """A weight multiplies what a point loses by joining another, against standing for itself."""
@@ -130,6 +141,12 @@ class Graph(ABC):
     """`read` leaves the similarities unweighted."""
     lowest: Callable[[Any], float] | None = None
     """If the graph was `cut`: the lowest similarity that is an edge, in a given precision."""
+
+    _uncut: "Graph | None" = None
+
+    @property
+    def uncut(self) -> "Graph":
+        return self._uncut or self
 
     @property
     def n_edges(self) -> int:
@@ -162,8 +179,7 @@ class Graph(ABC):
         """A run of points. The rows are sorted best first, and are the caller's to change."""
         rows, points = self._read(start, stop)
         if self.lowest:
-            passed = np.append(0, np.cumsum(rows.values >= self.lowest(rows.values.dtype)))
-            rows = shortened(rows, rows.indptr[:-1] + np.diff(passed[rows.indptr]))
+            rows = at_least(rows, rows.values >= self.lowest(rows.values.dtype))
         return rows, points
 
     def chunks(self) -> list[tuple[int, int]]:
@@ -182,6 +198,7 @@ class Graph(ABC):
     def cut(self, lowest: Callable[[Any], float], edges: Sequence[int]) -> Self:
         """Without the similarities below `lowest`, which leaves so many `edges` in each chunk."""
         graph = copy.copy(self)
+        graph._uncut = self
         graph.lowest = lowest
         ends = [0, *(stop for _, stop in self.chunks())]
         graph.edge_profile = np.array(ends), np.cumsum([0, *edges])

@@ -50,6 +50,12 @@ def shortened(rows: Rows, ends: Int64) -> Rows:
     return Rows(indptr, rows.columns[edges], rows.values[edges])
 
 
+def at_least(rows: Rows, passes: Bool) -> Rows:
+    """A copy with only the edges that pass a threshold. They are the first of their rows."""
+    passed = np.append(0, np.cumsum(passes))
+    return shortened(rows, rows.indptr[:-1] + np.diff(passed[rows.indptr]))
+
+
 def weighted(rows: Rows, weights: Float64, offsets: Float64) -> Rows:
     """Each row times its weight, plus its offset. The values stay finite, and in their order."""
     lengths = np.diff(rows.indptr)
@@ -298,6 +304,21 @@ def _copy_edges(matrix: Rows, own: Int32, which: Int32, rows: Rows) -> None:
 def renumber(columns: Int32, position: Int32) -> None:
     for e, k in enumerate(columns):
         columns[e] = position[k]
+
+
+@kernel
+def copy_named_edges(rows: Rows, which: Int64, names: Int32, most: int, taken: Rows) -> None:
+    """Of rows `which`, the best edges to columns with a name of 0 or more, which they then bear."""
+    indptr, columns, values = rows
+    to = 0
+    for n in range(len(which)):
+        e, end, limit = indptr[which[n]], indptr[which[n] + 1], to + most
+        while e < end and to < limit:
+            taken.columns[to] = name = names[columns[e]]
+            taken.values[to] = values[e]
+            to += name >= 0
+            e += 1
+        taken.indptr[n + 1] = to
 
 
 # Similarities as the kernels see them: costs of ordinary size, with no infinities.

@@ -10,13 +10,16 @@ its own rows, the row of `known` that belongs to that entry's point.
 
 import numpy as np
 
-from sparseap.arrays import Float32, Int32, Int64
+from sparseap.arrays import Float32, Float64, Int32, Int64
 from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.rows import Rows
 
 WIDTH = 64
 _SLOT_BITS = 13
 """Of a hash table that the `WIDTH` squared products of one row fill to half."""
+_MOST_PASSES = 32
+
+
 _EMPTY = -1
 _FOR_TIES = 0x9E3779B1
 _FOR_SLOTS = 0x85EBCA6B
@@ -101,6 +104,21 @@ def dot_products(rows: Rows, which: Int32, known: Rows) -> Float32:
     return found
 
 
+@kernel
+def total_overlap(rows: Rows, others: Rows) -> float:
+    """Of each walk with the other one of its point. The search compiles to vector instructions."""
+    total = 0.0
+    for i in range(len(rows.indptr) - 1):
+        first, last = others.indptr[i], others.indptr[i + 1]
+        for e in range(rows.indptr[i], rows.indptr[i + 1]):
+            found = 0
+            for f in range(first, last):
+                found += (f + 1) * (others.columns[f] == rows.columns[e])
+            if found:
+                total += np.sqrt(rows.values[e] * others.values[found - 1])
+    return total
+
+
 @subkernel
 def _scrambled(point: int, odd: int) -> np.uint32:
     """One to one."""
@@ -175,3 +193,32 @@ def append_rows(source: Rows, which: Int32, out: Rows, first: int) -> None:
             to_columns[to + e] = columns[start + e]
             to_values[to + e] = values[start + e]
         to_indptr[first + n + 1] = to_indptr[first + n] + size
+
+
+@kernel
+def move_nodes(links: Rows, degree: Float64, group: Int64, volume: Float64, ties: Float64) -> None:
+    """Move each node to the neighbouring group where it adds most modularity, until none moves.
+
+    `volume` has the sum of the degrees in each group, and `ties` is zeroed.
+    """
+    indptr, columns, weights = links
+    total = degree.sum()
+    for _ in range(_MOST_PASSES):
+        has_moved = False
+        for i in range(len(group)):
+            for e in range(indptr[i], indptr[i + 1]):
+                ties[group[columns[e]]] += weights[e] * (columns[e] != i)
+            best = home = group[i]
+            volume[home] -= degree[i]
+            highest = ties[home] - degree[i] * volume[home] / total
+            for k in columns[indptr[i] : indptr[i + 1]]:
+                gain = ties[group[k]] - degree[i] * volume[group[k]] / total
+                if gain > highest:
+                    best, highest = group[k], gain
+            for k in columns[indptr[i] : indptr[i + 1]]:
+                ties[group[k]] = 0
+            group[i] = best
+            volume[best] += degree[i]
+            has_moved |= best != home
+        if not has_moved:
+            return

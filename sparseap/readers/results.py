@@ -126,6 +126,9 @@ def open_result(given: object, encoding: str | None = None) -> ResultTable:
     needed = "id", "exemplar", "cluster", "similarity"
     table = open_saved(file, "result", needed, encoding)
     optional = ["margin", "probability", "confidence", "features"] if about else []
+    # In other results, columns of these names are the user's own.
+    told_by = {"community": "communities", "point_weight": "total_weight"}
+    optional += [name for name, figure in told_by.items() if figure in about.get("summary", ())]
     batches = functools.partial(saved_batches, table, needed, optional)
     return ResultTable(batches, about, str(file), is_text=table.types is None)
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from sparseap.arrays import Float64, Floats, Int64, count
 from sparseap.errors import InputError
 from sparseap.io.files import Location, locate, suggestion
-from sparseap.io.graph import MEDIAN, Graph, Preference, Quantile, Stored
+from sparseap.io.graph import AUTO, MEDIAN, Automatic, Graph, Preference, Quantile, Stored
 from sparseap.io.ids import TEXT, PointIndex, first_repeated, positions, to_arrow
 from sparseap.io.temporary import scratch
 from sparseap.options import PathLike, TextOptions
@@ -25,7 +25,8 @@ from sparseap.readers.table import StoredMatrix, Table, Wanted, read_rows
 _REMEDY = "give its .to_numpy() to go by order, or its .to_dict() to go by id"
 
 
-_NAMED: dict[str, Quantile | Stored] = {
+_NAMED: dict[str, Automatic | Quantile | Stored] = {
+    "auto": AUTO,
     "median": MEDIAN,
     "min": Quantile(0.0),
     "diagonal": Stored.DIAGONAL,
@@ -255,14 +256,15 @@ def _match_row_labels(series: Listed, points: PointIndex, is_numbered: bool) -> 
     return points.in_id_order(source) if is_distinct and n_found in (size, points.size) else None
 
 
-PREFERENCE = Words("preference", "point", "id", ("median", "min", "q0.1", "diagonal"))
+PREFERENCE = Words("preference", "point", "id", ("auto", "median", "min", "q0.1", "diagonal"))
 
 
-def parse_preference(
-    given: Any, encoding: str | None = None
-) -> float | Quantile | Stored | Listed | None:
+Parsed = float | Automatic | Quantile | Stored | Listed | None
+
+
+def parse_preference(given: Any, encoding: str | None = None) -> Parsed:
     """Needs no graph, so a mistake shows before any work is done."""
-    if given is None or isinstance(given, Quantile | Stored | Listed):
+    if given is None or isinstance(given, Automatic | Quantile | Stored | Listed):
         return given
     return _named(given) or parse_values(given, encoding, PREFERENCE)
 
@@ -272,7 +274,7 @@ def preference_file(given: Any) -> Location | None:
     return None if _named(given) else values_file(given)
 
 
-def _named(given: Any) -> Quantile | Stored | None:
+def _named(given: Any) -> Automatic | Quantile | Stored | None:
     if not isinstance(given, str):
         return None
     word = given.strip().lower()
@@ -283,19 +285,19 @@ def _named(given: Any) -> Quantile | Stored | None:
     return _NAMED.get(word)
 
 
-def describe(preference: float | Quantile | Stored | Listed | None) -> float | str | None:
+def describe(preference: Parsed) -> float | str | None:
     """As it could be given again, or else where it came from."""
     if isinstance(preference, Listed):
         return preference.origin
     if isinstance(preference, Quantile):
         return {0.0: "min", 0.5: "median"}.get(preference.q, f"q{preference.q}")
-    return preference.value if isinstance(preference, Stored) else preference
+    return preference.value if isinstance(preference, Automatic | Stored) else preference
 
 
-def preference_for(
-    graph: Graph, points: PointIndex, given: float | Quantile | Stored | Listed | None
-) -> Preference | None:
-    """The one given, else the graph's own, if it has any."""
+def preference_for(graph: Graph, points: PointIndex, given: Parsed) -> Preference | None:
+    """The one given, else the graph's own, if it has any. None leaves it to be chosen."""
+    if given is AUTO:
+        return None
     if given is None:
         return Stored.OWN if graph.has_preference else None
     return preferences_of(points, given) if isinstance(given, Listed) else given

@@ -5,18 +5,19 @@ import hashlib
 import importlib.resources
 import io
 import re
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparseap import __version__
 from sparseap.api.sweeps import SweepCurve
-from sparseap.arrays import Array, count
+from sparseap.arrays import Array, Float64, count
 from sparseap.errors import SparseapError
 from sparseap.reporting.coordinates import Plane
 from sparseap.reporting.html import judge, render
-from sparseap.reporting.statistics import BINS, ClusterSizes, Histogram, Measure, Statistics
+from sparseap.reporting.statistics import BINS, ClusterSizes, Histogram, Measure, Row, Statistics
 from sparseap.result import exemplars_of
 
 try:
@@ -33,6 +34,9 @@ except ImportError as error:
 INK = "#2563a8"
 ACCENT = "#c2570c"
 HISTORY = {"clusters": "clusters", "changes": "points changing", "net_similarity": "net similarity"}
+_MOST_LABELS = 20
+_LONGEST_LABEL = 30
+
 MOST_POINTS = 300_000
 """Of more, a sample is drawn."""
 
@@ -104,11 +108,10 @@ def similarities(ax: Axes, histogram: Histogram | None, measure: Measure) -> Non
 
 
 def sweep(ax: Axes, curve: SweepCurve, clusters: int | None) -> None:
-    """Preferences are placed by the log of their distance below the top, as a sweep takes them."""
+
     preferences = curve.preferences
     counts = curve.clusters
-    depth = preferences[0] - preferences
-    x = -np.log(depth + (3 * depth[1] if len(depth) > 1 else 1))
+    x = _by_log_depth(preferences)
     for number in range(1, curve.plateau.max() + 1):
         span = x[curve.plateau == number]
         label = "plateau" if number == 1 else None
@@ -118,6 +121,32 @@ def sweep(ax: Axes, curve: SweepCurve, clusters: int | None) -> None:
         ax.plot(x[failed], counts[failed], "x", color=ACCENT, label="not converged")
     if clusters is not None:
         ax.axhline(clusters, color="0.35", linestyle="--", linewidth=1, label="this result")
+    _dress_curve(ax, x, preferences, counts)
+
+
+def levels(ax: Axes, curve: dict[str, list[Any]], summary: dict[str, Any]) -> None:
+    """The curve from which the preference was chosen, with that level and the next best."""
+    preferences, counts = np.array(curve["preference"]), np.array(curve["clusters"])
+    x = _by_log_depth(preferences)
+    ax.plot(x, counts, color=INK, linewidth=1.2)
+    marks = (summary["other_levels"], "next best", "white"), ([summary], "chosen", ACCENT)
+    for group, label, color in marks:
+        at = np.interp([-level["preference"] for level in group], -preferences, x)
+        clusters = [level["clusters"] for level in group]
+        ax.plot(at, clusters, "o", color=INK, markerfacecolor=color, label=label)
+        for place in zip(at, clusters, strict=True):
+            ax.annotate(f"{place[1]:,}", place, (-5, 5), textcoords="offset points", ha="right")
+    _dress_curve(ax, x, preferences, counts)
+
+
+def _by_log_depth(preferences: Float64) -> Float64:
+    """They fall, and are placed by the log of their distance below the top."""
+    depth = preferences[0] - preferences
+    places: Float64 = -np.log(depth + (3 * depth[1] if len(depth) > 1 else 1))
+    return places
+
+
+def _dress_curve(ax: Axes, x: Float64, preferences: Float64, counts: Array) -> None:
     if counts.max() > 20 * counts.min():
         ax.set_yscale("log")
         ax.yaxis.set_minor_formatter(NullFormatter())
@@ -126,7 +155,7 @@ def sweep(ax: Axes, curve: SweepCurve, clusters: int | None) -> None:
     _dress(ax, "preference", "clusters")
     ticks = np.unique(np.abs(x - np.linspace(x[0], x[-1], 5)[:, None]).argmin(axis=1))
     ticks = ticks[-np.diff(x[ticks], prepend=np.inf) > np.ptp(x) / 7]
-    ax.set_xticks(x[ticks], [_number(float(f"{p:.3g}")) for p in preferences[ticks]])
+    ax.set_xticks(x[ticks], list(map(_tick, preferences[ticks])))
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small", loc="upper left")
 
@@ -184,6 +213,13 @@ def _number(value: float, _: object = None) -> str:
     return f"{value + 0.0:,.9g}".replace("-", "\N{MINUS SIGN}")
 
 
+def _tick(preference: float) -> str:
+    rounded = f"{preference:.3g}"
+    return (
+        _number(float(rounded)) if abs(preference) < 1e5 else rounded.replace("-", "\N{MINUS SIGN}")
+    )
+
+
 _PLAIN = FuncFormatter(_number)
 
 
@@ -197,13 +233,19 @@ def page(title: str, run: Statistics, curve: SweepCurve | None, plane: Plane | N
     script = importlib.resources.files(__package__).joinpath("report.js").read_text()
     with style.context(list(_STYLE)):
         drawn = list(_charts(run, curve))
-        picture = plane and _picture(plane)
+        course = [
+            _Chart(*words, _svg(history, run.history, column))
+            for column, words in _CAPTIONS.items()
+            if np.isfinite(run.history.get(column, [])).any()
+        ]
+        picture = plane and _picture(plane, run.rows)
     return render(
         "report.html",
         run,
         title=title,
         verdict=judge(run, None if curve is None else _plateaus(curve)),
         charts=drawn,
+        course=course,
         picture=picture,
         rows=run.rows,
         script=script,
@@ -214,9 +256,9 @@ def page(title: str, run: Statistics, curve: SweepCurve | None, plane: Plane | N
 
 def _charts(run: Statistics, curve: SweepCurve | None) -> Iterator[_Chart]:
 
-    for column, words in _CAPTIONS.items():
-        if np.isfinite(run.history.get(column, [])).any():
-            yield _Chart(*words, _svg(history, run.history, column))
+    if run.curve:
+        caption = "An estimate. Where the number holds, the data has a structure."
+        yield _Chart("Choosing the preference", caption, _svg(levels, run.curve, run.summary))
     found = run.sizes
     caption = f"The median is {found.median:,.10g}, and the largest has {found.values[-1]:,}."
     if found.singletons:
@@ -252,18 +294,51 @@ def _page_font(declaration: re.Match[str]) -> str:
     return f"font-size: {size[0]}" if size else "font-family: inherit"
 
 
-def _picture(plane: Plane) -> _Chart:
+def _picture(plane: Plane, rows: Sequence[Row]) -> _Chart:
     """As WebP, which stays near a megabyte even for noise."""
     figure = Figure((10, np.clip(10 * proportion(plane), 3, 6.5)))
     data = io.BytesIO()
     points(ax := figure.add_axes((0, 0, 1, 1)), plane)
     ax.set_axis_off()
     ax.margins(0.02)
+    _label_exemplars(ax, plane, rows)
     figure.savefig(data, format="webp", dpi=160, pil_kwargs={"quality": 85})
     placed = count(~np.isnan(plane.places[:, 0]))
-    caption = f"Exemplars are black. Across: {plane.axes[0][:80]}. Up: {plane.axes[1][:80]}."
+    caption = "Exemplars are black, and those of the largest clusters are named."
+    caption += f" Across: {plane.axes[0][:80]}. Up: {plane.axes[1][:80]}."
     if (drawn := min(placed, MOST_POINTS)) < plane.result.points:
         caption += f" It shows {drawn:,} of the {plane.result.points:,} points."
     return _Chart(
         "", caption, f"data:image/webp;base64,{base64.b64encode(data.getvalue()).decode()}"
     )
+
+
+def _label_exemplars(ax: Axes, plane: Plane, rows: Sequence[Row]) -> None:
+    """The heaviest clusters go first, and no label covers another."""
+    box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
+    ax.apply_aspect()
+    taken: list[Any] = []
+    for row in sorted(rows, key=lambda row: -row.weight)[:_MOST_LABELS]:
+        [place] = plane.places[exemplars_of(plane.result, np.array([row.cluster]))]
+        if np.isnan(place).any():
+            continue
+        is_left = place[0] < np.mean(ax.get_xlim())
+        label = ax.annotate(
+            (row.exemplar.rpartition(" #")[0] or row.exemplar)[:_LONGEST_LABEL],
+            place,
+            (6 if is_left else -6, 0),
+            textcoords="offset points",
+            ha="left" if is_left else "right",
+            va="center",
+            bbox=box,
+            parse_math=False,
+        )
+        with warnings.catch_warnings(action="error"):
+            try:
+                extent = label.get_window_extent()
+            except UserWarning:  # The font lacks one of its signs.
+                extent = None
+        if extent is None or extent.count_overlaps(taken):
+            label.remove()
+        else:
+            taken.append(extent)

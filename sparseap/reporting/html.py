@@ -4,6 +4,7 @@ Options stand between backticks. The templates escape all that is not marked as 
 """
 
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jinja2
@@ -13,24 +14,35 @@ from markupsafe import Markup, escape
 from sparseap.engine.stopping import DAMPINGS, window
 from sparseap.reporting.statistics import STRAYS, Statistics, with_details
 from sparseap.result import Result, table_of
-from sparseap.wording import BY_ANSWER, SCOPES, Scope, for_caller, percent, printable, spelled
+from sparseap.wording import (
+    BY_ANSWER,
+    SCOPES,
+    Scope,
+    counted,
+    for_caller,
+    percent,
+    printable,
+    short,
+    spelled,
+)
 
 _FIGURES = [
-    "points",
-    "edges",
     "clusters",
+    "communities",
+    "points",
+    "total_weight",
+    "edges",
     "preference",
     "net_similarity",
     "data_similarity",
     "upper_bound",
-    "iterations",
-    "damping",
 ]
 _NOTEBOOK_ROWS = 10
 
 _CLOSE = 1e-3
 """With a gap this small, a search is not worth suggesting."""
 _FEW = 0.01
+_NEARLY_ALL = 0.9
 
 
 def render(template: str, run: Statistics, **more: Any) -> str:
@@ -49,6 +61,8 @@ def render(template: str, run: Statistics, **more: Any) -> str:
         "figures": _figures(run),
         "options": spelled(run.options),
         "strays": STRAYS,
+        "mean_name": _mean_name(run),
+        "is_weighted": "total_weight" in run.summary,
     }
     return environment.get_template(template).render(given | more)
 
@@ -63,13 +77,23 @@ def _figures(run: Statistics) -> dict[str, str]:
     known = {name: value for name in _FIGURES if (value := summary.get(name)) is not None}
     figures = {name.replace("_", " "): _number(value, 7) for name, value in known.items()}
     name, sign, unit = run.measure
-    if run.measure.is_distance and (members := summary["points"] - summary["clusters"]):
+    if run.measure.is_distance and summary["points"] > summary["clusters"]:
         del figures["data similarity"]
-        total = sign * summary["data_similarity"]
-        figures[f"total {name}"] = _number(total, 7) + unit
-        if "point_weights" not in run.options:  # Their sum is not known here.
-            figures[f"mean {name}"] = _number(total / members) + unit
+        total = _number(sign * summary["data_similarity"], 7)
+        if "point_weights" in run.options:
+            figures[f"total of weight \N{MULTIPLICATION SIGN} {name}"] = total
+        else:
+            figures[f"total {name}"] = total + unit
+        # Earlier releases did not keep the weights.
+        if run.mean is not None and (
+            "total_weight" in summary or "point_weights" not in run.options
+        ):
+            figures[_mean_name(run)] = _number(sign * run.mean) + unit
     return figures
+
+
+def _mean_name(run: Statistics) -> str:
+    return f"{'weighted ' * ('total_weight' in run.summary)}mean {run.measure.name}"
 
 
 def _number(value: float, digits: int = 4) -> str:
@@ -91,45 +115,54 @@ class Assessment(NamedTuple):
     headline: str
     findings: list[str]
     steps: list[str]
+    course: Sequence[str] = ()
+    """How the iterations went, if they gave no cause for doubt."""
 
 
 def judge(run: Statistics, plateaus: list[int] | None = None) -> Assessment:
     """`plateaus` has the number of clusters on each of a sweep's."""
     summary = run.summary
     options = run.options
-    size = f"{counted(summary['points'], 'point')} in {counted(summary['clusters'], 'cluster')}."
+    headline = f"{counted(summary['points'], 'point')} in {counted(summary['clusters'], 'cluster')}"
+    findings, steps = [], []
+    alone = run.sizes.singletons
+    if is_fragmented := alone >= _NEARLY_ALL * summary["points"] > 1:
+        findings.append(f"Nearly every point is alone: {alone:,} are clusters by themselves.")
+        steps.append("Lower `preference`, or give each point more edges.")
     if "converged" not in summary:
-        step = "Save the next result as `.parquet`, which also keeps how the run went."
-        findings = [size, "This file does not say whether the run converged."]
-        return Assessment(
-            "neutral", "Clusters only", findings, [step, *_sweep_advice(summary, plateaus)]
-        )
-
+        findings.append("This file does not say whether the run converged.")
+        steps.append("Save the next result as `.parquet`, which also keeps how the run went.")
+        return Assessment("neutral", headline, findings, steps + _sweep_advice(summary, plateaus))
+    if "chosen_as" in summary:
+        findings.append(f"The preference was chosen from the data: {summary['chosen_as']}.")
     after = f"after {counted(summary['iterations'], 'iteration')}"
-    findings = [size]
-    steps = []
     if not summary["iterations"]:
         mood = "neutral"
-        headline = "Refined from a start, with no messages passed"
+        course = ["Refined from a start, with no messages passed."]
     elif summary["converged"]:
         mood = "good"
-        headline = f"Converged {after}"
+        course = [f"Converged {after}."]
         if summary["stopped_by"] == BY_ANSWER:
-            findings.append("Some exemplars still changed, but the answer had stopped improving.")
+            course.append("Some exemplars still changed, but the answer had stopped improving.")
     else:
         mood = "doubtful"
-        headline = f"Not converged {after}"
         finding, step = _diagnose(run)
-        findings += [finding, "The clustering is valid all the same."]
+        course = []
+        findings += [f"Not converged {after}.", finding, "The clustering is valid all the same."]
         steps.append(step)
     if run.warnings:
-        mood = "doubtful"
         headline = f"{headline}, with {counted(len(run.warnings), 'warning')}"
+    mood = "doubtful" if run.warnings or is_fragmented else mood
     findings += _proof(summary)
+    steps += [
+        f"`preference={short(level['preference'])}` gives about "
+        f"{counted(level['clusters'], 'cluster')}."
+        for level in summary.get("other_levels", ())
+    ]
 
     if plateaus is not None:
         steps += _sweep_advice(summary, plateaus)
-    elif options["n_clusters"] is None and summary["points"] > 1:
+    elif options["n_clusters"] is None and summary["points"] > 1 and "chosen_as" not in summary:
         steps.append(_other_counts(summary))
     gap = summary.get("gap")
     has_members = summary["clusters"] < summary["points"]
@@ -137,11 +170,7 @@ def judge(run: Statistics, plateaus: list[int] | None = None) -> Assessment:
         steps.append('`refine="search"` often finds a higher net similarity.')
     if has_members and "upper_bound" not in summary:
         steps.append("`bound=True` proves how much better any result could be.")
-    return Assessment(mood, headline, findings, steps)
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return Assessment(mood, headline, findings, steps, course)
 
 
 def _other_counts(summary: dict[str, Any]) -> str:

@@ -49,6 +49,7 @@ class Part(NamedTuple):
     labels: Int64
     similarities: Float64
     is_exemplar: Bool
+    weights: Float64 | None = None
 
     @property
     def member_similarities(self) -> Float64:
@@ -59,7 +60,10 @@ def parts_of(table: ResultTable) -> Iterator[Part]:
     for page in table.pages():
         for rows in pa.table(page).to_batches(results.BATCH_ROWS):
             labels, similarities = rows["cluster"].to_numpy(), rows["similarity"].to_numpy()
-            yield Part(rows["id"], labels, similarities, is_exemplar(rows))
+            weights = (
+                rows["point_weight"].to_numpy() if "point_weight" in rows.column_names else None
+            )
+            yield Part(rows["id"], labels, similarities, is_exemplar(rows), weights)
 
 
 class ClusterSizes(NamedTuple):
@@ -203,12 +207,24 @@ def measure_of(metric: str | None) -> Measure:
     return Measure(_DISTANCES[metric], -1, "\N{NO-BREAK SPACE}km" * (metric == "haversine"))
 
 
+def weighted_terms(part: Part, measure: Measure) -> tuple[Float64, Float64, Float64]:
+    """Each point's weight, what it counts in a mean, and its similarity times that.
+
+    A mean is of the members. But those who live at a depot count among those whom it serves.
+    """
+    weights = np.ones(len(part.labels)) if part.weights is None else part.weights
+    counts_all = measure.is_distance and part.weights is not None
+    counted = weights * (~part.is_exemplar | counts_all)
+    return weights, counted, counted * np.where(part.is_exemplar, 0, part.similarities)
+
+
 class Row(NamedTuple):
     cluster: int
     size: int
     exemplar: str
+    weight: float
     mean: float | None
-    """Of its members' similarities."""
+    """Of its members' similarities. See `weighted_terms`."""
     members: list[tuple[str, float]]
     """Ids and similarities, the least typical first: all of them, or `STRAYS`."""
 
@@ -216,11 +232,14 @@ class Row(NamedTuple):
 class Listing:
     """Gathers the rows part by part, for the clusters whose `sizes` are given, in their order."""
 
-    def __init__(self, sizes: dict[int, int], points: int) -> None:
+    def __init__(self, sizes: dict[int, int], points: int, measure: Measure) -> None:
+        self._measure = measure
         self._sizes = sizes
         self._clusters = np.array(sorted(sizes))
         self._exemplars: dict[int, str] = {}
-        self._sums = np.zeros(len(sizes))
+        self._sums = np.zeros(
+            (3, len(sizes))
+        )  # Weights, the counted ones, and weighted similarities.
         # A member above its cluster's ceiling cannot be listed, and need not be sorted.
         self._ceilings = np.full(len(sizes), np.inf)
         self._signs = 0
@@ -240,17 +259,19 @@ class Listing:
             self._exemplars[int(part.labels[point])] = shown(part.ids[point].as_py())
         members = np.flatnonzero(is_listed & ~part.is_exemplar)
         similarities = part.similarities[members]
-        self._sums += np.bincount(places[members], similarities, len(self._sums))
+        for sums, terms in zip(self._sums, weighted_terms(part, self._measure), strict=True):
+            sums += np.bincount(places[is_listed], terms[is_listed], len(sums))
         self._keep_least_typical(part, members[similarities <= self._ceilings[places[members]]])
 
     def rows(self) -> list[Row]:
-        sums = dict(zip(self._clusters.tolist(), self._sums.tolist(), strict=True))
+        sums = dict(zip(self._clusters.tolist(), self._sums.T.tolist(), strict=True))
         rows = []
         for cluster, size in self._sizes.items():
             mine = np.flatnonzero(self._labels == cluster)
             members = [(shown(self._ids[i].as_py()), float(self._similarities[i])) for i in mine]
-            mean = sums[cluster] / (size - 1) if size > 1 else None
-            rows.append(Row(cluster, size, self._exemplars[cluster], mean, members))
+            weight, counted, total = sums[cluster]
+            mean = total / counted if counted else None
+            rows.append(Row(cluster, size, self._exemplars[cluster], weight, mean, members))
         return rows
 
     def _keep_least_typical(self, part: Part, members: Int64) -> None:
@@ -303,12 +324,19 @@ class Statistics(NamedTuple):
     rows: Sequence[Row] = ()
     """These two take `with_details`."""
 
+    mean: float | None = None
+    """Of the members' similarities."""
+
+    curve: dict[str, list[Any]] | None = None
+
 
 def statistics_of(table: ResultTable) -> Statistics:
     """Also checks that it is a whole result."""
     counter = SizeCounter()
     finder = SpreadFinder()
     counts = Counter[str]()
+    measure = measure_of(table.about.get("metric"))
+    counted = total = 0.0
     sums = {"net_similarity": 0.0, "data_similarity": 0.0}
     for part in parts_of(table):
         counter.add(part)
@@ -316,13 +344,17 @@ def statistics_of(table: ResultTable) -> Statistics:
         counts.update(points=len(part.labels), clusters=count(part.is_exemplar))
         sums["net_similarity"] += float(part.similarities[part.similarities < np.inf].sum())
         sums["data_similarity"] += float(part.member_similarities.sum())
+        counted, total = np.sum(weighted_terms(part, measure)[1:], axis=1) + np.array(
+            [counted, total]
+        )
 
     found = _checked_sizes(counter, table, counts["points"], counts["clusters"]), finder.spread()
     if not (about := table.about):
         return Statistics(dict(counts) | sums, {}, {}, [], Measure(), *found)
     check_whole(table.name, counts["points"], about["summary"]["points"])
     run = about["summary"] | counts, about["options"], history_of(about), about["warnings"]
-    return Statistics(*run, measure_of(about.get("metric")), *found)
+    mean = total / counted if counted else None
+    return Statistics(*run, measure, *found, mean=mean, curve=about.get("curve"))
 
 
 def with_details(table: ResultTable, rows: int = LARGEST, names: Any = None) -> Statistics:
@@ -330,7 +362,7 @@ def with_details(table: ResultTable, rows: int = LARGEST, names: Any = None) -> 
     found = statistics_of(table)
     points = found.summary["points"]
     histogram = None if found.spread is None else Histogram(found.spread)
-    listing = Listing(dict(list(found.sizes.largest.items())[:rows]), points)
+    listing = Listing(dict(list(found.sizes.largest.items())[:rows]), points, found.measure)
     for part in parts_of(table) if names is None else with_names(parts_of(table), names, points):
         listing.add(part)
         if histogram is not None:

@@ -8,7 +8,7 @@ Clusters of any size then have a few candidates that all their members reach.
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # `scipy.spatial` is slow to load, and does so on first use.
@@ -130,6 +130,20 @@ def as_rows(ranks: Int32, *found: PointLinks, precision: type = np.float64) -> R
     return rows
 
 
+def all_pairs(coordinates: Features, which: Array, metric: Metric, precision: Any) -> Rows:
+    """From some of the points to all the others, best first."""
+    squared = metrics.all_squared_distances(coordinates[which], coordinates, metric)
+    columns = np.arange(coordinates.shape[0], dtype=np.int32)
+    is_edge = columns != which[:, None]
+    rows = Rows(
+        np.arange(len(which) + 1) * (len(columns) - 1),
+        np.broadcast_to(columns, squared.shape)[is_edge],
+        metrics.similarities(squared[is_edge], metric).astype(precision),
+    )
+    sort_best_first(rows)
+    return rows
+
+
 def arrange(coordinates: Features) -> tuple[Int64, Int64]:
     """An order that keeps neighbours together, and where in it each distinct point first stands.
 
@@ -212,7 +226,10 @@ class PointGraph:
     def chunk(self, start: int, stop: int) -> Chunk:
         ranks = self._order[start:stop]
         table = self._table
-        rows = self._nearest(ranks) if self._linkers else self._all_pairs(ranks)
+        if self._linkers:
+            rows = self._nearest(ranks)
+        else:
+            rows = all_pairs(self._coordinates, ranks, self._metric, self._precision)
         points = Points(ranks, np.full(len(ranks), np.nan), np.zeros(len(ranks)))
         return Chunk(start, rows, points, table.ids.take(ranks), features=table.features[ranks])
 
@@ -220,19 +237,6 @@ class PointGraph:
         coordinates = self._coordinates[ranks]
         found = (linker.links(coordinates, ranks) for linker in self._linkers)
         return as_rows(ranks, *found, precision=self._precision)
-
-    def _all_pairs(self, ranks: Int32) -> Rows:
-        squared = metrics.all_squared_distances(
-            self._coordinates[ranks], self._coordinates, self._metric
-        )
-        is_edge = self._order != ranks[:, None]
-        rows = Rows(
-            np.arange(len(ranks) + 1) * (len(self._order) - 1),
-            np.broadcast_to(self._order, squared.shape)[is_edge],
-            metrics.similarities(squared[is_edge], self._metric).astype(self._precision),
-        )
-        sort_best_first(rows)
-        return rows
 
 
 def threshold_at(distance: float, metric: Metric, *tables: Features) -> Threshold:

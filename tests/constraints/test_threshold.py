@@ -101,7 +101,7 @@ def test_as_few_as_highs_finds(seed):
 
 
 def test_regions_are_the_same_for_any_blocks(monkeypatch):
-    monkeypatch.setattr("sparseap.engine.exactly_k.REGION_EDGES", 1500)
+    monkeypatch.setattr("sparseap.engine.fewest.REGION_EDGES", 1500)
     points = scattered(400, 2)
     options = {"metric": "euclidean", "max_distance": 25, "n_clusters": "fewest"}
     one, other = (sparseap.cluster_points(points, blocks=n, **options) for n in (1, 3))
@@ -270,7 +270,7 @@ def test_a_store_knows_that_it_was_made_from_evalues(tmp_path):
 def test_a_cover_that_is_plainly_minimal_is_not_searched(monkeypatch):
     searched = []
     monkeypatch.setattr(
-        "sparseap.engine.exactly_k.shrink", lambda *given: searched.append(len(given[2]))
+        "sparseap.engine.refine.fewest.shrink", lambda *given: searched.append(len(given[2]))
     )
     pairs_and_cliques = [np.full((size, size), -1.0) for size in (2, 2, 5, 9)]
     ring_of_seven = -np.roll(np.eye(7), 1, 0) - np.roll(np.eye(7), -1, 0)
