@@ -53,6 +53,7 @@ benchmark: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.louvain
 	$(BIN)/python -m benchmarks.machine
 	$(BIN)/python -m benchmarks.quality
+	$(BIN)/python -m benchmarks.preference
 	$(BIN)/python -m benchmarks.points
 	$(BIN)/python -m benchmarks.medoids
 	$(BIN)/python -m benchmarks.problems

@@ -176,7 +176,7 @@ def order():
     header("An iteration on a graph without locality", "order", "ms")
     for name, graph in 2 * [("reverse Cuthill-McKee", matrix), ("groups", edges)]:
         with Clock() as clock:
-            sparseap.cluster(graph, refine="none")
+            sparseap.cluster(graph, preference="median", refine="none")
         row(name, f"{1e3 * clock.per_iteration(20, 100):.0f}")
 
 

@@ -2,22 +2,24 @@
 
     python -m benchmarks.problems [PART ...]
 
-The parts are yeast, planted, large, hub, weights, depots, proteins and update. They need the
+The parts are yeast, planted, real, large, hub, weights, depots, proteins and update. They need the
 programs `mcl` and `mmseqs`, from Debian's packages mcl and mmseqs2.
 """
 
+import random
 import subprocess
 import sys
 import tempfile
 import warnings
 from pathlib import Path
 
+import igraph
 import kmedoids
 import networkit
 import numpy as np
 import pandas as pd
 import scipy.sparse
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
 from sklearn.metrics.pairwise import haversine_distances
 
 import sparseap
@@ -53,7 +55,7 @@ def yeast(_):
     header("Accuracy on yeast complexes", "network", "plain", "`--network`", "MCL")
     for name in "collins2007", "krogan2006_core":
         file = graphs.data(f"yeast/{name}.txt")
-        plain = sparseap.cluster(file, symmetric=True)
+        plain = sparseap.cluster(file, symmetric=True, preference="median")
         walked = sparseap.cluster(file, network=True)
         of_mcl = by_mcl(pd.read_csv(file, sep=r"\s+", header=None), plain.ids)
         labels = plain.labels, walked.labels, of_mcl
@@ -61,20 +63,42 @@ def yeast(_):
 
 
 def planted(_):
-    tools = "`--network`", "MCL", "with `--clusters`", "Louvain"
+    tools = "clusters", "MCL", "with `--clusters`", "communities", "Louvain"
     header("Adjusted Rand index on LFR graphs", "mean degree", "sizes", "mixing", *tools)
     kinds = (15, 10, 50), (10, 20, 100), (20, 20, 100), (20, 50, 300), (20, 300, 1000)
     for degree, *sizes in kinds:
         for mixing in 0.2, 0.4:
             graph, edges, truth = lfr(5000, (degree, 50), sizes, mixing)
+            result = sparseap.cluster(edges, network=True)
             found = [
-                sparseap.cluster(edges, network=True).labels,
+                result.labels,
                 by_mcl(edges, range(5000)),
                 sparseap.cluster(edges, network=True, n_clusters=len(set(truth))).labels,
+                result.communities,
                 networkit.community.PLM(graph, refine=True).run().getPartition().getVector(),
             ]
             scores = (f"{adjusted_rand_score(truth, labels):.3f}" for labels in found)
             row(degree, "{} to {}".format(*sizes), mixing, *scores)
+
+
+def real(_):
+    """Only the points that have a group are scored, and by the first if they have several."""
+    header("Adjusted mutual information", "network", "clusters", "communities", "Leiden")
+    scores = []
+    for folder in sorted(graphs.data("networks").iterdir()):
+        edges = pd.read_csv(folder / "edges.tsv.gz", sep="\t", names=["source", "target"])
+        groups = pd.read_csv(folder / "truth.tsv.gz", sep="\t", names=["point", "group"])
+        result = sparseap.cluster(edges, network=True)
+        truth = groups.drop_duplicates("point").set_index("point")["group"].reindex(result.ids)
+        known = truth.notna().to_numpy()
+        graph = igraph.Graph(np.searchsorted(result.ids, edges.to_numpy()).tolist())
+        random.seed(0)
+        leiden = [graph.community_leiden("modularity", n_iterations=-1) for _ in range(10)]
+        found = result.labels, result.communities, *(np.array(x.membership) for x in leiden)
+        each = [adjusted_mutual_info_score(truth[known], labels[known]) for labels in found]
+        scores.append([*each[:2], np.mean(each[2:])])
+        row(folder.name, *(f"{score:.3f}" for score in scores[-1]))
+    row("mean", *(f"{score:.3f}" for score in np.mean(scores, axis=0)))
 
 
 def large(folder):
@@ -204,7 +228,7 @@ def _seconds(run):
     return run[1]
 
 
-PARTS = yeast, planted, large, hub, weights, depots, proteins, update
+PARTS = yeast, planted, real, large, hub, weights, depots, proteins, update
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sparseap.SparseapWarning)

@@ -42,7 +42,7 @@ class Run(NamedTuple):
 def run_sparseap(threads, similarities, preference, most, stable):
     import sparseap
 
-    options = {"preference": preference, "threads": threads}
+    options = {"preference": "median" if preference is None else preference, "threads": threads}
     if (most, stable) != OWN_STOP:
         options |= {"damping": DAMPING, "max_iter": most, "convergence_iter": stable}
     result = sparseap.cluster(similarities, **options)

@@ -23,7 +23,7 @@ for precision in np.float32, np.float64:
             for _ in "run", "resume":
                 sparseap.cluster(Path(folder, "store"), blocks=2, checkpoint=Path(folder, "saved"))
         sparseap.cluster(graph)
-    sparseap.cluster(matrix, max_iter=1)  # Leaves moves to be made.
+    sparseap.cluster(matrix, max_iter=1, preference="median")  # Leaves moves to be made.
     for blocks in 1, 2:
         options = {"refine": "search", "shakes": 1, "blocks": blocks}
         sparseap.cluster(matrix, n_clusters=3, bound=True, **options)
@@ -32,6 +32,7 @@ for precision in np.float32, np.float64:
     sparseap.cluster(np.pad(matrix, (0, 1), constant_values=-np.inf), no_singletons=True)
     sparseap.cluster(matrix, n_clusters="fewest", min_similarity=-1)
     sparseap.cluster(-matrix, network=True)
+    sparseap.cluster(np.where(matrix > -2, matrix, -np.inf), preference=-99)  # Nearly a cover.
     sparseap.cluster(-matrix[:3, :3] + 1)  # Are these distances?
     sparseap.transitive(matrix + 5)
     with tempfile.TemporaryDirectory() as folder:
@@ -48,9 +49,15 @@ for precision in np.float32, np.float64:
     values = -np.abs(source - target).astype(precision)
     names = np.char.add("point ", np.arange(30_000).astype(str))
     edges = pa.table({"i": names[source], "k": names[target], "s": values})
-    sparseap.cluster(edges, max_iter=10, blocks=2, symmetric=False)
+    sparseap.cluster(edges, max_iter=10, blocks=2, symmetric=False, preference="median")
+    sparseap.cluster(edges, max_iter=1, symmetric=False)  # The preference comes from samples.
     numerals = [pa.array(ends.astype(str)) for ends in (source, target)]
-    sparseap.cluster(pa.table([*numerals, values], edges.column_names), max_iter=1, symmetric=False)
+    sparseap.cluster(
+        pa.table([*numerals, values], edges.column_names),
+        max_iter=1,
+        symmetric=False,
+        preference="median",
+    )
 
 # An import cuts the ids into ranges, and orders points this way, only when there are millions.
 ranges_of(pa.array(["a"], TEXT), pa.array(["b"], TEXT), Form.TEXT)

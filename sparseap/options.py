@@ -323,8 +323,8 @@ class GraphOptions(ReadOptions):
     """Whether the input is an undirected network, with positive weights or none. Points are similar
     where short walks from them overlap, so a member needs no edge to its exemplar. Those
     similarities go from 0 to 1. The clusters are then also merged into larger communities.
-    By default a graph without weights is one, as are an AnnData's connectivities, unless a
-    preference, a limit or "fewest" is given."""
+    By default a graph without weights is one, as are an AnnData's connectivities, unless a limit,
+    "fewest" or a preference other than one number is given."""
     ids: Any = option(None, accepts="str, path or list", metavar="FILE", heading=Heading.READING)
     """All the points, so that those without an edge become clusters by themselves: a file with an
     id on each line, a table with a column of ids, or FASTA. For a matrix, they name its rows."""

@@ -31,6 +31,13 @@ EDGES = pa.table(
     ),
     ["source", "target", "similarity"],
 )
+NETWORK = pa.table(
+    {
+        "source": [i // 6 for i in range(720)],
+        "target": [(i * i * 7 + i // 5) % 120 for i in range(720)],
+    }
+)
+"""Its walks have not settled after four steps."""
 on_edges = functools.partial(sparseap.cluster, EDGES)
 on_points = functools.partial(sparseap.cluster_points, TABLE, neighbors=4, preference=-90)
 INTERRUPTED = {
@@ -48,6 +55,7 @@ INTERRUPTED = {
         ),
     ),
     "round": (": round 1", on_points),
+    "network": ("Iteration 20", functools.partial(sparseap.cluster, NETWORK, network=True)),
     "pricing": ("Proving a bound on all pairs: round 1", functools.partial(on_points, bound=True)),
 }
 """For each kind of checkpoint: the message at which a run is stopped, and that run."""
@@ -69,7 +77,12 @@ def objects():
         "partition": sparseap.transitive(MATRIX + 5),
         "tree": tree,
         "points": sparseap.cluster_points(
-            TABLE.sort_by("id"), metric="sqeuclidean", max_distance=50, keep=["p00"], bound=True
+            TABLE.sort_by("id"),
+            metric="sqeuclidean",
+            max_distance=50,
+            keep=["p00"],
+            bound=True,
+            preference="median",
         ),
         "cut": tree.cut(2),
     }

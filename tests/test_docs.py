@@ -8,11 +8,13 @@ import subprocess
 import tomllib
 from pathlib import Path
 
+import anndata
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+import scipy.sparse
 from PIL import Image
 
 import sparseap
@@ -54,6 +56,11 @@ def faces(folder):
         Image.fromarray(pixels).save(folder / f"{n}.png")
 
 
+def cells(file):
+    graph = {"connectivities": scipy.sparse.csr_array(np.exp(blobs(30)))}
+    anndata.AnnData(np.random.default_rng(0).normal(size=(30, 5)), obsp=graph).write_h5ad(file)
+
+
 def text(content):
     return lambda file: file.write_text(content)
 
@@ -91,6 +98,8 @@ INPUTS = {
     "sentences.txt": text("A sentence.\n" * 40),
     "vectors.npy": lambda file: np.save(file, table(list("abcdefghij"))),
     "faces/": faces,
+    "cells.h5ad": cells,
+    "matches.csv": text("unique_id_l,unique_id_r,match_probability\na,b,0.99\nb,c,0.01\nc,d,0.9\n"),
     **dict.fromkeys(
         ["gag.fasta", "strains.fasta"],
         text("".join(f">{a}{b}\nMGARASVL{a}GGELD{b}WEKIR\n" for a in "ACDEF" for b in "GHIKL")),

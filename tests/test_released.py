@@ -91,6 +91,8 @@ def test_a_pickle_opens_whole(file, today):
     for name in new._fields if isinstance(new, tuple) else vars(new):
         if name == "seconds":
             assert old.seconds > 0
+        elif name == "options" and file.stem == "points":  # The median was the default.
+            assert old.options == new.options | {"preference": None}
         elif isinstance(getattr(new, name), float):
             assert getattr(old, name) == pytest.approx(getattr(new, name), rel=1e-12), name
         else:

@@ -25,7 +25,7 @@ from sparseap.errors import ConstraintError, ConvergenceWarning, InputError, Sta
 from sparseap.ingest.inputs import Input, open_graph
 from sparseap.ingest.points import open_points_as_graph
 from sparseap.io.edges import EdgeRules, limit_of
-from sparseap.io.graph import AUTO, MEDIAN, Graph, Preference
+from sparseap.io.graph import MEDIAN, Automatic, Graph, Preference
 from sparseap.io.output import ResultTable, check_ids
 from sparseap.legacy import PointOrder
 from sparseap.options import (
@@ -126,8 +126,8 @@ def cluster_points(table: Any, **given: Any) -> Result:
     Parameters
     ----------
     table : str, path, array-like, sparse matrix, data frame or AnnData
-        A row of features for each point. A file may be text, Parquet, .npy or SciPy's .npz. Of an
-        AnnData, they are ``obsm["X_pca"]`` if it has that, and else ``X``.
+        A row of features for each point. A file may be text, Parquet, .npy, SciPy's .npz or .h5ad.
+        Of an AnnData, they are ``obsm["X_pca"]`` if it has that, and else ``X``.
 
     Returns
     -------
@@ -263,13 +263,20 @@ def read_files(options: AnyOptions, source: Any = None) -> AnyOptions:
 
 
 def _is_network(options: ClusterOptions) -> bool | None:
-    """None leaves it to the input. What is given in the units of its weights rules walks out."""
+    """None leaves it to the input. What can only be meant for its own edges rules walks out.
+
+    A shared preference does not, as it may be one that an earlier summary gave.
+    """
     if options.network is not None:
         return options.network
     if earlier := _earlier(options).get("options"):
         return None if earlier.get("network") else False
-    is_in_units = options.preference not in (None, AUTO) or limit_of(vars(options))
-    return False if is_in_units or options.n_clusters == FEWEST else None
+    is_shared = isinstance(options.preference, float | Automatic | None)
+    return (
+        None
+        if is_shared and not limit_of(vars(options)) and options.n_clusters != FEWEST
+        else False
+    )
 
 
 def _earlier(options: RunOptions) -> dict[str, Any]:

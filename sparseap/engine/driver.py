@@ -96,7 +96,7 @@ full_messages: Step = functools.partial(propagate, FullMessages)
 
 
 def plan(options: Options, graph: Graph, start: Start = Init.MESSAGES) -> list[Step]:
-    """The steps of a run. By default: `max_sum`, `finish`, `polish`, `medoids`, `assign`."""
+    """The steps of a run. By default: `max_sum`, `finish`, those that refine, and `assign`."""
     if options.refine == "exact":
         check_size(graph)
     how = _on_all_pairs(options) if graph.is_sampled else _on_stored_edges(options)

@@ -1,31 +1,26 @@
 """Choosing the preference: the one at which the number of clusters is most stable.
 
 Dueck (2009, section 3.2.3) looks for a plateau in the curve of clusters against preference. Here
-that curve comes from dropping the exemplars of a sample one after another. A preference is taken as
-its *depth* below the highest similarity, and both axes are logarithmic, so no unit has a say.
+both of its axes are logarithmic, so no unit has a say.
 """
 
-import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Float64, Floats, Int64
-from sparseap.engine.preference import FARTHEST
-from sparseap.engine.samples import Sample, draw_samples
+from sparseap.arrays import Floats
+from sparseap.engine.curve import Curve, trace
+from sparseap.engine.samples import draw_samples
 from sparseap.io.graph import Graph
-from sparseap.kernels.drops import Members, Room, drop_or_swap, join_all, take_losses
-from sparseap.kernels.rows import Rows, at_least, extremes, weighted
 from sparseap.runtime.blocks import Blocks, stage
 
 _LEVEL = 0.1
 """On a plateau, the log odds that a point is an exemplar fall by no more than this."""
 
-_WIDEST = 3.5
-"""Of a plateau, in log depth. One of equal points would have no upper end."""
+_WIDEST = 5
+"""Of a plateau, in log depth. A wider one is no better, and its middle could be absurdly far."""
 
 _SIDE = 1.4
 """The slope of the curve is taken over this much log depth on either side of a plateau."""
@@ -33,14 +28,17 @@ _SIDE = 1.4
 _GENTLE = 0.5
 """Where the curve falls less steeply than this, it is level anyway, and a plateau means less."""
 
-_CLEAR = 1.0
-"""Points that are spread evenly or normally stay below this, plus 2 over their clusters."""
+_CLEAR = 0.8
+_CLEAR_IF_FEW = 3
+"""Even or normal random points seldom have a stability of the first, plus the second over K."""
 
 _WEAK = 0.6
-_WEAK_IF_SPARSE = 0.8
-"""Below these, labelled data was better served by the plain choice."""
+"""From this on, a level with few clusters served labelled data better than the plain choice."""
 
-_SAVING = 0.005
+_ALIKE = 0.05
+"""A plateau of equal points or of a few pairs starts no higher than this share of a usual loss."""
+
+_SAVING = 0.01
 """The plain choice on all pairs: an exemplar must save this share of the loss of one cluster."""
 
 _APART = 1.3
@@ -50,16 +48,13 @@ _OTHERS = 2
 """The finer levels that are named, and the coarser."""
 
 _NEARLY_FEWEST = 1.01
-_BEYOND = 4
-"""The plain choice on a sparse graph is so many times as deep as where nearly the fewest remain."""
+"""The plain choice on a sparse graph starts from so many times the fewest clusters."""
 
 _CURVE_POINTS = 60
 
 _BY_CLEAR_LEVEL = "the most stable number of clusters"
 _BY_WEAK_LEVEL = "no number of clusters is clearly stable, and this one is the nearest to it"
-_BY_SAVING = (
-    f"no number of clusters is stable, so each exemplar saves {_SAVING:.1%} of all distances"
-)
+_BY_SAVING = "no number of clusters is stable, so each exemplar must save 1% of the loss"
 _BY_EDGES = "no number of clusters is stable, so there are about as few as the edges allow"
 _BY_NETWORK = "no number of clusters is stable, so this is the usual preference for a network"
 
@@ -70,6 +65,7 @@ class Level(NamedTuple):
     """An estimate."""
 
     stability: float = 0
+    is_clear: bool = False
 
 
 class ChosenPreference(NamedTuple):
@@ -81,57 +77,27 @@ class ChosenPreference(NamedTuple):
     curve: dict[str, list[Any]]
 
 
-@dataclass(frozen=True)
-class _Curve:
-    """Of one sample. Between depths j and j + 1 it has `found[j]` clusters."""
-
-    sample: Sample
-    top: float
-    depths: Float64
-    found: Int64
-    clusters: Float64
-    """What that comes to in the whole graph."""
-
-    loss: float
-    """With the fewest clusters."""
-
-    def step_at(self, depth: Any) -> Any:
-        return np.searchsorted(self.depths[1:], depth, "right")
-
-    def level(self, depth: float, stability: float = 0) -> Level:
-        """Its preference is rounded, for people to type again."""
-        preference = round(self.top - float(depth), 5 - math.floor(math.log10(depth)))
-        return Level(preference + 0.0, self.clusters[self.step_at(depth)], stability)
-
-
 @stage
 def choose_preference(blocks: Blocks, seed: int) -> ChosenPreference:
     """A threshold has no say in the choice, but it has in the numbers of clusters."""
-    graph = blocks.graph
-    is_sparse = graph.uncut.is_sparse and not graph.metric
     lowest = _threshold(blocks)
-    curves, shown = [], []
+    curves, as_cut = [], []
     for sample in draw_samples(blocks, seed):
-        curves.append(_trace(sample))
-        shown.append(curves[-1] if lowest is None else _trace(sample, lowest))
+        curves.append(trace(sample))
+        as_cut.append(curves[-1] if lowest is None else trace(sample, lowest))
 
-    plain, why = _plain_level(curves[-1], graph, is_sparse)
-    levels = [each for curve in curves[:-1] for each in _plateaus(curve, is_sparse)]
-    levels = [each for each in levels if each.stability >= _CLEAR]  # Patches see only a part.
-    levels += _plateaus(curves[-1], is_sparse)
-    best, *others = sorted([plain, *levels], key=lambda level: -level.stability)
-    others = [each._replace(clusters=_clusters_at(shown, each.preference)) for each in others]
-    listed = _distinct(best._replace(clusters=_clusters_at(shown, best.preference)), others)
-    return ChosenPreference(
-        best.preference,
-        why
-        if best is plain
-        else _BY_CLEAR_LEVEL
-        if best.stability >= _CLEAR + 2 / best.clusters
-        else _BY_WEAK_LEVEL,
-        [{"preference": each.preference, "clusters": each.clusters} for each in listed],
-        _outline(shown, [best, *listed]),
+    levels, why = _ranked(curves, blocks.graph)
+    best, *others = _distinct(
+        [level._replace(clusters=_clusters_at(as_cut, level.preference)) for level in levels]
     )
+    named = [{"preference": x.preference, "clusters": x.clusters} for x in sorted(others)[::-1]]
+    return ChosenPreference(best.preference, why, named, _outline(as_cut, [best, *others]))
+
+
+def _level(curve: Curve, depth: float) -> Level:
+    """Its preference is rounded, for people to type again."""
+    preference = round(curve.top - float(depth), 5 - math.floor(math.log10(depth)))
+    return Level(preference + 0.0, curve.clusters[curve.step_at(depth)])
 
 
 def _threshold(blocks: Blocks) -> float | None:
@@ -147,139 +113,98 @@ def _lowest(values: Floats) -> float:
     return float(values.min(initial=np.inf))
 
 
-def _trace(sample: Sample, lowest: float = -np.inf) -> _Curve:
-    """Only the clusterings that are the best of all at some preference are on the curve."""
-    top, unit, rows = _losses(sample, lowest)
-    hull: list[tuple[int, float, float]] = []
-    for found, loss, clusters in _drop_all(rows, sample.shares):
-        while hull and (
-            loss <= hull[-1][1]
-            or (len(hull) > 1 and _slope(hull[-1], (found, loss)) <= _slope(hull[-2], hull[-1]))
-        ):
-            hull.pop()
-        hull.append((found, loss, clusters))
-    # Below the least loss, a depth is too small to tell anything.
-    least = rows.values.min(initial=1, where=rows.values > 0)
-    slopes = list(itertools.starmap(_slope, itertools.pairwise(hull)))
-    depths = unit * np.array([min([least, *slopes]), *slopes], float)
-    counts, _, estimates = map(np.array, zip(*hull, strict=True))
-    sample = sample._replace(rows=Rows._make(each[:0].copy() for each in rows))
-    return _Curve(sample, top, depths, counts, np.minimum.accumulate(estimates), unit * hull[-1][1])
+def _ranked(curves: list[Curve], graph: Graph) -> tuple[list[Level], str]:
+    """The levels, the best first, and why that is the best."""
+    has_all_pairs = bool(graph.metric) or not graph.uncut.is_sparse
+    is_sparse = not (has_all_pairs or graph.origin.is_network)
+    levels = [level for curve in curves for level in _plateaus(curve, is_sparse)]
+    levels.sort(key=lambda level: (level.is_clear, level.stability), reverse=True)
+    plain, why = _plain_level(curves[-1], graph, is_sparse)
+    if levels and levels[0].is_clear:
+        return [*levels, plain], _BY_CLEAR_LEVEL
+    for level in levels if has_all_pairs and not graph.origin.is_network else ():
+        if level.stability >= _WEAK and level.clusters**2 <= graph.n_points:
+            return [level, *levels, plain], _BY_WEAK_LEVEL
+    return [plain, *levels], why
 
 
-def _slope(finer: tuple[Any, ...], coarser: tuple[Any, ...]) -> float:
-    """The depth at which both are equally good."""
-    return float((coarser[1] - finer[1]) / (finer[0] - coarser[0]))
-
-
-def _losses(sample: Sample, lowest: float) -> tuple[float, float, Rows]:
-    """The highest similarity, a unit, and how many of those each edge lies below it."""
-    rows = sample.rows
-    if (sample.factors != 1).any():
-        rows = weighted(rows, sample.factors, sample.offsets)
-    best, worst = extremes(rows)
-    top = float(best.max()) if len(rows.values) else 0.0
-    with np.errstate(over="ignore"):
-        some = top - np.append(rows.values[:: 1 + len(rows.values) // 1000], worst).astype(float)
-        some = some[(some > 0) & (some < np.inf)]
-        unit = min(float(np.median(some)) if len(some) else abs(top) or 1.0, FARTHEST)
-    losses = np.empty(len(rows.values), np.float32)
-    take_losses(rows, top, unit, sample.thinning, losses)
-    rows = rows._replace(values=losses)
-    return top, unit, at_least(rows, sample.rows.values >= lowest) if lowest > -np.inf else rows
-
-
-def _drop_all(rows: Rows, shares: Float64) -> Iterator[tuple[int, float, float]]:
-    """Ever fewer exemplars, each time with the total loss and the clusters of the whole graph."""
-    n = len(shares)
-    members = Members(np.ones(n, bool), np.arange(n), np.arange(n), np.zeros(n))
-    room = Room(np.zeros(n, np.int64), np.zeros(n), np.zeros(n, np.int64))
-    worth = np.zeros(n)
-    price, before = 0.0, n + 1
-    join_all(rows, members)
-    while True:
-        drop_or_swap(rows, members, -1.0, worth, room)
-        join_all(rows, members)
-        worths = np.sort(worth[members.is_exemplar])
-        if len(worths) < before:
-            sizes = np.bincount(members.exemplar)[members.exemplar]
-            yield len(worths), members.loss.sum(), (shares / sizes).sum()
-        elif price == np.inf:
-            return
-        if worths[0] == np.inf:
-            return
-        # A tenth go at most, and none that is much dearer than the rest: that would skip a plateau.
-        least = 1.3 * max(price, worths[0])
-        price = min(worths[len(worths) // 10], least) if len(worths) < before else least
-        before = len(worths)
-        drop_or_swap(rows, members, price, worth, room)
-
-
-def _plateaus(curve: _Curve, is_sparse: bool) -> Iterator[Level]:
+def _plateaus(curve: Curve, is_sparse: bool) -> Iterator[Level]:
     """One that starts at each step of the curve.
 
     Its stability is its width in log depth. That counts less where the curve is gentle on both
     sides, with few members, and with few clusters, whose number lasts long in any data.
+
+    Only on a sparse graph, such as one of records that may match, can equal points or a few pairs
+    make a level.
     """
-    total = curve.sample.shares.sum()
-    share = curve.clusters / total
-    odds = np.log(share / (1 - share + 1 / len(curve.sample.shares)))
+    share = curve.share
+    odds = np.log(share / (1 - share + 1 / curve.size))
     ends = np.searchsorted(-odds, _LEVEL - odds, "right")
     for first, end in enumerate(ends.tolist()):
         if end == len(odds):
             break
         deepest = curve.depths[end]
-        start = 0 if is_sparse and not first else curve.depths[first]
-        shallowest = max(start, deepest / math.exp(_WIDEST))
+        start = curve.depths[first]
+        if is_sparse and first == 0:
+            start = _ALIKE * curve.usual_loss
+        elif is_sparse and share[first] > 0.5:
+            start = max(start, _ALIKE * curve.usual_loss)
+        shallowest = min(max(start, deepest / math.exp(_WIDEST)), deepest)
         middle = math.sqrt(shallowest) * math.sqrt(deepest)
         step = curve.step_at(middle)
-        if curve.found[step] < curve.sample.fewest or (share[step] > 0.5 and not is_sparse):
+        if curve.found[step] < curve.fewest or (share[step] > 0.5 and not is_sparse):
             continue
-        before, after = odds[
-            curve.step_at([shallowest / math.exp(_SIDE), deepest * math.exp(_SIDE)])
-        ]
+        sides = min(start, deepest) / math.exp(_SIDE), deepest * math.exp(_SIDE)
+        before, after = odds[curve.step_at(sides)]
         slope = min((before - odds[first] + odds[end - 1] - after) / (2 * _SIDE) / _GENTLE, 1)
         credit = math.sqrt(max(1 - share[step], 0)) / (1 + 1 / curve.found[step])
-        yield curve.level(middle, math.log(deepest / shallowest) * slope * credit)
+        stability = math.log(deepest / shallowest) * slope * credit
+        is_clear = stability >= _CLEAR + _CLEAR_IF_FEW / curve.found[step]
+        if is_clear or not curve.fewest:  # Patches see only a part.
+            yield _level(curve, middle)._replace(stability=stability, is_clear=is_clear)
 
 
-def _plain_level(curve: _Curve, graph: Graph, is_sparse: bool) -> tuple[Level, str]:
+def _plain_level(curve: Curve, graph: Graph, is_sparse: bool) -> tuple[Level, str]:
     """For data without a stable level, from the thinnest sample."""
     if graph.origin.is_network:  # Being an exemplar then costs about one overlap.
-        return Level(0.0, 0, _WEAK_IF_SPARSE), _BY_NETWORK
+        return Level(0.0, 0), _BY_NETWORK
     if is_sparse:
         step = np.argmax(curve.found <= _NEARLY_FEWEST * curve.found[-1])
-        return curve.level(_BEYOND * curve.depths[step], _WEAK_IF_SPARSE), _BY_EDGES
-    depth = max(_SAVING, 2 / graph.n_points) * curve.loss  # Also more than two points' share.
-    return curve.level(depth or curve.depths[-1], _WEAK), _BY_SAVING
+        # Drops alone stop short of the fewest clusters, and the more so the larger those are.
+        beyond = 1 + math.log2(max(graph.n_points / curve.clusters[-1], 2))
+        return _level(curve, beyond * curve.depths[step]), _BY_EDGES
+    depth = (
+        max(_SAVING, 2 / graph.n_points) * curve.last_loss
+    )  # In a tiny graph, two points' share.
+    return _level(curve, depth or curve.depths[-1]), _BY_SAVING
 
 
-def _clusters_at(curves: list[_Curve], preference: float) -> int:
+def _clusters_at(curves: list[Curve], preference: float) -> int:
     """By the finest sample that can tell."""
     for curve in curves:
         step = curve.step_at(curve.top - preference)
-        if curve.found[step] >= curve.sample.fewest:
+        if curve.found[step] >= curve.fewest:
             break
     return max(1, round(curve.clusters[step]))
 
 
-def _distinct(best: Level, others: list[Level]) -> list[Level]:
-    """The first few on either side of the `best` that differ from it, and from each other."""
-    listed = [best]
-    for level in others:
+def _distinct(levels: list[Level]) -> list[Level]:
+    """The first, and a few on either side of it whose numbers of clusters all differ."""
+    listed = [best := levels[0]]
+    for level in levels:
         is_finer = level.preference > best.preference
         n_alike = sum((each.preference > best.preference) == is_finer for each in listed[1:])
         ratios = (level.clusters / each.clusters for each in listed)
         if n_alike < _OTHERS and all(max(ratio, 1 / ratio) >= _APART for ratio in ratios):
             listed.append(level)
-    return sorted(listed[1:], reverse=True)
+    return listed
 
 
-def _outline(curves: list[_Curve], levels: list[Level]) -> dict[str, list[Any]]:
+def _outline(curves: list[Curve], levels: list[Level]) -> dict[str, list[Any]]:
     """For a chart, from the highest preference down."""
     first, last = curves[0], curves[-1]
     shallowest = first.depths[np.argmax(first.found <= 0.9 * first.found[0])]
     depths = np.geomspace(shallowest / 2, 2 * last.depths[-1], _CURVE_POINTS)
-    preferences = {first.level(depth).preference for depth in depths.tolist()}
+    preferences = {_level(first, depth).preference for depth in depths.tolist()}
     falling = sorted(preferences | {level.preference for level in levels}, reverse=True)
     return {"preference": falling, "clusters": [_clusters_at(curves, each) for each in falling]}

@@ -76,8 +76,11 @@ def draw_samples(blocks: Blocks, seed: int) -> Iterator[Sample]:
 
     size = int(np.clip(n // 2, *_RANDOM_POINTS))
     is_sparse = 2 * n_edges < n * (n - 1)
-    largest = n_edges / n / _PATCH_POINTS * _THINNING / 2 if is_sparse else n / size
-    thinnings = [_THINNING**k for k in range(max(1, math.ceil(math.log(largest or 1, _THINNING))))]
+    # Until a patch has room for two rows, or the random sample takes over.
+    enough = n_edges / n * _THINNING / (2 * _PATCH_POINTS) if is_sparse else n / size
+    thinnings = [1]
+    while thinnings[-1] * _THINNING < enough:
+        thinnings.append(thinnings[-1] * _THINNING)
     for thinning in thinnings:
         patches = source.patches(thinning, n_edges / n / thinning)
         ranks = sorted_distinct(np.concatenate(patches))
@@ -117,9 +120,8 @@ def _at_ranks(values: Float64, ranks: Int32, wanted: Array) -> Array:
 def _draw(blocks: Blocks, size: int, seed: int) -> tuple[Int32, Float64]:
     """Rising ranks and their thinning. Heavy points are likelier (Duffield et al. 2007)."""
     keys = View(_lot_by_weight, blocks.own_ranks, blocks.weights, seed)
-    *drawn, (last_key, _) = _lowest_of(blocks.collect(_lowest, keys, blocks.own_ranks, size + 1))[
-        : size + 1
-    ]
+    lowest = _lowest_of(blocks.collect(_lowest, keys, blocks.own_ranks, size + 1))
+    drawn, (last_key, _) = lowest[:size], lowest[size]
     ranks = np.sort([rank for _, rank in drawn])
     weights = blocks.graph.weights.factors[ranks] if blocks.graph.weights else np.ones(size)
     with np.errstate(invalid="ignore"):
@@ -132,9 +134,8 @@ def _lot_by_weight(ranks: Int32, weights: Float64, seed: int) -> Float64:
 
 
 def _lowest(keys: Float64, ranks: Int32, count: int) -> list[tuple[float, int]]:
-    some = np.flatnonzero(
-        keys <= np.partition(keys, count)[count] if count < len(keys) else keys >= 0
-    )
+    most = np.partition(keys, count)[count] if count < len(keys) else np.inf
+    some = np.flatnonzero(keys <= most)
     some = some[np.lexsort((ranks[some], keys[some]))[:count]]
     return list(zip(keys[some].tolist(), ranks[some].tolist(), strict=True))
 
@@ -144,7 +145,7 @@ def _lowest_of(shares: Iterable[list[tuple[float, int]]]) -> list[tuple[float, i
 
 
 def _first_points(n_points: int, count: int, seed: int) -> Int64:
-    """Of patches."""
+    """Those from which patches grow."""
     return np.random.default_rng(seed).choice(n_points, min(count, n_points), replace=False)
 
 
@@ -167,7 +168,7 @@ class _Graph:
         room = _PATCH_EDGES / np.clip(degree, _PATCH_EDGES / _WHOLE_POINTS, _RANDOM_POINTS[0])
         count = math.ceil(room / min(1 + degree, _PATCH_POINTS))
         firsts = _first_points(blocks.graph.n_points, count, self._seed)
-        patches = [{first: None} for first in firsts.tolist()]
+        patches = [{first: None} for first in firsts.tolist()]  # Sets that keep their order.
         names = blocks.map(_kept_ranks, blocks.ranks, thinning, self._seed)
         targets: dict[int, Int32] = {}
         for _ in range(_MOST_STEPS):
@@ -175,18 +176,9 @@ class _Graph:
             if not (sources := {rank for patch in growing for rank in patch} - targets.keys()):
                 break
             found, rows = self._rows(np.array([*sources]), names, _PATCH_POINTS)
-            spans, columns = itertools.pairwise(rows.indptr.tolist()), rows.columns
-            targets |= {
-                rank: columns[a:b] for rank, (a, b) in zip(found.tolist(), spans, strict=True)
-            }
-            size = 0
-            for number, patch in enumerate(patches):
-                for rank in list(patch):
-                    if len(patch) < _PATCH_POINTS:
-                        patch |= dict.fromkeys(targets[rank][: _PATCH_POINTS - len(patch)].tolist())
-                if (size := size + len(patch)) > room:
-                    del patches[number:]
-                    break
+            for rank, ends in zip(found.tolist(), itertools.pairwise(rows.indptr), strict=True):
+                targets[rank] = rows.columns[slice(*ends)]
+            patches = list(_grown(patches, targets, room))
         return [np.array(list(patch)) for patch in patches]
 
     def among(self, ranks: Array, most: int) -> Rows:
@@ -200,6 +192,19 @@ class _Graph:
         given = blocks.unweighted_rows, blocks.own_ranks, sources, names, most
         found, rows = zip(*blocks.collect(_named_edges, *given), strict=True)
         return np.concatenate(found), stacked_rows(rows) if len(rows) > 1 else rows[0]
+
+
+def _grown(
+    patches: list[dict[int, None]], targets: dict[int, Int32], room: float
+) -> Iterator[dict[int, None]]:
+    """By one step, and only as many as have `room` for their points."""
+    for patch in patches:
+        for rank in list(patch):
+            if len(patch) < _PATCH_POINTS:
+                patch |= dict.fromkeys(targets[rank][: _PATCH_POINTS - len(patch)].tolist())
+        if (room := room - len(patch)) < 0:
+            return
+        yield patch
 
 
 def _read_rows(graph: Graph, start: int, stop: int) -> Rows:

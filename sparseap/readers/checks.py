@@ -422,7 +422,10 @@ def _is_closer_where_lower(rows: Rows) -> bool:
             values, ties = values[known], ties[known]
             verdicts.append(np.dot(values - values.mean(), ties - ties.mean()))
     decided = np.count_nonzero(verdicts)
-    return bool(decided >= _ENOUGH_VERDICTS and count(np.less(verdicts, 0)) >= _MOST * decided)
+    if decided < _ENOUGH_VERDICTS or count(np.less(verdicts, 0)) < _MOST * decided:
+        return False
+    # Where shared neighbours are rare, chance alone makes most verdicts a little negative.
+    return bool(np.sum(verdicts) < -2 * np.linalg.norm(verdicts))
 
 
 def _has_triangles_of_distances(rows: Rows, points: Points) -> bool:

@@ -7,7 +7,8 @@ import numbers
 import re
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -245,13 +246,27 @@ def _could_be_neighbors(array: Array) -> bool:
 
 def read_h5ad(file: Location, options: TextOptions) -> StoredMatrix:
     """The matrix of expression is not read."""
-    anndata, h5py = (library(name, "formats", f"{file} is HDF5") for name in ("anndata", "h5py"))
-    with _parsing(file, "HDF5", options) as reading, file.open() as stream, h5py.File(stream) as h5:
-        if "obs" not in h5:
-            raise InputError(f"{file} is HDF5 but no AnnData: export edges as CSV or Parquet")
+    with _parsing(file, "HDF5", options) as reading, _annotated_file(file) as (h5, read):
         graph = _choose_graph(list(h5.get("obsp", {})), reading)
-        matrix, cells = (anndata.io.read_elem(h5[name]) for name in (f"obsp/{graph}", "obs"))
+        matrix, cells = (read(h5[name]) for name in (f"obsp/{graph}", "obs"))
         return _from_file(_annotated(file.name, graph, matrix, cells.index))
+
+
+def read_cells(file: Location) -> Any:
+    """As much of an AnnData as `points_of_annotated` needs."""
+    with _annotated_file(file) as (h5, read):
+        obsm = {"X_pca": read(h5["obsm/X_pca"])} if "obsm/X_pca" in h5 else {}
+        values = read(h5["X"]) if "X" in h5 and not obsm else None
+        return SimpleNamespace(obsm=obsm, X=values, obs_names=read(h5["obs"]).index)
+
+
+@contextlib.contextmanager
+def _annotated_file(file: Location) -> Iterator[tuple[Any, Callable[[Any], Any]]]:
+    anndata, h5py = (library(name, "formats", f"{file} is HDF5") for name in ("anndata", "h5py"))
+    with _parsing(file, "HDF5", ReadOptions()), file.open() as stream, h5py.File(stream) as h5:
+        if "obs" not in h5:
+            raise InputError(f"{file} is HDF5 but no AnnData: export it as CSV or Parquet")
+        yield h5, anndata.io.read_elem
 
 
 def read(text: Text, kind: str, options: TextOptions) -> StoredMatrix:

@@ -18,6 +18,7 @@ from sparseap.io.ids import TEXT, first_repeated, id_order, integers_if_exact
 from sparseap.options import TextOptions
 from sparseap.readers.checks import check_first_point
 from sparseap.readers.formats import open_files
+from sparseap.readers.graphs import read_cells
 from sparseap.readers.roles import Choice, PointColumns, chosen_features, has_lists, point_columns
 from sparseap.readers.table import (
     RowBatch,
@@ -98,6 +99,9 @@ def order_by_id(ids: Any) -> Int64 | None:
 
 def open_points(files: list[Location], name: str, text: TextOptions, choice: Choice) -> PointSource:
     """Several files must have the same columns."""
+    if len(files) == 1 and files[0].path.lower().endswith(".h5ad"):
+        text.refuse_text_options("an AnnData")
+        return points_of_annotated(read_cells(files[0]), choice)
     found = open_files(files, text, "points")
     if isinstance(found, StoredMatrix):
         return _points_of_matrix(found, choice)

@@ -214,10 +214,9 @@ def _number(value: float, _: object = None) -> str:
 
 
 def _tick(preference: float) -> str:
-    rounded = f"{preference:.3g}"
-    return (
-        _number(float(rounded)) if abs(preference) < 1e5 else rounded.replace("-", "\N{MINUS SIGN}")
-    )
+    if abs(preference) < 1e5:
+        return _number(float(f"{preference:.3g}"))
+    return re.sub(r"\+0?", "", f"{preference:.2g}").replace("-", "\N{MINUS SIGN}")
 
 
 _PLAIN = FuncFormatter(_number)

@@ -222,11 +222,12 @@ class Row(NamedTuple):
     cluster: int
     size: int
     exemplar: str
-    weight: float
     mean: float | None
     """Of its members' similarities. See `weighted_terms`."""
     members: list[tuple[str, float]]
     """Ids and similarities, the least typical first: all of them, or `STRAYS`."""
+
+    weight: float
 
 
 class Listing:
@@ -271,7 +272,7 @@ class Listing:
             members = [(shown(self._ids[i].as_py()), float(self._similarities[i])) for i in mine]
             weight, counted, total = sums[cluster]
             mean = total / counted if counted else None
-            rows.append(Row(cluster, size, self._exemplars[cluster], weight, mean, members))
+            rows.append(Row(cluster, size, self._exemplars[cluster], mean, members, weight))
         return rows
 
     def _keep_least_typical(self, part: Part, members: Int64) -> None:

@@ -125,7 +125,7 @@ def test_the_input_is_only_read():
         (None, {}, "not NoneType"),
         ([[0, np.nan], [1, 0]], {}, r"pair \(0, 1\) is NaN"),
         ([[0, 1], [np.inf, 0]], {}, r"pair \(1, 0\) is \+inf"),
-        (np.full((3, 3), -np.inf), {}, "no edges"),
+        (np.full((3, 3), -np.inf), {"preference": "median"}, "no edges"),
         (blobs(), {"damping": 1}, "damping"),
         (blobs(), {"max_iter": 0}, "max_iter"),
         (blobs(), {"tol": -1}, "tol"),

@@ -82,7 +82,7 @@ def test_the_command(command, tmp_path):
     assert [row.split() for row in out.splitlines()[-3:]] == [
         ["-10", "2", "-24", "-4", "yes", "1"],
         ["-100", "2", "-204", "-4", "yes", "1"],
-        ["-1,000", "1", "-1,250", "-250", "yes"],
+        ["-1000", "1", "-1,250", "-250", "yes"],
     ]
     with open("sweep.csv") as file:
         assert [row["clusters"] for row in csv.DictReader(file)] == ["2", "2", "1"]

@@ -35,8 +35,8 @@ def test_it_is_the_run_without_the_edges_below(similarity, threshold, blocks):
 def test_a_store_of_many_chunks(small_pieces, tmp_path):
     similarity = blobs()
     sparseap.import_graph(to_table(similarity), tmp_path / "store")
-    result = sparseap.cluster(tmp_path / "store", max_distance=2)
-    assert_same(result, sparseap.cluster(cut(similarity, -2)))
+    result = sparseap.cluster(tmp_path / "store", max_distance=2, preference="median")
+    assert_same(result, sparseap.cluster(cut(similarity, -2), preference="median"))
 
 
 def test_with_no_edge_left_each_point_is_alone():
@@ -101,7 +101,7 @@ def test_as_few_as_highs_finds(seed):
 
 
 def test_regions_are_the_same_for_any_blocks(monkeypatch):
-    monkeypatch.setattr("sparseap.engine.fewest.REGION_EDGES", 1500)
+    monkeypatch.setattr("sparseap.engine.refine.fewest.REGION_EDGES", 1500)
     points = scattered(400, 2)
     options = {"metric": "euclidean", "max_distance": 25, "n_clusters": "fewest"}
     one, other = (sparseap.cluster_points(points, blocks=n, **options) for n in (1, 3))

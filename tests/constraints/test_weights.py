@@ -71,9 +71,9 @@ def test_it_is_the_run_on_multiplied_rows(options):
     np.testing.assert_array_equal(result.similarities[members], taken)
 
 
-def test_the_default_preference_is_not_scaled():
-    result = sparseap.cluster(blobs(30), point_weights=np.full(30, 1000))
-    assert result.preference == sparseap.cluster(blobs(30)).preference
+def test_the_median_is_not_scaled():
+    result = sparseap.cluster(blobs(30), point_weights=np.full(30, 1000), preference="median")
+    assert result.preference == sparseap.cluster(blobs(30), preference="median").preference
 
 
 @pytest.mark.parametrize(("width", "seed"), [(2, 0), (2, 1), (12, 2)])

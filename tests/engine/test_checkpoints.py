@@ -182,6 +182,7 @@ def test_a_failed_write_costs_nothing_but_that_checkpoint(tmp_path):
     """A limit on file size fails a write as a full disk does, and needs no privileges."""
     usual = resource.getrlimit(resource.RLIMIT_FSIZE)
     similarity, options = random_graph("points", 300, 1), {"max_iter": 50, "blocks": 2}
+    options["preference"] = "median"
     try:
         with (
             on_message(

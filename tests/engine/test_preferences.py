@@ -16,7 +16,7 @@ CHAIN = np.array([[-np.inf, -1, -np.inf], [-1, -np.inf, -2], [-np.inf, -2, -np.i
 def test_quantiles_are_exact(similarity, q, blocks, dtype):
     similarity = (similarity + 2).astype(dtype)
     values = similarity[np.isfinite(similarity)].astype(float)
-    for name, expected in (f"q{q}", q), (None, 0.5), ("min", 0):
+    for name, expected in (f"q{q}", q), ("median", 0.5), ("min", 0):
         result = sparseap.cluster(similarity, preference=name, blocks=blocks, max_iter=1)
         assert result.preference == pytest.approx(np.quantile(values, expected), rel=1e-12)
 
@@ -102,7 +102,7 @@ def test_bad_preference_files(text, message, tmp_path):
 @pytest.mark.parametrize(
     ("preference", "message"),
     [
-        ("mean", "not a number, median"),
+        ("mean", "not a number, auto, median"),
         ("q1.5", "from q0 to q1"),
         (np.nan, "NaN"),
         ([-1, -2], "has 2 preferences"),

@@ -159,7 +159,7 @@ def test_the_watched_cost_is_that_of_the_exemplars(kind, monkeypatch):
 )
 def test_a_few_points_that_flip_for_ever_are_no_failure(name, data):
     with warnings.catch_warnings(action="ignore"):
-        result = sparseap.cluster(data / name, network=False)
-        endless = sparseap.cluster(data / name, network=False, damping=0.9)
+        result = sparseap.cluster(data / name, network=False, preference="median")
+        endless = sparseap.cluster(data / name, network=False, preference="median", damping=0.9)
     assert (result.stopped_by, endless.stopped_by) == ("steady answer", "iteration limit")
     assert result.net_similarity >= (1 - 1e-4) * endless.net_similarity

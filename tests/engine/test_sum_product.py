@@ -230,7 +230,7 @@ def test_the_sample_checkpoint_resumes(tmp_path):
     similarity, options = -np.abs(np.subtract.outer(*[np.array([0.0, 1, 3, 10, 12])] * 2)), SUM
     resumed = sparseap.cluster(similarity, checkpoint=tmp_path / "saved", **options)
     assert resumed.resumed_from == 15
-    expected = sparseap.cluster(similarity, **options).probabilities
+    expected = sparseap.cluster(similarity, preference="median", **options).probabilities
     np.testing.assert_allclose(resumed.probabilities, expected, atol=1e-8)
 
 

@@ -102,7 +102,7 @@ def test_neighbors_are_the_best_and_the_median_is_that_of_all_pairs(build, monke
     expected = {(i, k): matches[i, k] for i in range(60) for k in best[i]}
     assert build("categories", rows, neighbors=12) == expected
     assert build.summary["chunks"] > 3
-    result = sparseap.cluster(build.store)
+    result = sparseap.cluster(build.store, preference="median")
     assert result.preference == np.median(matches[matches >= 0]) < np.median([*expected.values()])
     assert result.exemplar_features is None
 

@@ -63,7 +63,7 @@ def test_points_that_are_all_the_same(linked, tmp_path):
 def test_quantiles_are_those_of_all_pairs(linked, tmp_path):
     points = np.random.default_rng(0).normal(size=(600, 3))
     linked(points, neighbors=10, far=True)
-    for preference, q in (None, 0.5), ("q0.8", 0.8):
+    for preference, q in ("median", 0.5), ("q0.8", 0.8):
         expected = np.quantile(-pdist(points, "sqeuclidean"), q)
         result = sparseap.cluster(tmp_path / "store", preference=preference)
         assert result.preference == pytest.approx(expected, rel=0.01)

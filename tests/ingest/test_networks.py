@@ -6,10 +6,12 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse
+from numpy.testing import assert_array_equal
 from sklearn.metrics import adjusted_rand_score
 
 import sparseap
 from benchmarks.graphs import complexes_accuracy
+from sparseap.engine.communities import louvain
 from sparseap.ingest import networks
 from sparseap.kernels.walks import WIDTH
 from tests.graphs import stored_edges, to_table
@@ -27,14 +29,16 @@ def likeliest(chances, most):
     return np.where(chances >= least, chances, 0)
 
 
-def overlaps(weights, steps):
+def overlaps(weights):
     def as_chances(rows):
         return rows / rows.sum(axis=1, keepdims=True)
 
     loops = np.diag(np.maximum(weights.max(axis=1), 1e-9))
     walk = first = as_chances(likeliest(weights, WIDTH - 1) + loops)
-    for _ in range(steps - 1):
-        walk = as_chances(likeliest(first @ walk, WIDTH))
+    for step in range(2, 10):
+        before, walk = walk, as_chances(likeliest(first @ walk, WIDTH))
+        if step >= 4 and np.sqrt(before * walk).sum(axis=1).mean() >= 0.95:
+            break
     found = np.where(walk > 0, np.sqrt(walk) @ np.sqrt(walk).T, 0)
     return {(i, k): found[i, k] for i, k in np.argwhere(found).tolist() if i != k}
 
@@ -55,7 +59,7 @@ def small_bands(monkeypatch):
 def test_similarities_are_the_overlaps_of_walks(n, degree, small_bands, tmp_path):
     weights = random_network(n, degree)
     sparseap.import_graph(weights, tmp_path / "store", network=True)
-    expected = overlaps(weights, networks.STEPS)
+    expected = overlaps(weights)
     assert stored_edges(tmp_path / "store") == pytest.approx(expected, rel=1e-4)
 
 
@@ -89,6 +93,42 @@ def test_planted_communities(groups, size, options):
     assert adjusted_rand_score(truth, labels) > 0.97
 
 
+def test_communities_are_unions_of_clusters_on_any_layout(client, tmp_path):
+    network, truth = planted(4, 400, 14, 5)
+    result = sparseap.cluster(network, network=True, preference=0)
+    assert result.clusters > 12
+    assert adjusted_rand_score(truth, result.communities) > 0.97
+    assert len({*zip(result.labels, result.communities, strict=True)}) == result.clusters
+    assert result.summary()["communities"] == 4
+
+    sparseap.import_graph(network, tmp_path / "store", network=True)
+    elsewhere = sparseap.cluster(tmp_path / "store", preference=0, blocks=5, client=client)
+    elsewhere.save(tmp_path / "result.parquet")
+    assert_array_equal(sparseap.load(tmp_path / "result.parquet").communities, result.communities)
+
+
+def test_merging_reaches_the_modularity_of_a_peer():
+    graph = nx.les_miserables_graph()
+    found = louvain(nx.to_scipy_sparse_array(graph).astype(np.int64))
+    groups = [np.array(graph)[found == number].tolist() for number in range(found.max() + 1)]
+    theirs = nx.community.modularity(graph, nx.community.louvain_communities(graph, seed=0))
+    assert nx.community.modularity(graph, groups) >= theirs - 0.005
+
+
+def test_the_preference_of_an_unweighted_graph_can_be_given_again():
+    network = planted(20, 20, 12, 4)[0]
+    chosen = sparseap.cluster(network)
+    assert_array_equal(
+        sparseap.cluster(network, preference=chosen.preference).labels, chosen.labels
+    )
+
+
+def test_a_column_of_the_users_own_is_no_community(command):
+    Path("points.csv").write_text("x,y,community\n0,0,a\n0,1,a\n9,0,b\n9,1,b\n")
+    command("cluster-points", "points.csv", "-o", "out.parquet")
+    assert sparseap.load("out.parquet").communities is None
+
+
 @pytest.mark.parametrize(("name", "of_mcl"), [("collins2007", 0.783), ("krogan2006_core", 0.746)])
 def test_yeast_complexes_are_found_better_than_by_mcl(name, of_mcl, data):
     result = sparseap.cluster(data / f"yeast/{name}.txt", network=True)
@@ -97,7 +137,8 @@ def test_yeast_complexes_are_found_better_than_by_mcl(name, of_mcl, data):
 
 @pytest.mark.filterwarnings("default::sparseap.SparseapWarning")
 def test_a_plain_run_on_a_network_says_what_to_try(data, command):
-    line = data / "yeast/krogan2006_core.txt", "--symmetric", "-o", "out.parquet"
+    line = data / "yeast/krogan2006_core.txt", "--symmetric", "--preference", "median"
+    line += "-o", "out.parquet"
     err = command("cluster", *line).err
     assert "of 2,708 points are alone although they have edges" in err
     assert "--network finds its communities" in err

@@ -94,7 +94,7 @@ def test_a_neighbour_graph_merges_into_its_groups(small_pieces):
     graph = -kneighbors_graph(
         points + np.random.default_rng(0).normal(size=(900, 2)), 15, mode="distance"
     )
-    result = sparseap.cluster(graph)
+    result = sparseap.cluster(graph, preference="median")
     tree = sparseap.tree(result, graph)
     assert result.clusters > 100
     assert adjusted_rand_score(truth, tree.cut(3).labels) > 0.98

@@ -130,7 +130,8 @@ def test_a_list_that_leads_one_way(read, tmp_path):
     [
         ({}, True),
         ({"n_clusters": 2}, True),
-        ({"preference": 0}, False),
+        ({"preference": 0}, True),
+        ({"preference": "median"}, False),
         ({"min_similarity": 1, "preference": 0}, False),
         ({"n_clusters": "fewest"}, False),
     ],
@@ -347,7 +348,7 @@ def test_a_shuffled_graph_of_distances_to_neighbors(width):
     random = np.random.default_rng(0).random(alike.nnz)
     for values in 1 / (1 + distances.data), random, np.ones(alike.nnz):
         alike.data = values
-        assert sparseap.cluster(alike, **options).edges == 6000
+        assert sparseap.cluster(alike, network=False, **options).edges == 6000
 
 
 def test_a_named_weight_is_never_passed_over(read):

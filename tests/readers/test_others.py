@@ -52,7 +52,7 @@ def as_igraph():
 @pytest.mark.parametrize("make", [network, as_igraph, annotated])
 def test_objects_keep_their_names_and_their_order(make, read):
     assert (read(make()), read.ids) == (MIRRORED, ["z", "b", "c", "alone"])
-    result = sparseap.cluster(make(), preference=1)
+    result = sparseap.cluster(make(), preference=1, network=False)
     assert result.ids[result.exemplars].tolist() == ["b", "alone"]
 
 

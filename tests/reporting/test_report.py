@@ -62,9 +62,9 @@ def test_the_page_works_in_a_browser(browser, result, command):
         page.on(event, lambda what: events.append(what))
     page.on("request", lambda request: events.append(request.url))
     page.goto(address)
-    assert page.locator("svg").count() == 6
+    assert page.locator("svg").count() == 7
     assert page.locator("img").evaluate("image => image.naturalWidth") > 1000
-    assert page.locator(".verdict h2").inner_text().startswith("Converged after")
+    assert page.locator(".verdict h2").inner_text() == "30 points in 3 clusters"
     assert "lies on a plateau" in page.locator(".verdict").inner_text()
     shown = page.locator("bdi").all_text_contents()
     assert set(shown) == {*IDS[:2], "a\\u202eb", "x" * 159 + "\N{HORIZONTAL ELLIPSIS}", *IDS[4:]}
@@ -97,11 +97,12 @@ def test_the_table_has_the_least_typical_members(words):
         (blobs(), {"damping": 0.1, "preference": -1e4}, ["swinging", "`damping=0.9`"]),
         (blobs(), {"bound": True, "refine": "exact"}, ["proven to be the optimum"]),
         (blobs(), {"bound": True, "n_clusters": 9}, ["proven to be within"]),
-        (blobs(), {"preference": 1}, ["with 1 warning", "above every similarity"]),
+        (blobs(), {"preference": 1}, ["with 1 warning", "above every", "Nearly every point is"]),
+        (blobs(), {}, ["the most stable number", "gives about", "next best", "chosen"]),
         (blobs(), {"preference": -40 - np.arange(90)}, ["keeps the points&#39; own preferences"]),
         (blobs(), {"preference": -1e6}, ["raise it for more. "]),
         (blobs(), {"init": [0, 1]}, ["no messages passed"]),
-        (np.zeros((1, 1)), {"preference": np.inf}, ["1 point in 1 cluster."]),
+        (np.zeros((1, 1)), {"preference": np.inf}, ["1 point in 1 cluster"]),
     ],
 )
 def test_the_verdict(graph, options, expected, words):
@@ -113,7 +114,7 @@ def test_a_result_in_text_gives_what_it_can(result, words, tmp_path):
     result.save(tmp_path / "result.tsv")
     page = words(tmp_path / "result.tsv")
     assert "does not say whether the run converged" in page
-    assert page.partition("<tbody>")[2] == words(result).partition("<tbody>")[2]
+    assert re.split("</?tbody>", page)[1] == re.split("</?tbody>", words(result))[1]
 
 
 def test_the_page_is_small_whatever_the_result(result, words):
@@ -249,3 +250,26 @@ def test_names_that_cannot_be_found(words, result, tmp_path):
         words(result, names="town")
     with pytest.raises(sparseap.InputError, match="2 `names` for 30 points"):
         words(result, names=["a", "b"])
+
+
+def test_weights_show_as_weights_and_the_largest_exemplars_are_named(words, monkeypatch):
+    towns = pd.DataFrame(
+        {"id": ["$a$", "b", "c", "d"], "latitude": [0, 1, 40, 42], "longitude": [0, 0, 30, 30]}
+    )
+    result = sparseap.cluster_points(towns, point_weights=[9000, 1000, 3000, 1000], n_clusters=2)
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", _noting(Figure.savefig, figures))
+    page = words(result, coordinates=towns)
+    degree = 6371 * np.pi / 180
+    assert f"weighted mean distance</dt><dd>{3000 * degree / 14000:.4g}\N{NO-BREAK SPACE}km" in page
+    assert f'10,000</td><td class="mean">{degree / 10:.4g}\N{NO-BREAK SPACE}km' in page
+    assert f"{3000 * degree:,.1f}</dd>" in page
+    assert page.index("<tbody>") < page.index("Clusters by iteration")
+    assert [text.get_text() for text in figures[-1].axes[0].texts] == ["$a$", "c"]
+
+
+def _noting(save, figures):
+    return lambda figure, *given, **options: (
+        figures.append(figure),
+        save(figure, *given, **options),
+    )

@@ -57,7 +57,14 @@ def expected_row(result, cluster, listed):
     members = members[np.argsort(result.similarities[members], kind="stable")]
     mean = result.similarities[members].mean() if len(members) else None
     shown = [(result.ids[i], result.similarities[i]) for i in members[:listed]]
-    return cluster, len(members) + 1, result.ids[result.exemplars[cluster]], mean, shown
+    return (
+        cluster,
+        len(members) + 1,
+        result.ids[result.exemplars[cluster]],
+        mean,
+        shown,
+        len(members) + 1,
+    )
 
 
 @pytest.mark.usefixtures("small_parts")
