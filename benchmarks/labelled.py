@@ -54,6 +54,8 @@ def used_in_design():
         "breast cancer": functools.partial(standardised, "breast_cancer"),
         "Libras": functools.partial(standardised, "movement_libras"),
         "Olivetti": lambda: (olivetti_images().reshape(400, -1) * 1.0, np.arange(400) // 10),
+        "USPS": usps,
+        "mushroom": mushrooms,
     }
 
 
@@ -62,9 +64,10 @@ def kept_aside(suite=None):
     names = "letter", "led7digit", "ionosphere", "banana"
     tables = {name: functools.partial(standardised, name) for name in names}
 
-    tables |= {"USPS": usps, "mushroom": mushrooms}
     others = """sipu/s2 sipu/s4 sipu/a2 sipu/d31 uci/yeast uci/statlog fcps/tetra fcps/twodiamonds
-        fcps/lsun wut/mk3 wut/x1 wut/z2 graves/fuzzyx other/hdbscan"""
+        fcps/lsun wut/mk3 wut/x1 wut/z2 graves/fuzzyx other/hdbscan sipu/birch2 wut/mk4
+        wut/olympic wut/z1 wut/twosplashes wut/circles wut/smile fcps/target graves/parabolic
+        graves/zigzag"""
     for name in others.split() if suite else ():
         tables[name] = functools.partial(numbered, f"{suite}/{name}", name.startswith("uci"))
     return tables

@@ -58,7 +58,7 @@ def speed():
 
 def _nanoseconds(graph, rule):
     """The first iterations are left out, as they include setting up."""
-    options = {"preference": graph.preference, "refine": "none", "threads": 1}
+    options = {"preference": graph.preference or "median", "refine": "none", "threads": 1}
     length = {"max_iter": ITERATIONS, "convergence_iter": ITERATIONS}
     with Clock(time.process_time) as clock:
         sparseap.cluster(graph.similarities, **options, **length, **rule)

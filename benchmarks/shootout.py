@@ -19,7 +19,7 @@ MEDOID_RUNS, LIBRARY_RUNS = 100, 10
 
 def compare(title, store, distances, preference, top=0, points=None):
     """A similarity is `top` less the distance. Baselines are told the number of clusters found."""
-    found = sparseap.cluster(store, preference=preference)
+    found = sparseap.cluster(store, preference="median" if preference is None else preference)
     count, preference = found.clusters, found.preference
     header(f"{title} at {preference:,.10g}", "method", "clusters", "net similarity", "seconds")
 

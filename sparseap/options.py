@@ -391,13 +391,13 @@ class RunOptions(Options, ConstraintOptions, Resources, TextOptions):
     One for each point may also be an array in the order of the result's `ids`, or a mapping or
     series by id. Points that those do not name get the store's own, or else the median."""
     init: Any = option(
-        "messages", accepts="str, path or list", metavar="START", heading=Heading.REFINING
+        "messages", accepts="str, path, Result or list", metavar="START", heading=Heading.REFINING
     )
     """Where the first exemplars come from: "messages" runs affinity propagation. To pass no
     messages and only refine, give "random" together with `n_clusters`, or a file of exemplars such
     as an earlier result. Their number is kept unless a preference is given.
 
-    The exemplars may also be a list of ids."""
+    The exemplars may also be a `Result`, or a list of ids."""
 
 
 class ClusterOptions(RunOptions, GraphOptions):

@@ -27,6 +27,7 @@ from sparseap.io.output import (
     write_pages,
 )
 from sparseap.options import Metric, OutputFormat, OutputOptions, PathLike
+from sparseap.readers.exemplars import from_result
 from sparseap.readers.results import open_result
 from sparseap.signatures import documented, public
 
@@ -392,6 +393,14 @@ def table_of(result: Result | PathLike, encoding: str | None = None) -> ResultTa
 def as_result(result: Result | PathLike, encoding: str | None = None) -> Result:
     """From text, it has no `options`, and its figures are None."""
     return result if isinstance(result, Result) else collect(open_result(result, encoding))
+
+
+def as_exemplars(given: Any) -> Any:
+    """A `Result` as the readers give its file. Anything else is left to them."""
+    if not isinstance(given, Result):
+        return given
+    table = table_of(given)
+    return from_result(table.pages(), "the earlier result", table.about)
 
 
 def exemplar_index(result: Result, labels: Int64) -> Int64:

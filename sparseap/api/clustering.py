@@ -43,7 +43,7 @@ from sparseap.progress import noting_warnings, report, warn
 from sparseap.readers.exemplars import check_init, count_of, parse_ids, parse_init, start_from
 from sparseap.readers.roles import Choice
 from sparseap.readers.values import Listed, describe, parse_preference, preference_for
-from sparseap.result import Result, collect, metadata_of
+from sparseap.result import Result, as_exemplars, collect, metadata_of
 from sparseap.runtime.blocks import Blocks
 from sparseap.runtime.context import Context
 from sparseap.runtime.sizing import load_blocks
@@ -247,7 +247,7 @@ def read_files(options: AnyOptions, source: Any = None) -> AnyOptions:
     """With the content of the files that they name. So a mistake shows before any work is done."""
     changes: dict[str, Any] = {
         "preference": parse_preference(options.preference, options.encoding),
-        "init": parse_init(options.init, options.encoding),
+        "init": parse_init(as_exemplars(options.init), options.encoding),
     }
     check_init(changes["init"], options)
     for constraint in constraints_in(options):

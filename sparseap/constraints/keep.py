@@ -20,9 +20,9 @@ from sparseap.io.store import Store
 from sparseap.kernels.rows import Costs, Rows, first_marked
 from sparseap.options import FEWEST, RunOptions
 from sparseap.progress import warn
-from sparseap.readers.exemplars import Earlier, Given, from_result, parse_keep, ranks_of
+from sparseap.readers.exemplars import Earlier, Given, parse_keep, ranks_of
 from sparseap.readers.values import describe
-from sparseap.result import Result, table_of
+from sparseap.result import as_exemplars
 from sparseap.runtime.blocks import stage
 from sparseap.runtime.context import Context
 from sparseap.runtime.per_block import Mask, PerBlock, View
@@ -37,10 +37,7 @@ _SAME = 1e-4
 class Keep(Constraint):
     @staticmethod
     def read_files(options: RunOptions) -> dict[str, Any]:
-        keep = options.keep
-        if isinstance(keep, Result):
-            table = table_of(keep)
-            keep = from_result(table.pages(), "the earlier result", table.about)
+        keep = as_exemplars(options.keep)
         return {"keep": parse_keep(keep, options.encoding, getattr(options, "id_column", None))}
 
     def __init__(self, options: RunOptions) -> None:

@@ -1,6 +1,8 @@
 """How many clusters a sample has at each preference, from dropping its exemplars one after another.
 
-A preference is taken as its *depth* below the highest similarity.
+All is measured down from the highest similarity. The *loss* of an edge is how far it lies below
+that, and the *depth* of a preference likewise. So an exemplar pays if it saves its cluster more
+loss than that depth, which makes the depth its price.
 """
 
 import itertools
@@ -13,7 +15,7 @@ import numpy as np
 from sparseap.arrays import Float64, Int64
 from sparseap.engine.preference import FARTHEST
 from sparseap.engine.samples import Sample
-from sparseap.kernels.drops import Members, Room, drop_or_swap, join_all, take_losses
+from sparseap.kernels.drops import KEEP_ALL, Members, Room, drop_or_swap, join_all, take_losses
 from sparseap.kernels.rows import Rows, at_least, extremes, weighted
 
 _MOST_DROPPED = 10
@@ -24,28 +26,30 @@ last, which could skip a plateau."""
 _LEAST_PRICE = 1e-30
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Curve:
-    """Of one sample. Between depths j and j + 1 it has `found[j]` clusters."""
+    """Of one sample. Step j goes from depth j to depth j + 1, and the last one has no end."""
 
     top: float
+    """The highest similarity."""
+
     depths: Float64
     found: Int64
-    clusters: Float64
-    """What that comes to in the whole graph."""
+    """The clusters of the sample at each step."""
 
+    clusters: Float64
     share: Float64
-    """Of the points, the exemplars."""
+    """What that comes to in the whole graph: as a number, and as a share of the points."""
 
     size: int
-    fewest: int
-    """The points of the sample, and its `fewest`."""
+    trusted: tuple[int, int]
+    """The sample's number of points, and its `trusted`."""
 
     last_loss: float
-    """The total, with the fewest clusters."""
+    """Of all points together, at the last step."""
 
     usual_loss: float
-    """Of an edge."""
+    """The median of the edges."""
 
     def step_at(self, depth: Any) -> Any:
         return np.searchsorted(self.depths[1:], depth, "right")
@@ -68,8 +72,17 @@ def trace(sample: Sample, lowest: float = -np.inf) -> Curve:
     depths = unit * np.array([min([least, *slopes]), *slopes], float)
     counts, losses, estimates = map(np.array, zip(*hull, strict=True))
     estimates = np.minimum.accumulate(estimates)
-    sizes = estimates / sample.shares.sum(), len(sample.shares), sample.fewest
-    return Curve(top, depths, counts, estimates, *sizes, unit * losses[-1], unit)
+    return Curve(
+        top=top,
+        depths=depths,
+        found=counts,
+        clusters=estimates,
+        share=estimates / sample.shares.sum(),
+        size=len(sample.shares),
+        trusted=sample.trusted,
+        last_loss=unit * losses[-1],
+        usual_loss=unit,
+    )
 
 
 def _slope(finer: tuple[Any, ...], coarser: tuple[Any, ...]) -> float:
@@ -103,7 +116,7 @@ def _drop_all(rows: Rows, shares: Float64) -> Iterator[tuple[int, float, float]]
     price, before = _LEAST_PRICE, n + 1
     join_all(rows, members)
     while price < np.inf:
-        drop_or_swap(rows, members, -1.0, worth, room)
+        drop_or_swap(rows, members, KEEP_ALL, worth, room)
         join_all(rows, members)
         worths = np.sort(worth[members.is_exemplar])
         price = _RISE * max(price, worths[0])

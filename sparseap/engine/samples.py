@@ -2,7 +2,8 @@
 
 A random sample shows the large clusters, but has too few points of the small ones. *Patches* show
 those: each is a random point with its nearest neighbours. Patches of every 8th point, every 64th
-and so on fill the gap. Points are drawn by their rank, so no layout has a say.
+and so on fill the gap. Points are drawn by their rank, which is their place in id order, so no
+layout has a say.
 """
 
 import itertools
@@ -39,6 +40,8 @@ _PATCH_EDGES = 1 << 20
 _FEWEST_PATCHES = 4
 _MOST_STEPS = 6
 _THINNING = 8
+_THINNED_CLUSTER = 5
+"""Of a thinned sample, clusters must have so many points on average to tell anything."""
 
 
 class Sample(NamedTuple):
@@ -55,8 +58,8 @@ class Sample(NamedTuple):
     shares: Float64
     """The graph has about so many clusters: the sum of these, each over its cluster's size here."""
 
-    fewest: int = 0
-    """With fewer clusters than this, a thinner sample tells more."""
+    trusted: tuple[int, int]
+    """The least and the most clusters with which it stands for the graph."""
 
 
 def draw_samples(blocks: Blocks, seed: int) -> Iterator[Sample]:
@@ -89,7 +92,8 @@ def draw_samples(blocks: Blocks, seed: int) -> Iterator[Sample]:
             shares[np.searchsorted(ranks, inner)] += n / thinning / len(patches) / len(inner)
         sample = _sample(source, ranks, np.full(len(ranks), float(thinning)), shares, _PATCH_POINTS)
         is_last = is_sparse and thinning == thinnings[-1]
-        yield sample if is_last else sample._replace(fewest=len(ranks) // _INNER_POINTS)
+        least = 1 if is_last else max(2, len(ranks) // _INNER_POINTS)
+        yield sample._replace(trusted=(least, sample.trusted[1]))
     if not is_sparse:
         yield _sample(source, *_draw(blocks, size, seed), np.ones(size), size)
 
@@ -102,7 +106,8 @@ def _sample(
     if weights := blocks.graph.weights:
         factors = weights.factors[ranks]
         offsets = blocks.sum(_at_ranks, blocks.offsets, blocks.own_ranks, ranks)
-    return Sample(source.among(ranks, most), factors, offsets, thinning, shares)
+    trusted = 1, len(ranks) // (_THINNED_CLUSTER if (thinning > 1).any() else 1)
+    return Sample(source.among(ranks, most), factors, offsets, thinning, shares, trusted)
 
 
 def _places(ranks: Int32, wanted: Array) -> Int32:

@@ -12,6 +12,8 @@ from sparseap.arrays import Bool, Float32, Float64, Int64
 from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.rows import Rows
 
+KEEP_ALL = -1.0
+
 _MOST_LOSS = 1e12
 """Fillers such as -1e300 would drown all other losses in a sum."""
 
@@ -63,14 +65,14 @@ def drop_or_swap(rows: Rows, members: Members, price: float, worth: Float64, roo
     """Let the best member of each cluster lead it, unless even that is worth at most the `price`.
 
     An exemplar's `worth` is what its cluster would lose without it. That is infinite if some point
-    would be left uncovered. A `price` below 0 drops none; any other looks only at those that were
-    worth no more.
+    would be left uncovered. Unless the price is `KEEP_ALL`, only those are looked at that were
+    worth no more than it before.
     """
     indptr, columns, losses = rows
     is_exemplar, exemplar, following, _ = members
     cluster, saved, covered = room
     for k in range(len(exemplar)):
-        if not is_exemplar[k] or worth[k] > price >= 0:
+        if not is_exemplar[k] or (price != KEEP_ALL and worth[k] > price):
             continue
         is_exemplar[k] = False
         i, size, n_uncovered = k, 0, 0
@@ -95,12 +97,13 @@ def drop_or_swap(rows: Rows, members: Members, price: float, worth: Float64, roo
                 leader = i
         worth[leader] = np.inf if n_uncovered else saved[leader]
         is_exemplar[leader] = n_uncovered > 0 or saved[leader] > price
-        has_changed = not is_exemplar[k]
         for i in cluster[:size]:
             saved[i] = covered[i] = 0
-            following[i] = -1 if has_changed else following[i]
-        for i in cluster[: size * has_changed]:
-            _join(rows, members, i)
+        if not is_exemplar[k]:
+            for i in cluster[:size]:
+                following[i] = -1
+            for i in cluster[:size]:
+                _join(rows, members, i)
 
 
 @subkernel

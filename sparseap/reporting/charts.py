@@ -5,7 +5,6 @@ import hashlib
 import importlib.resources
 import io
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -22,7 +21,7 @@ from sparseap.result import exemplars_of
 
 try:
     import matplotlib
-    from matplotlib import style
+    from matplotlib import font_manager, style
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
@@ -323,7 +322,7 @@ def _label_exemplars(ax: Axes, plane: Plane, rows: Sequence[Row]) -> None:
             continue
         is_left = place[0] < np.mean(ax.get_xlim())
         label = ax.annotate(
-            (row.exemplar.rpartition(" #")[0] or row.exemplar)[:_LONGEST_LABEL],
+            _drawable_name(row.exemplar),
             place,
             (6 if is_left else -6, 0),
             textcoords="offset points",
@@ -332,12 +331,14 @@ def _label_exemplars(ax: Axes, plane: Plane, rows: Sequence[Row]) -> None:
             bbox=box,
             parse_math=False,
         )
-        with warnings.catch_warnings(action="error"):
-            try:
-                extent = label.get_window_extent()
-            except UserWarning:  # The font lacks one of its signs.
-                extent = None
-        if extent is None or extent.count_overlaps(taken):
+        if (extent := label.get_window_extent()).count_overlaps(taken):
             label.remove()
         else:
             taken.append(extent)
+
+
+def _drawable_name(exemplar: str) -> str:
+    """Its name, or its id if the font lacks a sign of that."""
+    signs = font_manager.get_font(font_manager.findfont("sans")).get_charmap()
+    texts = filter(None, exemplar.rpartition(" #")[::2])
+    return next((x for x in texts if all(ord(sign) in signs for sign in x)), "")[:_LONGEST_LABEL]

@@ -128,7 +128,9 @@ def judge(run: Statistics, plateaus: list[int] | None = None) -> Assessment:
     alone = run.sizes.singletons
     if is_fragmented := alone >= _NEARLY_ALL * summary["points"] > 1:
         findings.append(f"Nearly every point is alone: {alone:,} are clusters by themselves.")
-        steps.append("Lower `preference`, or give each point more edges.")
+        limits = [name for name in ("min_similarity", "max_distance") if name in options]
+        remedies = [f"Loosen `{name}`." for name in limits]
+        steps += remedies or ["Lower `preference`, or give each point more edges."]
     if "converged" not in summary:
         findings.append("This file does not say whether the run converged.")
         steps.append("Save the next result as `.parquet`, which also keeps how the run went.")

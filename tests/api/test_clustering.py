@@ -138,3 +138,8 @@ def test_the_input_is_only_read():
 def test_bad_input_is_named(graph, options, message):
     with pytest.raises(sparseap.InputError, match=message):
         sparseap.cluster(graph, **options)
+
+
+def test_a_result_in_memory_is_a_start():
+    first = sparseap.cluster(blobs(), n_clusters=5)
+    assert sparseap.cluster(blobs(), init=first).labels.tolist() == first.labels.tolist()

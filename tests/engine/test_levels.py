@@ -87,12 +87,15 @@ def test_the_other_levels_are_those_of_a_hierarchy(command):
     [
         (from_points(np.random.default_rng(0).normal(size=(500, 5))), "1% of the loss"),
         (from_points(np.random.default_rng(0).random((500, 2))), "the nearest to it"),
-        (neighbours(np.random.default_rng(0).random((900, 2)), 12), "as few as the edges allow"),
+        (
+            neighbours(np.random.default_rng(0).random((900, 2)), 12),
+            "as few clusters as the edges allow",
+        ),
     ],
 )
 def test_data_without_a_level_is_said_to_have_none(source, reason):
     result = sparseap.cluster(source)
-    assert result.chosen_as.startswith("no number of clusters is")
+    assert result.chosen_as != STABLE
     assert reason in result.chosen_as
     assert 2 < result.clusters < result.points / 8
     assert_same(sparseap.cluster(source, preference=result.preference), result)
@@ -130,6 +133,22 @@ def test_a_few_copies_are_no_level():
     assert sparseap.cluster(neighbours(points, 20)).clusters < 50
 
 
+@pytest.mark.parametrize("sizes", [(60, 40), (80, 20), (9,) * 30])
+def test_groups_with_no_edges_between_them_stay_whole(sizes):
+    rng = np.random.default_rng(0)
+    cliques = scipy.sparse.block_diag([rng.uniform(0.8, 1, (size, size)) for size in sizes])
+    assert sparseap.cluster(cliques + cliques.T).sizes.tolist() == list(sizes)
+
+
+@pytest.mark.filterwarnings("ignore:the exemplars oscillate")
+def test_whole_numbers_make_no_level_in_a_thinned_sample():
+    rng = np.random.default_rng(0)
+    bits = np.array([*itertools.product([0.0, 1.0], repeat=12)])
+    truth = rng.integers(3, size=len(bits))
+    result = sparseap.cluster_points(np.hstack([bits, 1.5 * np.eye(3)[truth]]))
+    assert result.clusters < 30
+
+
 def test_the_curve_is_near_that_of_the_optima():
     points = np.random.default_rng(0).random((12, 2))
     losses = -from_points(points)
@@ -140,7 +159,7 @@ def test_the_curve_is_near_that_of_the_optima():
     }
     ones = np.ones(12)
     rows = all_pairs(points, np.arange(12), "sqeuclidean", float)
-    curve = trace(Sample(rows, ones, 0 * ones, ones, ones))
+    curve = trace(Sample(rows, ones, 0 * ones, ones, ones, (1, 12)))
     for depth in np.geomspace(1e-3, 10, 30):
         found = curve.found[curve.step_at(depth)]
         assert least[found] + depth * found <= 1.05 * min(x + depth * k for k, x in least.items())

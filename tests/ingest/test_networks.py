@@ -107,6 +107,20 @@ def test_communities_are_unions_of_clusters_on_any_layout(client, tmp_path):
     assert_array_equal(sparseap.load(tmp_path / "result.parquet").communities, result.communities)
 
 
+@pytest.mark.parametrize(
+    ("groups", "size", "inside", "outside"), [(4, 250, 50, 2), (2, 200, 60, 4)]
+)
+def test_walks_that_are_nearly_the_same_make_no_level(groups, size, inside, outside):
+    network, truth = planted(groups, size, inside, outside)
+    assert adjusted_rand_score(truth, sparseap.cluster(network).labels) == 1
+
+
+def test_the_unit_of_the_weights_has_no_say():
+    network, weights = nx.barabasi_albert_graph(300, 2, seed=0), 1.0 + np.arange(300) % 5
+    found = [sparseap.cluster(network, point_weights=unit * weights) for unit in (1, 2**-9, 2**9)]
+    assert len({result.clusters for result in found}) == 1
+
+
 def test_merging_reaches_the_modularity_of_a_peer():
     graph = nx.les_miserables_graph()
     found = louvain(nx.to_scipy_sparse_array(graph).astype(np.int64))
