@@ -86,7 +86,13 @@ INPUTS = {
     "november.csv": csv(PLACES[:35]),
     "december.csv": csv(PLACES),
     "interactions.txt": text("".join(f"p{i} p{i // 6 * 6 + (i + 1) % 6} 0.9\n" for i in range(30))),
-    "hits.m8": text("".join(f"p{i}\tp{i // 3}\t0.{80 + i}" + "\t9" * 9 + "\n" for i in range(15))),
+    "hits.m8": text(
+        "".join(
+            f"p{i}\tp{k}\t0.{80 + i}" + "\t9" * 7 + f"\t1e-{20 + i}\t{90 + i}\n"
+            for i, k in itertools.product(range(15), repeat=2)
+            if i // 3 == k // 3
+        )
+    ),
     "mushrooms.csv": csv(table([f"c{n}" for n in range(23)]).astype(int) % 3),
     "probes.tsv": csv(table(list("abcdef"), 150), sep="\t"),
     "ratings.csv": text(triples("user,item,rating")),

@@ -4,6 +4,7 @@ This is the Louvain method (Blondel et al. 2008), started from the clusters. A p
 weighs 1, its second 1/2 and so on, so that small dense networks keep their structure too.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import scipy.sparse
 from sparseap.arrays import Int64
 from sparseap.engine.labels import Labels
 from sparseap.engine.solution import Run, Solution
-from sparseap.kernels.rows import Rows
+from sparseap.kernels.rows import Rows, some_rows
 from sparseap.kernels.walks import move_nodes
 from sparseap.progress import report
 from sparseap.runtime.blocks import stage
@@ -20,6 +21,9 @@ from sparseap.runtime.per_block import View
 
 _BEST = 1 << 16
 """Weights are whole numbers, which add up alike in any order."""
+
+_ROWS = 1 << 15
+"""So many are summed at a time, which bounds the working space."""
 
 
 def merge_clusters(solution: Solution, run: Run) -> Solution:
@@ -40,10 +44,17 @@ def _communities(labels: Labels) -> Int64:
 
 def _links(rows: Rows, cluster: Int64, n_clusters: int) -> Any:
     """The weight of these edges from each cluster to each."""
-    lengths = np.diff(rows.indptr)
-    places = np.arange(1, rows.indptr[-1] + 1) - np.repeat(rows.indptr[:-1], lengths)
-    ends = np.repeat(cluster[: len(lengths)], lengths), cluster[rows.columns]
-    return scipy.sparse.csr_array((_BEST // places, ends), (n_clusters, n_clusters))
+    n_rows, shape = len(rows.indptr) - 1, (n_clusters, n_clusters)
+    parts = []
+    for start, stop in itertools.pairwise([*range(0, n_rows, _ROWS), n_rows]):
+        indptr, columns, _ = some_rows(rows, start, stop)
+        lengths = np.diff(indptr)
+        places = np.arange(1, indptr[-1] + 1) - np.repeat(indptr[:-1], lengths)
+        ends = np.repeat(cluster[start:stop], lengths), cluster[columns]
+        part = scipy.sparse.csr_array((_BEST // places, ends), shape).tocoo()
+        parts.append(np.stack([part.data, part.row, part.col]))
+    weights, *ends_of_all = np.hstack(parts)
+    return scipy.sparse.csr_array((weights, tuple(ends_of_all)), shape)
 
 
 def louvain(links: Any) -> Int64:

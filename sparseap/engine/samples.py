@@ -189,7 +189,9 @@ class _Graph:
     def among(self, ranks: Array, most: int) -> Rows:
         """Each with at `most` so many edges."""
         found, rows = self._rows(ranks, View(_places, self.blocks.ranks, ranks), most)
-        return rows if np.array_equal(found, ranks) else _taken_rows(rows, np.argsort(found))
+        if np.array_equal(found, ranks):
+            return rows
+        return _taken_rows(rows, np.argsort(found), np.arange(len(ranks), dtype=np.int32), most)
 
     def _rows(self, sources: Array, names: PerBlock[Int32], most: int) -> tuple[Int32, Rows]:
         """The `sources` in some order, and their best edges to the columns that have `names`."""
@@ -227,8 +229,7 @@ def _named_edges(
     return ranks[which], _taken_rows(rows, which, names, most)
 
 
-def _taken_rows(rows: Rows, which: Int64, names: Int32 | None = None, most: int = 2**31) -> Rows:
-    names = np.arange(len(which), dtype=np.int32) if names is None else names
+def _taken_rows(rows: Rows, which: Int64, names: Int32, most: int) -> Rows:
     size = np.minimum(rows.indptr[which + 1] - rows.indptr[which], most).sum()
     empty = np.empty(size, np.int32), np.empty(size, rows.values.dtype)
     taken = Rows(np.zeros(len(which) + 1, np.int64), *empty)
@@ -257,8 +258,14 @@ class _Points:
     def among(self, ranks: Array, most: int) -> Rows:
         coordinates = self._coordinates(ranks)
         precision = self._points.store.manifest.similarity_type
-        rows = all_pairs(coordinates, np.arange(len(ranks)), self._points.metric, precision)
-        return _taken_rows(rows, np.arange(len(ranks)), None, most)
+        names = np.arange(len(ranks), dtype=np.int32)
+        parts = (  # A few rows at a time need little working space.
+            all_pairs(coordinates, some, self._points.metric, precision)
+            for some in np.array_split(names, math.ceil(len(names) / _PATCH_POINTS))
+        )
+        return stacked_rows(
+            [_taken_rows(x, np.arange(len(x.indptr) - 1), names, most) for x in parts]
+        )
 
     def _coordinates(self, ranks: Array) -> Features:
         return self._points.pool(View(np.isin, self._points.ranks, ranks)).coordinates

@@ -88,7 +88,9 @@ def cover_with_fewer(solution: Solution, run: Run) -> Solution:
     Messages and simple moves do badly there, so the parts of a small cover are taken that gain.
     """
     problem = solution.problem
-    if problem.fixed_k or not _is_nearly_a_cover(problem, solution.exemplars):
+    # The ends of a network's rows lead to other communities, which a cover would make use of.
+    is_network = run.blocks.graph.origin.is_network
+    if problem.fixed_k or is_network or not _is_nearly_a_cover(problem, solution.exemplars):
         return solution
     few = _shrink(covering(problem), solution.exemplars.cleared(), run, rounds=1)
     few = descend(problem, k_medoids(problem, cover(problem, few)[0]), _DESCENT)
