@@ -88,8 +88,8 @@ def choose_preference(blocks: Blocks, seed: int) -> ChosenPreference:
         as_cut.append(curves[-1] if lowest is None else trace(sample, lowest))
 
     (best, *rest), why = _ranked(curves, blocks.graph)
-    # With so many digits, the costs come out the same in any unit. The others are easier to type.
-    chosen = _rounded(best.preference, curves[-1].top, 9)
+    # All the digits of single precision, so that a unit has no say. The others are easier to type.
+    chosen = _rounded(best.preference, curves[-1].top, 7)
     others = _distinct(as_cut, chosen, [_rounded(x.preference, curves[-1].top, 4) for x in rest])
     named = [{"preference": each, "clusters": _clusters_at(as_cut, each)} for each in others]
     return ChosenPreference(chosen, why, named, _outline(as_cut, [chosen, *others]))
