@@ -12,7 +12,7 @@ from sparseap.runtime.per_block import Mask, View
 
 _ENOUGH_POINTS = 20
 _ENOUGH_CLUSTERS = 10
-_NEARLY_ALL = 0.9
+NEARLY_ALL = 0.9
 _MANY_ALONE = 50
 _MANY_ALONE_SHARE = 0.15
 _TOO_DEAR = 4
@@ -39,7 +39,7 @@ def check_preference(problem: Problem, exemplars: Mask) -> None:
     stranded = sum(blocks.collect(_count_stranded, is_alone, blocks.best, problem.preference))
     others = exemplars.count - alone
     is_sparse = blocks.graph.is_sparse
-    if n >= _ENOUGH_POINTS and alone >= _NEARLY_ALL * n:
+    if n >= _ENOUGH_POINTS and alone >= NEARLY_ALL * n:
         warn(
             f"{alone:,} of {n:,} points are clusters by themselves: "
             "lower the `preference`, or give `n_clusters`"

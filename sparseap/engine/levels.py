@@ -98,8 +98,7 @@ def choose_preference(blocks: Blocks, seed: int) -> ChosenPreference:
 def _threshold(blocks: Blocks) -> float | None:
     """The lowest similarity, if lower ones were left out."""
     graph = blocks.graph
-    n_pairs = graph.n_points * (graph.n_points - 1) if graph.metric else graph.uncut.n_edges
-    if graph.is_sampled or graph.n_edges == n_pairs:
+    if graph.is_sampled or graph.n_edges == graph.n_pairs:
         return None
     return min(blocks.collect(_lowest, blocks.unweighted_rows.field("values")))
 
@@ -115,7 +114,7 @@ def _ranked(curves: list[Curve], graph: Graph) -> tuple[list[Level], str]:
         overlap = float(graph.weights.factors.mean()) if graph.weights else 1.0
         plain, why = Level(1 - overlap), _BY_NETWORK  # An exemplar then costs one overlap.
         found = (_plateaus(each, _ALIKE_WALKS * overlap, most=0.5) for each in curves)
-    elif last.found[-1] > 1 or (graph.uncut.is_sparse and not graph.metric):
+    elif last.found[-1] > 1 or graph.has_few_pairs:
         plain, why = _fewest_level(last), _BY_EDGES
         found = (_plateaus(each, _ALIKE * each.usual_loss, most=1) for each in curves)
     else:

@@ -6,6 +6,7 @@ and so on fill the gap. Points are drawn by their rank, which is their place in 
 layout has a say.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator
@@ -65,8 +66,7 @@ class Sample(NamedTuple):
 def draw_samples(blocks: Blocks, seed: int) -> Iterator[Sample]:
     """Within a stage, the finest first. They have the pairs that a threshold has left out, too."""
     graph = blocks.graph
-    n = graph.n_points
-    n_edges = n * (n - 1) if graph.metric else graph.uncut.n_edges
+    n, n_edges = graph.n_points, graph.n_pairs
     is_whole = n <= _WHOLE_POINTS and n_edges <= _WHOLE_EDGES
     source: _Points | _Graph
     if graph.metric and not (is_whole and graph.n_edges == n_edges):
@@ -78,7 +78,7 @@ def draw_samples(blocks: Blocks, seed: int) -> Iterator[Sample]:
         return
 
     size = int(np.clip(n // 2, *_RANDOM_POINTS))
-    is_sparse = 2 * n_edges < n * (n - 1)
+    is_sparse = graph.has_few_pairs
     # Until a patch has room for two rows, or the random sample takes over.
     enough = n_edges / n * _THINNING / (2 * _PATCH_POINTS) if is_sparse else n / size
     thinnings = [1]
@@ -246,10 +246,9 @@ class _Points:
         self._seed = seed
 
     def patches(self, thinning: int, degree: float) -> list[Array]:
-        firsts = _first_points(self.blocks.graph.n_points, _FEWEST_PATCHES, self._seed)
         points = self._points
         kept = View(_is_kept, points.ranks, thinning, self._seed)
-        given = self._coordinates(firsts), points.coordinates, points.ranks, kept, points.metric
+        given = self._firsts, points.coordinates, points.ranks, kept, points.metric
         return [
             np.array([rank for _, rank in _lowest_of(shares)[:_PATCH_POINTS]])
             for shares in zip(*self.blocks.collect(_nearest, *given), strict=True)
@@ -265,6 +264,13 @@ class _Points:
         )
         return stacked_rows(
             [_taken_rows(x, np.arange(len(x.indptr) - 1), names, most) for x in parts]
+        )
+
+    @functools.cached_property
+    def _firsts(self) -> Features:
+        """The patches of every thinning grow from these."""
+        return self._coordinates(
+            _first_points(self.blocks.graph.n_points, _FEWEST_PATCHES, self._seed)
         )
 
     def _coordinates(self, ranks: Array) -> Features:

@@ -149,6 +149,16 @@ class Graph(ABC):
         return self._uncut or self
 
     @property
+    def n_pairs(self) -> int:
+        """Those that have a similarity, even if a threshold or a sample has left them out."""
+        return self.n_points * (self.n_points - 1) if self.metric else self.uncut.n_edges
+
+    @property
+    def has_few_pairs(self) -> bool:
+        """As `is_sparse`, but whatever a threshold has left out."""
+        return self.uncut.is_sparse and not self.metric
+
+    @property
     def n_edges(self) -> int:
         return int(self.edge_profile[1][-1])
 

@@ -11,6 +11,7 @@ import jinja2
 import numpy as np
 from markupsafe import Markup, escape
 
+from sparseap.engine.checks import NEARLY_ALL
 from sparseap.engine.stopping import DAMPINGS, window
 from sparseap.reporting.statistics import STRAYS, Statistics, with_details
 from sparseap.result import Result, table_of
@@ -42,7 +43,6 @@ _NOTEBOOK_ROWS = 10
 _CLOSE = 1e-3
 """With a gap this small, a search is not worth suggesting."""
 _FEW = 0.01
-_NEARLY_ALL = 0.9
 
 
 def render(template: str, run: Statistics, **more: Any) -> str:
@@ -126,7 +126,7 @@ def judge(run: Statistics, plateaus: list[int] | None = None) -> Assessment:
     headline = f"{counted(summary['points'], 'point')} in {counted(summary['clusters'], 'cluster')}"
     findings, steps = [], []
     alone = run.sizes.singletons
-    if is_fragmented := alone >= _NEARLY_ALL * summary["points"] > 1:
+    if is_fragmented := alone >= NEARLY_ALL * summary["points"] > 1:
         findings.append(f"Nearly every point is alone: {alone:,} are clusters by themselves.")
         limits = [name for name in ("min_similarity", "max_distance") if name in options]
         remedies = [f"Loosen `{name}`." for name in limits]

@@ -238,9 +238,7 @@ class Listing:
         self._sizes = sizes
         self._clusters = np.array(sorted(sizes))
         self._exemplars: dict[int, str] = {}
-        self._sums = np.zeros(
-            (3, len(sizes))
-        )  # Weights, the counted ones, and weighted similarities.
+        self._sums = np.zeros((3, len(sizes)))  # Of the `weighted_terms`.
         # A member above its cluster's ceiling cannot be listed, and need not be sorted.
         self._ceilings = np.full(len(sizes), np.inf)
         self._signs = 0
@@ -345,9 +343,9 @@ def statistics_of(table: ResultTable) -> Statistics:
         counts.update(points=len(part.labels), clusters=count(part.is_exemplar))
         sums["net_similarity"] += float(part.similarities[part.similarities < np.inf].sum())
         sums["data_similarity"] += float(part.member_similarities.sum())
-        counted, total = np.sum(weighted_terms(part, measure)[1:], axis=1) + np.array(
-            [counted, total]
-        )
+        _, counted_weights, terms = weighted_terms(part, measure)
+        counted += counted_weights.sum()
+        total += terms.sum()
 
     found = _checked_sizes(counter, table, counts["points"], counts["clusters"]), finder.spread()
     if not (about := table.about):

@@ -29,7 +29,7 @@ from sparseap.engine.refine.finishing import (
     k_medoids,
     total_cost,
 )
-from sparseap.engine.refine.moves import profitable, split
+from sparseap.engine.refine.moves import crossover
 from sparseap.engine.refine.search import descend
 from sparseap.engine.solution import Run, Solution
 from sparseap.kernels.covering import Incidence, empty_cover, pack, shrink
@@ -88,9 +88,10 @@ def cover_with_fewer(solution: Solution, run: Run) -> Solution:
     Messages and simple moves do badly there, so the parts of a small cover are taken that gain.
     """
     problem = solution.problem
+    graph = run.blocks.graph
     # The ends of a network's rows lead to other communities, which a cover would make use of.
-    is_network = run.blocks.graph.origin.is_network
-    if problem.fixed_k or is_network or not _is_nearly_a_cover(problem, solution.exemplars):
+    may_be_one = graph.is_sparse and not (problem.fixed_k or graph.origin.is_network)
+    if not (may_be_one and _is_nearly_a_cover(problem, solution.exemplars)):
         return solution
     few = _shrink(covering(problem), solution.exemplars.cleared(), run, rounds=1)
     few = descend(problem, k_medoids(problem, cover(problem, few)[0]), _DESCENT)
@@ -105,7 +106,7 @@ def _is_nearly_a_cover(problem: Problem, exemplars: Mask) -> bool:
     enough = _HELD_BY_EDGES * (blocks.graph.n_points - exemplars.count)
     factor = _DEAR * blocks.graph.n_points / exemplars.count
     is_dear = View(_is_dear, blocks.best, blocks.worst, problem.preference, exemplars, factor)
-    if not blocks.graph.is_sparse or sum(blocks.collect(count, is_dear)) <= enough:
+    if sum(blocks.collect(count, is_dear)) <= enough:
         return False
     gains = find_gains(problem, problem.rows, blocks.marked_columns(exemplars))
     return (
@@ -128,11 +129,7 @@ def _count_held(is_dear: Bool, gains: Gains, is_fixed: Bool) -> int:
 
 @stage
 def _best_parts(problem: Problem, one: Mask, other: Mask) -> Mask:
-    blocks = problem.blocks
-    before = blocks.gather(one)
-    parts = split(problem, before, blocks.gather(other))
-    is_taken = profitable(parts.gain, parts.growth, parts.valid, fixed_k=False)
-    return blocks.mask_from(parts.applied(before, is_taken))
+    return crossover(problem, *problem.blocks.gather_all(one, other)) or one
 
 
 def find_fewest(problem: Problem, start: Mask, enough: int | None, run: Run) -> tuple[Mask, int]:

@@ -21,7 +21,7 @@ from sparseap.kernels.swaps import (
     propose,
     reliefs,
 )
-from sparseap.runtime.per_block import BLOCK, View
+from sparseap.runtime.per_block import BLOCK, Mask, View
 
 _NONE = np.iinfo(np.int64).max
 
@@ -161,6 +161,13 @@ def split(problem: Problem, before: Bool, after: Bool) -> Parts:
     growth = sums(part, covered[points], count) - sums(part, before[points], count)
     valid = sums(part[ends[0]], changes.stranded, count) == 0
     return Parts(points, part, covered[points], gain, growth, valid)
+
+
+def crossover(problem: Problem, before: Bool, after: Bool) -> Mask | None:
+    """`before`, with the parts of `after` that gain; None if none does."""
+    parts = split(problem, before, after)
+    is_taken = profitable(parts.gain, parts.growth, parts.valid, problem.fixed_k)
+    return problem.blocks.mask_from(parts.applied(before, is_taken)) if is_taken.any() else None
 
 
 def profitable(gain: Int64, growth: Int64, valid: Bool, fixed_k: bool) -> Bool:

@@ -18,7 +18,15 @@ import numpy as np
 from sparseap.arrays import Bool, Int64, count, taken
 from sparseap.engine.checkpoints import Checkpoints, OnlyMasks
 from sparseap.engine.problem import Problem
-from sparseap.engine.refine.moves import LeastGains, MoveGains, Parts, profitable, split, sums
+from sparseap.engine.refine.moves import (
+    LeastGains,
+    MoveGains,
+    Parts,
+    crossover,
+    profitable,
+    split,
+    sums,
+)
 from sparseap.engine.solution import Run, Solution
 from sparseap.io.graph import work
 from sparseap.kernels.swaps import Moves, pick
@@ -259,9 +267,7 @@ def _perturb(
     random = np.random.default_rng(problem.seed)
     random.bit_generator.state = random_state or random.bit_generator.state
     exemplar = blocks.gather(exemplars)
-    parts = split(problem, exemplar, _perturbed(problem, exemplar, random))
-    is_taken = profitable(parts.gain, parts.growth, parts.valid, problem.fixed_k)
-    better = blocks.mask_from(parts.applied(exemplar, is_taken)) if is_taken.any() else None
+    better = crossover(problem, exemplar, _perturbed(problem, exemplar, random))
     return better, dict(random.bit_generator.state)
 
 
