@@ -1,5 +1,6 @@
 """Compile every kernel into numba's cache, by running each kind of job on a small graph."""
 
+import contextlib
 import tempfile
 import warnings
 from pathlib import Path
@@ -31,6 +32,9 @@ for precision in np.float32, np.float64:
     sparseap.cluster(matrix, method="sum-product", no_singletons=True, preference=-0.5)
     sparseap.cluster(np.pad(matrix, (0, 1), constant_values=-np.inf), no_singletons=True)
     sparseap.cluster(matrix, n_clusters="fewest", min_similarity=-1)
+    sparseap.cluster(matrix, n_clusters=2, min_size=4, must_link=[(0, 7)])
+    with contextlib.suppress(sparseap.ConstraintError):  # It looks for augmenting paths.
+        sparseap.cluster(matrix, n_clusters=5, capacity=3, demand=2)
     sparseap.cluster(-matrix, network=True)
     sparseap.cluster(np.where(matrix > -2, matrix, -np.inf), preference=-99)  # Nearly a cover.
     sparseap.cluster(-matrix[:3, :3] + 1)  # Are these distances?

@@ -27,9 +27,10 @@ class InputError(SparseapError, ValueError):
 
 
 class ConstraintError(InputError):
-    """What was asked for, such as a number of clusters, cannot be met. No work is lost.
+    """What was asked for, such as a number of clusters, cannot be met.
 
-    Its attribute ``result`` has the nearest answer that was found.
+    Its attribute ``result`` has the nearest answer that was found. It is None where every answer
+    would break a limit on the clusters or a link.
     """
 
     def __init__(self, message: str, result: Any = None) -> None:

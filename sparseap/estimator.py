@@ -48,7 +48,17 @@ try:
 except ImportError as error:
     raise ImportError("the estimator needs scikit-learn: install sparseap[sklearn]") from error
 
-_PASSED_ON = "damping", "max_iter", "convergence_iter", "n_clusters", "refine", "client", "workdir"
+_PASSED_ON = (
+    "min_size",
+    "max_size",
+    "damping",
+    "max_iter",
+    "convergence_iter",
+    "n_clusters",
+    "refine",
+    "client",
+    "workdir",
+)
 """The parameters that go to `cluster` as they are."""
 _ROWS = 256
 _LOST = 1e-4
@@ -137,6 +147,8 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         metric: Metric = DEFAULT_METRIC,
         n_neighbors: int | None = None,
         n_clusters: int | None = None,
+        min_size: int | None = None,
+        max_size: int | None = None,
         refine: Refine = Options.refine,
         client: Any = None,
         workdir: PathLike | None = None,
@@ -152,6 +164,8 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self.metric = metric
         self.n_neighbors = n_neighbors
         self.n_clusters = n_clusters
+        self.min_size = min_size
+        self.max_size = max_size
         self.refine = refine
         self.client = client
         self.workdir = workdir

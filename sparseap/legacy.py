@@ -70,7 +70,7 @@ def assignment_state(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def estimator_state(state: dict[str, Any]) -> dict[str, Any]:
-    return {"workdir": None, "metric": "sqeuclidean"} | state
+    return {"workdir": None, "metric": "sqeuclidean", "min_size": None, "max_size": None} | state
 
 
 def duplicates_of(options: dict[str, Any]) -> Any:

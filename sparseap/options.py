@@ -40,6 +40,7 @@ DEFAULT_TIME_LIMIT = 600
 ALL_PAIRS = 5000
 """Up to this many points, each is compared with every other."""
 PER_POINT = "path, array-like or mapping"
+_PAIRS = "str, path, data frame or array-like"
 
 
 check_seed = whole(0, 2**63 - 1)
@@ -213,9 +214,7 @@ class Options(MessageOptions, MethodOptions, ProofOptions, BlockOptions):
             other = "no_singletons=True" if self.no_singletons else f'method="{self.method}"'
             raise InputError(f'`{other}` cannot be combined with `n_clusters="{FEWEST}"`')
         if self.no_singletons and self.refine == "exact":
-            raise InputError(
-                'the solver allows singletons: use `refine="search"` with `no_singletons=True`'
-            )
+            raise InputError('the solver allows singletons: use `min_size=2`, or `refine="search"`')
 
 
 class LimitOptions(OptionGroup, heading=Heading.CONSTRAINTS):
@@ -238,7 +237,39 @@ class LimitOptions(OptionGroup, heading=Heading.CONSTRAINTS):
             raise InputError("give `min_similarity` or `max_distance`, not both")
 
 
-class ConstraintOptions(LimitOptions, heading=Heading.CONSTRAINTS):
+class PairOptions(OptionGroup, heading=Heading.CLUSTERS):
+    must_link: Any = option(None, accepts=_PAIRS, metavar="FILE")
+    """Pairs of points that must share a cluster: a file with two ids on each line.
+
+    It may also be a data frame, an array or a list with two columns. Points without ids are
+    numbered from 0."""
+    cannot_link: Any = option(None, accepts=_PAIRS, metavar="FILE")
+    """Pairs of points that must not share a cluster, given as for `must_link`."""
+
+
+class SiteOptions(OptionGroup, heading=Heading.CLUSTERS):
+    sites: Any = option(None, accepts="str, path, list or array-like", metavar="FILE")
+    """Only these points may be exemplars: a file with an id on each line, or with a flag for each
+    point.
+
+    It may also be a list of ids, or of flags."""
+    min_size: int | None = option(None, whole(), metavar="POINTS")
+    """No cluster has fewer points than this, its exemplar included."""
+    max_size: int | None = option(None, whole(), metavar="POINTS")
+    """No cluster has more points than this, its exemplar included."""
+    capacity: Any = option(None, accepts=f"float, {PER_POINT}", metavar="VALUE")
+    """The most demand that an exemplar serves, its own included: a number, or a value for each
+    point, given as `point_weights` are. Points that are not named have no limit."""
+    demand: Any = option(None, accepts=f"float, {PER_POINT}", metavar="VALUE")
+    """What each point takes of its exemplar's `capacity`, given in the same ways. By default its
+    weight, or else 1. It does not weigh the similarities."""
+
+    def check_together(self) -> None:
+        if self.min_size and self.max_size and self.min_size > self.max_size:
+            raise InputError("`min_size` is above `max_size`")
+
+
+class ConstraintOptions(LimitOptions, SiteOptions, PairOptions, heading=Heading.CONSTRAINTS):
     point_weights: Any = option(None, accepts=PER_POINT, metavar="WEIGHTS")
     """How many times it counts what each point loses by joining another, such as its population: a
     file with one number for each point, or with ids and numbers. Preferences are not scaled, and
@@ -412,6 +443,13 @@ class ClusterPointsOptions(RunOptions, LinkOptions, TableOptions):
 
     It may also be an array in the order of the rows, a series with the index of the data frame, or
     a mapping from ids."""
+
+    sites: Any = like(ConstraintOptions, accepts="str, path, list, array-like or data frame")
+    """Only these may be exemplars: a column of flags, a file of ids, or a second table with the
+    same features. The rows of that need no exemplar themselves, and its columns "cost" and
+    "capacity" count.
+
+    It may also be a list of ids or of flags, or a data frame or an array of sites."""
 
     def check_together(self) -> None:
         has_limit = self.min_similarity is not None or self.max_distance is not None

@@ -37,17 +37,20 @@ _OPTIONAL = {
     "confidences": "confidence",
     "communities": "community",
     "point_weights": "point_weight",
+    "loads": "load",
+    "capacities": "capacity",
 }
 """The fields that a result may lack, and their columns."""
 
 
 _PAGE_POINTS = 1 << 20
 
-_ONLY_SOME = "total_weight", "communities", "chosen_as", "other_levels"
+_ONLY_SOME = "total_weight", "total_demand", "communities", "chosen_as", "other_levels"
 _SUMMARY = (
     "points",
     "edges",
     "total_weight",
+    "total_demand",
     "clusters",
     "communities",
     "preference",
@@ -92,7 +95,8 @@ class Result:
         Each point's similarity to its exemplar, unweighted. An exemplar has its preference here.
     margins : ndarray of float or None
         From max-sum: how far that similarity lies above the one to the next best exemplar. It is
-        infinite if there is none, and NaN for an exemplar.
+        infinite if there is none, and NaN for an exemplar. It is negative where a constraint keeps
+        a member from its best exemplar.
     probabilities : ndarray of float or None
         From sum-product: the probability that each point is an exemplar.
     confidences : ndarray of float or None
@@ -101,7 +105,13 @@ class Result:
     communities : ndarray of int or None
         For a network: the larger group of each point, counted from 0. Each is a union of clusters.
     point_weights : ndarray of float or None
-        How many times each point counted, if any were given.
+        How many times each point counted, if any were given. A site from a second table has 0.
+    loads : ndarray of float or None
+        With a `capacity`: for each point, the demand of its whole cluster.
+    capacities : ndarray of float or None
+        Then also the capacity of each point's exemplar.
+    total_demand : float or None
+        Then also the demand of all points.
     edges : int
         The edges of the graph, without those from a point to itself.
     preference : float or None
@@ -124,7 +134,8 @@ class Result:
         holds for those of that size.
     bound_scope : str or None
         What that bound covers: "all pairs", or only the "stored edges" of a builder that left
-        pairs out. After ``keep`` it goes on ", with the kept exemplars".
+        pairs out. After ``keep`` it goes on ", with the kept exemplars". With limits on the
+        clusters or links, it ends in ", with the constraints" or ", without the constraints".
     fewest_possible : int or None
         After ``n_clusters="fewest"`` and ``bound=True``: no clustering has fewer clusters.
     iterations : int
@@ -177,6 +188,9 @@ class Result:
     confidences: Float64 | None = None
     communities: Int64 | None = None
     point_weights: Float64 | None = None
+    loads: Float64 | None = None
+    capacities: Float64 | None = None
+    total_demand: float | None = None
     edges: int
     preference: float | None
     chosen_as: str | None = None
@@ -266,7 +280,8 @@ class Result:
         pyarrow.Table
             The columns ``id``, ``exemplar``, ``cluster`` and ``similarity``. Max-sum adds
             ``margin``, and sum-product adds ``probability`` and ``confidence``. A network
-            adds ``community``, and weights add ``point_weight``.
+            adds ``community``, weights add ``point_weight``, and a capacity adds ``load`` and
+            ``capacity``.
 
         Examples
         --------

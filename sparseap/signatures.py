@@ -57,6 +57,7 @@ class Heading(Enum):
 
     MAIN = "Main options"
     CONSTRAINTS = "Weights and limits"
+    CLUSTERS = "Constraints on the clusters"
     REFINING = "Improving the answer"
     MESSAGES = "Passing messages"
     READING = "Reading the input"

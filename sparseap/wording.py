@@ -64,17 +64,21 @@ class Scope(NamedTuple):
     has_all_pairs: bool
     has_kept: bool
     """Whether only the clusterings with the kept exemplars count."""
+    counts_constraints: bool | None = None
+    """Whether only those count that keep to the limits on clusters and the links, if any."""
 
     @property
     def proviso(self) -> str:
-        return ", with the kept exemplars" * self.has_kept
+        constraints = {None: "", True: ", with the constraints", False: ", without the constraints"}
+        return ", with the kept exemplars" * self.has_kept + constraints[self.counts_constraints]
 
     def __str__(self) -> str:
         return ("all pairs" if self.has_all_pairs else "stored edges") + self.proviso
 
 
 SCOPES = {
-    str(scope): scope for scope in map(Scope._make, itertools.product((True, False), repeat=2))
+    str(scope): scope
+    for scope in map(Scope._make, itertools.product(*[(True, False)] * 2, (True, False, None)))
 }
 """By the words that a result has for them."""
 

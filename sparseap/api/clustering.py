@@ -3,17 +3,19 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from sparseap.arrays import Bool, count
 from sparseap.constraints import Constraint, constraints_in
-from sparseap.constraints.weights import weight_column
 from sparseap.engine.checkpoints import Checkpoints, open_checkpoints
 from sparseap.engine.checks import check_preference
 from sparseap.engine.communities import merge_clusters
+from sparseap.engine.constrained.requirements import Requirements
 from sparseap.engine.driver import Start, plan
 from sparseap.engine.labels import Scores
 from sparseap.engine.levels import ChosenPreference, choose_preference
@@ -24,6 +26,7 @@ from sparseap.engine.tabulation import tabulate
 from sparseap.errors import ConstraintError, ConvergenceWarning, InputError, StateLostError
 from sparseap.ingest.inputs import Input, open_graph
 from sparseap.ingest.points import open_points_as_graph
+from sparseap.ingest.sites import OF_SITES, SiteTable, with_sites, without_rows
 from sparseap.io.edges import EdgeRules, limit_of
 from sparseap.io.graph import MEDIAN, Automatic, Graph, Preference
 from sparseap.io.output import ResultTable, check_ids
@@ -33,6 +36,7 @@ from sparseap.options import (
     BlockOptions,
     ClusterOptions,
     ClusterPointsOptions,
+    ConstraintOptions,
     GraphOptions,
     Init,
     Options,
@@ -42,7 +46,14 @@ from sparseap.options import (
 from sparseap.progress import noting_warnings, report, warn
 from sparseap.readers.exemplars import check_init, count_of, parse_ids, parse_init, start_from
 from sparseap.readers.roles import Choice
-from sparseap.readers.values import Listed, describe, parse_preference, preference_for
+from sparseap.readers.values import (
+    Column,
+    Listed,
+    describe,
+    find_value_columns,
+    parse_preference,
+    preference_for,
+)
 from sparseap.result import Result, as_exemplars, collect, metadata_of
 from sparseap.runtime.blocks import Blocks
 from sparseap.runtime.context import Context
@@ -182,7 +193,8 @@ def clustering(source: Any, options: RunOptions, form: str | None = None) -> Ite
             given, constraints = open_input(context, source, options, checkpoints.point_order, form)
             graph = given.graph
             check_ids(form, graph.ids, is_table=given.points.known_by == "rows")
-            for constraint in constraints if options.preference is None else ():
+            is_given = options.preference is not None or "preference" in given.values
+            for constraint in () if is_given else constraints:
                 given = given._replace(preference=constraint.default_preference(given))
             steps = steps_for(options, graph, constraints, start_from(options.init, given.points))
 
@@ -204,6 +216,7 @@ def clustering(source: Any, options: RunOptions, form: str | None = None) -> Ite
                     solution = solve(run, preference, steps)
                     scores = solution.labels.scores()
                     pages, kind = tabulate(solution, given.points, folder)
+                    is_shown = _without_idle_sites(solution, given) if given.n_sites else None
                     break
             if not (options.n_clusters or choice):
                 check_preference(solution.problem, solution.exemplars)
@@ -225,10 +238,21 @@ def clustering(source: Any, options: RunOptions, form: str | None = None) -> Ite
             "curve": choice and choice.curve,
             "seconds": time.perf_counter() - started,
         }
+
         del solution, run, blocks, preference  # The output is written without the edges.
         if given.columns:
             pages = functools.partial(given.columns.beside, pages, as_text=form != "parquet")
+        if is_shown is not None:
+            pages = functools.partial(without_rows, pages, is_shown)
+            figures["points"] = count(is_shown)
         yield Clustered(ResultTable(pages, kind | metadata_of(figures)), unmet)
+
+
+def _without_idle_sites(solution: Solution, given: Input) -> Bool:
+    """The rows of the result: those of the first table, and the sites that are exemplars."""
+    is_shown = given.points.in_row_order(solution.problem.blocks.gather(solution.exemplars))
+    is_shown[: -given.n_sites] = True
+    return is_shown
 
 
 def _choose(
@@ -245,6 +269,8 @@ def _choose(
 
 def read_files(options: AnyOptions, source: Any = None) -> AnyOptions:
     """With the content of the files that they name. So a mistake shows before any work is done."""
+    if isinstance(options, ClusterPointsOptions):
+        options = dataclasses.replace(options, **find_value_columns(options))
     changes: dict[str, Any] = {
         "preference": parse_preference(options.preference, options.encoding),
         "init": parse_init(as_exemplars(options.init), options.encoding),
@@ -281,7 +307,8 @@ def _is_network(options: ClusterOptions) -> bool | None:
 
 def _earlier(options: RunOptions) -> dict[str, Any]:
     """The metadata of the result that is being updated."""
-    return options.keep.earlier.about if options.keep and options.keep.earlier else {}
+    earlier = getattr(options.keep, "earlier", None)
+    return earlier.about if earlier else {}
 
 
 def with_count(options: AnyOptions) -> AnyOptions:
@@ -295,24 +322,17 @@ def open_input(
     context: Context, source: Any, options: RunOptions, order: PointOrder, form: str | None = None
 ) -> tuple[Input, list[Constraint]]:
     """Open it as a graph, and let the constraints change that."""
-    limit = limit_of(vars(options))
     if isinstance(options, ClusterPointsOptions):
-        columns = Choice(
-            options.features,
-            options.id_column,
-            options.metric,
-            keeps_columns=form in ("parquet", "csv", "tsv"),
-            weight_column=weight_column(options),
-        )
-        scaling = _earlier(options).get("scaling")
-        given = open_points_as_graph(context, source, options, columns, limit, order, scaling)
+        given = _open_points(context, source, options, order, form)
+        options = dataclasses.replace(options, **given.values)
     else:
         reading = options.only(GraphOptions)
         given = open_graph(context, source, reading, point_order=order, clusters=options.count)
-    if options.n_clusters == FEWEST and limit is None and given.graph.metric:
+    limits = limit_of(vars(options)), options.max_size, options.capacity, options.cannot_link
+    if options.n_clusters == FEWEST and given.graph.metric and all(x is None for x in limits):
         raise InputError(
             f'any one point can serve all the others, so `n_clusters="{FEWEST}"` needs a '
-            "`max_distance`"
+            "`max_distance`, a `max_size` or a `capacity`"
         )
 
     given = given._replace(preference=preference_for(given.graph, given.points, options.preference))
@@ -322,10 +342,36 @@ def open_input(
     return given, constraints
 
 
+def _open_points(
+    context: Context,
+    source: Any,
+    options: ClusterPointsOptions,
+    order: PointOrder,
+    form: str | None,
+) -> Input:
+    named = {name: x.name for name, x in vars(options).items() if isinstance(x, Column)}
+    adapt = None
+    if isinstance(options.sites, SiteTable):
+        named = {option: name for option, name in named.items() if option not in OF_SITES}
+        adapt = functools.partial(with_sites, context, source, options)
+    choice = Choice(
+        options.features,
+        options.id_column,
+        options.metric,
+        keeps_columns=form in ("parquet", "csv", "tsv"),
+        value_columns=named,
+    )
+    limit, scaling = limit_of(vars(options)), _earlier(options).get("scaling")
+    return open_points_as_graph(context, source, options, choice, limit, order, scaling, adapt)
+
+
 def steps_for(
     options: Options, graph: Graph, constraints: list[Constraint], start: Start = Init.MESSAGES
 ) -> list[Step]:
-    steps = plan(options, graph, start)
+    needs = Requirements(graph.ids, graph.n_points)
+    for constraint in constraints:
+        needs = constraint.require(needs)
+    steps = plan(options, graph, start, needs)
     for constraint in constraints:
         steps = constraint.amend(steps, graph)
     return steps
@@ -349,13 +395,18 @@ def _figures(solution: Solution, scores: Scores, options: RunOptions) -> dict[st
     history = monitor.table() if monitor else no_history()
     # An edge that the user left out is no choice. One that a builder left out is.
     lacks_pairs = bool(graph.space and graph.space.quantiles and not graph.metric)
-    scope = Scope(has_all_pairs=not lacks_pairs, has_kept=options.keep is not None)
+    scope = Scope(
+        has_all_pairs=not lacks_pairs,
+        has_kept=options.keep is not None,
+        counts_constraints=solution.counts_constraints,
+    )
     return {
         "points": graph.n_points,
         "edges": graph.n_edges,
         "clusters": solution.exemplars.count,
         "communities": solution.communities,
         "point_weights": graph.weights.factors if graph.weights else None,
+        "total_demand": math.fsum(solution.loads["load"]) if solution.loads else None,
         "preference": scores.shared_preference,
         "net_similarity": scores.net_similarity,
         "data_similarity": scores.data_similarity,
@@ -379,8 +430,7 @@ def _recorded(
     options: RunOptions, rules: EdgeRules, constraints: list[Constraint]
 ) -> dict[str, Any]:
     """The options that bear on the clustering."""
-    start = options.init.value if isinstance(options.init, Init) else options.init.origin
-    recorded = {"preference": describe(options.preference), "init": start}
+    recorded = {"preference": describe(options.preference), "init": describe(options.init)}
     recorded |= {
         k: v for k, v in vars(options.only(Options)).items() if k not in BlockOptions.options
     }
@@ -389,6 +439,8 @@ def _recorded(
         "weights": rules.kind,
         "duplicates": getattr(options, "duplicates", None),
     }
+    limits = vars(options.only(ConstraintOptions))
+    recorded |= {name: describe(value) for name, value in limits.items() if value is not None}
     for constraint in constraints:
         recorded |= constraint.recorded()
 

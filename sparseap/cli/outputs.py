@@ -42,6 +42,8 @@ def find(
         try:
             result = function(graph, **options)
         except ConstraintError as error:
+            if error.result is None:
+                raise
             result, unmet = error.result, error
         if output is not None:
             result.save(output)
@@ -97,13 +99,14 @@ def default_report() -> str:
 
 def _files_among(options: dict[str, Any]) -> "list[Location]":
     """These options take a file, but also numbers or words, which name none."""
+    from sparseap.options import ConstraintOptions
     from sparseap.readers.exemplars import init_file
     from sparseap.readers.values import preference_file, values_file
 
     named = (
         preference_file(options.get("preference")),
         init_file(options.get("init")),
-        *(values_file(options.get(name)) for name in ("cost", "point_weights", "keep", "ids")),
+        *(values_file(options.get(name)) for name in ("cost", "ids", *ConstraintOptions.options)),
     )
     return [file for file in named if file is not None]
 

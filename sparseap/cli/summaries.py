@@ -22,6 +22,7 @@ _SIMILARITIES = {
 CLUSTERING = {
     **_GRAPH,
     "total weight": "With --point-weights: their sum.",
+    "total demand": "With --capacity: that of all points. The output has each cluster's load.",
     "clusters": "How many were found. Each has one exemplar: the point that stands for it.",
     "communities": "For a network: the larger groups that the clusters were merged into.",
     "preference": "The one that was used, if all points share it.",
@@ -36,7 +37,8 @@ CLUSTERING = {
     "gap": "How far that bound lies above this answer; with --clusters, over the data similarity.",
     "bound scope": (
         "All pairs, or only the stored edges of a builder that left pairs out. With --keep, only "
-        "the clusterings with the kept exemplars."
+        "the clusterings with the kept exemplars. It also says whether sizes, capacities and links "
+        "are counted."
     ),
     "fewest possible": "With --clusters fewest and --bound: it is proven that no answer has fewer.",
     "resumed from": "The iteration of the checkpoint that an earlier run had left.",

@@ -20,7 +20,7 @@ from sparseap.io.store import Store
 from sparseap.kernels.rows import Costs, Rows, first_marked
 from sparseap.options import FEWEST, RunOptions
 from sparseap.progress import warn
-from sparseap.readers.exemplars import Earlier, Given, parse_keep, ranks_of
+from sparseap.readers.exemplars import Earlier, Given, as_given, parse_keep, ranks_of
 from sparseap.readers.values import describe
 from sparseap.result import as_exemplars
 from sparseap.runtime.blocks import stage
@@ -42,10 +42,11 @@ class Keep(Constraint):
 
     def __init__(self, options: RunOptions) -> None:
         super().__init__(options)
-        self._recorded: dict[str, Any] = {"keep": options.keep.origin}
+        self._given = as_given(options.keep)
+        self._recorded: dict[str, Any] = {}
 
     def transform(self, given: Input, context: Context) -> Input:
-        self._kept = find_kept(self.options.keep, given.graph, given.points)
+        self._kept = find_kept(self._given, given.graph, given.points)
         n_kept, clusters = len(self._kept.clusters.ranks), self.options.count
         if clusters and clusters < n_kept:
             raise InputError(f"cannot make {clusters:,} clusters and `keep` {n_kept:,} exemplars")
@@ -54,7 +55,7 @@ class Keep(Constraint):
     def default_preference(self, given: Input) -> Preference | None:
         if self.options.n_clusters is not None:
             return given.preference
-        earlier = earlier_preference(self.options.keep, given.graph)
+        earlier = earlier_preference(self._given, given.graph)
         self._recorded["preference"] = describe(earlier)
         return given.preference if earlier is None else earlier
 
@@ -197,7 +198,11 @@ def earlier_preference(given: Given, graph: Graph) -> float | Stored | None:
     def refuse(why: str) -> InputError:
         return InputError(f"{given.origin} {why}: give a `preference` or `n_clusters` with `keep`")
 
-    if options and ("point_weights" in options) != is_weighted:
+    if (
+        options
+        and ("point_weights" in options or "total_weight" in earlier.about["summary"])
+        != is_weighted
+    ):
         raise refuse("was made with other `point_weights`, so its preference is in other units")
     if metric and earlier.about.get("metric", metric) != metric:
         raise refuse(f'was made with `metric="{earlier.about["metric"]}"`')

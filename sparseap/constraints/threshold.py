@@ -1,7 +1,5 @@
 """No member is less similar to its exemplar than a threshold: the other edges are left out."""
 
-from typing import Any
-
 from sparseap.arrays import count
 from sparseap.constraints import Constraint
 from sparseap.ingest.inputs import Input
@@ -43,9 +41,6 @@ class WithinLimit(Constraint):
         if graph.metric is None:
             limit.check_edges(graph.origin.weights, min(smallest), min(lowest), max(highest))
         return given._replace(graph=graph.cut(threshold.similarity, edges))
-
-    def recorded(self) -> dict[str, Any]:
-        return {self._limit.option: self._limit.value}
 
 
 def _count_passing(

@@ -19,6 +19,8 @@ from sparseap.engine.all_pairs.column_generation import (
     solve_on_stored_edges,
 )
 from sparseap.engine.checkpoints import Resumable
+from sparseap.engine.constrained.requirements import Requirements
+from sparseap.engine.constrained.steps import check_requirements, measure_loads, meet_requirements
 from sparseap.engine.exactly_k import (
     best_of_random_starts,
     check_k,
@@ -95,22 +97,28 @@ max_sum: Step = functools.partial(propagate, MaxSum)
 full_messages: Step = functools.partial(propagate, FullMessages)
 
 
-def plan(options: Options, graph: Graph, start: Start = Init.MESSAGES) -> list[Step]:
+def plan(
+    options: Options, graph: Graph, start: Start = Init.MESSAGES, needs: Requirements | None = None
+) -> list[Step]:
     """The steps of a run. By default: `max_sum`, `finish`, those that refine, and `assign`."""
     if options.refine == "exact":
         check_size(graph)
     how = _on_all_pairs(options) if graph.is_sampled else _on_stored_edges(options)
     messages = [max_sum if options.is_plain else full_messages, finish]
     first: list[Step] = [] if isinstance(start, Init) else [functools.partial(_start_from, start)]
+    if needs and needs.binds:
+        first.insert(0, functools.partial(check_requirements, needs))
+        how.conclude.extend(functools.partial(x, needs) for x in (meet_requirements, measure_loads))
 
     if options.n_clusters is None:
         if start is Init.MESSAGES:
-            return [*messages, *how.refine, *how.conclude]
+            return [*first, *messages, *how.refine, *how.conclude]
         return [*first, *how.adopt, *how.conclude]
     if options.n_clusters == FEWEST:
         return [*first, fewest, *how.refine, *how.conclude]
 
-    fit = how.adopt if first and graph.is_sampled else [*how.resize, *how.refine]
+    is_given = not isinstance(start, Init)
+    fit = how.adopt if is_given and graph.is_sampled else [*how.resize, *how.refine]
     if start is Init.RANDOM:
         fit = [functools.partial(best_of_random_starts, fit)]
     trial = messages if start is Init.MESSAGES else []

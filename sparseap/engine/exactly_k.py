@@ -89,7 +89,8 @@ def best_of_random_starts(fit: list[Step], solution: Solution, run: Run) -> Solu
 
 
 def check_k(solution: Solution, run: Run) -> Solution:
-    if (found := solution.exemplars.count) == (clusters := _wanted(run)):
+    found, clusters = solution.exemplars.count, _wanted(run)
+    if found == clusters or solution.unmet:
         return solution
     wanted = f"{clusters:,} cluster{'s' * (clusters > 1)}"
     if solution.fewest > clusters:

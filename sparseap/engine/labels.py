@@ -109,13 +109,17 @@ def label(
     preference: PerBlock[Float64],
     exemplars: Mask,
     beliefs: Beliefs | None = None,
-    choices: PerBlock[Choices] | None = None,
+    given: Int32 | None = None,
 ) -> Labels:
-    """Unless there are `choices`, each member takes its best exemplar."""
+    """Each member takes its best exemplar, unless another is `given` for each, by rank."""
     blocks = problem.blocks
     marked = blocks.marked_columns(exemplars)
-    rows = problem.rows if blocks.graph.weights is None else blocks.unweighted_rows
-    choices = choices or blocks.cached(choose, rows, preference, marked)
+    if given is None:
+        rows = problem.rows if blocks.graph.weights is None else blocks.unweighted_rows
+        choices = blocks.cached(choose, rows, preference, marked)
+    else:
+        taken = _taken(blocks, exemplars, blocks.scatter(given))
+        choices = blocks.cached(_given_choices, *taken, preference)
     ranks = View(np.take, blocks.ranks, choices.field("column"))
     positions = View(_positions, blocks.starts, blocks.stops, blocks.halos, choices)
     margins = View(_margins, *_taken(blocks, exemplars, ranks))
@@ -144,6 +148,14 @@ def choose(rows: Rows, preference: Float64, exemplar: Bool) -> Choices:
     edge = first_marked(rows, exemplar)
     edge[exemplar[: len(edge)] | (edge == rows.indptr[1:])] = -1
     return along_edges(rows, preference, edge)
+
+
+def _given_choices(
+    rows: Rows, rank: Int32, marked: Bool, exemplar: Int32, preference: Float64
+) -> Choices:
+    """A point that is given none that is marked takes its best."""
+    taken, rival = rivals(rows, rank, marked, exemplar)
+    return along_edges(rows, preference, np.where(taken < 0, rival, taken))
 
 
 def along_edges(rows: Rows, preference: Float64, edge: Int64) -> Choices:

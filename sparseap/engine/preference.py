@@ -38,10 +38,10 @@ def resolve_preference(
         for fallback in Stored.OWN, default if blocks.graph.n_edges else 0.0:
             if any(blocks.collect(_any_missing, values)):
                 values = blocks.cached(_filled, values, _preferences(blocks, fallback))
-    missing, stranded = _find_culprits(blocks, values)
+    missing = blocks.collect(_without_preference, blocks.own_ranks, values)
     _refuse(blocks, missing, "has no diagonal entry to serve as its preference")
     complaint = "has a preference of -inf, and no edge to a point that can be an exemplar"
-    _refuse(blocks, stranded, complaint)
+    check_choices(blocks, values, complaint)
     return values
 
 
@@ -112,14 +112,16 @@ def _filled(values: Float64, fallback: Float64) -> Float64:
     return np.where(np.isnan(values), fallback, values)
 
 
+def check_choices(blocks: Blocks, preference: PerBlock[Float64], complaint: str) -> None:
+    """Every point must be able to be an exemplar, or have an edge to one that is."""
+    if min(blocks.collect(np.min, preference)) == -np.inf:
+        _refuse(blocks, _find_stranded(blocks, preference), complaint)
+
+
 @stage
-def _find_culprits(blocks: Blocks, preference: PerBlock[Float64]) -> list[list[tuple[int, int]]]:
-    """By block: how many points have no preference, and the first; then those with no choice."""
-    missing = blocks.collect(_without_preference, blocks.own_ranks, preference)
-    if min(blocks.collect(np.min, preference)) > -np.inf:
-        return [missing, []]
-    edges = blocks.rows, blocks.spread(preference)
-    return [missing, blocks.collect(_without_choice, blocks.own_ranks, *edges)]
+def _find_stranded(blocks: Blocks, preference: PerBlock[Float64]) -> list[tuple[int, int]]:
+    """By block: how many points have no choice, and the first."""
+    return blocks.collect(_without_choice, blocks.own_ranks, blocks.rows, blocks.spread(preference))
 
 
 def _any_missing(preference: Float64) -> bool:

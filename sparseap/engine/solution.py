@@ -1,7 +1,7 @@
 """A run is a list of steps. Each takes the solution so far, and returns it a little further on."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -61,6 +61,10 @@ class Solution(NamedTuple):
     """These two are what is left of the messages, if any were passed."""
     upper_bound: float | None = None
     """No clustering has a higher net similarity."""
+    counts_constraints: bool | None = None
+    """Whether that holds only of those that meet the `Requirements`, if there are any."""
+    loads: Mapping[str, Float64] = {}
+    """With a capacity: that and the load of each exemplar, by rank."""
     fewest: int = 0
     """No clustering has fewer clusters."""
     numbers: ClusterNumbers = ClusterNumbers()

@@ -46,6 +46,8 @@ def tabulate(
         columns["community"] = View(np.take, solution.communities, places)
     if graph.weights:
         columns["point_weight"] = labels.blocks.weights
+    for name, by_rank in solution.loads.items():
+        columns[name] = View(np.take, by_rank, labels.exemplar_ranks)
     if folder:
         return functools.partial(
             _read_pages, _write_pages(labels, columns, points.rows, folder)

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -51,14 +51,16 @@ class Input(NamedTuple):
     points: PointIndex
     read_as: str | None = None
     preference: Preference | None = None
-    weights: Listed | None = None
-    """From a column of a table of points."""
+    values: Mapping[str, Any] = {}
+    """By option, those from the columns of a table of points."""
     columns: KeptColumns | None = None
     """Of that table, if they are to go into the output."""
     limit: Limit | None = None
     """If the edges are just the pairs of its points that are within that."""
     rules: EdgeRules = EdgeRules(symmetric=False)
     """By which its edges were read. If each row gave its own direction, `symmetric` is None."""
+    n_sites: int = 0
+    """So many of the last rows are from a second table, and need no exemplar."""
 
 
 def open_graph(

@@ -5,7 +5,7 @@ The points are ranked by id, so that the order of the rows has no say in the clu
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +56,7 @@ from sparseap.readers.points import (
 )
 from sparseap.readers.roles import Choice
 from sparseap.readers.sources import paths_of, store_at
-from sparseap.readers.values import Listed, index_ids
+from sparseap.readers.values import index_ids
 from sparseap.runtime.context import Context
 from sparseap.runtime.sizing import check_points
 from sparseap.signatures import OptionGroup, like, takes_two
@@ -198,22 +198,21 @@ def open_points_as_graph(
     limit: Limit | None = None,
     point_order: PointOrder = "sorted",
     earlier: Scaling | None = None,
+    adapt: Callable[[PointSource], PointSource] | None = None,
 ) -> Input:
     """In a temporary store. With a `limit`, the edges are all the pairs within it."""
     if location := store_at(source):
         raise InputError(f"{location} is a store, not a table: use `sparseap.cluster()`")
-    weights: list[Any] = []
     columns = None
 
     with open_table(context, source, options, choice) as opened, context.scratch() as work:
+        opened = adapt(opened) if adapt else opened
         prepared, linking, scaling = prepare(opened, options, earlier)
         if choice.keeps_columns:
             columns = KeptColumns(context.new_folder() / "columns.arrow", opened.is_typed)
 
         def batches() -> Iterator[PointBatch]:
-            for batch in columns.passing(prepared.batches()) if columns else prepared.batches():
-                weights.append(batch.weights)
-                yield batch
+            return columns.passing(prepared.batches()) if columns else prepared.batches()
 
         opened, by_id = prepared._replace(batches=batches), point_order == "sorted"
         if limit is None:
@@ -221,7 +220,7 @@ def open_points_as_graph(
         else:
             limit.check_metric(linking.metric, is_chosen=options.metric is not None)
             table = in_id_order(opened.whole()) if by_id else opened.whole()
-            chunks = link_within(context, table, linking.metric, limit)
+            chunks = link_within(context, table, linking.metric, limit, opened.n_sites)
         graph = temporary_graph(context, _noting(chunks, scaling))
 
     labels = index_ids(source.index) if hasattr(source, "iat") else None
@@ -230,10 +229,9 @@ def open_points_as_graph(
     points = PointIndex(
         graph.n_points, graph.ids, known_by, table.rows, labels, table.has_id_column
     )
-    found = Input(graph, points, table.read_as, columns=columns, limit=limit)
-    if (column := choice.weight_column) is None:
-        return found
-    return found._replace(weights=Listed(np.concatenate(weights), None, f"the column {column}"))
+    return Input(
+        graph, points, table.read_as, None, table.values, columns, limit, n_sites=opened.n_sites
+    )
 
 
 def link_points(
@@ -253,12 +251,20 @@ def link_points(
     return _exactly(context, in_id_order(table) if by_id else table, options)
 
 
-def link_within(context: Context, table: PointTable, metric: Metric, limit: Limit) -> Chunks:
-    """Every pair that is within the `limit`. The points are ranked as they stand."""
+def link_within(
+    context: Context, table: PointTable, metric: Metric, limit: Limit, n_sites: int = 0
+) -> Chunks:
+    """Every pair that is within the `limit`. The points are ranked as they stand.
+
+    The sites of a second table need no exemplar. So they get the edges of another point, whose
+    exemplar then serves them too.
+    """
     check_points(context.runtime.hosts, table.features.size)
-    graph = RadiusGraph(
-        table, metric, threshold_at(limit.on_points(metric), metric, table.features)
-    )
+    rows = np.arange(len(table.ids)) if table.rows is None else table.rows
+    is_site = rows >= len(rows) - n_sites
+    seen_from = np.where(is_site, is_site.argmin(), np.arange(len(rows))) if n_sites else None
+    threshold = threshold_at(limit.on_points(metric), metric, table.features)
+    graph = RadiusGraph(table, metric, threshold, seen_from)
 
     if (pairs := graph.expected_degrees.sum(dtype=float)) > _MANY_PAIRS:
         warn(f"about {pairs:.2g} pairs lie within `max_distance`, and all of them will be stored")

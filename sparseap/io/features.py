@@ -1,6 +1,6 @@
 """Points as a row of features each, and those rows as a column of Parquet."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ class PointTable(NamedTuple):
     """Of the features; empty if they have none."""
     read_as: str
     has_id_column: bool = False
+    values: Mapping[str, Any] = {}
+    """By option, those that have a column. They follow the rows."""
     columns: Any = None
     """If asked for, an Arrow table of all columns but the ids and lists of features."""
     rows: Int64 | None = None

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Float64, Int32, Int64
+from sparseap.arrays import Float64, Int32, Int64
 from sparseap.kernels.doubles import (
     WIDTH,
     Doubles,
@@ -459,16 +459,4 @@ def believe(indptr: Int64, scores: EdgeValues, temperature: float, a: EdgeValues
         for e in range(indptr[i], indptr[i + 1]):
             found.edges[e] = scores.edges[e] + a.edges[e] - sums.first[i] - sums.spread[i]
         found.own[i] = scores.own[i] + a.own[i] - sums.first[i] - sums.spread[i]
-    return found
-
-
-@kernel
-def favourites(rows: Rows, beliefs: Float64, marked: Bool) -> Int64:
-    """Each row's most believed edge to a marked column, or -1."""
-    indptr, columns, _ = rows
-    found = np.full(len(indptr) - 1, -1, np.int64)
-    for i in range(len(found)):
-        for e in range(indptr[i], indptr[i + 1]):
-            if marked[columns[e]] and (found[i] < 0 or beliefs[e] > beliefs[found[i]]):
-                found[i] = e
     return found

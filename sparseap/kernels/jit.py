@@ -198,6 +198,14 @@ def subkernel(function: Function) -> Function:
     return _compiled(function, _OPTIONS | {"no_cpython_wrapper": True})
 
 
+def borrowing(function: Function) -> Function:
+    """A subkernel that neither makes nor returns an array, and so need not count references.
+
+    Counting them takes most of the time of a short function that is given many arrays.
+    """
+    return _compiled(function, _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False})
+
+
 def _compiled(function: Function, options: dict[str, Any]) -> Function:
     compiled = numba.njit(function, **options)
     if is_jitted(compiled):

@@ -13,8 +13,9 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logit
 
-from sparseap.arrays import Array, Float32, Float64, Int32, Int64
-from sparseap.errors import InputError
+from sparseap.arrays import Array, Float32, Float64, Int32, Int64, joined
+from sparseap.engine.constrained.requirements import linked_groups
+from sparseap.errors import ConstraintError, InputError
 from sparseap.io.edges import Edges
 from sparseap.io.graph import Graph, count_chunks
 from sparseap.kernels.rows import Rows
@@ -74,9 +75,22 @@ class Grouping(NamedTuple):
     converged: bool
 
 
-def bytes_needed(n_points: int) -> int:
+def bytes_needed(n_points: int, n_groups: int) -> int:
     """Three messages for each triangle, and a few matrices."""
-    return 12 * count_triangles(n_points) + 48 * n_points**2
+    return 12 * count_triangles(n_groups) + 48 * n_points**2
+
+
+def solve_linked(ratios: Float64, group: Int32, rules: Rules) -> Grouping:
+    """The points of a `group` count as one, with the sums of their ratios."""
+    groups, number = np.unique(group, return_inverse=True)
+    if len(groups) == len(group):
+        return solve_component(ratios, rules)
+    summed = np.zeros((len(groups), len(groups)))
+    np.add.at(summed, (number[:, None], number), ratios)
+    within = np.trace(summed) / 2
+    np.fill_diagonal(summed, 0)
+    found = solve_component(np.minimum(summed, summed.T), rules)
+    return found._replace(labels=found.labels[number], objective=found.objective + within)
 
 
 def solve_component(ratios: Float64, rules: Rules) -> Grouping:
@@ -138,26 +152,48 @@ class _Allotment(NamedTuple):
     component: Int32
     place: Int32
     """For each point in id order: its component, and its number within that."""
+    group: Int32
+    """For each point, in the order of those two: the group that it must stay with."""
+    starts: Int64
     sizes: Int64
     block: Int64
     """For each component, rising."""
 
 
-def solve_components(runtime: Runtime, graph: Graph, rules: Rules, forbidden: Edges) -> Components:
-    """A pair may be an edge either way round, or both. `forbidden` has more, by their ranks."""
+def solve_components(
+    runtime: Runtime,
+    graph: Graph,
+    rules: Rules,
+    forbidden: Edges,
+    must_link: Int32 | None,
+    cannot_link: Int32 | None,
+) -> Components:
+    """A pair may be an edge either way round, or both. `forbidden` has more, by their ranks.
+
+    The links are ranks too, with a row for each end.
+    """
     n = graph.n_points
+    group = linked_groups(n, must_link)
     count = max(count_chunks(n, graph.n_edges), _BLOCKS_PER_THREAD * runtime.threads)
     blocks = load_blocks(runtime, graph, count, whole_result=True)
 
     if not len(forbidden.values):
         _check_probabilities(blocks, rules.probabilities)
+    if cannot_link is not None:
+        apart = Edges(cannot_link[0], cannot_link[1], np.full(cannot_link.shape[1], -np.inf))
+        forbidden = joined([forbidden, apart])
     report("Finding the components")
-    links = blocks.collect(_positive_links, blocks.rows, blocks.ranks, rules)
-    component = _components(np.hstack(links), n)
+    ends = blocks.collect(_positive_links, blocks.rows, blocks.ranks, rules)
+    ends.append(np.stack([np.arange(n), np.unique(group, return_index=True)[1][group]]))
+    component = _components(np.hstack(ends), n)
     if rules.absent + rules.bias > 0 and graph.n_edges < n * (n - 1):
         component[:] = 0
     sizes = np.bincount(component)
-    needs = [max(bytes_needed(size), _LEAST_BYTES) * (size > 1) for size in sizes.tolist()]
+    n_groups = np.bincount(component[np.unique(group, return_index=True)[1]])
+    needs = [
+        max(bytes_needed(size, groups), _LEAST_BYTES) * (size > 1)
+        for size, groups in zip(sizes.tolist(), n_groups.tolist(), strict=True)
+    ]
     check_components(runtime.hosts, needs, int(sizes.max()), graph.n_edges)
 
     report(f"Solving {np.count_nonzero(sizes > 1):,} components of up to {sizes.max():,} points")
@@ -165,7 +201,9 @@ def solve_components(runtime: Runtime, graph: Graph, rules: Rules, forbidden: Ed
     place = np.empty(n, np.int32)
     place[members] = np.arange(n) - np.repeat(starts[:-1], sizes)
     per_block = sum(needs) // len(runtime.placement) + 1
-    allotment = _Allotment(component, place, sizes, (np.cumsum(needs) - needs) // per_block)
+    allotment = _Allotment(
+        component, place, group[members], starts, sizes, (np.cumsum(needs) - needs) // per_block
+    )
     solutions = _solve_all(blocks, allotment, rules, _parcels(forbidden, allotment))
 
     leader = np.arange(n)
@@ -237,7 +275,7 @@ def _positive_links(rows: Rows, rank: Int32, rules: Rules) -> Int32:
 
 
 def _parcels(pairs: Edges, allotment: _Allotment) -> dict[int, _Pairs]:
-    component, place, _, block = allotment
+    component, place, *_, block = allotment
     pairs = pairs.where(component[pairs.sources] == component[pairs.targets])
     pairs = pairs.where(np.argsort(component[pairs.sources], kind="stable"))
     owner = component[pairs.sources]
@@ -254,12 +292,25 @@ def _solve_block(
     rules: Rules,
     block: int,
 ) -> list[Grouping]:
-    shares = [forbidden[block], *shares] if block in forbidden else shares
-    mine = np.flatnonzero((allotment.block == block) & (allotment.sizes > 1)).tolist()
-    return [solve_component(_matrix(c, allotment.sizes[c], rules, shares), rules) for c in mine]
+    found = []
+    for c in np.flatnonzero((allotment.block == block) & (allotment.sizes > 1)).tolist():
+        group = allotment.group[allotment.starts[c] : allotment.starts[c + 1]]
+        ratios = _matrix(c, len(group), shares)
+        if block in forbidden:
+            ratios[_matrix(c, len(group), [forbidden[block]]) < 0] = -np.inf
+        # Within a group, a pair that is not listed keeps nothing apart.
+        is_linked = group[:, None] == group
+        absent = np.where(is_linked & (rules.absent == -np.inf), 0, rules.absent)
+        ratios = np.where(np.isnan(ratios), absent, ratios) + rules.bias
+        np.fill_diagonal(ratios, 0)
+        if np.any(ratios[is_linked] == -np.inf):
+            raise ConstraintError("`must_link` joins two points whose ratio is minus infinity")
+        found.append(solve_linked(ratios, group, rules))
+    return found
 
 
-def _matrix(component: int, size: int, rules: Rules, shares: list[_Pairs]) -> Float64:
+def _matrix(component: int, size: int, shares: list[_Pairs]) -> Float64:
+    """NaN where a pair is not listed."""
     ratios = np.full((size, size), np.nan)
     for share in shares:
         span = slice(*np.searchsorted(share.component, np.arange(2, dtype=np.int32) + component))
@@ -267,7 +318,5 @@ def _matrix(component: int, size: int, rules: Rules, shares: list[_Pairs]) -> Fl
         ratios[one[span], other[span]] = values[span]
     if np.any(ratios > ratios.T):
         raise InputError("a pair has two ratios: import with `symmetric=True` and `duplicates`")
-    ratios = np.fmax(ratios, ratios.T)
-    ratios = np.where(np.isnan(ratios), rules.absent, ratios) + rules.bias
-    np.fill_diagonal(ratios, 0)
-    return ratios
+    both_ways: Float64 = np.fmax(ratios, ratios.T)
+    return both_ways

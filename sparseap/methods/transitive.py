@@ -15,6 +15,7 @@ import scipy.spatial
 from scipy.spatial.distance import pdist, squareform
 
 from sparseap.arrays import Array, Float64, Int64
+from sparseap.constraints.links import Links, find_links
 from sparseap.errors import ConvergenceWarning, InputError
 from sparseap.ingest.inputs import is_matrix, open_graph
 from sparseap.io.edges import Edges, stored_entries
@@ -27,6 +28,7 @@ from sparseap.methods.components import Rules, solve_components
 from sparseap.options import (
     EdgeListOptions,
     GraphOptions,
+    PairOptions,
     PathLike,
     ReadOptions,
     Resources,
@@ -135,7 +137,7 @@ class Partition:
         return f"Partition({figures})"
 
 
-class TransitiveOptions(Rules, EdgeListOptions, Resources):
+class TransitiveOptions(Rules, PairOptions, EdgeListOptions, Resources):
     symmetric: bool | None = None
     """Each ratio also holds in reverse, so a pair may be given either way round. By default it
     does, except in a store, which is read as it was imported."""
@@ -178,17 +180,19 @@ def transitive(ratios: Any, **given: Any) -> Partition:
     """
     options = TransitiveOptions(**given)
     started = time.perf_counter()
+    options = dataclasses.replace(options, **Links.read_files(options))
     rules = options.only(Rules)
     symmetric = not store_at(ratios) if options.symmetric is None else options.symmetric
     reading = options.only(GraphOptions, symmetric=symmetric, network=False)
     with Context(options) as context:
         source = _floored(ratios) if is_matrix(ratios) else ratios
         adapt = functools.partial(EdgeList.rewritten, rewrite=_floored_batch)
-        graph, _, read_as, *_ = open_graph(context, source, reading, adapt=adapt)
+        graph, points, read_as, *_ = open_graph(context, source, reading, adapt=adapt)
         ids = graph.ids()
         if graph.origin.forbids_absent:
             rules = dataclasses.replace(rules, absent=-math.inf)
-        outcome = solve_components(context.runtime, graph, rules, _forbidden(graph, ids))
+        links = find_links(options, points)
+        outcome = solve_components(context.runtime, graph, rules, _forbidden(graph, ids), *links)
     if outcome.unconverged:
         complaint = (
             f"not converged after {options.max_iter} iterations in {outcome.unconverged:,} of "

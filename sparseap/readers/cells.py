@@ -135,3 +135,8 @@ def _sure_mark(cell: str) -> str | None:
         return str(marks[-1])
     is_grouped = len(marks) > 1 or (match["before"] and marks == [","])
     return {",": ".", ".": ","}[marks[-1]] if is_grouped else None
+
+
+FLAGS = dict.fromkeys(["0", "0.0", "false", "no"], 0) | dict.fromkeys(
+    ["1", "1.0", "true", "yes"], 1
+)

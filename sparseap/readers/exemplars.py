@@ -21,18 +21,19 @@ from sparseap.io.output import unguarded
 from sparseap.io.temporary import scratch
 from sparseap.kernels.sorting import group_order
 from sparseap.options import Init, Options, TextOptions
+from sparseap.readers.cells import FLAGS
 from sparseap.readers.columns import key
 from sparseap.readers.delimited import COMMENT
 from sparseap.readers.formats import open_tables
 from sparseap.readers.results import BATCH_ROWS, read_about, saved_batches
 from sparseap.readers.roles import find_ids
 from sparseap.readers.sources import as_files, is_table, paths_of
-from sparseap.readers.table import Table, Wanted, read_rows
+from sparseap.readers.table import Table, Wanted, as_flags, read_column, read_rows
 from sparseap.readers.text import first_bytes, open_text, try_split
-from sparseap.readers.values import Listed, Words, parse_values, per_point
+from sparseap.readers.values import Column, Listed, Words, parse_values, per_point
 
 FLAG = Words("flag", "point", "id")
-_FLAGS = {"0": 0, "1": 1, "0.0": 0, "1.0": 1, "false": 0, "true": 1}
+
 _OF_A_RESULT = "id", "exemplar", "cluster", "similarity", "features"
 _ROWS_PER_CLUSTER = 4
 """Its exemplar, and the members that are nearest to that."""
@@ -74,15 +75,15 @@ def parse_exemplars(given: Any, encoding: str | None, option: str, id_column: An
     if is_table(given) and hasattr(given, "columns"):
         return _read(given, None, option, id_column)
     if isinstance(given, Mapping):
-        return Given(pa.array([], TEXT), option, _as_flags(given))
+        return Given(pa.array([], TEXT), option, _listed_flags(given))
     entries = np.array(list(given) if isinstance(given, set | frozenset) else given, object)
     if entries.ndim != 1:
         raise InputError(f"`{option}` must be a result, a file or a flat list of ids")
     found = _from_entries(map(str, entries.tolist()), option)
     if len(entries) and all(isinstance(each, bool | np.bool_) for each in entries):
-        return Given(pa.array([], TEXT), option, _as_flags(given))
+        return Given(pa.array([], TEXT), option, _listed_flags(given))
     if found.flags and hasattr(given, "iat"):
-        return found._replace(flags=_as_flags(given))
+        return found._replace(flags=_listed_flags(given))
     return found
 
 
@@ -137,11 +138,11 @@ def _nearest(rows: Any) -> Any:
     return rows.take(order[grouped[place < _ROWS_PER_CLUSTER]])
 
 
-def _read(source: Any, encoding: str | None, origin: str, id_column: Any) -> Given:
+def _read(source: Any, encoding: str | None, option: str, id_column: Any) -> Given:
     """A file, or a table in memory."""
     with scratch(None) as work:
         files, name = as_files(source, work)
-        origin = name if paths_of(source) else origin
+        origin = name if paths_of(source) else option
         tables = open_tables(files, TextOptions(encoding=encoding), "exemplars")
         table, keys = tables[0], list(map(key, tables[0].names))
         if {"exemplar", "cluster"} <= set(keys):
@@ -153,7 +154,10 @@ def _read(source: Any, encoding: str | None, origin: str, id_column: Any) -> Giv
         if (column := _id_column(tables, ["exemplar", key(str(id_column))])) is None:
             return _from_entries(_lines(files, encoding), origin)
         others = [x for c, x in enumerate(table.cells) if c != column]
-        if len(others) == 1 and {_FLAGS.get(cell.lower()) for cell in others[0]} == {0, 1}:
+        if len(others) == 1 and {FLAGS.get(cell.lower()) for cell in others[0]} == {0, 1}:
+            if option == "sites":
+                ids, flags = (read_column(tables, c).cast(TEXT) for c in (column, 1 - column))
+                return _from_entries(ids.filter(as_flags(flags, origin) > 0).to_pylist(), origin)
             raise InputError(
                 f"the column {table.title(1 - column)} of {origin} may say which of its rows are "
                 "meant: list only the ids of the exemplars"
@@ -220,7 +224,7 @@ def _from_entries(entries: Iterable[str], origin: str) -> Given:
     flags: bytearray | None = bytearray()
     for place, entry in enumerate(entries):
         ids[entry] = None
-        if flags is not None and (flag := _FLAGS.get(entry.lower())) is not None:
+        if flags is not None and (flag := FLAGS.get(entry.lower())) is not None:
             flags.append(flag)
         elif place:  # The first may be a header.
             flags = None
@@ -229,12 +233,19 @@ def _from_entries(entries: Iterable[str], origin: str) -> Given:
     return Given(pa.array(ids, TEXT), origin, listed)
 
 
-def _as_flags(given: Any) -> Listed:
+def _listed_flags(given: Any) -> Listed:
     listed = parse_values(given, None, FLAG)
     assert isinstance(listed, Listed)
     if not np.isin(listed.values, (0, 1)).all():
         raise InputError(f"{listed.origin} must have True or False for each point")
     return listed
+
+
+def as_given(parsed: Given | Listed) -> Given:
+    """A column of flags comes as numbers."""
+    if isinstance(parsed, Given):
+        return parsed
+    return Given(pa.array([], TEXT), parsed.origin, parsed)
 
 
 def parse_init(given: Any, encoding: str | None = None) -> Init | Given:
@@ -254,8 +265,8 @@ def parse_init(given: Any, encoding: str | None = None) -> Init | Given:
     return found
 
 
-def parse_keep(given: Any, encoding: str | None, id_column: Any) -> Given | None:
-    if given is None or isinstance(given, Given):
+def parse_keep(given: Any, encoding: str | None, id_column: Any) -> Given | Column | None:
+    if given is None or isinstance(given, Given | Column):
         return given
     found = parse_exemplars(given, encoding, "keep", id_column)
     if len(found.ids) or found.flags:

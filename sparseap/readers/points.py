@@ -2,7 +2,7 @@
 
 import functools
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, first_repeated, id_order, integers_if_exact
 from sparseap.options import TextOptions
 from sparseap.readers.checks import check_first_point
+from sparseap.readers.columns import has_role
 from sparseap.readers.formats import open_files
 from sparseap.readers.graphs import read_cells
 from sparseap.readers.roles import Choice, PointColumns, chosen_features, has_lists, point_columns
@@ -25,10 +26,12 @@ from sparseap.readers.table import (
     StoredMatrix,
     Table,
     Wanted,
+    as_flags,
     check_not_empty,
     is_text,
     read_rows,
 )
+from sparseap.readers.values import Listed
 
 _LABELS = {"ids": "an id", "chromosomes": "a chromosome", "positions": "a position"}
 _TOTAL = r"(?i)\b((sub-?)?totals?|sum|summe|gesamt)\b|^\W*(all|overall|mean|average)\W*$"
@@ -43,8 +46,8 @@ class PointBatch(NamedTuple):
     features: Features
     columns: Any = None
     """If asked for, an Arrow record batch of all columns but the ids and lists of features."""
-    weights: Array | None = None
-    """If asked for. NaN stands for a missing one."""
+    values: Mapping[str, Listed] = {}
+    """By option, those of the columns that were asked for."""
 
 
 class PointSource(NamedTuple):
@@ -57,6 +60,10 @@ class PointSource(NamedTuple):
     read_as: str
     is_typed: bool = True
     """Text is not: its ids are integers only if they all read as such."""
+    values: Mapping[str, Listed] = {}
+    """By option, such as are known ahead of the batches."""
+    n_sites: int = 0
+    """So many of the last rows may be exemplars, but need none."""
 
     def whole(self) -> PointTable:
         """With its rows as they stand."""
@@ -70,8 +77,18 @@ class PointSource(NamedTuple):
         """The table of all `batches`, without its features."""
         if not n_points:
             raise InputError(f"{self.name} has no points")
+        values = {
+            option: first._replace(
+                values=np.concatenate([x.values[option].values for x in batches])
+            )
+            for option, first in batches[0].values.items()
+        }
+        numbered = pa.array(np.arange(n_points))
+        table = PointTable(
+            numbered, None, self.names, self.read_as, values=values | dict(self.values)
+        )
         if "ids" not in batches[0].labels:
-            return PointTable(pa.array(np.arange(n_points)), None, self.names, self.read_as)
+            return table
         ids = pa.concat_arrays([each.labels["ids"] for each in batches])
         if repeated := first_repeated(ids):
             raise InputError(
@@ -79,7 +96,7 @@ class PointSource(NamedTuple):
                 "with `id_column`, or number the rows with `id_column=0`"
             )
         ids = ids if self.is_typed else integers_if_exact(ids)
-        return PointTable(ids, None, self.names, self.read_as, has_id_column=True)
+        return table._replace(ids=ids, has_id_column=True)
 
 
 def in_id_order(table: PointTable) -> PointTable:
@@ -116,7 +133,10 @@ def open_points(files: list[Location], name: str, text: TextOptions, choice: Cho
         *["ids from 0"] * ("ids" not in roles.labels),
         *(f"{role} from column {table.title(c)}" for role, c in roles.labels.items()),
         f"features {', '.join(shown if len(shown) <= 8 else [*shown[:4], '...', *shown[-3:]])}",
-        *(f"weights from column {table.title(c)}" for c in roles.weights),
+        *(
+            f"{x.removeprefix('point_')} from column {table.title(c)}"
+            for x, c in roles.values.items()
+        ),
     ]
     batches = functools.partial(_read, found, roles, choice)
     names = shown if table.has_header else []
@@ -172,10 +192,10 @@ def array_columns(array: Features, name: str, choice: Choice) -> Features:
             raise InputError(
                 f"`{option}` applies to a table; the rows of {name} are numbered from 0"
             )
-    if choice.weight_column is not None:
+    for option, column in choice.value_columns.items():
         raise InputError(
-            f"`point_weights` must be a file that exists, or a number for each row of {name}, "
-            f"not {choice.weight_column!r}: an array has no column of weights"
+            f"`{option}` must be a file that exists, or have a value for each row of {name}, "
+            f"not {column!r}: an array has no column of that name"
         )
     if not (chosen := chosen_features([None] * array.shape[1], name, choice)):
         return array
@@ -191,7 +211,9 @@ def _read(tables: Sequence[Table], roles: PointColumns, choice: Choice) -> Itera
     needed = [*roles.labels.values(), *([] if numbers else roles.features)]
     totals = _Totals()
     width = None
-    for rows in read_rows(tables, Wanted(needed, numbers, [*roles.weights, *titles, *kept])):
+    for rows in read_rows(
+        tables, Wanted(needed, numbers, [*roles.values.values(), *titles, *kept])
+    ):
         if choice.has_categories:
             cells = [list(map(as_category, rows.columns[c].to_pylist())) for c in roles.features]
             features = np.array(cells, object).T
@@ -214,8 +236,19 @@ def _read(tables: Sequence[Table], roles: PointColumns, choice: Choice) -> Itera
             {role: rows.ids(c, _LABELS[role]).combine_chunks() for role, c in roles.labels.items()},
             np.degrees(features) if roles.are_radians else features,
             pa.record_batch(list(columns.values()), names) if columns else None,
-            *(rows.numbers(c, f"the weight in column {table.title(c)}") for c in roles.weights),
+            {option: _values(table, rows, c, option) for option, c in roles.values.items()},
         )
+
+
+def _values(table: Table, rows: RowBatch, c: int, option: str) -> Listed:
+    """A point that is no site needs neither a capacity nor a preference."""
+    origin = f"the column {table.title(c)}"
+    if option in ("sites", "keep"):
+        return Listed(as_flags(rows.columns[c], origin), None, origin)
+    what = "weight" if option == "point_weights" else option
+    values = rows.numbers(c, f"the {what} in column {table.title(c)}").astype(float)
+    sign = -1 if option == "preference" and has_role(table.names[c], "cost") else 1
+    return Listed(sign * values, None, origin, has_gaps=option in ("capacity", "preference"))
 
 
 def _kept_columns(table: Table, roles: PointColumns, lists: list[int]) -> list[int]:

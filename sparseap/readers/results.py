@@ -128,6 +128,7 @@ def open_result(given: object, encoding: str | None = None) -> ResultTable:
     optional = ["margin", "probability", "confidence", "features"] if about else []
     # In other results, columns of these names are the user's own.
     told_by = {"community": "communities", "point_weight": "total_weight"}
+    told_by |= {"load": "total_demand", "capacity": "total_demand"}
     optional += [name for name, figure in told_by.items() if figure in about.get("summary", ())]
     batches = functools.partial(saved_batches, table, needed, optional)
     return ResultTable(batches, about, str(file), is_text=table.types is None)

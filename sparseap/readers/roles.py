@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,14 +72,16 @@ def edge_columns(table: Table, options: ReadOptions) -> list[int]:
         return chosen
     if options.roles:
         return _application_columns(table, options.roles)
-    ends = named_ends(table.names) or _find_ends(table)
+    ends = find_ends(table)
     others = [c for c in range(len(table.names)) if c not in ends and c not in table.index]
     return [*ends, *choose_weight(table, others, options.weights)]
 
 
-def _find_ends(table: Table) -> list[int]:
-    """Two with matching names, or else the first two that could have ids."""
+def find_ends(table: Table) -> list[int]:
+    """Two with known or matching names, or else the first two that could have ids."""
     names = table.names
+    if ends := named_ends(names):
+        return ends
     numbered = [c for c in with_role(names, "row number") if table.has_numbers(c)]
     usable = [c for c in range(len(names)) if c not in numbered]
     if len(usable) < 2 and len(names) == 3:  # The levels of a stacked matrix have no names.
@@ -194,34 +196,52 @@ class Choice:
     """Whether the features are text, in which None is missing."""
     keeps_columns: bool = False
     """Whether the columns are wanted as they stand, too."""
-    weight_column: str | int | None = None
+    value_columns: Mapping[str, str | int] = field(default_factory=dict)
+    """By option, the columns that have a value for each point."""
+    usual_values: Sequence[str] = ()
+    """Options that take a column of their name, if there is one. A cost is a preference too."""
 
 
 class PointColumns(NamedTuple):
     features: list[int]
     labels: dict[str, int]
     """Such as there are of "ids", "chromosomes" and "positions"."""
-    weights: list[int]
-    """One column, or none."""
+    values: dict[str, int]
+    """By option."""
     are_radians: bool
 
 
 def point_columns(tables: Sequence[Table], choice: Choice) -> PointColumns:
     table = tables[0]
-    weights = _given(table, choice.weight_column)
+    values = _value_columns(table, choice)
     features = _named_features(table, choice)
-    labels = _find_labels(tables, choice, features, weights)
-    others = [c for c in range(len(table.names)) if c not in [*labels.values(), *weights]]
+    labels = _find_labels(tables, choice, features, [*values.values()])
+    others = [c for c in range(len(table.names)) if c not in [*labels.values(), *values.values()]]
     features = features or _find_features(tables, others, choice)
     names = [table.names[c] for c in features]
     is_on_earth = choice.metric == "haversine" or (not choice.metric and place_columns(names))
     if len(features) != 2 or not is_on_earth:
-        return PointColumns(features, labels, weights, False)
+        return PointColumns(features, labels, values, False)
     is_as_before = choice.features is None and choice.usual
     is_x_first = not is_as_before and list(map(key, names)) in (["x", "y"], ["pointx", "pointy"])
     if is_x_first or place_columns(names) == [1, 0]:
         features = features[::-1]
-    return PointColumns(features, labels, weights, all(has_role(x, "radians") for x in names))
+    return PointColumns(features, labels, values, all(has_role(x, "radians") for x in names))
+
+
+def _value_columns(table: Table, choice: Choice) -> dict[str, int]:
+    values = {option: _given(table, name)[0] for option, name in choice.value_columns.items()}
+    for option in choice.usual_values:
+        found = with_role(table.names, option) or with_role(table.names, "cost") * (
+            option == "preference"
+        )
+        if len(found := list(filter(table.has_numbers, found))) > 1:
+            raise InputError(
+                f"{table.name} has the columns {' and '.join(map(table.title, found))}: say which "
+                f"one is meant with `{option}`"
+            )
+        values |= dict.fromkeys([option] * len(found), *found)
+    return values
 
 
 def _given(table: Table, column: str | int | None) -> list[int]:
@@ -229,7 +249,7 @@ def _given(table: Table, column: str | int | None) -> list[int]:
 
 
 def _find_labels(
-    tables: Sequence[Table], choice: Choice, features: list[int], weights: list[int]
+    tables: Sequence[Table], choice: Choice, features: list[int], values: list[int]
 ) -> dict[str, int]:
     table = tables[0]
     id_column = choice.usual_ids if choice.id_column is None else choice.id_column
@@ -248,7 +268,7 @@ def _find_labels(
         ):
             found[label] = found.get(label) or with_role(table.names, role)
     if not (found["ids"] or is_numbered):
-        found["ids"] = find_ids(tables, [*features, *weights])
+        found["ids"] = find_ids(tables, [*features, *values])
     for c in found["ids"][:1]:
         check_id_type(table, c, "Choose others with `id_column`")
     return {label: some[0] for label, some in found.items() if some and some[0] not in features}

@@ -12,12 +12,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparseap.arrays import Array, Bool, Floats
+from sparseap.arrays import Array, Bool, Float64, Floats
 from sparseap.errors import InputError
 from sparseap.io.edges import NO_RULES, EdgeRules
 from sparseap.io.features import from_column
 from sparseap.io.ids import MAX_ID, TEXT
 from sparseap.readers.cells import (
+    FLAGS,
     MISSING,
     are_numbers,
     decimal_mark,
@@ -302,3 +303,14 @@ def check_not_empty(table: Table, complaint: str) -> None:
     if table.n_rows == 0:
         hint = "; if its lines that start with # or % are rows, use `comments=False`"
         raise InputError(complaint + hint * bool(table.comments and not table.has_header))
+
+
+def as_flags(cells: Any, where: str) -> Float64:
+    """1 or 0 for each of the `cells` of a column. An empty one is 0."""
+    words = pc.utf8_lower(pc.utf8_trim_whitespace(cells.cast(TEXT).fill_null("")))
+    known = FLAGS | {"": 0, "n": 0, "f": 0, "y": 1, "t": 1, "x": 1}
+    found = pc.index_in(words, pa.array(known, TEXT))
+    if found.null_count:
+        odd = words.filter(found.is_null())[0]
+        raise InputError(f"{where} must have flags such as 1 and 0, or yes and no, but has {odd}")
+    return np.take(np.array([*known.values()], float), np.asarray(found, int))

@@ -1,8 +1,11 @@
 """A number for each point, such as a preference: as users give it, and matched to the points."""
 
+import numbers
 import os
+import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from enum import Enum
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +16,7 @@ from sparseap.io.files import Location, locate, suggestion
 from sparseap.io.graph import AUTO, MEDIAN, Automatic, Graph, Preference, Quantile, Stored
 from sparseap.io.ids import TEXT, PointIndex, first_repeated, positions, to_arrow
 from sparseap.io.temporary import scratch
-from sparseap.options import PathLike, TextOptions
+from sparseap.options import ClusterPointsOptions, PathLike, TextOptions
 from sparseap.progress import warn
 from sparseap.readers.cells import filled, is_integer, number
 from sparseap.readers.columns import has_role, key
@@ -44,6 +47,14 @@ class Listed(NamedTuple):
     """Then the `ids` are its index, which may label rows rather than name points."""
     is_column: bool = False
     """Whether that series is a column of the data frame that is being clustered."""
+    has_gaps: bool = False
+    """Whether NaN stands for a point that is not named."""
+
+
+class Column(NamedTuple):
+    """Values that are in the table of points, which has yet to be read."""
+
+    name: str | int
 
 
 class Words(NamedTuple):
@@ -63,6 +74,21 @@ def values_file(given: Any) -> Location | None:
     return locate(given) if isinstance(given, str | os.PathLike) else None
 
 
+def find_value_columns(options: ClusterPointsOptions) -> dict[str, Any]:
+    """The options that name a column of the table. A file of that name goes first."""
+    columns: dict[str, Any] = {}
+    for name in "preference", "point_weights", "capacity", "demand", "sites", "keep":
+        given = getattr(options, name)
+        if name == "point_weights" and isinstance(given, numbers.Integral):
+            columns[name] = Column(int(given))
+        elif isinstance(given, str) and not (name == "preference" and _named(given)):
+            is_number = number(given) is not None and name != "point_weights"
+            looks_like_file = re.search(r"[/\\]|\.(csv|tsv|txt|parquet|xlsx|gz)$", given)
+            if not (is_number or looks_like_file or locate(given).exists()):
+                columns[name] = Column(given)
+    return columns
+
+
 def index_ids(names: Any) -> Any:
     """The keys of a mapping, or a pandas index, as an Arrow array."""
     if getattr(getattr(names, "dtype", None), "kind", None) in ("i", "u"):
@@ -72,6 +98,8 @@ def index_ids(names: Any) -> Any:
 
 def parse_values(given: Any, encoding: str | None, words: Words) -> float | Listed:
     """Needs no graph, so a mistake shows before any work is done."""
+    if isinstance(given, Listed | Column):
+        return cast(Listed, given)
     what = words.value
     if hasattr(given, "iat") and given.ndim == 2 and {words.id, what} <= set(given.columns):
         return Listed(_numbers(given[what], what), index_ids(given[words.id]), f"the {what} table")
@@ -173,9 +201,26 @@ def per_point(listed: Listed, points: PointIndex, words: Words) -> Float64:
     else:
         source = _match_ids(listed, points, words)
     values: Float64 = np.append(listed.values, np.nan)[source]
-    for point in np.flatnonzero(np.isnan(values) & (source >= 0))[:1]:
+    for point in np.flatnonzero(np.isnan(values) & (source >= 0) & (not listed.has_gaps))[:1]:
         name = f"{words.owner} {points.ids()[point]}"
         raise InputError(f"{listed.origin}: the {words.value} of {name} is NaN")
+    return values
+
+
+def amounts(given: float | Listed, points: PointIndex, words: Words, usual: Any) -> Float64:
+    """Finite, at least 0 and in id order. A point that is not named gets the `usual`."""
+    if isinstance(given, Listed):
+        values, origin = per_point(given, points, words), f"{given.origin}: "
+        if len(given.values) > count(~np.isnan(values)):  # Its id may be spelt in another way.
+            refuse_unnamed(values, given, points, words)
+    else:
+        values, origin = np.full(points.size, given), ""
+    values = np.where(np.isnan(values), usual, values)
+    for point in np.flatnonzero((values < 0) | (values == np.inf))[:1]:
+        raise InputError(
+            f"{origin}the {words.value} of point {points.ids()[point]} is {values[point]:g}, "
+            "but must be finite and at least 0"
+        )
     return values
 
 
@@ -264,7 +309,7 @@ Parsed = float | Automatic | Quantile | Stored | Listed | None
 
 def parse_preference(given: Any, encoding: str | None = None) -> Parsed:
     """Needs no graph, so a mistake shows before any work is done."""
-    if given is None or isinstance(given, Automatic | Quantile | Stored | Listed):
+    if given is None or isinstance(given, Automatic | Quantile | Stored):
         return given
     return _named(given) or parse_values(given, encoding, PREFERENCE)
 
@@ -285,13 +330,13 @@ def _named(given: Any) -> Automatic | Quantile | Stored | None:
     return _NAMED.get(word)
 
 
-def describe(preference: Parsed) -> float | str | None:
-    """As it could be given again, or else where it came from."""
-    if isinstance(preference, Listed):
-        return preference.origin
-    if isinstance(preference, Quantile):
-        return {0.0: "min", 0.5: "median"}.get(preference.q, f"q{preference.q}")
-    return preference.value if isinstance(preference, Automatic | Stored) else preference
+def describe(given: Any) -> Any:
+    """The value of an option as it could be given again, or else where it came from."""
+    if isinstance(given, Quantile):
+        return {0.0: "min", 0.5: "median"}.get(given.q, f"q{given.q}")
+    if isinstance(given, Column):
+        return given.name
+    return given.value if isinstance(given, Enum) else getattr(given, "origin", given)
 
 
 def preference_for(graph: Graph, points: PointIndex, given: Parsed) -> Preference | None:

@@ -32,6 +32,7 @@ _FIGURES = [
     "communities",
     "points",
     "total_weight",
+    "total_demand",
     "edges",
     "preference",
     "net_similarity",
@@ -196,7 +197,13 @@ def _proof(summary: dict[str, Any]) -> list[str]:
         return []
     scope = SCOPES[summary["bound_scope"]]
     proviso = "That holds only among the clusterings that have the kept exemplars."
-    return _proven(summary, scope) + [proviso] * scope.has_kept
+    relaxed = (
+        "The bound leaves the constraints out, so the best that meets them may be much nearer."
+    )
+    is_loose = (
+        scope.counts_constraints is False and summary["gap"] and "fewest_possible" not in summary
+    )
+    return _proven(summary, scope) + [proviso] * scope.has_kept + [relaxed] * bool(is_loose)
 
 
 def _proven(summary: dict[str, Any], scope: Scope) -> list[str]:

@@ -50,6 +50,8 @@ class Part(NamedTuple):
     similarities: Float64
     is_exemplar: Bool
     weights: Float64 | None = None
+    loads: Float64 | None = None
+    capacities: Float64 | None = None
 
     @property
     def member_similarities(self) -> Float64:
@@ -60,10 +62,11 @@ def parts_of(table: ResultTable) -> Iterator[Part]:
     for page in table.pages():
         for rows in pa.table(page).to_batches(results.BATCH_ROWS):
             labels, similarities = rows["cluster"].to_numpy(), rows["similarity"].to_numpy()
-            weights = (
-                rows["point_weight"].to_numpy() if "point_weight" in rows.column_names else None
+            optional = (
+                rows[name].to_numpy() if name in rows.column_names else None
+                for name in ("point_weight", "load", "capacity")
             )
-            yield Part(rows["id"], labels, similarities, is_exemplar(rows), weights)
+            yield Part(rows["id"], labels, similarities, is_exemplar(rows), *optional)
 
 
 class ClusterSizes(NamedTuple):
@@ -228,6 +231,8 @@ class Row(NamedTuple):
     """Ids and similarities, the least typical first: all of them, or `STRAYS`."""
 
     weight: float
+    load: tuple[float, float] | None
+    """With its capacity."""
 
 
 class Listing:
@@ -238,6 +243,7 @@ class Listing:
         self._sizes = sizes
         self._clusters = np.array(sorted(sizes))
         self._exemplars: dict[int, str] = {}
+        self._loads: dict[int, tuple[float, float]] = {}
         self._sums = np.zeros((3, len(sizes)))  # Of the `weighted_terms`.
         # A member above its cluster's ceiling cannot be listed, and need not be sorted.
         self._ceilings = np.full(len(sizes), np.inf)
@@ -256,6 +262,8 @@ class Listing:
         is_listed = self._clusters.take(places, mode="clip") == part.labels
         for point in np.flatnonzero(is_listed & part.is_exemplar):
             self._exemplars[int(part.labels[point])] = shown(part.ids[point].as_py())
+            if part.loads is not None and part.capacities is not None:
+                self._loads[int(part.labels[point])] = part.loads[point], part.capacities[point]
         members = np.flatnonzero(is_listed & ~part.is_exemplar)
         similarities = part.similarities[members]
         for sums, terms in zip(self._sums, weighted_terms(part, self._measure), strict=True):
@@ -270,7 +278,8 @@ class Listing:
             members = [(shown(self._ids[i].as_py()), float(self._similarities[i])) for i in mine]
             weight, counted, total = sums[cluster]
             mean = total / counted if counted else None
-            rows.append(Row(cluster, size, self._exemplars[cluster], mean, members, weight))
+            exemplar, load = self._exemplars[cluster], self._loads.get(cluster)
+            rows.append(Row(cluster, size, exemplar, mean, members, weight, load))
         return rows
 
     def _keep_least_typical(self, part: Part, members: Int64) -> None:

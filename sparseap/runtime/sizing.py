@@ -10,7 +10,7 @@ from sparseap.io import temporary
 from sparseap.io.graph import Graph, balance, count_blocks, work
 from sparseap.progress import report
 from sparseap.runtime.blocks import Blocks, Plan
-from sparseap.runtime.host import Runtime
+from sparseap.runtime.host import Host, Runtime
 from sparseap.runtime.memory import (
     PROCESS_BYTES,
     Demand,
@@ -38,6 +38,8 @@ _RESTRICTED_POINT = 600
 """Its edges to exemplars and to candidates."""
 _RUNNING_FEATURE = 3
 """Per byte of a block's features, while a thread reads or sums them."""
+_CONSTRAINED_POINT = 400
+_CONSTRAINED_EDGE = 30
 _PAIR = 16
 """Per edge that waits for transitive propagation."""
 _IMPORTED_EDGE = 220
@@ -99,6 +101,13 @@ def run_needs(graph: Graph, threads: int) -> int:
 def check_points(hosts: Sequence[HostInfo], n_numbers: int, remedy: str = "fewer points") -> None:
     """Every host holds all the features, a few times over."""
     require(hosts, "comparing the points", _FEATURE * n_numbers, remedy=remedy)
+
+
+def check_constrained(runtime: Runtime, n_points: int, n_edges: int) -> None:
+    """The driver searches for a clustering that meets the constraints."""
+    driver = runtime.hosts if isinstance(runtime, Host) else [this_process(1)]
+    need = _CONSTRAINED_POINT * n_points + _CONSTRAINED_EDGE * n_edges
+    require(driver, "meeting the constraints", need, remedy="fewer points")
 
 
 def check_components(

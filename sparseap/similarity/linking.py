@@ -265,14 +265,23 @@ def _rounding(features: Features, metric: Metric) -> float:
 class RadiusGraph:
     """Its points are ranked as they stand in the table."""
 
-    def __init__(self, table: PointTable, metric: Metric, threshold: Threshold) -> None:
+    def __init__(
+        self,
+        table: PointTable,
+        metric: Metric,
+        threshold: Threshold,
+        seen_from: Int64 | None = None,
+    ) -> None:
+        """Each point has the edges that the one at its place in `seen_from` would have."""
         coordinates = metrics.coordinates_of(table.features, table.ids, metric)
         self._table = table
         self._metric = metric
         self._threshold = threshold
         self._precision = metrics.precision(table.features)
         self._order = near_together(coordinates)
-        self._coordinates = coordinates[self._order]
+        self._coordinates = self._queries = coordinates[self._order]
+        if seen_from is not None:
+            self._queries = coordinates[seen_from[self._order]]
         reach = np.full(len(self._order), _SLACK * max(0.0, -threshold.similarity()))
         with np.errstate(over="ignore"):
             self._limits = metrics.squared_at(reach, metric)
@@ -283,7 +292,7 @@ class RadiusGraph:
         n = len(self._order)
         found = np.zeros(n, np.int64)
         sample = self._coordinates[::_STRIDE].copy()
-        for rows, _ in pairs_within(self._coordinates, self._limits, sample, self._metric):
+        for rows, _ in pairs_within(self._queries, self._limits, sample, self._metric):
             np.add.at(found, rows, _STRIDE)
         return np.minimum(found, n - 1).astype(np.int32)
 
@@ -293,7 +302,7 @@ class RadiusGraph:
     def chunk(self, start: int, stop: int) -> Chunk:
         ranks = self._order[start:stop]
         table = self._table
-        rows = self._rows(self._coordinates[start:stop], start)
+        rows = self._rows(self._queries[start:stop], start)
         points = Points(ranks, np.full(len(ranks), np.nan), np.zeros(len(ranks)))
         return Chunk(start, rows, points, table.ids.take(ranks), features=table.features[ranks])
 

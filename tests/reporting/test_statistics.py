@@ -64,6 +64,7 @@ def expected_row(result, cluster, listed):
         mean,
         shown,
         len(members) + 1,
+        None,
     )
 
 

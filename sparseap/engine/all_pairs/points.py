@@ -5,7 +5,7 @@ Each block holds the features of its own points. From them it can make edges to 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -100,11 +100,12 @@ class PointSet:
         preference: PerBlock[Float64],
         exemplars: Mask,
         beliefs: Beliefs | None = None,
+        given: Int32 | None = None,
     ) -> Labels:
-        """Each member takes its nearest exemplar."""
-        nearest = State[PointLinks]()
-        self._find_two_nearest(exemplars, nearest)
-        return self.labels(problem, preference, exemplars, nearest, beliefs)
+        """Each member takes its nearest exemplar, unless another is `given` for each, by rank."""
+        links = State[PointLinks]()
+        self._find_rivals(exemplars, given, links)
+        return self.labels(problem, preference, exemplars, links, beliefs)
 
     def labels(
         self,
@@ -124,8 +125,11 @@ class PointSet:
         )
 
     @stage
-    def _find_two_nearest(self, exemplars: Mask, nearest: State[PointLinks]) -> None:
-        nearest.set(self.links(exemplars, 2))
+    def _find_rivals(self, exemplars: Mask, given: Int32 | None, links: State[PointLinks]) -> None:
+        links.set(self.links(exemplars, 2))
+        if given is not None:
+            own = self.coordinates, self.blocks.scatter(given), self.pool(exemplars), self.metric
+            links.set(self.blocks.map(_given_first, links, *own))
 
 
 def _read_coordinates(store: Store, start: int, stop: int) -> Features:
@@ -146,6 +150,16 @@ def _rows(link: Link, coordinates: Features, ranks: Int32, served: PointLinks) -
         known = taken(served, some)
         parts.append(as_rows(ranks[some], known, link(coordinates[some], ranks[some], known)))
     return stacked_rows(parts)
+
+
+def _given_first(
+    nearest: PointLinks, coordinates: Features, given: Int32, pool: Pool, metric: Metric
+) -> PointLinks:
+    """Where a member is not with its nearest exemplar, that is its rival."""
+    own = links_to(pool, np.searchsorted(pool.rank, given)[:, None], coordinates, metric)
+    is_away = own.rank != nearest.rank[:, :1]
+    pairs: Any = zip(own, nearest, strict=True)
+    return PointLinks._make(np.where(is_away, np.hstack([a, b[:, :-1]]), b) for a, b in pairs)
 
 
 def _own_or_first(is_exemplar: Bool, own: Array, linked: Array) -> Array:
@@ -246,11 +260,13 @@ class Clusters:
             View(lots, self._point_set.ranks, self._problem.seed, turn) for turn in range(3)
         )
         weights = self._point_set.blocks.weights, self._heaviest
+        clusters = self._numbers, self._exemplars.count
+        as_medoid = costs_as_medoid(self._point_set, self._problem.preference, *clusters)
         central = max(min(each, 2), each // 3)
         near = (each - central) // 4
         saving = (each - central - near) // 2 if voters else 0
         chosen = [
-            self.lowest(self._costs_as_medoid(), central + 1),  # One may be the exemplar.
+            self.lowest(as_medoid, central + 1),  # One may be the exemplar.
             self.lowest(View(_near, self.served, for_nearness), near),
             self.lowest(View(_weighted_lots, for_chance, *weights), each - central - near - saving),
         ]
@@ -298,22 +314,23 @@ class Clusters:
         winners = _lowest(self._point_set.blocks.concatenate(_lowest, own, count), count)
         return View(np.isin, ranks, winners.rank)
 
-    def _costs_as_medoid(self) -> PerBlock[Float64]:
-        """For the squared distance that is exact, up to a constant for each cluster."""
-        point_set = self._point_set
-        blocks = point_set.blocks
-        count = self._exemplars.count
-        # Whole numbers of steps add up exactly, and so in any order.
-        shares = View(_shares, blocks.weights, self._heaviest)
-        sizes = blocks.sum(np.bincount, self._numbers, shares, count)
-        largest = max(blocks.collect(_largest, point_set.coordinates)) or 1.0
-        step = largest * point_set.store.n_points / 2**52
-        sums = blocks.sum(_sums, point_set.coordinates, shares, self._numbers, count, step)
-        means = scipy.sparse.diags_array(step / np.maximum(sizes, _LIGHTEST)) @ sums
-        means = canonical(means) if is_sparse(means) else means
-        totals = self._heaviest * sizes
-        given = self._numbers, self._problem.preference, means, totals, point_set.metric
-        return View(_costs_as_medoid, point_set.coordinates, *given)
+
+def costs_as_medoid(
+    point_set: PointSet, preference: PerBlock[Float64], cluster: PerBlock[Int64], count: int
+) -> PerBlock[Float64]:
+    """For the squared distance that is exact, up to a constant for each cluster."""
+    blocks = point_set.blocks
+    heaviest = float(max(blocks.collect(np.max, blocks.weights)))
+    # Whole numbers of steps add up exactly, and so in any order.
+    shares = View(_shares, blocks.weights, heaviest)
+    sizes = blocks.sum(np.bincount, cluster, shares, count)
+    largest = max(blocks.collect(_largest, point_set.coordinates)) or 1.0
+    step = largest * point_set.store.n_points / 2**52
+    sums = blocks.sum(_sums, point_set.coordinates, shares, cluster, count, step)
+    means = scipy.sparse.diags_array(step / np.maximum(sizes, _LIGHTEST)) @ sums
+    means = canonical(means) if is_sparse(means) else means
+    given = cluster, preference, means, heaviest * sizes, point_set.metric
+    return View(_costs_as_medoid, point_set.coordinates, *given)
 
 
 def _numbers(served: PointLinks, exemplars: Int32) -> Int64:

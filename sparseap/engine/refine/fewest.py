@@ -77,9 +77,12 @@ def fewest(solution: Solution, run: Run) -> Solution:
     shifts = Shifts(run.blocks, solution.problem.preference)
     problem = make_problem(run.blocks, shifts.apply(0.0), run.options.seed, fixed_k=True)
     exemplars, least = find_fewest(problem, solution.exemplars, None, run)
+    least = 0 if run.blocks.graph.is_sampled else least
     top, depth = shifts.aim(exemplars.count)
     problem = make_problem(run.blocks, shifts.apply(top - depth), run.options.seed, fixed_k=True)
-    return solution._replace(problem=problem, exemplars=exemplars, fewest=least)
+    return solution._replace(
+        problem=problem, exemplars=exemplars, fewest=max(solution.fewest, least)
+    )
 
 
 def cover_with_fewer(solution: Solution, run: Run) -> Solution:

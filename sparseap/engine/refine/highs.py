@@ -39,6 +39,7 @@ class Solved(NamedTuple):
     why_not: str | None
     """Why it is not known to be optimal, in words for the user."""
     ran_out_of_time: bool = False
+    is_infeasible: bool = False
 
 
 def solve_program(program: Program, seconds: float, check: Callable[[], None]) -> Solved:
@@ -63,7 +64,7 @@ def _solve(program: Program, seconds: float) -> Solved:
         return Solved(answer.x, None)
     if answer.status == 1:  # A limit, and that on time is the only one set.
         return Solved(answer.x, "the solver reached its time limit; raise `time_limit`", True)
-    return _failed(answer.message)
+    return _failed(answer.message)._replace(is_infeasible=answer.status == 2)
 
 
 def _failed(why: str) -> Solved:

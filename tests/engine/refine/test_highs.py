@@ -55,7 +55,7 @@ def apart(monkeypatch):
 
 
 def test_a_process_gives_the_optimum(apart):
-    x, why_not, _ = solve_program(choice(2), np.inf, carry_on)
+    x, why_not, *_ = solve_program(choice(2), np.inf, carry_on)
     assert (x.round().tolist(), why_not) == ([0, 1, 1], None)
     assert not solvers()
 
@@ -67,7 +67,7 @@ def test_a_small_program_needs_no_process(monkeypatch):
 
 
 def test_only_the_time_limit_reads_as_one():
-    x, why_not, ran_out_of_time = solve_program(market_split(), 0.01, carry_on)
+    x, why_not, ran_out_of_time, _ = solve_program(market_split(), 0.01, carry_on)
     assert (x, ran_out_of_time) == (None, True)
     assert "time limit" in why_not
     assert "failed (The problem is infeasible" in solve_program(choice(4), 100, carry_on).why_not

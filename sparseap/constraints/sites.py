@@ -1,0 +1,113 @@
+"""Only some points can be exemplars: to the engine, the others have a preference of minus infinity.
+
+It needs no help with that, but a sample of the pairs may leave a point with no edge to any
+candidate. Then each point is linked to its nearest candidates instead.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from sparseap.arrays import Bool, Float64, count
+from sparseap.constraints import Constraint
+from sparseap.engine.constrained.requirements import Requirements
+from sparseap.engine.preference import check_choices
+from sparseap.engine.problem import make_problem
+from sparseap.engine.solution import Run, Solution, Step
+from sparseap.errors import InputError
+from sparseap.ingest.inputs import Input
+from sparseap.ingest.points import table_in
+from sparseap.ingest.sites import SiteTable, site_table
+from sparseap.ingest.stores import chunks_from, temporary_graph
+from sparseap.io.graph import Graph
+from sparseap.io.ids import PointIndex
+from sparseap.io.store import Store
+from sparseap.kernels.rows import first_marked
+from sparseap.options import DEFAULT_NEIGHBORS, ClusterPointsOptions, PointOptions, RunOptions
+from sparseap.progress import report, warn
+from sparseap.readers.exemplars import Given, as_given, parse_exemplars, ranks_of
+from sparseap.readers.values import Column, Listed
+from sparseap.result import as_exemplars
+from sparseap.runtime.context import Context
+from sparseap.runtime.per_block import View
+from sparseap.runtime.sizing import check_points
+from sparseap.similarity.linking import PointGraph
+
+
+class Sites(Constraint):
+    @staticmethod
+    def read_files(options: RunOptions) -> dict[str, Any]:
+        given, encoding = options.sites, options.encoding
+        if given is None or isinstance(given, Given | Column | SiteTable):
+            return {}
+        if isinstance(options, ClusterPointsOptions) and (table := site_table(given, encoding)):
+            return {"sites": table}
+        id_column = getattr(options, "id_column", None)
+        return {"sites": parse_exemplars(as_exemplars(given), encoding, "sites", id_column)}
+
+    def transform(self, given: Input, context: Context) -> Input:
+        points, n = given.points, given.points.size
+        self._is_optional = points.in_id_order(np.arange(n) >= n - given.n_sites)
+        self._is_site = is_candidate = _find_sites(self.options.sites, points)
+        if isinstance(given.preference, np.ndarray):
+            is_candidate = is_candidate & (given.preference != -np.inf)
+        if given.graph.is_sampled and 0 < count(is_candidate) < n:
+            return given._replace(graph=_reaching(context, given.graph, is_candidate))
+        return given
+
+    def require(self, needs: Requirements) -> Requirements:
+        is_optional = self._is_optional if self._is_optional.any() else None
+        return dataclasses.replace(needs, is_optional=is_optional)
+
+    def amend(self, steps: list[Step], graph: Graph) -> list[Step]:
+        return steps if self._is_site.all() else [self._forbid_others, *steps]
+
+    def _forbid_others(self, solution: Solution, run: Run) -> Solution:
+        """An exemplar that is kept is a site too."""
+        blocks = run.blocks
+        is_site = blocks.mask_from(self._is_site)
+        preference = View(_of_sites, solution.problem.preference, is_site)
+        check_choices(blocks, preference, "reaches no site")
+        return solution._replace(problem=make_problem(blocks, preference, run.options.seed))
+
+
+def _find_sites(given: Given | Listed | None, points: PointIndex) -> Bool:
+    if given is None:
+        return np.ones(points.size, bool)
+    sites = as_given(given)
+    ranks = ranks_of(sites, points)
+    if not count(ranks >= 0):
+        raise InputError(f"{sites.origin} names no point of the input as a site")
+    if gone := count(ranks < 0):
+        example = sites.ids[int(ranks.argmin())].as_py()[:80]
+        warn(f"{gone:,} of {len(ranks):,} `sites` are not in the input, such as {example}")
+    return np.isin(np.arange(points.size), ranks)
+
+
+def _of_sites(preference: Float64, is_site: Bool) -> Float64:
+    return np.where(is_site | (preference == np.inf), preference, -np.inf)
+
+
+def _reaching(context: Context, store: Graph, is_candidate: Bool) -> Graph:
+    """The same points, each with an edge to a candidate."""
+    assert isinstance(store, Store)
+    assert store.metric
+    ranks = store.column_at("rank", np.arange(store.n_points)).to_numpy()
+    marked = context.share(is_candidate[ranks])
+    if all(context.runtime.run_tasks(_all_reach, [(store, *x, marked) for x in store.chunks()])):
+        return store
+
+    table = table_in(store)
+    check_points(context.runtime.hosts, table.features.size)
+    linking = PointOptions(metric=store.metric, neighbors=DEFAULT_NEIGHBORS, far=True)
+    linked = PointGraph(table, linking, is_candidate)
+    report(f"Comparing {store.n_points:,} points with {count(is_candidate):,} candidates")
+    chunks = chunks_from(context, linked, space=store.space, origin=store.origin)
+    return temporary_graph(context, chunks)
+
+
+def _all_reach(store: Store, start: int, stop: int, is_candidate: Bool) -> bool:
+    rows, _ = store.read(start, stop)
+    has_edge = first_marked(rows, is_candidate.copy()) < rows.indptr[1:]
+    return bool(np.all(has_edge | is_candidate[start:stop]))

@@ -1,0 +1,2 @@
+"""Clustering under limits on the clusters and links between points, where a member may not get
+its best exemplar."""

@@ -1,0 +1,177 @@
+"""The steps of a run that has `Requirements`.
+
+The ordinary steps come first and ignore them. Their clustering stands if it meets them all the
+same, and is the start of a search if not. Their bound stays true either way.
+"""
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from sparseap.arrays import Int32, count
+from sparseap.engine.all_pairs.column_generation import prove_on_all_pairs
+from sparseap.engine.constrained.program import solve_whole
+from sparseap.engine.constrained.requirements import Requirements, check_feasible
+from sparseap.engine.constrained.restricted import Restricted, Restrictor, choices_in
+from sparseap.engine.constrained.search import Annealing, count_clusters, most_edges
+from sparseap.engine.labels import label
+from sparseap.engine.refine.bound import prove
+from sparseap.engine.refine.exact import MOST_EDGES, NOT_OPTIMAL
+from sparseap.engine.solution import Run, Solution
+from sparseap.errors import ConstraintError, InputError
+from sparseap.io.graph import Graph
+from sparseap.options import DEFAULT_TIME_LIMIT, FEWEST
+from sparseap.progress import warn
+from sparseap.runtime.sizing import check_constrained
+from sparseap.wording import counted
+
+_CHECKED_EDGES = 1 << 23
+"""In a graph of up to so many, the edges are checked before any work."""
+_SMALL_PROGRAM = 3000
+_SMALL_SECONDS = 20
+"""Where the search fails on up to so many edges, the solver gets this long to settle the matter."""
+
+
+def check_requirements(needs: Requirements, solution: Solution, run: Run) -> Solution:
+    """Refuse what plainly cannot be had."""
+    graph, options = run.blocks.graph, run.options
+    least = check_feasible(needs, run.blocks.gather(solution.problem.preference), options.count)
+    if options.refine == "exact" and (graph.is_sampled or _size(needs, run) > MOST_EDGES):
+        raise InputError(
+            f'with these constraints, `refine="exact"` takes all pairs of about 1,000 points at '
+            f'most, or {MOST_EDGES:,} edges and cannot-links to them: use `refine="search"`'
+        )
+    check_constrained(run.blocks.runtime, graph.n_points, most_edges(needs, graph))
+    if _lacks_edges(graph) and graph.n_edges <= _CHECKED_EDGES:
+        _check_reach(needs, Restrictor(solution.problem, needs, run).whole())
+    return solution._replace(fewest=max(solution.fewest, least))
+
+
+def meet_requirements(needs: Requirements, solution: Solution, run: Run) -> Solution:
+    options, blocks = run.options, run.blocks
+    solution = solution._replace(counts_constraints=False)
+    start = blocks.gather(solution.labels.exemplar_ranks)
+    restrictor = Restrictor(solution.problem, needs, run)
+    if needs.hold_for(start) and not restrictor.has_singletons(start):
+        return solution
+
+    if options.n_clusters == FEWEST:
+        exemplar = _fewest(restrictor, start, solution.fewest, run)
+    else:
+        exemplar = Annealing(restrictor, start, options.count or 0, run).solve()
+    is_found = needs.hold_for(exemplar) and options.count in (None, count_clusters(exemplar))
+    why_not: str | None = "none was found"
+    if options.refine == "exact" or not (is_found or _size(needs, run) > _SMALL_PROGRAM):
+        exemplar, why_not = _solve(restrictor, exemplar, run)
+
+    if not needs.hold_for(exemplar):
+        raise ConstraintError(_failure(options.count, why_not is None))
+    exemplars = blocks.mask_from(exemplar == np.arange(len(exemplar)))
+    given = solution.problem, solution.preference, exemplars, solution.beliefs
+    labels = (run.points.label if blocks.graph.is_sampled else label)(
+        *given, restrictor.filled(exemplar)
+    )
+    has_other_count = solution.problem.fixed_k and exemplars.count != solution.exemplars.count
+    solution = solution._replace(exemplars=exemplars, assignment=labels)
+
+    if options.count not in (None, exemplars.count):
+        nearest = f"The result is the nearest found, with {counted(exemplars.count, 'cluster')}"
+        solution = solution._replace(unmet=f"{_failure(options.count, why_not is None)}. {nearest}")
+    elif options.refine == "exact" and why_not is None:
+        most = labels.scores().net_similarity if options.bound else None
+        return solution._replace(upper_bound=most, counts_constraints=True, fewest=exemplars.count)
+    elif options.refine == "exact":
+        warn(f"{NOT_OPTIMAL}: {why_not}")
+    if options.bound and has_other_count:
+        return (prove_on_all_pairs if blocks.graph.is_sampled else prove)(solution, run)
+    return solution
+
+
+def measure_loads(needs: Requirements, solution: Solution, run: Run) -> Solution:
+    if needs.capacity is None:
+        return solution
+    loads = needs.loads(run.blocks.gather(solution.labels.exemplar_ranks)) / needs.steps_per_unit
+    return solution._replace(loads={"load": loads, "capacity": needs.capacity})
+
+
+def _fewest(restrictor: Restrictor, start: Int32, least: int, run: Run) -> Int32:
+    """Where all pairs are edges, the `least` that the limits allow can usually be had."""
+    graph, holds = run.blocks.graph, restrictor.needs.hold_for
+    if not _lacks_edges(graph):
+        start = Annealing(restrictor, start, least, run).solve()
+        if holds(start) and count_clusters(start) == least:
+            return start
+    few = Annealing(restrictor, start, max(least, 1), run, fewest=True).solve()
+    return Annealing(restrictor, few, count_clusters(few), run).solve() if holds(few) else few
+
+
+def _lacks_edges(graph: Graph) -> bool:
+    return not graph.is_sampled and graph.n_edges < graph.n_points * (graph.n_points - 1)
+
+
+def _solve(restrictor: Restrictor, found: Int32, run: Run) -> tuple[Int32, str | None]:
+    """Never worse than what was `found`. Also returns why that may not be the last word."""
+    needs, options, whole = restrictor.needs, run.options, restrictor.whole()
+    seconds = options.time_limit or (
+        DEFAULT_TIME_LIMIT if options.refine == "exact" else _SMALL_SECONDS
+    )
+    known, clusters, why_not = [found], options.count or 0, None
+    if options.n_clusters == FEWEST:
+        fewest, why_not = solve_whole(whole, needs, None, seconds, run)
+        if fewest is None:
+            return found, why_not
+        known.append(fewest)
+        clusters = min(count_clusters(each) for each in known if needs.hold_for(each))
+    solved, nor = solve_whole(whole, needs, clusters, seconds, run)
+
+    def merit(exemplar: Int32) -> tuple[bool, int, float]:
+        missed_by = abs(count_clusters(exemplar) - clusters) * bool(clusters)
+        return not needs.hold_for(exemplar), missed_by, whole.cost_of(exemplar, needs.group)
+
+    return min(known if solved is None else [*known, solved], key=merit), why_not or nor
+
+
+def _check_reach(needs: Requirements, whole: Restricted) -> None:
+    """What the edges rule out: for one group, or for a connected component of them."""
+    groups, candidates = whole.state.groups, whole.state.candidates
+    group, column, _ = choices_in(whole.state)
+    is_open = (candidates.opening < np.inf)[column]
+    has_room = is_open & (groups.demand[group] <= candidates.capacity[column])
+    for which, what in (is_open, ""), (has_room, " with the capacity for its demand"):
+        has_choice = np.isin(np.arange(len(groups)), group[which]) | groups.is_optional
+        for stranded in np.flatnonzero(~has_choice)[:1]:
+            raise ConstraintError(f"{needs.named(stranded)} reaches no possible exemplar{what}")
+
+    links = np.ones(count(is_open), bool), (group[is_open], candidates.group[column[is_open]])
+    n_parts, part = connected_components(scipy.sparse.coo_array(links, (len(groups),) * 2), False)
+    sizes, demands = (np.bincount(part, x) for x in (groups.n_points, groups.demand))
+    capacities = np.bincount(part[candidates.group], candidates.capacity, n_parts)
+    for g in np.flatnonzero((sizes[part] < needs.min_size) & ~groups.is_optional)[:1]:
+        others = counted(int(sizes[part[g]] - groups.n_points[g]), "other point")
+        raise ConstraintError(
+            f"the edges connect {needs.named(g)} to {others}: too few for `min_size`"
+        )
+    for g in np.flatnonzero((demands > capacities)[part])[:1]:
+        raise ConstraintError(
+            f"the total capacity is too small for the points that are connected to "
+            f"{needs.named(g)}: it is {needs.in_units(capacities[part[g]])}, and their demand is "
+            f"{needs.in_units(demands[part[g]])}"
+        )
+
+
+def _size(needs: Requirements, run: Run) -> float:
+    """About the rows of the 0-1 program."""
+    graph = run.blocks.graph
+    return (
+        np.inf if graph.is_sampled else graph.n_edges * (1 + needs.apart.nnz / 2 / graph.n_points)
+    )
+
+
+def _failure(clusters: int | None, is_proven: bool) -> str:
+    which = f"clustering with {counted(clusters, 'cluster')}" if clusters else "clustering"
+    if is_proven:
+        return f"it is proven that no {which} meets all the constraints together"
+    return (
+        f"no {which} that meets the constraints was found, and it is not proven that there is "
+        'none: loosen them, or try `refine="search"` or another `seed`'
+    )

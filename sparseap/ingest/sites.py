@@ -1,0 +1,190 @@
+"""A second table of points, which may be exemplars but need none themselves.
+
+The two tables become one, in which the sites have no weight. Those that are not chosen are left
+out of the result.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from sparseap.arrays import Bool
+from sparseap.errors import InputError
+from sparseap.ingest.points import open_table
+from sparseap.io.features import PointTable, dense, is_sparse
+from sparseap.io.ids import TEXT, PointIndex, positions
+from sparseap.io.temporary import scratch
+from sparseap.options import ClusterPointsOptions, TextOptions
+from sparseap.readers.cells import FLAGS
+from sparseap.readers.columns import is_place, key
+from sparseap.readers.exemplars import Given, ranks_of
+from sparseap.readers.formats import open_files
+from sparseap.readers.points import PointBatch, PointSource
+from sparseap.readers.roles import Choice, has_lists
+from sparseap.readers.sources import as_files, is_table
+from sparseap.readers.table import StoredMatrix, Table
+from sparseap.readers.values import Column, Listed, Words, index_ids, per_point
+from sparseap.runtime.context import Context
+
+OF_SITES = "capacity", "preference", "keep"
+"""The options whose values belong to the sites. The others belong to the first table."""
+_PREFIX = "site "
+
+
+class SiteTable(NamedTuple):
+    source: Any
+    origin: str
+
+
+def site_table(given: Any, encoding: str | None) -> SiteTable | None:
+    """Unless `given` only names or flags points: then it has no numbers beside ids and flags."""
+    is_file = isinstance(given, str | os.PathLike)
+    if not (is_file or (is_table(given) and hasattr(given, "columns"))):
+        is_array = isinstance(given, list) or hasattr(given, "ndim")
+        return SiteTable(given, "the sites") if is_array and np.ndim(given) == 2 else None
+    with scratch(None) as work:
+        files, name = as_files(given, work)
+        found = open_files(files, TextOptions(encoding=encoding), "sites")
+        has_features = isinstance(found, StoredMatrix) or _has_features(found[0])
+    return SiteTable(given, name if is_file else "the sites") if has_features else None
+
+
+def _has_features(table: Table) -> bool:
+    if {"exemplar", "cluster"} <= set(map(key, table.names)):  # It is a result.
+        return False
+    columns = [c for c in range(len(table.names)) if c not in table.index]
+    if table.delimiter == " " and not (table.has_header or table.has_numbers(0)):
+        return any(map(table.has_fractions, columns))  # An id such as "depot 7" is one cell.
+    return any(has_lists(table, c) for c in columns) or any(
+        table.has_numbers(c) and not {cell.lower() for cell in table.cells[c]} <= FLAGS.keys()
+        for c in columns[1:]
+    )
+
+
+def with_sites(
+    context: Context, source: Any, options: ClusterPointsOptions, first: PointSource
+) -> PointSource:
+    """The rows of the `first` table, which was opened from `source`, and then the sites."""
+    given = {name: getattr(options, name) for name in OF_SITES}
+    choice = Choice(
+        metric=options.metric,
+        prefers_places=is_place(first.names),
+        usual=first.names,
+        usual_ids=options.id_column,
+        keeps_columns=True,
+        value_columns={name: x.name for name, x in given.items() if isinstance(x, Column)},
+        usual_values=[name for name in ("capacity", "preference") if given[name] is None],
+    )
+    text = TextOptions(encoding=options.encoding)
+    with open_table(context, options.sites.source, text, choice) as second:
+        sites, points = second.whole(), first.whole()
+    if sites.features.shape[1] != points.features.shape[1]:
+        raise InputError(
+            f"the sites have {sites.features.shape[1]:,} features, but the points have "
+            f"{points.features.shape[1]:,}"
+        )
+    ids = _site_ids(sites, points)
+    values = {"sites": Listed(np.ones(len(ids)), ids, options.sites.origin)}
+    for name in *OF_SITES, "point_weights", "demand":
+        own = (
+            (sites, ids, options.sites.source) if name in OF_SITES else (points, points.ids, source)
+        )
+        if listed := _by_id(name, own[0].values.get(name) or getattr(options, name), *own):
+            values[name] = listed
+    read_as = f"{first.read_as}; sites: {second.read_as}"
+    batches = [_batch(points, points.ids)]
+    if ids is sites.ids and _are_among(sites, points):
+        return first._replace(batches=batches.__iter__, read_as=read_as, values=values)
+
+    for name in ["point_weights", *["demand"] * (options.demand is not None)]:
+        values[name] = _with_zeros(values.get(name), getattr(options, name), points.ids, ids)
+    kind = points.ids.type if points.ids.type == ids.type else TEXT
+    features = (
+        type(points.features)(sites.features)
+        if is_sparse(points.features)
+        else dense(sites.features)
+    )
+    sites = sites._replace(
+        features=features, columns=_like(sites.columns, points.columns, len(ids))
+    )
+    batches = [_batch(points, points.ids.cast(kind)), _batch(sites, ids.cast(kind))]
+    return first._replace(
+        batches=batches.__iter__, read_as=read_as, values=values, n_sites=len(ids)
+    )
+
+
+def _are_among(sites: PointTable, points: PointTable) -> bool:
+    """Whether they are just some rows of the first table."""
+    rows = positions(sites.ids, points.ids)
+    return bool(
+        sites.has_id_column
+        and points.has_id_column
+        and rows.min() >= 0
+        and np.array_equal(dense(sites.features), dense(points.features[rows]))
+    )
+
+
+def _site_ids(sites: PointTable, points: PointTable) -> Any:
+    """All get a prefix if any is also the id of another point."""
+    if positions(sites.ids, points.ids).max() < 0 or _are_among(sites, points):
+        return sites.ids
+    return pa.array([f"{_PREFIX}{each}" for each in sites.ids.to_pylist()], TEXT)
+
+
+def _by_id(name: str, given: Any, table: PointTable, ids: Any, source: Any) -> Listed | None:
+    """The values for the rows of one `table`, by the `ids` that those have in both together."""
+    labels = index_ids(source.index) if hasattr(source, "iat") else None
+    own_ids = functools.partial(np.asarray, table.ids)
+    index = PointIndex(len(ids), own_ids, "rows", None, labels, table.has_id_column)
+    if isinstance(given, Given) and not given.earlier:
+        rows = np.maximum(ranks_of(given, index), -1 if given.flags else positions(given.ids, ids))
+        for missing in np.flatnonzero(rows < 0)[:1]:
+            raise InputError(f"{given.origin} lists {given.ids[missing]}, which is no site")
+        return Listed(np.ones(len(rows)), ids.take(rows), given.origin)
+    if not isinstance(given, Listed):
+        return None
+    values = per_point(given, index, Words(name.removeprefix("point_").rstrip("s"), "point", "id"))
+    is_named = ~np.isnan(values)
+    return Listed(values[is_named], ids.filter(is_named), given.origin)
+
+
+def _with_zeros(listed: Listed | None, number: Any, ids: Any, site_ids: Any) -> Listed:
+    listed = listed or Listed(
+        np.full(len(ids), 1.0 if number is None else number), ids, "the sites"
+    )
+    both = pa.concat_arrays([listed.ids.cast(TEXT), site_ids.cast(TEXT)])
+    return Listed(np.append(listed.values, np.zeros(len(site_ids))), both, listed.origin)
+
+
+def _like(columns: Any, model: Any, n_rows: int) -> Any:
+    """The columns of the `model`, filled where the sites have the same."""
+    if model is None:
+        return None
+    own = {} if columns is None else dict(zip(columns.column_names, columns.columns, strict=True))
+    cells = [
+        own[x.name] if x.name in own and own[x.name].type == x.type else pa.nulls(n_rows, x.type)
+        for x in model.schema
+    ]
+    return pa.table(cells, schema=model.schema)
+
+
+def _batch(table: PointTable, ids: Any) -> PointBatch:
+    columns = None if table.columns is None else table.columns.combine_chunks().to_batches()[0]
+    return PointBatch({"ids": ids}, table.features, columns)
+
+
+def without_rows(pages: Callable[[], Iterable[Any]], is_kept: Bool) -> Iterator[Any]:
+    """The pages of a result, of which only the rows that are kept."""
+    position = np.cumsum(is_kept) - 1
+    done = 0
+    for page in map(pa.table, pages()):
+        page = page.filter(is_kept[done : (done := done + len(page))])
+        if "position" in page.column_names:
+            at = page.column_names.index("position")
+            page = page.set_column(at, "position", [position[page["position"].to_numpy()]])
+        if len(page):
+            yield page
