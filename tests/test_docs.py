@@ -83,6 +83,12 @@ INPUTS = {
         ["points.csv", "table.csv", "new.csv", "places.csv", "new_places.csv"], csv(PLACES)
     ),
     "spain.csv": csv(table(["latitude", "longitude", "population"])),
+    "airports.csv": text(
+        "code,latitude,longitude,cost,capacity,built\n"
+        "MAD,40.47,-3.56,9e8,15e6,yes\nBCN,41.30,2.08,7e8,12e6,no\n"
+    ),
+    "same.csv": text("b,c\n"),
+    "different.csv": text("a,b\n"),
     "november.csv": csv(PLACES[:35]),
     "december.csv": csv(PLACES),
     "interactions.txt": text("".join(f"p{i} p{i // 6 * 6 + (i + 1) % 6} 0.9\n" for i in range(30))),

@@ -16,6 +16,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import sparseap
 from benchmarks.baselines import greedy_coverage
+from benchmarks.constraints import PCCC, capacitated, known_pairs
 from benchmarks.graphs import faces, geonames, olivetti_images, olivetti_points, p_medians, proteins
 from benchmarks.medoids import cities
 from tests.graphs import from_points, to_sparse
@@ -197,3 +198,15 @@ def test_tsplib_on_all_pairs(clusters, optimum, data):
         assert optimum <= cost <= most * optimum
     if searched.gap is not None:
         assert 0.99 * optimum < -searched.data_similarity * (1 - searched.gap) < optimum + 5934
+
+
+@pytest.mark.usefixtures("data")
+def test_capacitated_medians():
+    excess = [capacitated(name)[1] for name in ("cpmp07", "cpmp15", "SJC1", "lin318_070")]
+    assert min(excess) > -1e-6  # These are proven optima.
+    assert np.mean(excess) < 0.005
+
+
+@pytest.mark.usefixtures("data")
+def test_known_pairs():
+    assert np.mean([known_pairs(name)[0] for name in list(PCCC)[:6]]) > 0.72

@@ -5,7 +5,8 @@ from typing import Any
 
 from sparseap.arrays import Int32
 from sparseap.constraints import Constraint
-from sparseap.engine.constrained.requirements import Requirements, check_links
+from sparseap.engine.constrained.feasibility import check_links
+from sparseap.engine.constrained.requirements import Requirements
 from sparseap.ingest.inputs import Input
 from sparseap.io.ids import PointIndex
 from sparseap.options import PairOptions

@@ -69,52 +69,45 @@ def with_sites(
     context: Context, source: Any, options: ClusterPointsOptions, first: PointSource
 ) -> PointSource:
     """The rows of the `first` table, which was opened from `source`, and then the sites."""
+    points, sites = first.whole(), _read(context, options, first.names)
+    if (width := sites.features.shape[1]) != (wanted := points.features.shape[1]):
+        raise InputError(f"the sites have {width:,} features, but the points have {wanted:,}")
+    are_among = _are_among(sites, points)
+    ids = sites.ids
+    if positions(ids, points.ids).max() >= 0 and not are_among:
+        ids = pa.array([f"{_PREFIX}{each}" for each in ids.to_pylist()], TEXT)
+
+    values = {"sites": Listed(np.ones(len(ids)), ids, options.sites.origin)}
+    values |= _by_id(OF_SITES, options, sites, ids, options.sites.source)
+    values |= _by_id(("point_weights", "demand"), options, points, points.ids, source)
+    both = first._replace(read_as=f"{first.read_as}; sites: {sites.read_as}", values=values)
+    if are_among:
+        return both._replace(batches=lambda: iter([_batch(points, points.ids)]))
+
+    for name in ["point_weights", *["demand"] * (options.demand is not None)]:
+        values[name] = _with_zeros(values.get(name), getattr(options, name), points.ids, ids)
+    as_first = type(points.features) if is_sparse(points.features) else dense
+    columns = _like(sites.columns, points.columns, len(ids))
+    sites = sites._replace(features=as_first(sites.features), columns=columns)
+    kind = ids.type if points.ids.type == ids.type else TEXT
+    batches = _batch(points, points.ids.cast(kind)), _batch(sites, ids.cast(kind))
+    return both._replace(batches=lambda: iter(batches), n_sites=len(ids))
+
+
+def _read(context: Context, options: ClusterPointsOptions, features: list[str]) -> PointTable:
     given = {name: getattr(options, name) for name in OF_SITES}
     choice = Choice(
         metric=options.metric,
-        prefers_places=is_place(first.names),
-        usual=first.names,
+        prefers_places=is_place(features),
+        usual=features,
         usual_ids=options.id_column,
         keeps_columns=True,
         value_columns={name: x.name for name, x in given.items() if isinstance(x, Column)},
         usual_values=[name for name in ("capacity", "preference") if given[name] is None],
     )
     text = TextOptions(encoding=options.encoding)
-    with open_table(context, options.sites.source, text, choice) as second:
-        sites, points = second.whole(), first.whole()
-    if sites.features.shape[1] != points.features.shape[1]:
-        raise InputError(
-            f"the sites have {sites.features.shape[1]:,} features, but the points have "
-            f"{points.features.shape[1]:,}"
-        )
-    ids = _site_ids(sites, points)
-    values = {"sites": Listed(np.ones(len(ids)), ids, options.sites.origin)}
-    for name in *OF_SITES, "point_weights", "demand":
-        own = (
-            (sites, ids, options.sites.source) if name in OF_SITES else (points, points.ids, source)
-        )
-        if listed := _by_id(name, own[0].values.get(name) or getattr(options, name), *own):
-            values[name] = listed
-    read_as = f"{first.read_as}; sites: {second.read_as}"
-    batches = [_batch(points, points.ids)]
-    if ids is sites.ids and _are_among(sites, points):
-        return first._replace(batches=batches.__iter__, read_as=read_as, values=values)
-
-    for name in ["point_weights", *["demand"] * (options.demand is not None)]:
-        values[name] = _with_zeros(values.get(name), getattr(options, name), points.ids, ids)
-    kind = points.ids.type if points.ids.type == ids.type else TEXT
-    features = (
-        type(points.features)(sites.features)
-        if is_sparse(points.features)
-        else dense(sites.features)
-    )
-    sites = sites._replace(
-        features=features, columns=_like(sites.columns, points.columns, len(ids))
-    )
-    batches = [_batch(points, points.ids.cast(kind)), _batch(sites, ids.cast(kind))]
-    return first._replace(
-        batches=batches.__iter__, read_as=read_as, values=values, n_sites=len(ids)
-    )
+    with open_table(context, options.sites.source, text, choice) as source:
+        return source.whole()
 
 
 def _are_among(sites: PointTable, points: PointTable) -> bool:
@@ -128,34 +121,36 @@ def _are_among(sites: PointTable, points: PointTable) -> bool:
     )
 
 
-def _site_ids(sites: PointTable, points: PointTable) -> Any:
-    """All get a prefix if any is also the id of another point."""
-    if positions(sites.ids, points.ids).max() < 0 or _are_among(sites, points):
-        return sites.ids
-    return pa.array([f"{_PREFIX}{each}" for each in sites.ids.to_pylist()], TEXT)
-
-
-def _by_id(name: str, given: Any, table: PointTable, ids: Any, source: Any) -> Listed | None:
-    """The values for the rows of one `table`, by the `ids` that those have in both together."""
+def _by_id(
+    names: Iterable[str], options: ClusterPointsOptions, table: PointTable, ids: Any, source: Any
+) -> dict[str, Listed]:
+    """Values for the rows of one `table`, by the `ids` that those have in both together."""
     labels = index_ids(source.index) if hasattr(source, "iat") else None
     own_ids = functools.partial(np.asarray, table.ids)
     index = PointIndex(len(ids), own_ids, "rows", None, labels, table.has_id_column)
-    if isinstance(given, Given) and not given.earlier:
-        rows = np.maximum(ranks_of(given, index), -1 if given.flags else positions(given.ids, ids))
-        for missing in np.flatnonzero(rows < 0)[:1]:
-            raise InputError(f"{given.origin} lists {given.ids[missing]}, which is no site")
-        return Listed(np.ones(len(rows)), ids.take(rows), given.origin)
-    if not isinstance(given, Listed):
-        return None
-    values = per_point(given, index, Words(name.removeprefix("point_").rstrip("s"), "point", "id"))
-    is_named = ~np.isnan(values)
-    return Listed(values[is_named], ids.filter(is_named), given.origin)
+    found = {}
+    for name in names:
+        given = table.values.get(name) or getattr(options, name)
+        if isinstance(given, Listed):
+            values = per_point(
+                given, index, Words(name.replace("point_weights", "weight"), "point", "id")
+            )
+            is_named = ~np.isnan(values)
+            found[name] = Listed(values[is_named], ids.filter(is_named), given.origin)
+        elif isinstance(given, Given) and not given.earlier:
+            rows = ranks_of(given, index)
+            if len(rows) == len(given.ids):  # They may be named with the prefix.
+                rows = np.where(rows < 0, positions(given.ids, ids), rows)
+            for missing in np.flatnonzero(rows < 0)[:1]:
+                raise InputError(f"{given.origin} lists {given.ids[missing]}, which is no site")
+            found[name] = Listed(np.ones(len(rows)), ids.take(rows), given.origin)
+    return found
 
 
 def _with_zeros(listed: Listed | None, number: Any, ids: Any, site_ids: Any) -> Listed:
-    listed = listed or Listed(
-        np.full(len(ids), 1.0 if number is None else number), ids, "the sites"
-    )
+    """For the sites. The other points have the values that are `listed`, or else one `number`."""
+    shared = np.full(len(ids), number if isinstance(number, float) else 1.0)
+    listed = listed or Listed(shared, ids, "the points")
     both = pa.concat_arrays([listed.ids.cast(TEXT), site_ids.cast(TEXT)])
     return Listed(np.append(listed.values, np.zeros(len(site_ids))), both, listed.origin)
 

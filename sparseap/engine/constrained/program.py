@@ -11,13 +11,17 @@ import scipy.sparse
 
 from sparseap.arrays import Array, Int32
 from sparseap.engine.constrained.requirements import Requirements
-from sparseap.engine.constrained.restricted import Restricted, choices_in
+from sparseap.engine.constrained.restricted import Restricted, Restrictor, choices_in
+from sparseap.engine.constrained.search import count_clusters
 from sparseap.engine.refine.highs import Program, solve_program
 from sparseap.engine.solution import Run
 from sparseap.kernels.assignment import NONE
 from sparseap.kernels.rows import LINEAR_LIMIT
+from sparseap.options import DEFAULT_TIME_LIMIT, FEWEST
 from sparseap.progress import report
 
+_UNASKED_SECONDS = 20
+"""For the solver, where it is called because the search has failed."""
 _UNIT = 1e4
 """HiGHS has absolute tolerances near 1e-6, so costs are given to it this much larger."""
 
@@ -29,7 +33,30 @@ class Solved(NamedTuple):
     """Why that is not known to be the best, or why it is not known that there is none."""
 
 
-def solve_whole(
+def solve_with_constraints(
+    restrictor: Restrictor, found: Int32, run: Run
+) -> tuple[Int32, str | None]:
+    """Never worse than what was `found`. Also returns why that may not be the last word."""
+    needs, options, whole = restrictor.needs, run.options, restrictor.whole()
+    usual = DEFAULT_TIME_LIMIT if options.refine == "exact" else _UNASKED_SECONDS
+    seconds = options.time_limit or usual
+    known, clusters, why_not = [found], options.count or 0, None
+    if options.n_clusters == FEWEST:
+        fewest, why_not = _solve_whole(whole, needs, None, seconds, run)
+        if fewest is None:
+            return found, why_not
+        known.append(fewest)
+        clusters = min(count_clusters(each) for each in known if needs.hold_for(each))
+    solved, nor = _solve_whole(whole, needs, clusters, seconds, run)
+
+    def merit(exemplar: Int32) -> tuple[bool, int, float]:
+        missed_by = abs(count_clusters(exemplar) - clusters) * bool(clusters)
+        return not needs.hold_for(exemplar), missed_by, whole.cost_of(exemplar, needs.group)
+
+    return min(known if solved is None else [*known, solved], key=merit), why_not or nor
+
+
+def _solve_whole(
     whole: Restricted, needs: Requirements, clusters: int | None, seconds: float, run: Run
 ) -> Solved:
     """With so many `clusters`, with any number for 0, and with the fewest for None."""

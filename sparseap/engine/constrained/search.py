@@ -45,6 +45,9 @@ _EARLY = 0.7
 """In this share of the rounds, penalties may fall, and the number of clusters may be off."""
 _DEAR = 10
 """For the fewest clusters, each has a price of so many times its usual worth."""
+_LEAST_PENALTY = 0.3
+_MOST_PRICE = 1000
+"""These two are for any other number of clusters, and in the same unit."""
 _HARD = 1e9
 """A penalty that no gain outweighs, in units of the largest scale."""
 
@@ -122,19 +125,15 @@ class Annealing:
         last = self._rounds + _REPAIRS
         while progress.stage <= last:
             violations, missed_by, _ = progress.best
-            if (
-                progress.stage >= self._rounds
-                and not violations
-                and (self._fewest or not missed_by)
-            ):
+            needs_repair = violations or (missed_by and not self._fewest)
+            if progress.stage >= self._rounds and not needs_repair:
                 progress.stage = last
             report(f"Meeting the constraints: round {progress.iteration + 1}")
             before = count_clusters(self._points.exemplar)
             self._round(progress, is_last=progress.stage == last)
             has_multiplied = count_clusters(self._points.exemplar) > 1.5 * before + 1
-            progress.stage += (
-                progress.stage >= self._rounds or not has_multiplied or progress.iteration > last
-            )
+            may_repeat = max(progress.stage, progress.iteration - progress.stage) < self._rounds
+            progress.stage += not (has_multiplied and may_repeat)
             progress.iteration += 1
             save_if_due()
         return self._points.best_exemplar
@@ -144,13 +143,14 @@ class Annealing:
         group = needs.group
         points = points._replace(exemplar=points.best_exemplar) if is_last else points
         repairs = 0 if is_last else max(0, progress.stage + 1 - self._rounds)
-        restricted = self._restrictor.around(
-            points.exemplar, _width(needs, repairs), progress.iteration
-        )
+        width = _width(needs, repairs)
+        restricted = self._restrictor.around(points.exemplar, width, progress.iteration)
         state, totals = restricted.state, restricted.state.totals[0]
         _start_at(restricted, group, points)
         self._set_penalties(state, progress, repairs, is_last)
-        totals.draws = (self._run.options.seed * 7919 + progress.iteration << 40) % 2**62
+        totals.draws = np.random.default_rng([self._run.options.seed, progress.iteration]).integers(
+            2**62
+        )
 
         search = _new_search(state, self._restrictor.places[restricted.ranks], progress.best)
         self._improve(state, search, self._schedule(progress.stage, repairs), progress.stage)
@@ -192,18 +192,17 @@ class Annealing:
             totals.price = _DEAR * worth
             groups.scale = totals.price * self._target / len(groups)
         elif self._target and repairs <= _INSISTING_REPAIRS:
-            totals.price = np.clip(progress.price, -1e3 * worth, 1e3 * worth)
-            totals.penalty = np.clip(progress.penalty, 0.3 * worth / self._target**0.5, 1e3 * worth)
+            least, most = _LEAST_PENALTY * worth / self._target**0.5, _MOST_PRICE * worth
+            totals.price = np.clip(progress.price, -most, most)
+            totals.penalty = np.clip(progress.penalty, least, most)
 
         opening = np.median(candidates.opening[state.is_open]) if totals.clusters else 0
         _fill(groups.penalty, groups.scale + max(opening + totals.price, 0))
         _fill(candidates.penalty, groups.scale[candidates.group])
         if is_last:
             groups.penalty = candidates.penalty = hard = _HARD * (groups.scale.max() + abs(opening))
-            totals.price, totals.penalty = (
-                0,
-                1e-3 * hard * bool(self._target) / (1 + self._fewest * totals.clusters),
-            )
+            totals.price = 0
+            totals.penalty = hard / _MOST_PRICE / (totals.clusters or 1) * bool(self._target)
 
     def _schedule(self, stage: int, repairs: int) -> Schedule:
         done = min(1, stage / (self._rounds - 1))

@@ -5,14 +5,13 @@ same, and is the start of a search if not. Their bound stays true either way.
 """
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
-from sparseap.arrays import Int32, count
+from sparseap.arrays import Int32
 from sparseap.engine.all_pairs.column_generation import prove_on_all_pairs
-from sparseap.engine.constrained.program import solve_whole
-from sparseap.engine.constrained.requirements import Requirements, check_feasible
-from sparseap.engine.constrained.restricted import Restricted, Restrictor, choices_in
+from sparseap.engine.constrained.feasibility import check_feasible, check_reach
+from sparseap.engine.constrained.program import solve_with_constraints
+from sparseap.engine.constrained.requirements import Requirements
+from sparseap.engine.constrained.restricted import Restrictor
 from sparseap.engine.constrained.search import Annealing, count_clusters, most_edges
 from sparseap.engine.labels import label
 from sparseap.engine.refine.bound import prove
@@ -20,7 +19,7 @@ from sparseap.engine.refine.exact import MOST_EDGES, NOT_OPTIMAL
 from sparseap.engine.solution import Run, Solution
 from sparseap.errors import ConstraintError, InputError
 from sparseap.io.graph import Graph
-from sparseap.options import DEFAULT_TIME_LIMIT, FEWEST
+from sparseap.options import FEWEST
 from sparseap.progress import warn
 from sparseap.runtime.sizing import check_constrained
 from sparseap.wording import counted
@@ -28,8 +27,7 @@ from sparseap.wording import counted
 _CHECKED_EDGES = 1 << 23
 """In a graph of up to so many, the edges are checked before any work."""
 _SMALL_PROGRAM = 3000
-_SMALL_SECONDS = 20
-"""Where the search fails on up to so many edges, the solver gets this long to settle the matter."""
+"""Where the search fails on up to so many edges, the solver may settle the matter."""
 
 
 def check_requirements(needs: Requirements, solution: Solution, run: Run) -> Solution:
@@ -43,7 +41,7 @@ def check_requirements(needs: Requirements, solution: Solution, run: Run) -> Sol
         )
     check_constrained(run.blocks.runtime, graph.n_points, most_edges(needs, graph))
     if _lacks_edges(graph) and graph.n_edges <= _CHECKED_EDGES:
-        _check_reach(needs, Restrictor(solution.problem, needs, run).whole())
+        check_reach(needs, Restrictor(solution.problem, needs, run).whole())
     return solution._replace(fewest=max(solution.fewest, least))
 
 
@@ -62,15 +60,14 @@ def meet_requirements(needs: Requirements, solution: Solution, run: Run) -> Solu
     is_found = needs.hold_for(exemplar) and options.count in (None, count_clusters(exemplar))
     why_not: str | None = "none was found"
     if options.refine == "exact" or not (is_found or _size(needs, run) > _SMALL_PROGRAM):
-        exemplar, why_not = _solve(restrictor, exemplar, run)
+        exemplar, why_not = solve_with_constraints(restrictor, exemplar, run)
 
     if not needs.hold_for(exemplar):
         raise ConstraintError(_failure(options.count, why_not is None))
     exemplars = blocks.mask_from(exemplar == np.arange(len(exemplar)))
     given = solution.problem, solution.preference, exemplars, solution.beliefs
-    labels = (run.points.label if blocks.graph.is_sampled else label)(
-        *given, restrictor.filled(exemplar)
-    )
+    how = run.points.label if blocks.graph.is_sampled else label
+    labels = how(*given, restrictor.filled(exemplar))
     has_other_count = solution.problem.fixed_k and exemplars.count != solution.exemplars.count
     solution = solution._replace(exemplars=exemplars, assignment=labels)
 
@@ -109,62 +106,11 @@ def _lacks_edges(graph: Graph) -> bool:
     return not graph.is_sampled and graph.n_edges < graph.n_points * (graph.n_points - 1)
 
 
-def _solve(restrictor: Restrictor, found: Int32, run: Run) -> tuple[Int32, str | None]:
-    """Never worse than what was `found`. Also returns why that may not be the last word."""
-    needs, options, whole = restrictor.needs, run.options, restrictor.whole()
-    seconds = options.time_limit or (
-        DEFAULT_TIME_LIMIT if options.refine == "exact" else _SMALL_SECONDS
-    )
-    known, clusters, why_not = [found], options.count or 0, None
-    if options.n_clusters == FEWEST:
-        fewest, why_not = solve_whole(whole, needs, None, seconds, run)
-        if fewest is None:
-            return found, why_not
-        known.append(fewest)
-        clusters = min(count_clusters(each) for each in known if needs.hold_for(each))
-    solved, nor = solve_whole(whole, needs, clusters, seconds, run)
-
-    def merit(exemplar: Int32) -> tuple[bool, int, float]:
-        missed_by = abs(count_clusters(exemplar) - clusters) * bool(clusters)
-        return not needs.hold_for(exemplar), missed_by, whole.cost_of(exemplar, needs.group)
-
-    return min(known if solved is None else [*known, solved], key=merit), why_not or nor
-
-
-def _check_reach(needs: Requirements, whole: Restricted) -> None:
-    """What the edges rule out: for one group, or for a connected component of them."""
-    groups, candidates = whole.state.groups, whole.state.candidates
-    group, column, _ = choices_in(whole.state)
-    is_open = (candidates.opening < np.inf)[column]
-    has_room = is_open & (groups.demand[group] <= candidates.capacity[column])
-    for which, what in (is_open, ""), (has_room, " with the capacity for its demand"):
-        has_choice = np.isin(np.arange(len(groups)), group[which]) | groups.is_optional
-        for stranded in np.flatnonzero(~has_choice)[:1]:
-            raise ConstraintError(f"{needs.named(stranded)} reaches no possible exemplar{what}")
-
-    links = np.ones(count(is_open), bool), (group[is_open], candidates.group[column[is_open]])
-    n_parts, part = connected_components(scipy.sparse.coo_array(links, (len(groups),) * 2), False)
-    sizes, demands = (np.bincount(part, x) for x in (groups.n_points, groups.demand))
-    capacities = np.bincount(part[candidates.group], candidates.capacity, n_parts)
-    for g in np.flatnonzero((sizes[part] < needs.min_size) & ~groups.is_optional)[:1]:
-        others = counted(int(sizes[part[g]] - groups.n_points[g]), "other point")
-        raise ConstraintError(
-            f"the edges connect {needs.named(g)} to {others}: too few for `min_size`"
-        )
-    for g in np.flatnonzero((demands > capacities)[part])[:1]:
-        raise ConstraintError(
-            f"the total capacity is too small for the points that are connected to "
-            f"{needs.named(g)}: it is {needs.in_units(capacities[part[g]])}, and their demand is "
-            f"{needs.in_units(demands[part[g]])}"
-        )
-
-
 def _size(needs: Requirements, run: Run) -> float:
     """About the rows of the 0-1 program."""
     graph = run.blocks.graph
-    return (
-        np.inf if graph.is_sampled else graph.n_edges * (1 + needs.apart.nnz / 2 / graph.n_points)
-    )
+    cannot_links = needs.apart.nnz / 2 / graph.n_points  # For each point.
+    return np.inf if graph.is_sampled else graph.n_edges * (1 + cannot_links)
 
 
 def _failure(clusters: int | None, is_proven: bool) -> str:
