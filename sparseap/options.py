@@ -259,7 +259,8 @@ class SiteOptions(OptionGroup, heading=Heading.CLUSTERS):
     """No cluster has more points than this, its exemplar included."""
     capacity: Any = option(None, accepts=f"float, {PER_POINT}", metavar="VALUE")
     """The most demand that an exemplar serves, its own included: a number, or a value for each
-    point, given as `point_weights` are. Points that are not named have no limit."""
+    point, given as `point_weights` are. Every point that may be an exemplar needs one, and inf is
+    no limit."""
     demand: Any = option(None, accepts=f"float, {PER_POINT}", metavar="VALUE")
     """What each point takes of its exemplar's `capacity`, given in the same ways. By default its
     weight, or else 1. It does not weigh the similarities."""

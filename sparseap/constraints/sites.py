@@ -1,6 +1,6 @@
 """Only some points can be exemplars: to the engine, the others have a preference of minus infinity.
 
-It needs no help with that, but a sample of the pairs may leave a point with no edge to any
+The edges to those are left out. But a sample of the pairs may leave a point with no edge to any
 candidate. Then each point is linked to its nearest candidates instead.
 """
 
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sparseap.arrays import Bool, Float64, count
+from sparseap.arrays import Bool, Int32, count
 from sparseap.constraints import Constraint
 from sparseap.engine.constrained.requirements import Requirements
 from sparseap.engine.preference import check_choices
@@ -20,19 +20,21 @@ from sparseap.ingest.inputs import Input
 from sparseap.ingest.points import table_in
 from sparseap.ingest.sites import SiteTable, site_table
 from sparseap.ingest.stores import chunks_from, temporary_graph
-from sparseap.io.graph import Graph
+from sparseap.io.edges import limit_of
+from sparseap.io.graph import Graph, Preference
 from sparseap.io.ids import PointIndex
 from sparseap.io.store import Store
 from sparseap.kernels.rows import first_marked
 from sparseap.options import DEFAULT_NEIGHBORS, ClusterPointsOptions, PointOptions, RunOptions
 from sparseap.progress import report, warn
 from sparseap.readers.exemplars import Given, as_given, parse_exemplars, ranks_of
-from sparseap.readers.values import Column, Listed
+from sparseap.readers.values import Column
 from sparseap.result import as_exemplars
 from sparseap.runtime.context import Context
-from sparseap.runtime.per_block import View
+from sparseap.runtime.per_block import PerBlock, View
 from sparseap.runtime.sizing import check_points
 from sparseap.similarity.linking import PointGraph
+from sparseap.wording import counted
 
 
 class Sites(Constraint):
@@ -47,14 +49,19 @@ class Sites(Constraint):
         return {"sites": parse_exemplars(as_exemplars(given), encoding, "sites", id_column)}
 
     def transform(self, given: Input, context: Context) -> Input:
-        points, n = given.points, given.points.size
+        graph, points, n = given.graph, given.points, given.points.size
         self._is_optional = points.in_id_order(np.arange(n) >= n - given.n_sites)
-        self._is_site = is_candidate = _find_sites(self.options.sites, points)
+        self._is_site = is_candidate = np.ones(n, bool)
+        if self.options.sites is not None:
+            self._is_site = is_candidate = _find_sites(self.options, points)
+            _check_costs(given.preference, is_candidate, graph)
         if isinstance(given.preference, np.ndarray):
             is_candidate = is_candidate & (given.preference != -np.inf)
-        if given.graph.is_sampled and 0 < count(is_candidate) < n:
-            return given._replace(graph=_reaching(context, given.graph, is_candidate))
-        return given
+        if graph.is_sampled and 0 < count(is_candidate) < n:
+            graph = _reaching(context, graph, is_candidate)
+        elif not (self._is_site.all() or graph.origin.is_network):  # Communities need all edges.
+            graph = _only_to(context, graph, self._is_site)
+        return given._replace(graph=graph)
 
     def require(self, needs: Requirements) -> Requirements:
         is_optional = self._is_optional if self._is_optional.any() else None
@@ -64,29 +71,56 @@ class Sites(Constraint):
         return steps if self._is_site.all() else [self._forbid_others, *steps]
 
     def _forbid_others(self, solution: Solution, run: Run) -> Solution:
-        """An exemplar that is kept is a site too."""
-        blocks = run.blocks
+        blocks, n_sites = run.blocks, count(self._is_site)
+        if (clusters := run.options.count or 0) > n_sites:
+            raise InputError(f"cannot make {clusters:,} clusters with {counted(n_sites, 'site')}")
         is_site = blocks.mask_from(self._is_site)
-        preference = View(_of_sites, solution.problem.preference, is_site)
-        check_choices(blocks, preference, "reaches no site")
+        preference: PerBlock[Any] = View(np.where, is_site, solution.problem.preference, -np.inf)
+        limit = limit_of(vars(self.options))
+        check_choices(
+            blocks, preference, "reaches no site" + (f" within `{limit.option}`" if limit else "")
+        )
         return solution._replace(problem=make_problem(blocks, preference, run.options.seed))
 
 
-def _find_sites(given: Given | Listed | None, points: PointIndex) -> Bool:
-    if given is None:
-        return np.ones(points.size, bool)
-    sites = as_given(given)
+def _find_sites(options: RunOptions, points: PointIndex) -> Bool:
+    """An exemplar that is kept is one too."""
+    sites = as_given(options.sites)
     ranks = ranks_of(sites, points)
     if not count(ranks >= 0):
         raise InputError(f"{sites.origin} names no point of the input as a site")
     if gone := count(ranks < 0):
         example = sites.ids[int(ranks.argmin())].as_py()[:80]
         warn(f"{gone:,} of {len(ranks):,} `sites` are not in the input, such as {example}")
+    if options.keep is not None:
+        ranks = np.append(ranks, ranks_of(as_given(options.keep), points))
     return np.isin(np.arange(points.size), ranks)
 
 
-def _of_sites(preference: Float64, is_site: Bool) -> Float64:
-    return np.where(is_site | (preference == np.inf), preference, -np.inf)
+def _check_costs(preference: Preference | None, is_site: Bool, graph: Graph) -> None:
+    if graph.metric and isinstance(preference, float | np.ndarray):
+        own = np.broadcast_to(preference, len(is_site))[is_site]
+        if np.any((own > 0) & (own < np.inf)) and not np.any(own < 0):
+            raise InputError(
+                "a `preference` above 0 rewards every site for being an exemplar: give minus "
+                "what a site costs, or a column with cost in its name"
+            )
+
+
+def _only_to(context: Context, graph: Graph, is_site: Bool) -> Graph:
+    chunks = [(graph, *chunk) for chunk in graph.chunks()]
+    targets = is_site[np.concatenate(context.runtime.run_tasks(_ranks, chunks))]
+    marked = context.share(targets)
+    edges = context.runtime.run_tasks(_count_edges, [(*chunk, marked) for chunk in chunks])
+    return graph.cut(edges, targets=targets)
+
+
+def _ranks(graph: Graph, start: int, stop: int) -> Int32:
+    return graph.read(start, stop)[1].rank
+
+
+def _count_edges(graph: Graph, start: int, stop: int, targets: Bool) -> int:
+    return count(targets[graph.read(start, stop)[0].columns])
 
 
 def _reaching(context: Context, store: Graph, is_candidate: Bool) -> Graph:

@@ -40,7 +40,7 @@ class WithinLimit(Constraint):
         edges, smallest, lowest, highest = zip(*found, strict=True)
         if graph.metric is None:
             limit.check_edges(graph.origin.weights, min(smallest), min(lowest), max(highest))
-        return given._replace(graph=graph.cut(threshold.similarity, edges))
+        return given._replace(graph=graph.cut(edges, lowest=threshold.similarity))
 
 
 def _count_passing(

@@ -67,7 +67,7 @@ def check_preference(problem: Problem, exemplars: Mask) -> None:
 
 def _is_plain(graph: Graph) -> bool:
     """Whether its edges are the user's own, and all of them."""
-    return graph.space is None and graph.lowest is None
+    return graph.space is None and graph is graph.uncut
 
 
 def _are_many(stranded: int, n_points: int) -> bool:

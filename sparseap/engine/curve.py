@@ -16,7 +16,7 @@ from sparseap.arrays import Float64, Int64
 from sparseap.engine.preference import FARTHEST
 from sparseap.engine.samples import Sample
 from sparseap.kernels.drops import KEEP_ALL, Members, Room, drop_or_swap, join_all, take_losses
-from sparseap.kernels.rows import Rows, at_least, extremes, weighted
+from sparseap.kernels.rows import Rows, extremes, filtered, weighted
 
 _MOST_DROPPED = 10
 _RISE = 1.3
@@ -104,7 +104,7 @@ def _losses(sample: Sample, lowest: float) -> tuple[float, float, Rows]:
     losses = np.empty(len(rows.values), np.float32)
     take_losses(rows, top, unit, sample.thinning, losses)
     rows = rows._replace(values=losses)
-    return top, unit, at_least(rows, sample.rows.values >= lowest) if lowest > -np.inf else rows
+    return top, unit, filtered(rows, sample.rows.values >= lowest) if lowest > -np.inf else rows
 
 
 def _drop_all(rows: Rows, shares: Float64) -> Iterator[tuple[int, float, float]]:

@@ -35,7 +35,7 @@ from sparseap.engine.refine.bound import prove
 from sparseap.engine.refine.exact import check_size, solve_exactly
 from sparseap.engine.refine.fewest import cover_with_fewer, fewest
 from sparseap.engine.refine.finishing import cover_all, finish, medoids
-from sparseap.engine.refine.search import descend, local_search
+from sparseap.engine.refine.search import MOST_SHAKES, descend, local_search, search
 from sparseap.engine.solution import Run, Solution, Step
 from sparseap.engine.stopping import Counts, FixedExemplars, History, Monitor
 from sparseap.engine.sum_product import FullMessages
@@ -45,6 +45,8 @@ from sparseap.runtime.blocks import stage
 from sparseap.runtime.per_block import Mask
 
 _POLISHING_ROUNDS = 3
+_SHAKEN_EDGES = 1 << 23
+"""With sites, the shakes of a default run times the edges stay within this."""
 
 
 class Messages(Resumable[History], Protocol):
@@ -103,7 +105,7 @@ def plan(
     """The steps of a run. By default: `max_sum`, `finish`, those that refine, and `assign`."""
     if options.refine == "exact":
         check_size(graph)
-    how = _on_all_pairs(options) if graph.is_sampled else _on_stored_edges(options)
+    how = _on_all_pairs(options) if graph.is_sampled else _on_stored_edges(options, graph)
     messages = [max_sum if options.is_plain else full_messages, finish]
     first: list[Step] = [] if isinstance(start, Init) else [functools.partial(_start_from, start)]
     if needs and needs.binds:
@@ -137,10 +139,12 @@ class _Methods(NamedTuple):
     conclude: list[Step]
 
 
-def _on_stored_edges(options: Options) -> _Methods:
+def _on_stored_edges(options: Options, graph: Graph) -> _Methods:
     refine: list[Step] = [] if options.refine == "none" else [polish, medoids, cover_with_fewer]
     if options.searches:
         refine.append(local_search)
+    elif refine and graph.targets is not None:
+        refine.append(search_sites)
     last: list[Step] = [solve_exactly] if options.refine == "exact" else [prove] * options.bound
     return _Methods(refine, [cover_all, *refine], [reach_k, shrink_to_k], 0.02, [*last, assign])
 
@@ -164,6 +168,13 @@ def polish(solution: Solution, run: Run) -> Solution:
         return solution
     exemplars = descend(solution.problem, solution.exemplars, _POLISHING_ROUNDS)
     return solution._replace(exemplars=exemplars, undecided=None)
+
+
+def search_sites(solution: Solution, run: Run) -> Solution:
+    """A better site is seldom a member of the cluster. With few sites, a search costs little."""
+    shakes = min(MOST_SHAKES, _SHAKEN_EDGES // max(1, run.blocks.graph.n_edges))
+    exemplars = search(solution.problem, solution.exemplars, shakes, run.checkpoints)
+    return solution._replace(exemplars=exemplars)
 
 
 def assign(solution: Solution, run: Run) -> Solution:

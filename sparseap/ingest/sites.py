@@ -19,14 +19,14 @@ from sparseap.io.features import PointTable, dense, is_sparse
 from sparseap.io.ids import TEXT, PointIndex, positions
 from sparseap.io.temporary import scratch
 from sparseap.options import ClusterPointsOptions, TextOptions
-from sparseap.readers.cells import FLAGS
+from sparseap.readers.cells import FLAGS, are_numbers
 from sparseap.readers.columns import is_place, key
 from sparseap.readers.exemplars import Given, ranks_of
 from sparseap.readers.formats import open_files
 from sparseap.readers.points import PointBatch, PointSource
 from sparseap.readers.roles import Choice, has_lists
 from sparseap.readers.sources import as_files, is_table
-from sparseap.readers.table import StoredMatrix, Table
+from sparseap.readers.table import StoredMatrix, Table, as_ids, is_text
 from sparseap.readers.values import Column, Listed, Words, index_ids, per_point
 from sparseap.runtime.context import Context
 
@@ -70,6 +70,14 @@ def with_sites(
 ) -> PointSource:
     """The rows of the `first` table, which was opened from `source`, and then the sites."""
     points, sites = first.whole(), _read(context, options, first.names)
+    if not sites.features.shape[1]:  # It only names some of the points.
+        rows = positions(sites.ids, points.ids)
+        if not sites.has_id_column or rows.min() < 0:
+            raise InputError(
+                f"{options.sites.origin} needs the columns {', '.join(first.names[:8])}, or else "
+                "the ids of points in the first table"
+            )
+        sites = sites._replace(features=points.features[rows])
     if (width := sites.features.shape[1]) != (wanted := points.features.shape[1]):
         raise InputError(f"the sites have {width:,} features, but the points have {wanted:,}")
     are_among = _are_among(sites, points)
@@ -87,7 +95,7 @@ def with_sites(
     for name in ["point_weights", *["demand"] * (options.demand is not None)]:
         values[name] = _with_zeros(values.get(name), getattr(options, name), points.ids, ids)
     as_first = type(points.features) if is_sparse(points.features) else dense
-    columns = _like(sites.columns, points.columns, len(ids))
+    columns = _like(sites, points.columns, first.names)
     sites = sites._replace(features=as_first(sites.features), columns=columns)
     kind = ids.type if points.ids.type == ids.type else TEXT
     batches = _batch(points, points.ids.cast(kind)), _batch(sites, ids.cast(kind))
@@ -100,6 +108,7 @@ def _read(context: Context, options: ClusterPointsOptions, features: list[str]) 
         metric=options.metric,
         prefers_places=is_place(features),
         usual=features,
+        may_lack_features=True,
         usual_ids=options.id_column,
         keeps_columns=True,
         value_columns={name: x.name for name, x in given.items() if isinstance(x, Column)},
@@ -107,7 +116,13 @@ def _read(context: Context, options: ClusterPointsOptions, features: list[str]) 
     )
     text = TextOptions(encoding=options.encoding)
     with open_table(context, options.sites.source, text, choice) as source:
-        return source.whole()
+        sites = source.whole()
+    for cells in () if sites.has_id_column or not sites.columns else sites.columns.columns:
+        names = as_ids(cells).combine_chunks() if is_text(cells.type) else cells[:0]
+        are_words = not are_numbers(list(map(str, names[:30].to_pylist())))
+        if are_words and len(names.drop_null().unique()) == len(names) > 2:
+            return sites._replace(ids=names, has_id_column=True)
+    return sites
 
 
 def _are_among(sites: PointTable, points: PointTable) -> bool:
@@ -115,7 +130,6 @@ def _are_among(sites: PointTable, points: PointTable) -> bool:
     rows = positions(sites.ids, points.ids)
     return bool(
         sites.has_id_column
-        and points.has_id_column
         and rows.min() >= 0
         and np.array_equal(dense(sites.features), dense(points.features[rows]))
     )
@@ -155,13 +169,18 @@ def _with_zeros(listed: Listed | None, number: Any, ids: Any, site_ids: Any) -> 
     return Listed(np.append(listed.values, np.zeros(len(site_ids))), both, listed.origin)
 
 
-def _like(columns: Any, model: Any, n_rows: int) -> Any:
+def _like(sites: PointTable, model: Any, features: list[str]) -> Any:
     """The columns of the `model`, filled where the sites have the same."""
     if model is None:
         return None
-    own = {} if columns is None else dict(zip(columns.column_names, columns.columns, strict=True))
+    own = (
+        {name: sites.columns[name] for name in sites.columns.column_names} if sites.columns else {}
+    )
+    if len(features) == sites.features.shape[1]:  # They may have other names, such as lat.
+        own = dict(zip(features, map(pa.array, dense(sites.features).T), strict=True)) | own
+    nulls = functools.partial(pa.nulls, len(sites.ids))
     cells = [
-        own[x.name] if x.name in own and own[x.name].type == x.type else pa.nulls(n_rows, x.type)
+        own[x.name] if x.name in own and own[x.name].type == x.type else nulls(x.type)
         for x in model.schema
     ]
     return pa.table(cells, schema=model.schema)

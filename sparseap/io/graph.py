@@ -14,7 +14,7 @@ import scipy.sparse.csgraph
 
 from sparseap.arrays import Array, Bool, Float64, Int32, Int64, count, inverse
 from sparseap.kernels import sorting
-from sparseap.kernels.rows import Rows, at_least, renumber
+from sparseap.kernels.rows import Rows, filtered, renumber
 from sparseap.kernels.sorting import count_links, group_order, place_links
 from sparseap.options import Metric, Weights
 
@@ -141,6 +141,8 @@ class Graph(ABC):
     """`read` leaves the similarities unweighted."""
     lowest: Callable[[Any], float] | None = None
     """If the graph was `cut`: the lowest similarity that is an edge, in a given precision."""
+    targets: Bool | None = None
+    """If it was `cut`: the only points that edges lead to, in the graph's order."""
 
     _uncut: "Graph | None" = None
 
@@ -189,7 +191,9 @@ class Graph(ABC):
         """A run of points. The rows are sorted best first, and are the caller's to change."""
         rows, points = self._read(start, stop)
         if self.lowest:
-            rows = at_least(rows, rows.values >= self.lowest(rows.values.dtype))
+            rows = filtered(rows, rows.values >= self.lowest(rows.values.dtype))
+        if self.targets is not None:
+            rows = filtered(rows, self.targets[rows.columns])
         return rows, points
 
     def chunks(self) -> list[tuple[int, int]]:
@@ -205,11 +209,17 @@ class Graph(ABC):
         graph.edge_bytes += 8
         return graph
 
-    def cut(self, lowest: Callable[[Any], float], edges: Sequence[int]) -> Self:
-        """Without the similarities below `lowest`, which leaves so many `edges` in each chunk."""
+    def cut(
+        self,
+        edges: Sequence[int],
+        lowest: Callable[[Any], float] | None = None,
+        targets: Bool | None = None,
+    ) -> Self:
+        """Without some edges, which leaves so many `edges` in each chunk."""
         graph = copy.copy(self)
-        graph._uncut = self
-        graph.lowest = lowest
+        graph._uncut = self.uncut
+        graph.lowest = lowest or self.lowest
+        graph.targets = self.targets if targets is None else targets
         ends = [0, *(stop for _, stop in self.chunks())]
         graph.edge_profile = np.array(ends), np.cumsum([0, *edges])
         return graph

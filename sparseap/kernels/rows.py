@@ -50,10 +50,10 @@ def shortened(rows: Rows, ends: Int64) -> Rows:
     return Rows(indptr, rows.columns[edges], rows.values[edges])
 
 
-def at_least(rows: Rows, passes: Bool) -> Rows:
-    """A copy with only the edges that pass a threshold. They are the first of their rows."""
+def filtered(rows: Rows, passes: Bool) -> Rows:
+    """A copy with only the edges that pass."""
     passed = np.append(0, np.cumsum(passes))
-    return shortened(rows, rows.indptr[:-1] + np.diff(passed[rows.indptr]))
+    return Rows(passed[rows.indptr], rows.columns[passes], rows.values[passes])
 
 
 def weighted(rows: Rows, weights: Float64, offsets: Float64) -> Rows:

@@ -46,7 +46,7 @@ VOCABULARY = {
     "target": _AMONG("target|customer|client|demand|patient"),
     "option": _AMONG("option|treatment|facility|site|depot|warehouse|supplier"),
     "capacity": _AMONG("capacity|capacities"),
-    "cost": _AMONG("costs?"),
+    "cost": _AMONG("costs?|rent|price|fees?|capex"),
     "preference": "preferences?",
     "probe": "probe(set)?( id| name)?|id ref|exon( id)?",
     "chromosome": "chr|chrom|chromosome( scaffold)?( name| id)?|contig|seq ?(names?|id)",

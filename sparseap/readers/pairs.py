@@ -9,9 +9,10 @@ import pyarrow as pa
 
 from sparseap.arrays import Int32
 from sparseap.errors import InputError
-from sparseap.io.ids import TEXT, PointIndex, integers_if_exact, positions, to_arrow
+from sparseap.io.ids import TEXT, PointIndex, positions, to_arrow
 from sparseap.io.temporary import scratch
 from sparseap.options import TextOptions
+from sparseap.progress import warn
 from sparseap.readers.cells import is_number
 from sparseap.readers.formats import open_tables
 from sparseap.readers.roles import find_ends
@@ -57,6 +58,8 @@ def parse_pairs(given: Any, encoding: str | None, option: str) -> Pairs | None:
 
 def _read(tables: Sequence[Table], origin: str) -> Pairs:
     table = tables[0]
+    if table.n_rows == 0:
+        warn(f"{origin} has no pairs")
     if table.n_rows == 0 and len(table.names) < 2:
         return Pairs(pa.array([], TEXT), origin)
     ends = find_ends(table)
@@ -83,19 +86,28 @@ def ranks_of_pairs(pairs: Pairs | None, points: PointIndex) -> Int32 | None:
     """With a row for each end. For a table whose ids are words, numbers are its rows."""
     if pairs is None:
         return None
-    ids = to_arrow(points.ids())
-    ranks = positions(pairs.ends, ids).reshape(2, -1)
-    places = np.arange(ranks.size).reshape(2, -1)
-    if pairs.may_have_header and (ranks[:, 0] < 0).all():
-        ranks, places = ranks[:, 1:], places[:, 1:]
-    ends = pairs.ends.take(places.ravel())
-    if points.known_by == "rows" and ids.type == TEXT and (ranks < 0).all():
-        rows = positions(integers_if_exact(ends.cast(TEXT)), to_arrow(np.arange(points.size)))
-        ranks = np.append(points.in_row_order(np.arange(points.size)), -1)[rows].reshape(2, -1)
+    ids, ends = to_arrow(points.ids()), pairs.ends
+    ranks = positions(ends, ids)
+    if pairs.may_have_header and (ranks.reshape(2, -1)[:, 0] < 0).all():
+        is_pair = np.arange(len(ranks)) % (len(ranks) // 2) > 0
+        ranks, ends = ranks[is_pair], ends.filter(is_pair)
+    if (ranks < 0).any() and (numbers := _whole_numbers(ends)) is not None:
+        if ids.type != TEXT:
+            ranks = positions(numbers, ids)
+        elif points.known_by == "rows" and (ranks < 0).all():
+            rows = positions(numbers, to_arrow(np.arange(points.size)))
+            ranks = np.append(points.in_row_order(np.arange(points.size)), -1)[rows]
     if (ranks < 0).any():
+        remedy = ". To add points that have no edge, give `ids`" * (points.known_by == "ids")
         unknown = str(ends[int(ranks.argmin())])[:80]
-        raise InputError(
-            f"{pairs.origin} lists point {unknown}, which is not in the graph"
-            + ". To add points that have no edge, give `ids`" * (points.known_by == "ids")
-        )
-    return ranks.astype(np.int32) if ranks.size else None
+        raise InputError(f"{pairs.origin} lists point {unknown}, which is not in the graph{remedy}")
+    return ranks.astype(np.int32).reshape(2, -1) if len(ranks) else None
+
+
+def _whole_numbers(ends: Any) -> Any:
+    """Also where they are written as NumPy writes them, such as 1.0e+00. None if any is not one."""
+    try:
+        numbers = ends.cast(pa.float64())
+        return numbers.cast(pa.int64()) if np.abs(numbers).max() < 2**53 else None
+    except pa.ArrowInvalid:
+        return None

@@ -265,7 +265,8 @@ def _has_titles(table: Table, c: int) -> bool:
 def _features(table: Table, rows: RowBatch, columns: list[int], lists: list[int]) -> Array:
     """Single precision stays single."""
     read = {c: rows.lists if c in lists else rows.numbers for c in columns}
-    features = np.column_stack([read[c](c, f"the feature {table.title(c)}") for c in columns])
+    found = [read[c](c, f"the feature {table.title(c)}") for c in columns]
+    features = np.column_stack(found or [np.zeros((rows.size, 0))])
     return features.astype(np.float32 if features.dtype.char in "ef" else np.float64, copy=False)
 
 

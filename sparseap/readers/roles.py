@@ -187,6 +187,8 @@ class Choice:
     """Whether a latitude and a longitude are enough."""
     usual: Sequence[str] = ()
     """The features' names in an earlier table, which a header must have too."""
+    may_lack_features: bool = False
+    """Whether it may have none of those, if it has ids."""
     usual_features: str | None = None
     usual_ids: str | int | None = None
     """The columns that were chosen in an earlier table. They count where this one has them too."""
@@ -214,6 +216,12 @@ class PointColumns(NamedTuple):
 def point_columns(tables: Sequence[Table], choice: Choice) -> PointColumns:
     table = tables[0]
     values = _value_columns(table, choice)
+    if choice.may_lack_features and table.has_header and choice.usual:
+        is_place = choice.prefers_places and place_columns(table.names)
+        if not (is_place or set(map(key, choice.usual)) & set(map(key, table.names))):
+            return PointColumns(
+                [], _find_labels(tables, choice, [], [*values.values()]), values, False
+            )
     features = _named_features(table, choice)
     labels = _find_labels(tables, choice, features, [*values.values()])
     others = [c for c in range(len(table.names)) if c not in [*labels.values(), *values.values()]]

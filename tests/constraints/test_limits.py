@@ -145,7 +145,7 @@ TWO_PAIRS = scipy.sparse.coo_array(([-1.0] * 4, ([0, 1, 2, 3], [1, 0, 3, 2])))
         (blobs(), {"capacity": -1}, "at least 0, not -1"),
         (blobs(), {"capacity": {0: 50}}, "point 1 may be an exemplar, but has no capacity"),
         (blobs(), {"capacity": 20, "n_clusters": 4}, "too small: 4 exemplars .* 80, .* is 90"),
-        (blobs(), {"capacity": 2, "demand": {7: 3}}, "point 7 has a demand of 3"),
+        (blobs(), {"capacity": 2, "demand": {7: 3}}, "point 7 has a `demand` of 3"),
         (blobs(), {"max_size": 20, "n_clusters": 4}, "at least 5 clusters, as `max_size`"),
         (blobs(), {"min_size": 20, "n_clusters": 5}, "fill no more than 4 to `min_size`"),
         (blobs(), {"min_size": 31, "max_size": 44}, "at least 3 clusters, .* no more than 2"),

@@ -36,6 +36,7 @@ def test_pairs_from_classes_that_the_distances_know_nothing_of(clusters, linking
         ",a,b,note\n0,cy,di,seen\n1,ann,bob,told\n",
         "# checked\ncy di\nann bob\n",
         "2,3\n0,1\n",
+        "2.0e+00 3.0e+00\n0.0e+00 1.0e+00\n",
     ],
 )
 def test_files_of_pairs(text, tmp_path):
@@ -65,7 +66,7 @@ def test_pairs_in_memory(pairs):
             "contradict each other: 1 and 7 must be apart, .* through the points 1, 5, 7",
         ),
         ({"must_link": [(1, 2), (2, 3)], "max_size": 2}, "points 1, 2, 3 is larger than"),
-        ({"must_link": [(1, 2)], "keep": [1, 2]}, "more than one exemplar to `keep`"),
+        ({"must_link": [(1, 2)], "keep": [1, 2]}, "several that must be exemplars"),
         ({"must_link": [(0, 1)], "min_similarity": -9}, "points 0, 1 reaches no possible exemplar"),
         (
             {"cannot_link": list(itertools.combinations([3, 4, 6, 8], 2)), "n_clusters": 3},

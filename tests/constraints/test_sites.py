@@ -54,6 +54,7 @@ def test_a_planner_needs_one_command(command, tmp_path):
     assert plan["id"].tolist() == [*TOWNS["name"], *codes]
     assert plan["exemplar"].tolist() == [*codes[KM[:, best].argmin(axis=1)], *codes]
     np.testing.assert_allclose(plan["similarity"][:40], -KM[:, best].min(axis=1))
+    assert plan["lat"][40:].tolist() == AIRPORTS["latitude"][best].tolist()
     assert plan["people"][:40].tolist() == TOWNS["people"].tolist()
 
 
@@ -63,13 +64,18 @@ def test_the_sites_of_a_second_table_need_no_exemplar_within_the_limit():
     fewest = min(len(x) for x in choices_of_airports() if KM[:, x].min(axis=1).max() <= 170)
     assert result.clusters == result.fewest_possible == fewest
     assert "FAR" not in result.ids
-    with pytest.raises(sparseap.InputError, match=r"point town .* reaches no site"):
+    covers = (
+        x for x in choices_of_airports() if len(x) == fewest and KM[:, x].min(axis=1).max() <= 170
+    )
+    costs = (KM[:, x].min(axis=1).sum() + AIRPORTS["opening cost"][x].sum() for x in covers)
+    assert result.net_similarity == pytest.approx(-min(costs))
+    with pytest.raises(sparseap.InputError, match=r"town .* reaches no site within `max_d"):
         sparseap.cluster_points(TOWNS, sites=AIRPORTS, **options | {"max_distance": 60})
 
 
 @pytest.mark.parametrize("more", [{}, {"neighbors": 5, "far": True}, {"max_distance": 400}])
 def test_a_second_table_brings_its_capacities(more, tmp_path):
-    airports = AIRPORTS.assign(capacity=[300, 900, 200, 500, 300, 400, 5000])
+    airports = AIRPORTS.iloc[:, ::-1].assign(capacity=[300, 900, 200, 500, 300, 400, 5000])
     options = {"sites": airports, "demand": "people", "metric": "haversine"}
     sparseap.cluster_points(TOWNS, **options | more).save(tmp_path / "plan.parquet")
     result = sparseap.load(tmp_path / "plan.parquet")
@@ -83,6 +89,24 @@ def test_a_second_table_brings_its_capacities(more, tmp_path):
     assert result.loads[40:].tolist() == loads.tolist()
     assert result.capacities[40:].tolist() == capacities.tolist()
     assert sparseap.assign(result, TOWNS).labels.max() < result.clusters
+
+
+@pytest.mark.parametrize("more", [{}, {"neighbors": 5, "far": True}, {"max_distance": 12000}])
+def test_a_town_is_linked_to_a_site(more):
+    links = {
+        "must_link": [("town 3", "FAR")],
+        "cannot_link": [("town 4", "CCC"), ("town 5", "DDD")],
+    }
+    options = {"sites": AIRPORTS, "features": "lat,lon", "metric": "haversine", "n_clusters": 3}
+    result = sparseap.cluster_points(TOWNS, **options | links | more)
+    depots = result.ids[result.exemplars[result.labels]]
+    assert (depots[3], depots[4] == "CCC", depots[5] == "DDD") == ("FAR", False, False)
+
+
+def test_a_table_may_give_costs_to_some_of_the_points():
+    sites = pd.DataFrame({"name": ["town 1", "town 2"], "rent": [1e6, 5], "capacity": [50, 60]})
+    result = sparseap.cluster_points(TOWNS, features="lat,lon", sites=sites)
+    assert (result.exemplars.tolist(), result.points, result.capacities[0]) == ([2], 40, 60)
 
 
 def test_sites_whose_ids_are_taken_get_a_prefix():
@@ -138,8 +162,10 @@ def test_on_a_graph_the_preference_stays_shared():
     ("options", "message"),
     [
         ({"sites": ["nowhere"]}, "names no point of the input"),
+        ({"sites": AIRPORTS, "preference": 3e8}, "give minus what a site costs"),
+        ({"sites": AIRPORTS, "n_clusters": 8}, "8 clusters with 7 sites"),
         ({"sites": "people"}, "must have flags"),
-        ({"sites": AIRPORTS.drop(columns="latitude")}, "has no column 'lat'"),
+        ({"sites": AIRPORTS.drop(columns="latitude")}, "needs the columns lat, lon, or else"),
         ({"sites": AIRPORTS.assign(cost=5)}, "say which one is meant with `preference`"),
         ({"sites": AIRPORTS, "keep": ["town 1"]}, "town 1, which is no site"),
     ],

@@ -40,7 +40,10 @@ def check_feasible(needs: Requirements, preference: Float64, clusters: int | Non
     is_candidate, is_kept = preference > -np.inf, preference == np.inf
     if needs.capacity is not None:
         for point in np.flatnonzero(is_candidate & np.isnan(needs.capacity))[:1]:
-            raise InputError(f"point {needs.ids()[point]} may be an exemplar, but has no capacity")
+            raise InputError(
+                f"point {needs.ids()[point]} may be an exemplar, but has no capacity: "
+                "for no limit, give inf"
+            )
     _check_groups(needs, is_candidate, is_kept)
     n = count(needs.needs_exemplar)
     n_able = len(np.unique(needs.group[is_candidate]))
@@ -116,13 +119,13 @@ def _check_groups(needs: Requirements, is_candidate: Bool, is_kept: Bool) -> Non
     for group in np.flatnonzero(needs.sizes > (needs.max_size or needs.n_points))[:1]:
         raise ConstraintError(f"{needs.named(group)} is larger than `max_size`")
     for group in np.flatnonzero(np.bincount(needs.group[is_kept]) > 1)[:1]:
-        raise ConstraintError(f"{needs.named(group)} has more than one exemplar to `keep`")
+        raise ConstraintError(f"{needs.named(group)} has several that must be exemplars")
     demands = needs.loads(needs.group)
     room = np.full(len(demands), needs.capacities[is_candidate].max())
     room[needs.group[is_kept]] = needs.capacities[is_kept]
     for group in np.flatnonzero(demands > room)[:1]:
         raise ConstraintError(
-            f"{needs.named(group)} has a demand of {needs.in_units(demands[group])}, but no "
+            f"{needs.named(group)} has a `demand` of {needs.in_units(demands[group])}, but no "
             f"exemplar that it can have has a capacity above {needs.in_units(room[group])}"
         )
 

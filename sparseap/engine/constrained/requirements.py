@@ -96,10 +96,11 @@ class Requirements:
         is_counted = self.needs_exemplar | (exemplar == np.arange(self.n_points))
         if exemplar[is_counted].min() < 0:
             return False
+        cluster = np.where(is_counted, exemplar, -1 - np.arange(self.n_points))
         exemplar = np.where(is_counted, exemplar, exemplar[is_counted.argmax()])
         sizes = np.bincount(exemplar[is_counted], minlength=self.n_points)[exemplar]
         together, apart = (
-            np.zeros(0, bool) if pairs is None else np.equal(*exemplar[pairs])
+            np.zeros(0, bool) if pairs is None else np.equal(*cluster[pairs])
             for pairs in (self.must_link, self.cannot_link)
         )
         return bool(

@@ -187,7 +187,7 @@ class Restrictor:
         groups.exemplar = NONE
         groups.n_points = needs.sizes
         groups.demand = needs.loads(needs.group)
-        groups.is_optional[needs.group] = ~needs.needs_exemplar
+        groups.is_optional = np.bincount(needs.group, needs.needs_exemplar) == 0
         groups.apart_start, groups.apart_stop = needs.apart.indptr[:-1], needs.apart.indptr[1:]
         own = np.searchsorted(needs.group[ranks], np.arange(n_groups + 1))
         groups.own_start, groups.own_stop = own[:-1], own[1:]

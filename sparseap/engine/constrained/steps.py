@@ -4,6 +4,8 @@ The ordinary steps come first and ignore them. Their clustering stands if it mee
 same, and is the start of a search if not. Their bound stays true either way.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sparseap.arrays import Int32
@@ -14,6 +16,7 @@ from sparseap.engine.constrained.requirements import Requirements
 from sparseap.engine.constrained.restricted import Restrictor
 from sparseap.engine.constrained.search import Annealing, count_clusters, most_edges
 from sparseap.engine.labels import label
+from sparseap.engine.problem import make_problem
 from sparseap.engine.refine.bound import prove
 from sparseap.engine.refine.exact import MOST_EDGES, NOT_OPTIMAL
 from sparseap.engine.solution import Run, Solution
@@ -21,6 +24,7 @@ from sparseap.errors import ConstraintError, InputError
 from sparseap.io.graph import Graph
 from sparseap.options import FEWEST
 from sparseap.progress import warn
+from sparseap.runtime.per_block import PerBlock, View
 from sparseap.runtime.sizing import check_constrained
 from sparseap.wording import counted
 
@@ -33,6 +37,12 @@ _SMALL_PROGRAM = 3000
 def check_requirements(needs: Requirements, solution: Solution, run: Run) -> Solution:
     """Refuse what plainly cannot be had."""
     graph, options = run.blocks.graph, run.options
+    if (is_linked := ~needs.needs_exemplar & (needs.sizes[needs.group] > 1)).any():
+        # A site of a second table is in a cluster only as its exemplar.
+        pinned: PerBlock[Any] = View(
+            np.where, run.blocks.mask_from(is_linked), np.inf, solution.problem.preference
+        )
+        solution = solution._replace(problem=make_problem(run.blocks, pinned, options.seed))
     least = check_feasible(needs, run.blocks.gather(solution.problem.preference), options.count)
     if options.refine == "exact" and (graph.is_sampled or _size(needs, run) > MOST_EDGES):
         raise InputError(
