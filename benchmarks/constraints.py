@@ -68,14 +68,14 @@ def capacities():
 
 def shown(figures):
     default, seconds, search, longer = figures
-    return f"{default:.2%}", f"{seconds:.1f}", f"{search:.2%}", f"{longer:.0f}"
+    return f"{default:z.2%}", f"{seconds:.1f}", f"{search:z.2%}", f"{longer:.0f}"
 
 
 def proofs():
     header("The solver", "problem", "above the optimum", "proven", "seconds")
     for name in published().query("n <= 100").index:
-        result, excess, seconds = capacitated(name, refine="exact", bound=True)
-        row(name, f"{excess:.2%}", "yes" if result.gap == 0 else "no", f"{seconds:.0f}")
+        result, excess, seconds = capacitated(name, refine="exact", bound=True, time_limit=120)
+        row(name, f"{excess:z.2%}", "yes" if result.gap == 0 else "no", f"{seconds:.0f}")
 
 
 def known_pairs(name, **options):
