@@ -48,6 +48,8 @@ _DEAR = 10
 _LEAST_PENALTY = 0.3
 _MOST_PRICE = 1000
 """These two are for any other number of clusters, and in the same unit."""
+_ENOUGH_TURNS = 5
+"""Where a group gets fewer in a round, penalties change faster."""
 _HARD = 1e9
 """A penalty that no gain outweighs, in units of the largest scale."""
 
@@ -207,13 +209,15 @@ class Annealing:
     def _schedule(self, stage: int, repairs: int) -> Schedule:
         done = min(1, stage / (self._rounds - 1))
         is_early = done < _EARLY
+        turns = self._work / _WORK_PER_GROUP / len(self._restrictor.needs.sizes)
+        haste = max(_ENOUGH_TURNS / turns, 5 if repairs else 1)
         return Schedule(
             temperature=_HOTTEST * (_COLDEST / _HOTTEST) ** done,
             focus=0.9 if repairs else 0.2 if is_early else 0.4,
-            growth=0.2,
-            decay=0.06 * is_early,
+            growth=0.2 * haste,
+            decay=0.06 * haste * is_early,
             tolerance=int(0.02 * self._target * (1 - done) * is_early),
-            pace=0.0 if self._fewest else 20 / self._work,
+            pace=0.0 if self._fewest else 20 / self._work / haste,
             depth=3 if self._restrictor.has_min_size else 0,
         )
 
