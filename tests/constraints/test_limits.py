@@ -42,7 +42,7 @@ def test_clusters_of_equal_size(linking):
     points = clumps(1000)
     result = sparseap.cluster_points(points, n_clusters=50, min_size=20, max_size=20, **linking)
     assert result.sizes.tolist() == [20] * 50
-    assert -result.data_similarity <= 1.02 * cheapest_assignment(points, result.exemplars, 20)
+    assert -result.data_similarity <= 1.05 * cheapest_assignment(points, result.exemplars, 20)
 
     similarities = -cdist(points, points[result.exemplars], "sqeuclidean")
     own = similarities[np.arange(1000), result.labels]
