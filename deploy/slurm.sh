@@ -26,11 +26,13 @@ dask scheduler --protocol tls --host "$SLURMD_NODENAME" --port "${PORT:-8786}" \
     --no-dashboard --dashboard-address 127.0.0.1:0 &
 scheduler=$!
 trap 'kill $scheduler' EXIT # The workers leave with it.
-srun --no-kill --kill-on-bad-exit=0 --cpus-per-task="$SLURM_CPUS_ON_NODE" \
-    dask worker "$address" --nthreads "$SLURM_CPUS_ON_NODE" --death-timeout 120 \
-    --no-dashboard --dashboard-address 127.0.0.1:0 &
+# Nodes may differ, so each worker counts the processors that it was given.
+# shellcheck disable=SC2016
+srun --no-kill --kill-on-bad-exit=0 --ntasks-per-node=1 --whole --cpu-bind=none \
+    sh -c 'exec dask worker "$0" --nthreads "$SLURM_CPUS_ON_NODE" --death-timeout 120 \
+        --no-dashboard --dashboard-address 127.0.0.1:0' "$address" &
 python -c "import distributed
-distributed.Client('$address', timeout=120).wait_for_workers($SLURM_NTASKS, timeout=300)"
+distributed.Client('$address', timeout=120).wait_for_workers($SLURM_JOB_NUM_NODES, timeout=300)"
 
 sparseap cluster "$input" -o "$output" --checkpoint "$output.checkpoint" --scheduler "$address" "$@" &
 run=$!

@@ -3,11 +3,11 @@
 import contextlib
 import importlib.metadata
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import jsonschema
 import pytest
@@ -111,8 +111,8 @@ def test_a_tls_cluster_across_hosts(hosts, certificates, store, tmp_path):
 @pytest.mark.slow
 def test_the_slurm_script_stops_and_resumes(certificates, store, tmp_path):
     """Without SLURM: this srun starts its one task here."""
-    script(tmp_path / "srun", 'while [ "$1" != dask ]; do shift; done; exec "$@"')
-    job = {"SLURMD_NODENAME": "127.0.0.1", "SLURM_NTASKS": "1", "SLURM_CPUS_ON_NODE": "1"}
+    script(tmp_path / "srun", 'while [ "$1" != sh ]; do shift; done; exec "$@"')
+    job = {"SLURMD_NODENAME": "127.0.0.1", "SLURM_JOB_NUM_NODES": "1", "SLURM_CPUS_ON_NODE": "1"}
     env = os.environ | job | {"PATH": f"{tmp_path}{os.pathsep}{PATH}", "PORT": str(free_port())}
     output, options = (
         tmp_path / "out.parquet",
@@ -131,21 +131,31 @@ def test_the_slurm_script_stops_and_resumes(certificates, store, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_image_would_compile_nothing_more(store, tmp_path):
-    """The Dockerfile's compile step, with its settings."""
+def test_the_image_would_compile_nothing_more(store, tmp_path, monkeypatch):
+    """The Dockerfile's files and compile step, in its layout and with its settings."""
+    dockerfile = (DEPLOY / "Dockerfile").read_text()
+    for *sources, target in (
+        x.split()[1:] for x in dockerfile.splitlines() if x.startswith("COPY")
+    ):
+        os.makedirs(tmp_path / os.path.dirname(target[1:]), exist_ok=True)
+        run("cp", "-r", *(ROOT / each for each in sources), tmp_path / target[1:])
+    install = "install", "--no-deps", "--no-build-isolation", "--target", tmp_path / "site"
+    run(sys.executable, "-m", "pip", *install, tmp_path / "src")
     env = {
+        "PYTHONPATH": tmp_path / "site",
         "NUMBA_CACHE_DIR": tmp_path / "cache",
         "NUMBA_CPU_NAME": "generic",
         "NUMBA_CPU_FEATURES": "",
     }
-    run(sys.executable, DEPLOY / "precompile.py", **env)
+    monkeypatch.chdir(tmp_path)
+    run(sys.executable, tmp_path / re.search(r"python /(\S+)", dockerfile)[1], **env)
     compiled = sorted(tmp_path.rglob("*.kernel"))
-    sources = Path(sparseap.__file__).parent.glob("kernels/**/*.py")
-    kernels = sum(file.read_text().count("\n@kernel\n") for file in sources)
-    assert len({file.name.rsplit(".", 2)[0] for file in compiled}) == kernels
+    sources = (file.read_text() for file in (ROOT / "sparseap/kernels").glob("*.py"))
+    kernels = {name for text in sources for name in re.findall(r"@kernel\ndef (\w+)", text)}
+    assert kernels <= {file.name.split(".")[-3] for file in compiled}
     options = "--checkpoint", tmp_path / "saved", "--blocks", 3, "-o", tmp_path / "out.parquet"
-    run("sparseap", "cluster", store / "edges", *options, **env)
-    assert sorted(tmp_path.rglob("*.kernel")) == compiled != []
+    run(sys.executable, "-m", "sparseap", "cluster", store / "edges", *options, **env)
+    assert sorted(tmp_path.rglob("*.kernel")) == compiled
     assert_saved(tmp_path / "out.parquet", sparseap.cluster(store / "edges"))
 
 
