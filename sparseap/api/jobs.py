@@ -24,6 +24,7 @@ from sparseap.options import (
     PathLike,
     Resources,
 )
+from sparseap.progress import warn
 from sparseap.readers.sources import is_stream, matches, paths_of
 from sparseap.runtime.context import Context
 from sparseap.runtime.host import Interrupts
@@ -119,7 +120,13 @@ def submit(graph: Any, output: PathLike, **given: Any) -> dict[str, Any]:
     work = locate(options.workdir) if options.workdir else None
 
     with connected(options.client) as client:
-        check_scheduler(WorkerMonitor(client, Interrupts()))
+        if not check_scheduler(WorkerMonitor(client, Interrupts())):
+            raise InputError(
+                "a job must ask the Dask scheduler about its tasks, but that blocks the handler "
+                "run_function: allow it, or use `sparseap.cluster()` with a `checkpoint`"
+            )
+        if not client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.allowed_failures):
+            warn("Dask's allowed-failures is 0, so the job is lost if its driver's worker dies")
         # Without workers there are none to check yet. The job checks them when it starts.
         with Context(Resources(client=client if client.nthreads() else None)) as context:
             for source in sources[:1]:

@@ -7,20 +7,19 @@ to be abandoned. Where there are no locks, nothing is taken for abandoned.
 import contextlib
 import itertools
 import os
-import pickle
 import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, Generic, NamedTuple, TypeVar
+from typing import IO, Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import psutil
 import pyarrow as pa
 
-from sparseap.arrays import Array, Int64
-from sparseap.io.files import DRAFT, Location, Storage, locate, whole_file, writable_folder, writing
+from sparseap.arrays import Array, Int32, Int64
+from sparseap.io.files import DRAFT, Location, locate, whole_file, writable_folder, writing
 from sparseap.options import PathLike
 
 _PREFIX = f"{DRAFT}work-"
@@ -117,14 +116,25 @@ def reach_of_locks(folder: str) -> bytes:
     """Two processes that get the same answer for a folder see each other's locks in it."""
     if sys.platform == "win32":
         raise OSError("there is no flock")
+    kind, options = _mount_of(folder)
+    if kind in _DISKS or _SHARED_LOCKS.get(kind) in options:
+        return f"all who mount this as {kind}".encode()
+    boot = _BOOT_ID.read_text().strip()
+    return f"device {os.stat(folder).st_dev} during boot {boot}".encode()
+
+
+def is_on_a_local_disk(folder: str) -> bool:
+    return _mount_of(folder)[0] in _DISKS
+
+
+def _mount_of(folder: str) -> tuple[str, list[str]]:
+    """The kind of its file system, and the options of that."""
     path = Path(folder).resolve()
     mounts = [x for x in psutil.disk_partitions(all=True) if path.is_relative_to(x.mountpoint)]
-    if mounts:
-        mount = max(reversed(mounts), key=lambda x: len(x.mountpoint))  # Later ones hide earlier.
-        if mount.fstype in _DISKS or _SHARED_LOCKS.get(mount.fstype) in mount.opts.split(","):
-            return f"all who mount this as {mount.fstype}".encode()
-    boot = _BOOT_ID.read_text().strip()
-    return f"device {path.stat().st_dev} during boot {boot}".encode()
+    if not mounts:
+        return "", []
+    mount = max(reversed(mounts), key=lambda x: len(x.mountpoint))  # Later ones hide earlier.
+    return mount.fstype, mount.opts.split(",")
 
 
 # The temporary files by which tasks pass data on.
@@ -198,36 +208,21 @@ def save(file: Place, columns: dict[str, Any], starts: Int64 | None = None) -> B
     return Binned(file, table.schema, np.array(offsets))
 
 
-class Shared(NamedTuple, Generic[T]):
-    """A large value in a file. As an argument of many tasks, it is loaded once for them all."""
+class Shared(Generic[T]):
+    """A large value. As an argument of many tasks, it travels to a worker once for them all.
 
-    file: Location
+    It goes through Dask, unless it is an array in a file. No code is ever loaded from a file, as
+    whoever can write there could then run it on the workers.
+    """
+
+    def __init__(self, source: T | Binned) -> None:
+        self.source = source
 
     def load(self) -> T:
-        with self.file.open() as stream:
-            unpickler = _Unpickler(stream)
-            unpickler.storage = self.file.storage
-            value: T = unpickler.load()
-        return value
+        source = self.source
+        return cast(T, source.arrays()[0].copy()) if isinstance(source, Binned) else source
 
 
-def share(value: T, file: Place) -> T | Shared[T]:
-    if isinstance(file, MemoryFile):
-        return value
-    with whole_file(file, durable=False) as stream:
-        _Pickler(stream, pickle.HIGHEST_PROTOCOL).dump(value)
-    return Shared(file)
-
-
-class _Pickler(pickle.Pickler):
-    """Leaves out the URL of the work folder, which may have a password."""
-
-    def persistent_id(self, value: Any) -> str | None:
-        return "work folder" if isinstance(value, Storage) and value.url else None
-
-
-class _Unpickler(pickle.Unpickler):
-    storage: Storage
-
-    def persistent_load(self, _: Any) -> Storage:
-        return self.storage
+def share(array: Int32, file: Place) -> Int32 | Shared[Int32]:
+    """For a task to pass it to later ones, without the driver holding it."""
+    return array if isinstance(file, MemoryFile) else Shared(save(file, {"values": array}))

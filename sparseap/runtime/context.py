@@ -9,7 +9,7 @@ from dask.utils import parse_bytes
 
 from sparseap.errors import InputError
 from sparseap.io.files import Location, locate, writable_folder
-from sparseap.io.temporary import Shared, scratch, share
+from sparseap.io.temporary import Shared, scratch
 from sparseap.options import Resources
 from sparseap.runtime.host import Host, Runtime
 from sparseap.runtime.paging import scratch_folder
@@ -67,7 +67,7 @@ class Context(contextlib.ExitStack):
 
     def share(self, value: T) -> T | Shared[T]:
         """For many tasks to take as an argument, however large it is."""
-        return value if self.is_local else share(value, self.new_folder() / "value.pickle")
+        return value if self.is_local else Shared(value)
 
 
 def _in_bytes(size: int | str | None) -> int | None:

@@ -29,6 +29,8 @@ THREAD_BYTES = 60 << 20
 """What a thread needs to read a chunk of a store."""
 
 _CGROUPS = Path("/sys/fs/cgroup")
+_CGROUP_LIMITS = {"": ["memory.max", "memory.high"], "memory": ["memory.limit_in_bytes"]}
+"""By controller, which in version 2 has no name."""
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 _NO_LIMIT = 1 << 62
@@ -265,14 +267,26 @@ def _shares(hosts: Sequence[HostInfo], holders: Sequence[str | None]) -> list[in
 
 def this_process(threads: int, limit: int | None = None, folder: str = os.sep) -> HostInfo:
     """With the tightest of the limits on it. `limit` is the user's, and `folder` its disk."""
+    asked = Limit("`memory_limit`", limit or math.inf, psutil.Process().memory_info().rss)
+    limits = [shared_limit(), asked, *own_limits()]
+    return describe_host("this process", threads, tightest(limits), folder, drives=True)
+
+
+def tightest(limits: list[Limit]) -> Limit:
+    return min(limits, key=attrgetter("room"))
+
+
+def own_limits() -> list[Limit]:
+    """Those of `ulimit`. Linux does not enforce -m, but batch systems state their limit by it."""
     process = psutil.Process()
+    if not hasattr(process, "rlimit"):
+        return []
     usage = process.memory_info()
-    limits = [shared_limit(), Limit("`memory_limit`", limit or math.inf, usage.rss)]
-    if hasattr(process, "rlimit"):
-        limits += _ulimit("ulimit -v", process.rlimit(psutil.RLIMIT_AS)[0], usage.vms, True)
-        limits += _ulimit("ulimit -d", process.rlimit(psutil.RLIMIT_DATA)[0], usage.data, False)
-    tightest = min(limits, key=attrgetter("room"))
-    return describe_host("this process", threads, tightest, folder, drives=True)
+    limits = _ulimit("ulimit -v", process.rlimit(psutil.RLIMIT_AS)[0], usage.vms, True)
+    limits += _ulimit("ulimit -d", process.rlimit(psutil.RLIMIT_DATA)[0], usage.data, False)
+    if (size := process.rlimit(psutil.RLIMIT_RSS)[0]) != psutil.RLIM_INFINITY:
+        limits.append(Limit("ulimit -m", size, usage.rss))
+    return limits
 
 
 def describe_host(name: str, threads: int, limit: Limit, folder: str, drives: bool) -> HostInfo:
@@ -329,7 +343,7 @@ def shared_limit() -> Limit:
         Limit("the free memory", psutil.virtual_memory().available + taken, taken),
         Limit("its share of the control group's limit", min(shares, default=math.inf), taken),
     ]
-    return min(limits, key=attrgetter("room"))
+    return tightest(limits)
 
 
 def _is_tmpfs(device: int) -> bool:
@@ -353,9 +367,9 @@ def _control_groups() -> Iterator[tuple[int, int]]:
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controller, path = line.split(":", 2)
-            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
+
             groups = itertools.accumulate(path.rstrip("/").split("/"), "{}/{}".format)
-            for group in groups if name else ():
+            for group, name in itertools.product(groups, _CGROUP_LIMITS.get(controller, ())):
                 folder = f"{_CGROUPS}/{controller}{group}"
                 with contextlib.suppress(OSError, ValueError):
                     if (size := int(_read(f"{folder}/{name}"))) < _NO_LIMIT:
@@ -363,10 +377,11 @@ def _control_groups() -> Iterator[tuple[int, int]]:
 
 
 def _used_by(group: str) -> int:
-    """Without the page cache, which gives way."""
+    """Without the page cache, which gives way, but with the files on a tmpfs, which cannot."""
     with contextlib.suppress(OSError):
         figures = dict(line.split() for line in _read(f"{group}/memory.stat").splitlines())
-        return int(figures.get(b"total_rss") or figures.get(b"anon") or 0)
+        names = (b"total_rss", b"total_shmem") if b"total_rss" in figures else (b"anon", b"shmem")
+        return sum(int(figures.get(name, 0)) for name in names)
     return 0
 
 

@@ -19,6 +19,7 @@ import psutil
 from sparseap.arrays import Array
 from sparseap.errors import SparseapError
 from sparseap.io.files import Location, reason
+from sparseap.io.temporary import is_on_a_local_disk
 from sparseap.runtime.memory import UNLIMITED, return_free_memory
 
 T = TypeVar("T")
@@ -122,6 +123,7 @@ class _ScratchFile:
     def __init__(self, folder: str, size: int) -> None:
         os.makedirs(folder, exist_ok=True)
         self.room = _whole_pages(size)
+        self._is_local = is_on_a_local_disk(folder)
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self._file.truncate(self.room)
@@ -138,6 +140,8 @@ class _ScratchFile:
         done = 0
         while done < len(data):
             done += os.pwrite(self._file.fileno(), data[done:].data, offset + done)
+        if not self._is_local:  # On NFS, a full disk may show only now.
+            os.fsync(self._file.fileno())
         mapped = np.frombuffer(self._map, array.dtype, array.size, offset)
         weakref.finalize(mapped, self._release, offset, array.nbytes).atexit = False
         return mapped

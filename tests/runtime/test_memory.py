@@ -3,7 +3,10 @@
 The formulas are checked in benchmarks/scale.py.
 """
 
+import errno
+import os
 import re
+import resource
 from pathlib import Path
 
 import numpy as np
@@ -185,14 +188,57 @@ def test_a_small_import_needs_little_however_many_threads(room):
     np.testing.assert_array_equal(result.labels, sparseap.cluster(blobs()).labels)
 
 
-@pytest.mark.parametrize(("limit", "used"), [(1000, 0), (10**12, 10**12 - 1000)])
-def test_a_limit_on_a_control_group_above_counts(limit, used, monkeypatch, tmp_path):
+def control_group(folder, file, limit, used="anon 0"):
+    """In both versions, as the system may have either."""
     if not Path("/proc/self/cgroup").exists():
         pytest.skip("this system has no control groups")
-    (tmp_path / "memory").mkdir()
-    for file in "memory.max", "memory/memory.limit_in_bytes":
-        (tmp_path / file).write_text(f"{limit}\n")
-        (tmp_path / file).with_name("memory.stat").write_text(f"anon {used}\nfile {limit}\n")
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    (folder / "memory").mkdir(parents=True)
+    for name in file, "memory/memory.limit_in_bytes":
+        (folder / name).write_text(f"{limit}\n")
+        (folder / name).with_name("memory.stat").write_text(f"{used}\nfile {limit}\n")
+    return folder
+
+
+@pytest.mark.parametrize("file", ["memory.max", "memory.high"])
+@pytest.mark.parametrize(
+    ("limit", "used"), [(1000, "anon 0"), (10**12, f"anon {10**12}"), (10**12, f"shmem {10**12}")]
+)
+def test_a_limit_on_a_control_group_above_counts(file, limit, used, monkeypatch, tmp_path):
+    monkeypatch.setattr(memory, "_CGROUPS", control_group(tmp_path, file, limit, used))
     with pytest.raises(sparseap.InputError, match=r"control group's limit is \d+ MB"):
         sparseap.cluster(blobs())
+
+
+def _in_group(folder):
+    return {"sparseap.runtime.memory._CGROUPS": folder}
+
+
+def test_workers_heed_a_control_group_that_dask_misses(client, store, tmp_path):
+    group = control_group(tmp_path / "group", "memory.max", 1000)
+    with (
+        patched_workers(client, _in_group, group),
+        pytest.raises(sparseap.InputError, match=r"in the worker .* control group's limit is"),
+    ):
+        sparseap.cluster(store, client=client)
+
+
+def test_ulimit_m_counts():
+    before = resource.getrlimit(resource.RLIMIT_RSS)
+    resource.setrlimit(resource.RLIMIT_RSS, (10**8, before[1]))
+    try:
+        with pytest.raises(sparseap.InputError, match="ulimit -m is 100 MB"):
+            sparseap.cluster(blobs())
+    finally:
+        resource.setrlimit(resource.RLIMIT_RSS, before)
+
+
+def test_a_full_disk_that_shows_only_at_fsync_is_an_error(monkeypatch, tmp_path):
+    def fail(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr("sparseap.runtime.paging.is_on_a_local_disk", lambda _: False)
+    monkeypatch.setattr(os, "fsync", fail)
+    pager = Pager(str(tmp_path))
+    pager.budget = Budget(0, 0)
+    with pytest.raises(sparseap.SparseapError, match="cannot keep part of the graph"):
+        pager.keep(np.zeros(10**5))

@@ -5,6 +5,7 @@ is sent again. What that needs is either computed again, for those blocks alone,
 """
 
 import asyncio
+import concurrent.futures
 import contextlib
 import functools
 import json
@@ -275,15 +276,16 @@ def _attempt(
 ) -> None:
     client = monitor.client
     name = f"{funcname(function).strip('_')}-{uuid.uuid4().hex[:8]}"
-    graph: dict[tuple[str, int], Task] = {}
+    distinct = {id(x): x for args in calls.values() for x in args if isinstance(x, Shared)}
 
-    def share(shared: Shared[Any]) -> TaskRef:
-        key = f"shared-{name}", len(graph)
-        graph[key] = Task(key, shared.load)
-        return TaskRef(key)
-
-    for index, args in zip(calls, with_shared(calls.values(), share), strict=True):
-        graph[name, index] = Task((name, index), function, *args)
+    def graph_with(sent: list[Any]) -> dict[tuple[str, int], Task]:
+        keys = {each: (f"shared-{name}", n) for n, each in enumerate(distinct)}
+        loads = zip(keys.values(), sent, strict=True)
+        graph = {key: Task(key, Shared.load, TaskRef(future.key)) for key, future in loads}
+        arguments = with_shared(calls.values(), lambda shared: TaskRef(keys[id(shared)]))
+        for index, args in zip(calls, arguments, strict=True):
+            graph[name, index] = Task((name, index), function, *args)
+        return graph
 
     # Unless some must be avoided, workers that join get tasks too.
     restricted = len(workers) < len(monitor.workers)
@@ -294,11 +296,20 @@ def _attempt(
 
     async def run() -> None:
         keys = [(name, index) for index in calls]
-        futures = client.get(graph, keys, workers=workers if restricted else None, sync=False)
+        sent, futures = [], []
         try:
+            if distinct:
+                sent = await client.scatter([*distinct.values()], workers=workers, hash=False)
+            among = workers if restricted else None
+            futures = client.get(graph_with(sent), keys, workers=among, sync=False)
             await all_or_first_error(map(fetch, calls, futures))
+        except (OSError, concurrent.futures.CancelledError) as error:
+            # Unlike the result of a task, what was sent cannot be computed again.
+            if len(sent) == len(distinct) and all(x.status == "finished" for x in sent):
+                raise
+            raise WorkerLostError("a worker was lost with the input of some tasks") from error
         finally:
-            for future in futures:
+            for future in [*futures, *sent]:
                 future.release()
 
     monitor.wait(
@@ -313,6 +324,11 @@ def connected(scheduler: object, **options: Any) -> Iterator[Any]:
     if isinstance(scheduler, Client):
         if scheduler.status != "running":
             raise InputError("the Dask client is closed")
+        if scheduler.asynchronous:
+            raise InputError(
+                "a run blocks, and so would halt an asynchronous Dask client: give its "
+                "scheduler's address, and make the call in a thread, as `asyncio.to_thread` does"
+            )
         yield scheduler
         return
     if not isinstance(scheduler, str | os.PathLike):

@@ -14,13 +14,14 @@ import threading
 import time
 import traceback
 import weakref
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import dask.config
 import psutil
 from distributed import get_worker, secede
+from distributed.comm.addressing import get_address_host
 
 from sparseap.errors import SparseapError, WorkerLostError
 from sparseap.io.files import Location
@@ -33,9 +34,11 @@ from sparseap.runtime.memory import (
     HostInfo,
     Limit,
     describe_host,
+    own_limits,
     return_free_memory,
     reusing_freed_memory,
     shared_limit,
+    tightest,
 )
 from sparseap.runtime.paging import scratch_folder
 from sparseap.runtime.per_block import Resident
@@ -184,17 +187,24 @@ async def close_host(run: str, dask_worker: Any) -> None:
         await asyncio.to_thread(host.close)
 
 
-def measure_worker(workdir: Location | None, dask_worker: Any) -> HostInfo:
-    """Dask pauses a worker at a share of its limit, by the size of the whole process."""
-    share = dask.config.get("distributed.worker.memory.pause") or 0.8
+def measure_worker(
+    workdir: Location | None, machines: Mapping[str, int], dask_worker: Any
+) -> HostInfo:
+    """`machines` has the number of workers on each, which may well share all other limits.
+
+    Dask pauses a worker at a share of its limit, by the size of the whole process. But that limit
+    may be the machine's, as Dask misses control groups within others.
+    """
+    common = shared_limit()
+    part = common.room / machines[get_address_host(dask_worker.address)]
+    limits = [common._replace(size=common.size_for(part)), *own_limits()]
     if size := dask_worker.memory_manager.memory_limit:
+        share = dask.config.get("distributed.worker.memory.pause") or 0.8
         taken = max(PROCESS_BYTES, psutil.Process().memory_info().rss)
-        limit = Limit("its memory limit", size, taken, share)
-    else:
-        limit = shared_limit()
+        limits.append(Limit("its memory limit", size, taken, share))
     folder = scratch_folder(workdir, dask_worker.local_directory)
     threads = dask_worker.state.nthreads
-    return describe_host(dask_worker.address, threads, limit, folder, drives=False)
+    return describe_host(dask_worker.address, threads, tightest(limits), folder, drives=False)
 
 
 def _reply_to(call: Callable[[], Any]) -> Reply:

@@ -6,10 +6,12 @@ import functools
 import itertools
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 from distributed import KilledWorker
+from distributed.comm.addressing import get_address_host
 
 from sparseap.errors import InputError, SparseapError, StoppedError, WorkerLostError
 from sparseap.io.files import Location, draft_in, reason
@@ -30,6 +32,9 @@ _PATIENCE_SECONDS = 10
 """A wait that takes longer says what it is for."""
 _MOST_LOSSES = 10
 """Of workers, with no progress in between. More than that is no accident."""
+
+_USUAL_FAILURES = 3
+"""Dask's default for how often a task may be there when its worker dies."""
 
 FIRST_WORKER_SECONDS = 60
 _CLOSING_SECONDS = 10
@@ -96,6 +101,8 @@ class WorkerMonitor:
         except SparseapError:
             raise
         except KilledWorker as error:
+            if error.allowed_failures < _USUAL_FAILURES:  # So few deaths may be an accident.
+                raise WorkerLostError(f"the worker {error.last_worker.address} was lost") from error
             raise SparseapError(
                 "workers keep dying on one task, most often for lack of memory: give them more"
             ) from error
@@ -169,16 +176,22 @@ class Share(NamedTuple):
     written: bool
 
 
-def check_scheduler(monitor: WorkerMonitor) -> None:
-    """The scheduler imports sparseap when it unpacks the tasks."""
+def check_scheduler(monitor: WorkerMonitor) -> bool:
+    """It imports sparseap when it unpacks the tasks. Returns False if it runs no functions."""
     describe = _describer()
 
     async def ask() -> Any:
         return await monitor.client.run_on_scheduler(describe)
 
-    build = monitor.wait(start_on(monitor.client, ask()), lambda: None)
+    try:
+        build = monitor.wait(start_on(monitor.client, ask()), lambda: None)
+    except ValueError as error:
+        if "run_function" not in str(error):
+            raise
+        return False
     if build != (mine := describe()):
         raise InputError(f"the Dask scheduler {_version_fault(build, mine)}")
+    return True
 
 
 def build_faults(monitor: WorkerMonitor, workers: Collection[str]) -> dict[str, str]:
@@ -315,7 +328,9 @@ class WorkerPool:
             names = self.at_least_one()
             self.hold(names)
             found = {host.name: host for host in known}
-            found |= self._monitor.ask(names - found.keys(), measure_worker, self._workdir)
+            machines = Counter(map(get_address_host, names))
+            new = names - found.keys()
+            found |= self._monitor.ask(new, measure_worker, self._workdir, machines)
             hosts = [found[name] for name in names if name in found]
         roomy = [h for h in hosts if h.limit.room >= KERNEL_BYTES + h.threads * THREAD_BYTES]
         for host in hosts:

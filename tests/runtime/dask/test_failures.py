@@ -1,20 +1,29 @@
 """Workers join or are unfit, disks fill, and schedulers vanish. All are real processes."""
 
+import asyncio
 import contextlib
+import functools
+import os
+import signal
 import subprocess
 
+import dask
+import numpy as np
 import pytest
+from distributed import Client
 
 import sparseap
 from tests.graphs import blobs
 from tests.processes import (
     QUIET,
+    ahead_of,
     assert_same,
     fill,
     free_port,
     latest_checkpoint,
     local_cluster,
     on_message,
+    sabotage,
     started,
     wait_for,
     wait_until_idle,
@@ -125,3 +134,48 @@ def test_workers_that_are_too_small_refuse_at_the_start(store):
         with pytest.raises(sparseap.InputError, match=r"needs \d+ MB.* in the worker"):
             sparseap.cluster(store, client=client)
         wait_until_idle(client)
+
+
+def test_one_death_ends_no_run_even_if_dask_allows_none(tmp_path):
+    points, options = blobs(), {"blocks": 2, "preference": -50}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        local_cluster() as client,
+        sabotage(client, "engine.messages.run_phases", 30, signal.SIGKILL, tmp_path / "victim"),
+    ):
+        result = sparseap.cluster(points, client=client, **options)
+    assert_same(result, sparseap.cluster(points, **options))
+
+
+def test_a_worker_may_be_lost_with_what_many_tasks_share(tmp_path):
+    points = np.random.default_rng(0).random((300, 2))
+    die = functools.partial(_die_once, tmp_path)
+    with local_cluster(1) as client, ahead_of(client, "ingest.stores.write_chunk", die):
+        result = sparseap.cluster_points(points, client=client, n_clusters=3)
+    assert (tmp_path / "died").exists()
+    assert_same(result, sparseap.cluster_points(points, n_clusters=3))
+
+
+def _die_once(folder, *_):
+    with contextlib.suppress(FileExistsError):
+        (folder / "died").touch(exist_ok=False)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_scheduler_that_runs_no_functions_serves_all_but_jobs(tmp_path):
+    blocked = {"distributed.scheduler.blocked-handlers": ["run_function"]}
+    with dask.config.set(blocked), local_cluster(1) as client:
+        assert_same(sparseap.cluster(blobs(), client=client), sparseap.cluster(blobs()))
+        with pytest.raises(sparseap.InputError, match="blocks the handler run_function"):
+            sparseap.submit(blobs(), tmp_path / "out.parquet", client=client)
+
+
+def test_an_asynchronous_client_is_refused_and_its_address_serves(client):
+    async def run():
+        address = client.scheduler.address
+        async with Client(address, asynchronous=True, set_as_default=False) as waiting:
+            with pytest.raises(sparseap.InputError, match="asynchronous Dask client"):
+                sparseap.cluster(blobs(), client=waiting)
+            return await asyncio.to_thread(sparseap.cluster, blobs(), client=address)
+
+    assert_same(asyncio.run(run()), sparseap.cluster(blobs()))
