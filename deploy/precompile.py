@@ -34,7 +34,13 @@ for precision in np.float32, np.float64:
     sparseap.cluster(matrix, n_clusters="fewest", min_similarity=-1)
     sparseap.cluster(matrix, n_clusters=2, min_size=4, must_link=[(0, 7)])
     with contextlib.suppress(sparseap.ConstraintError):  # It looks for augmenting paths.
-        sparseap.cluster(matrix, n_clusters=5, capacity=3, demand=2)
+        sparseap.cluster(matrix, sites=[0, 1, 2, 3, 4, 5, 6], capacity=3, demand=2)
+    near = scipy.sparse.csr_array(np.where(matrix > -9, -matrix, 0))
+    with contextlib.suppress(sparseap.InputError):  # Are the edges mutual, and are they distances?
+        sparseap.cluster(near)
+    near = near.tocoo()
+    with contextlib.suppress(sparseap.InputError):
+        sparseap.cluster(pa.table({"i": near.row, "k": near.col, "x": near.data}))
     sparseap.cluster(-matrix, network=True)
     sparseap.cluster(np.where(matrix > -2, matrix, -np.inf), preference=-99)  # Nearly a cover.
     sparseap.cluster(-matrix[:3, :3] + 1)  # Are these distances?
