@@ -38,6 +38,9 @@ from sparseap.wording import counted
 
 
 class Sites(Constraint):
+    _is_site: Bool | None = None
+    _is_optional: Bool | None = None
+
     @staticmethod
     def read_files(options: RunOptions) -> dict[str, Any]:
         given, encoding = options.sites, options.encoding
@@ -50,27 +53,29 @@ class Sites(Constraint):
 
     def transform(self, given: Input, context: Context) -> Input:
         graph, points, n = given.graph, given.points, given.points.size
-        self._is_optional = points.in_id_order(np.arange(n) >= n - given.n_sites)
-        self._is_site = is_candidate = np.ones(n, bool)
+        is_candidate: Any = True
+        if given.n_sites:
+            self._is_optional = points.in_id_order(np.arange(n) >= n - given.n_sites)
         if self.options.sites is not None:
-            self._is_site = is_candidate = _find_sites(self.options, points)
+            is_candidate = _find_sites(self.options, points)
             _check_costs(given.preference, is_candidate, graph)
+            self._is_site = None if is_candidate.all() else is_candidate
         if isinstance(given.preference, np.ndarray):
             is_candidate = is_candidate & (given.preference != -np.inf)
-        if graph.is_sampled and 0 < count(is_candidate) < n:
+        if graph.is_sampled and np.any(is_candidate) and not np.all(is_candidate):
             graph = _reaching(context, graph, is_candidate)
-        elif not (self._is_site.all() or graph.origin.is_network):  # Communities need all edges.
+        elif self._is_site is not None and not graph.origin.is_network:  # That needs all edges.
             graph = _only_to(context, graph, self._is_site)
         return given._replace(graph=graph)
 
     def require(self, needs: Requirements) -> Requirements:
-        is_optional = self._is_optional if self._is_optional.any() else None
-        return dataclasses.replace(needs, is_optional=is_optional)
+        return dataclasses.replace(needs, is_optional=self._is_optional)
 
     def amend(self, steps: list[Step], graph: Graph) -> list[Step]:
-        return steps if self._is_site.all() else [self._forbid_others, *steps]
+        return steps if self._is_site is None else [self._forbid_others, *steps]
 
     def _forbid_others(self, solution: Solution, run: Run) -> Solution:
+        assert self._is_site is not None
         blocks, n_sites = run.blocks, count(self._is_site)
         if (clusters := run.options.count or 0) > n_sites:
             raise InputError(f"cannot make {clusters:,} clusters with {counted(n_sites, 'site')}")

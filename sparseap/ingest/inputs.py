@@ -76,7 +76,7 @@ def open_graph(
     with open_edges(context, source, options) as edges:
         edges = adapt(edges) if adapt else edges
         if is_matrix(source) and context.is_local and not edges.rules.network:
-            graph, read_as = _matrix(edges), None
+            graph, read_as = coefficients(edges), None
         else:
             with to_chunks(context, source, edges, **how) as chunks:
                 graph, read_as = temporary_graph(context, chunks), chunks.read_as
@@ -125,7 +125,7 @@ def to_chunks(
     """The `point_order` and the `clusters` are for resuming from earlier releases."""
     with contextlib.ExitStack() as stack:
         if is_matrix(source):
-            matrix = _matrix(edges)
+            matrix = coefficients(edges)
             own = preferences_of(_index_of(source, matrix), preference)
             chunks = _matrix_chunks(context, matrix, own)
         else:
@@ -141,7 +141,7 @@ def to_chunks(
         yield chunks
 
 
-def _matrix(edges: EdgeList) -> Matrix:
+def coefficients(edges: EdgeList) -> Matrix:
     assert edges.matrix
     matrix = Matrix(edges.matrix.array, edges.rules, edges.names)
     if edges.rules.symmetric is None:

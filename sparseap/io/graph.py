@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse  # Its `csgraph` is slow to load, and does so on first use.
-import scipy.sparse.csgraph
 
 from sparseap.arrays import Array, Bool, Float64, Int32, Int64, count, inverse
 from sparseap.kernels import sorting

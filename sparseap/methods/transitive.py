@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import scipy.sparse
-import scipy.spatial
 from scipy.spatial.distance import pdist, squareform
 
 from sparseap.arrays import Array, Float64, Int64

@@ -4,8 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.csgraph
-from scipy.sparse.csgraph import connected_components
 
 from sparseap.arrays import Array, Bool, Float64, Int32, count
 from sparseap.engine.constrained.requirements import Requirements, adjacency, linked_groups, listed
@@ -99,7 +97,9 @@ def check_reach(needs: Requirements, whole: Restricted) -> None:
             raise ConstraintError(f"{needs.named(stranded)} reaches no possible exemplar{what}")
 
     links = np.ones(count(is_open), bool), (group[is_open], candidates.group[column[is_open]])
-    n_parts, part = connected_components(scipy.sparse.coo_array(links, (len(groups),) * 2), False)
+    n_parts, part = scipy.sparse.csgraph.connected_components(
+        scipy.sparse.coo_array(links, (len(groups),) * 2), False
+    )
     sizes, demands = (np.bincount(part, x) for x in (groups.n_points, groups.demand))
     capacities = np.bincount(part[candidates.group], candidates.capacity, n_parts)
     for g in np.flatnonzero((sizes[part] < needs.min_size) & ~groups.is_optional)[:1]:
@@ -145,7 +145,9 @@ def _apart_from_each_other(needs: Requirements) -> tuple[int, str]:
     if len(largest) == 2:
         # A graph has no odd cycle if no walk of odd length leads from a point to itself.
         both_sides = scipy.sparse.block_array([[None, apart], [apart, None]])
-        even, odd = np.split(connected_components(both_sides, directed=False)[1], 2)
+        even, odd = np.split(
+            scipy.sparse.csgraph.connected_components(both_sides, directed=False)[1], 2
+        )
         for group in np.flatnonzero(even == odd)[:1]:
             return 3, f"the `cannot_link` pairs around {needs.named(group)} form an odd cycle"
     names = listed(needs.ids(), np.sort(points[largest])) if len(largest) > 1 else ""

@@ -6,14 +6,13 @@ There is a variable for each candidate, whether it is open, and one for each edg
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
 import scipy.sparse
 
 from sparseap.arrays import Array, Int32
 from sparseap.engine.constrained.requirements import Requirements
 from sparseap.engine.constrained.restricted import Restricted, Restrictor, choices_in
 from sparseap.engine.constrained.search import count_clusters
-from sparseap.engine.refine.highs import Program, solve_program
+from sparseap.engine.refine.highs import UNIT, Program, coefficients, solve_program
 from sparseap.engine.solution import Run
 from sparseap.kernels.assignment import NONE
 from sparseap.kernels.rows import LINEAR_LIMIT
@@ -22,8 +21,6 @@ from sparseap.progress import report
 
 _UNASKED_SECONDS = 20
 """For the solver, where it is called because the search has failed."""
-_UNIT = 1e4
-"""HiGHS has absolute tolerances near 1e-6, so costs are given to it this much larger."""
 
 
 class Solved(NamedTuple):
@@ -65,32 +62,34 @@ def _solve_whole(
     n, m = len(candidates), len(group)
     is_opening = np.arange(m) < n
     edges = np.arange(n, m)
-    opens = _matrix(1, np.arange(n), np.arange(n), (n, m))
+    opens = coefficients(1, np.arange(n), np.arange(n), (n, m))
 
     def summed(values: Array) -> Any:
         """For each candidate, over the groups that take it."""
-        return _matrix(values[group], column, np.arange(m), (n, m))
+        return coefficients(values[group], column, np.arange(m), (n, m))
 
     def if_open(values: Any) -> Any:
         return scipy.sparse.diags_array(np.broadcast_to(values, n).astype(float)) @ opens
 
     at_most_zero = [
-        _matrix(1, edges - n, edges, (m - n, m)) - opens[column[n:]],
+        coefficients(1, edges - n, edges, (m - n, m)) - opens[column[n:]],
         if_open(candidates.min_size) - summed(groups.n_points),
         summed(groups.n_points) - if_open(needs.max_size or needs.n_points),
         (summed(groups.demand) - if_open(candidates.capacity)) / whole.state.totals[0].usual_demand,
-        _cannot_links(needs, _matrix(1 + np.arange(m), group, column, (len(groups), n)), m),
+        _cannot_links(needs, coefficients(1 + np.arange(m), group, column, (len(groups), n)), m),
     ]
     within = scipy.optimize.LinearConstraint
     constraints = [
-        within(_matrix(1, group, np.arange(m), (len(groups), m)), 1.0 * ~groups.is_optional, 1),
+        within(
+            coefficients(1, group, np.arange(m), (len(groups), m)), 1.0 * ~groups.is_optional, 1
+        ),
         within(scipy.sparse.vstack(at_most_zero), -np.inf, 0),
         within(is_opening, clusters or 0, clusters or n),
     ]
     is_possible = cost < np.inf
     cost = np.where(is_possible, cost, 0)
     program = Program(
-        c=1.0 * is_opening if clusters is None else _UNIT * cost,
+        c=1.0 * is_opening if clusters is None else UNIT * cost,
         integrality=np.ones(m, bool),
         bounds=scipy.optimize.Bounds(np.append(candidates.is_kept, np.zeros(m - n)), is_possible),
         constraints=constraints,
@@ -116,9 +115,5 @@ def _cannot_links(needs: Requirements, variables: Any, m: int) -> Any:
     one, other = (variables[ends] for ends in scipy.sparse.triu(needs.apart).nonzero())
     one, other = (x.multiply(y > 0).sorted_indices() for x, y in ((one, other), (other, one)))
     rows, shape = np.arange(one.nnz), (one.nnz, m)
-    taken = (_matrix(1, rows, each.data.astype(int) - 1, shape) for each in (one, other))
-    return sum(taken) - _matrix(1, rows, one.indices, shape)
-
-
-def _matrix(values: Any, row: Array, column: Array, shape: tuple[int, int]) -> Any:
-    return scipy.sparse.csr_array((np.ones(len(row)) * values, (row, column)), shape)
+    taken = (coefficients(1, rows, each.data.astype(int) - 1, shape) for each in (one, other))
+    return sum(taken) - coefficients(1, rows, one.indices, shape)

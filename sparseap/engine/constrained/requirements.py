@@ -8,8 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.csgraph
-from scipy.sparse.csgraph import connected_components
 
 from sparseap.arrays import Array, Bool, Float64, Int32, Int64
 
@@ -133,7 +131,9 @@ def linked_groups(n_points: int, must_link: Int32 | None) -> Int32:
     """They are numbered by their first points."""
     if must_link is None:
         return np.arange(n_points, dtype=np.int32)
-    return connected_components(adjacency(n_points, must_link), directed=False)[1]
+    return scipy.sparse.csgraph.connected_components(
+        adjacency(n_points, must_link), directed=False
+    )[1]
 
 
 def adjacency(n: int, pairs: Array) -> scipy.sparse.csr_array:

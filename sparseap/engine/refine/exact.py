@@ -5,7 +5,7 @@ it past the best known clustering is left out, and that is most of the program.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse  # `scipy.optimize` is slow to load, and does so on first use.
@@ -23,7 +23,7 @@ from sparseap.engine.refine.bound import (
     upper_bound,
 )
 from sparseap.engine.refine.finishing import total_cost
-from sparseap.engine.refine.highs import Program, solve_program
+from sparseap.engine.refine.highs import UNIT, Program, coefficients, solve_program
 from sparseap.engine.solution import Run, Solution
 from sparseap.errors import InputError
 from sparseap.io.graph import Graph
@@ -33,8 +33,6 @@ from sparseap.progress import report, warn
 from sparseap.runtime.per_block import Mask
 
 MOST_EDGES = 1_000_000
-_UNIT = 1e4
-"""HiGHS has absolute tolerances near 1e-6, so costs are given to it this much larger."""
 
 
 NOT_OPTIMAL = "the result is the best that was found, and may not be the optimum"
@@ -110,15 +108,17 @@ def solve_within(
     m = len(kept)
     is_point = np.arange(n + m) < n
     free = np.flatnonzero(~fixed)
-    one_cluster = _ones(np.append(np.arange(n), source), np.arange(n + m), (n, n + m))
-    has_exemplar = _ones(np.arange(m), target, (m, n + m)) - scipy.sparse.eye_array(m, n + m, k=n)
+    one_cluster = coefficients(1, np.append(np.arange(n), source), np.arange(n + m), (n, n + m))
+    has_exemplar = coefficients(1, np.arange(m), target, (m, n + m)) - scipy.sparse.eye_array(
+        m, n + m, k=n
+    )
     within = scipy.optimize.LinearConstraint
     constraints = [within(one_cluster, 1, 1), within(has_exemplar, 0, np.inf)]
     if problem.fixed_k:
         constraints.append(within(is_point, exemplars.count, exemplars.count))
     report(f"Solving for {count(deficit[free] <= slack):,} candidates and {m:,} edges")
     program = Program(
-        c=_UNIT * np.append(as_exemplar, cost),
+        c=UNIT * np.append(as_exemplar, cost),
         integrality=is_point,
         bounds=scipy.optimize.Bounds(0, np.append(deficit <= slack, np.ones(m))),
         constraints=constraints,
@@ -137,7 +137,3 @@ def _edges(rows: Rows, costs: Costs, best: Float64) -> _Candidates:
     cost = costs_below(rows.values, best[row], costs.scale)
     kept = ~costs.fixed[row] & (cost <= costs.as_uncovered[row] + 1e-6)
     return _Candidates(costs.rank[row[kept]], costs.rank[rows.columns[kept]], cost[kept])
-
-
-def _ones(row: Any, column: Any, shape: tuple[int, int]) -> Any:
-    return scipy.sparse.csr_array((np.ones(len(row)), (row, column)), shape)

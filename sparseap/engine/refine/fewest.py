@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from sparseap.arrays import Bool, Float64, Int32, Int64, count, joined, sorted_distinct
 from sparseap.engine.checkpoints import OnlyMasks
@@ -263,7 +262,7 @@ def _could_shrink(by_row: Any, is_chosen: Bool) -> tuple[Bool, Bool]:
     firsts = by_row.indices[by_row.indptr[:-1]]
     together = np.repeat(firsts, np.diff(by_row.indptr)), by_row.indices
     links = scipy.sparse.coo_array((by_row.data, together), (n_columns, n_columns))
-    n_components, component = connected_components(links, directed=False)
+    n_components, component = scipy.sparse.csgraph.connected_components(links, directed=False)
     shortest_first = np.argsort(np.diff(by_row.indptr), kind="stable")
     is_apart = np.zeros(len(firsts), bool)
     rows = by_row.indptr.astype(np.int64), by_row.indices.astype(np.int32)

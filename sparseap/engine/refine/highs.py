@@ -14,9 +14,13 @@ from collections.abc import Callable
 from concurrent import futures
 from typing import Any, NamedTuple
 
-import scipy  # `scipy.optimize` is slow to load, and does so on first use.
+import numpy as np
+import scipy.sparse  # `scipy.optimize` is slow to load, and does so on first use.
 
-from sparseap.arrays import Bool, Float64, Floats
+from sparseap.arrays import Array, Bool, Float64, Floats
+
+UNIT = 1e4
+"""HiGHS has absolute tolerances near 1e-6, so costs are given to it this much larger."""
 
 _SMALL_VARIABLES = 10_000
 _SMALL_SECONDS = 0.5
@@ -124,3 +128,7 @@ def _serve() -> None:
     with os.fdopen(os.dup(sys.stdout.fileno()), "wb") as answers:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # HiGHS prints unasked.
         pickle.dump(_solve(program, seconds), answers)
+
+
+def coefficients(values: Any, row: Array, column: Array, shape: tuple[int, int]) -> Any:
+    return scipy.sparse.csr_array((np.ones(len(row)) * values, (row, column)), shape)

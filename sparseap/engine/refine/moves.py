@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.csgraph
 
 from sparseap.arrays import Bool, Int32, Int64, joined
 from sparseap.engine.problem import Problem
