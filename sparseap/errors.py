@@ -54,6 +54,10 @@ class StateLostError(SparseapError):
     """The hosts have changed, and what earlier stages left with them is gone."""
 
 
+class FilesLostError(SparseapError):
+    """A lost worker had temporary files that no other has. The run starts again."""
+
+
 class StoppedError(SparseapError):
     """The run was told to stop."""
 

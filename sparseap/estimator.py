@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from sparseap import errors, legacy, progress
-from sparseap.api.clustering import cluster
+from sparseap.api.clustering import cluster_once, read_files
 from sparseap.arrays import Array, Int64
 from sparseap.errors import InputError
+from sparseap.ingest.inputs import starting_over
 from sparseap.ingest.points import link_points
 from sparseap.ingest.stores import temporary_graph
 from sparseap.io.edges import stored_entries
@@ -19,6 +20,7 @@ from sparseap.io.graph import Quantile
 from sparseap.io.store import Store
 from sparseap.options import (
     DEFAULT_METRIC,
+    ClusterCall,
     Metric,
     Options,
     PathLike,
@@ -212,17 +214,19 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         )
         if self._precomputed or options.for_table(X.shape[0]).neighbors is None:
             self.affinity_matrix_ = X if self._precomputed else self._all_pairs(self._features(X))
-            result = self._cluster(self.affinity_matrix_, X.shape[0], weights, options.seed)
+            cluster = starting_over(self._cluster)
+            result = cluster(self.affinity_matrix_, X.shape[0], weights, options.seed)
         else:
-            with Context(Resources(client=self.client, workdir=self.workdir)) as context:
-                features = self._features(X)
-                source = points_of_array(features, "X", Choice())
-                linked = link_points(context, source, options, context.new_folder())
-                store = temporary_graph(context, linked.chunks)
-                assert isinstance(store, Store)
-                result = self._cluster(store.location.url, X.shape[0], weights, options.seed)
-                self.affinity_matrix_ = _as_matrix(store)
+            result = self._cluster_neighbors(self._features(X), options, weights)
 
+        if isinstance(self.affinity_matrix_, np.ndarray) and _all_alike(self.affinity_matrix_):
+            warnings.warn("All samples have mutually equal similarities.", stacklevel=2)
+        if not result.converged:
+            complaint = (
+                f"Affinity propagation did not converge in {result.iterations} iterations. "
+                "The clustering is valid, but a higher `max_iter` or `damping` may improve it."
+            )
+            warnings.warn(complaint, _EitherConvergenceWarning, stacklevel=2)
         self.cluster_centers_indices_ = result.exemplars
         self.labels_ = result.labels
         self.n_iter_ = result.iterations
@@ -344,6 +348,19 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             given = Quantile(0.5) if n_points > 1 else 0.0
         return given
 
+    @starting_over
+    def _cluster_neighbors(
+        self, features: Any, options: PointOptions, weights: Array | None
+    ) -> Result:
+        with Context(Resources(client=self.client, workdir=self.workdir)) as context:
+            source = points_of_array(features, "X", Choice())
+            linked = link_points(context, source, options, context.new_folder())
+            store = temporary_graph(context, linked.chunks)
+            assert isinstance(store, Store)
+            result = self._cluster(store.location, store.n_points, weights, options.seed)
+            self.affinity_matrix_ = _as_matrix(store)
+        return result
+
     def _cluster(self, graph: Any, n_points: int, weights: Array | None, seed: int) -> Result:
         options = {name: getattr(self, name) for name in _PASSED_ON}
         options |= {"point_weights": weights, "symmetric": False, "weights": "similarity"}
@@ -351,20 +368,13 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             rows, columns, values = stored_entries(graph)
             graph = scipy.sparse.coo_array((values, (rows, columns)), graph.shape)
         preference = self._preference(n_points)
-        if isinstance(graph, np.ndarray) and _all_alike(graph):
-            warnings.warn("All samples have mutually equal similarities.", stacklevel=3)
         token = progress.listener.set(_print if self.verbose else progress.listener.get())
         try:
             with warnings.catch_warnings(action="ignore", category=errors.ConvergenceWarning):
-                result = cluster(graph, preference=preference, seed=seed, **options)
+                call = ClusterCall(preference=preference, seed=seed, **options)
+                result = cluster_once(graph, read_files(call), None, None)
         finally:
             progress.listener.reset(token)
-        if not result.converged:
-            complaint = (
-                f"Affinity propagation did not converge in {result.iterations} iterations. "
-                "The clustering is valid, but a higher `max_iter` or `damping` may improve it."
-            )
-            warnings.warn(complaint, _EitherConvergenceWarning, stacklevel=3)
         return result
 
 

@@ -153,8 +153,9 @@ class Resources(OptionGroup, heading=Heading.RUNNING):
 
     A `distributed.Client` serves too."""
     workdir: PathLike | None = option(None, metavar="FOLDER")
-    """The folder for temporary files, and for what does not fit in memory. A cluster's workers must
-    see it too. By default it is the folder of the output, or else the system's temporary folder."""
+    """The folder for temporary files, and for what does not fit in a local run's memory. By default
+    it is the folder of the output, or else the system's temporary folder. Workers that do not
+    share it keep those files themselves, and then the loss of one costs more time."""
     memory_limit: int | str | None = option(None, metavar="SIZE")
     """The most memory that a local run may use, in bytes or as in "4GiB". What does not fit goes to
     `workdir`. By default the limit is what the machine has free."""
@@ -487,3 +488,21 @@ class OutputOptions(OptionGroup, heading=Heading.OUTPUT):
     output_format: OutputFormat | None = None
     """The format of the output, by default from its ending. "idx" has the position of each point's
     exemplar, as Frey's program writes it. "mcl" has a line of ids for each cluster."""
+
+
+class ResultOptions(OutputOptions, heading=Heading.OUTPUT):
+    output: PathLike | None = None
+    """A file or URL to write the result to, which ends in .parquet, .csv or .tsv. The rows are then
+    not collected in this process: on a cluster, a worker writes them."""
+
+    def check_together(self) -> None:
+        if self.output is None and self.output_format is not None:
+            raise InputError("`output_format` needs a file to write: give `output`")
+
+
+class ClusterCall(ClusterOptions, ResultOptions):
+    pass
+
+
+class ClusterPointsCall(ClusterPointsOptions, ResultOptions):
+    pass

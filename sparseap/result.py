@@ -12,6 +12,7 @@ import pyarrow as pa
 from sparseap import legacy
 from sparseap.arrays import Array, Bool, Float64, Int64
 from sparseap.engine.refine.bound import gap
+from sparseap.errors import library
 from sparseap.io.features import Features, from_column, is_sparse, to_column
 from sparseap.io.files import locate
 from sparseap.io.ids import integers_if_exact, to_arrow
@@ -41,10 +42,13 @@ _OPTIONAL = {
     "capacities": "capacity",
 }
 """The fields that a result may lack, and their columns."""
+BY_POINT = {"ids", "labels", "exemplars", "similarities", "exemplar_features", *_OPTIONAL}
+"""The fields that come from the rows of its table."""
 
 
 _PAGE_POINTS = 1 << 20
 
+_BESIDE_SUMMARY = "options", "warnings", "curve", "metric", "scaling"
 _ONLY_SOME = "total_weight", "total_demand", "communities", "chosen_as", "other_levels"
 _SUMMARY = (
     "points",
@@ -309,6 +313,28 @@ class Result:
         """
         return self.to_arrow().to_pandas()
 
+    def to_dask(self) -> Any:
+        """Make a Dask frame with a row for each point.
+
+        If the run wrote Parquet as its ``output``, tasks read that file. So the result can be
+        joined to other frames on a cluster, and none of its rows passes through this process.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame
+            The columns of `to_arrow`. A Parquet ``output`` may also have those of a table of
+            points.
+
+        Examples
+        --------
+        >>> import sparseap
+        >>> similarities = [[0, -1, -9], [-2, 0, -9], [-9, -9, 0]]
+        >>> result = sparseap.cluster(similarities, preference=-5, output="clusters.parquet")
+        >>> result.to_dask()["cluster"].compute().tolist()
+        [0, 0, 1]
+        """
+        return dask_frames().from_pandas(self.to_pandas(), chunksize=_PAGE_POINTS)
+
     @documented(OutputOptions)
     def save(self, path: PathLike, output_format: OutputFormat | None = None) -> None:
         """Write the table of `to_arrow` to a file.
@@ -346,6 +372,10 @@ class Result:
         return for_notebook(self)
 
 
+def dask_frames() -> Any:
+    return library("dask.dataframe", "frames", "`to_dask` makes a Dask frame")
+
+
 def collect(table: ResultTable) -> Result:
     pages = list(table.pages())
     if not pages:
@@ -367,20 +397,24 @@ def collect(table: ResultTable) -> Result:
     ):
         raise missing_exemplar(table.name)
 
-    figures = _UNKNOWN_RUN
-    if about := table.about:
-        check_whole(table.name, len(labels), about["summary"]["points"])
-        figures = figures | about["summary"] | {"history": history_of(about)}
-        figures |= {"options": about["options"], "warnings": about["warnings"]}
-        figures["curve"] = about.get("curve")
+    if table.about:
+        check_whole(table.name, len(labels), table.about["summary"]["points"])
         if np.all(fields["similarities"] == np.inf):  # A summary has no word for that preference.
-            figures["preference"] = np.inf
-        if "features" in names:
-            features = from_column(rows["features"].take(exemplars)).copy()
-            figures |= {"exemplar_features": features, "feature_names": about["features"]}
-            figures |= {"metric": about["metric"], "scaling": about.get("scaling")}
-    known = {field.name for field in dataclasses.fields(Result)}
-    return Result(**{name: value for name, value in figures.items() if name in known} | fields)
+            fields["preference"] = np.inf
+    if table.about and "features" in names:
+        fields["exemplar_features"] = from_column(rows["features"].take(exemplars)).copy()
+    return Result(**figures_in(table.about) | fields)
+
+
+def figures_in(about: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a result that its metadata has."""
+    figures = _UNKNOWN_RUN
+    if about:
+        figures = figures | about["summary"] | {"history": history_of(about)}
+        figures |= {name: about.get(name) for name in _BESIDE_SUMMARY}
+        figures["feature_names"] = about.get("features")
+    known = {field.name for field in dataclasses.fields(Result)} - BY_POINT
+    return {name: value for name, value in figures.items() if name in known}
 
 
 def table_of(result: Result | PathLike, encoding: str | None = None) -> ResultTable:

@@ -108,3 +108,9 @@ def test_a_wheel_runs_where_no_kernel_can_be_cached(source, tmp_path):
     assert json.loads(done.stdout)["clusters"] == 3
     assert done.stderr.count("Compiling kernels. To keep them, set NUMBA_CACHE_DIR") == 1
     assert not list(site.rglob("*.kernel"))
+
+
+def test_a_plain_run_does_not_load_the_solver():
+    program = "import sys, sparseap; sparseap.cluster([[0, -1], [-2, 0]], preference=-3); "
+    program += "sys.exit('scipy.optimize' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0

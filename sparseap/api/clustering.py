@@ -5,11 +5,12 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
+from sparseap.api.outputs import SavedResult, check_files
 from sparseap.arrays import Bool, count
 from sparseap.constraints import Constraint, constraints_in
 from sparseap.engine.checkpoints import Checkpoints, open_checkpoints
@@ -24,17 +25,20 @@ from sparseap.engine.solution import Run, Solution, Step, solve
 from sparseap.engine.stopping import no_history
 from sparseap.engine.tabulation import tabulate
 from sparseap.errors import ConstraintError, ConvergenceWarning, InputError, StateLostError
-from sparseap.ingest.inputs import Input, open_graph
+from sparseap.ingest.inputs import Input, open_graph, starting_over
 from sparseap.ingest.points import open_points_as_graph
 from sparseap.ingest.sites import OF_SITES, SiteTable, with_sites, without_rows
 from sparseap.io.edges import EdgeRules, limit_of
+from sparseap.io.files import Location, locate
 from sparseap.io.graph import MEDIAN, Automatic, Graph, Preference
-from sparseap.io.output import ResultTable, check_ids
+from sparseap.io.output import ResultTable, check_ids, write_pages
 from sparseap.legacy import PointOrder
 from sparseap.options import (
     FEWEST,
     BlockOptions,
+    ClusterCall,
     ClusterOptions,
+    ClusterPointsCall,
     ClusterPointsOptions,
     ConstraintOptions,
     GraphOptions,
@@ -62,9 +66,11 @@ from sparseap.signatures import takes
 from sparseap.wording import Scope
 
 AnyOptions = TypeVar("AnyOptions", bound=RunOptions)
+AnyCall = ClusterCall | ClusterPointsCall
+Look = Callable[[ResultTable], object]
 
 
-@takes(ClusterOptions)
+@takes(ClusterCall)
 def cluster(graph: Any, **given: Any) -> Result:
     """Cluster a graph by affinity propagation.
 
@@ -91,7 +97,8 @@ def cluster(graph: Any, **given: Any) -> Result:
     Returns
     -------
     Result
-        Each point's cluster, each cluster's exemplar, and how the run went.
+        Each point's cluster, each cluster's exemplar, and how the run went. With `output`, its
+        arrays are read from that file if they are asked for, and `Result.to_dask` needs none.
 
     Raises
     ------
@@ -124,10 +131,10 @@ def cluster(graph: Any, **given: Any) -> Result:
     >>> result.exemplars, result.labels, result.net_similarity
     (array([1, 4]), array([0, 0, 0, 1, 1, 1]), -24.0)
     """
-    return _result(graph, ClusterOptions(**given))
+    return run_clustering(graph, ClusterCall(**given))
 
 
-@takes(ClusterPointsOptions)
+@takes(ClusterPointsCall)
 def cluster_points(table: Any, **given: Any) -> Result:
     """Cluster a table of points, and keep the order of its rows.
 
@@ -161,91 +168,111 @@ def cluster_points(table: Any, **given: Any) -> Result:
     1    e   1        0
     4    b  11        1
     """
-    return _result(table, ClusterPointsOptions(**given))
+    return run_clustering(table, ClusterPointsCall(**given))
 
 
-def _result(source: Any, options: RunOptions) -> Result:
-    with clustering(source, options) as (table, unmet):
-        result = collect(table)
+def run_clustering(source: Any, options: AnyCall, look: Look | None = None) -> Result:
+    """`look` is shown the table of the result, before that is written or collected."""
+    form = None
+    if options.output is not None:
+        form, folder = check_files(options.output, source, vars(options), options.output_format)
+        options = dataclasses.replace(options, workdir=options.workdir or folder)
+    return starting_over(cluster_once)(source, read_files(options, source), form, look)
+
+
+def cluster_once(source: Any, options: AnyCall, form: str | None, look: Look | None) -> Result:
+    """`form` is the format of the output. The files that the `options` name have been read."""
+    with Context(options) as context:
+        table, unmet = _solve(context, source, options, form)
+        if look:
+            look(table)
+        if options.output is None:
+            result = collect(table)
+        else:
+            _write(context, file := locate(options.output), table, form)
+            result = SavedResult(file, form, table.about)
     if unmet:
         raise ConstraintError(unmet, result)
     return result
 
 
-class Clustered(NamedTuple):
-    table: ResultTable
-    unmet: str | None
-    """What was asked for, but does not hold of the result."""
+def _write(context: Context, file: Location, table: ResultTable, form: str | None) -> None:
+    """By a worker if they share its folder, so that the rows do not pass through this process."""
+    report("Writing the output")
+    with contextlib.ExitStack() as stack:
+        is_shared = not file.is_stream and stack.enter_context(
+            context.if_shared(file.target.parent)
+        )
+        writer = context.runtime if is_shared else context.local
+        writer.run_tasks(write_pages, [(file, context.share(table.pages), table.about, form)])
 
 
-@contextlib.contextmanager
-def clustering(source: Any, options: RunOptions, form: str | None = None) -> Iterator[Clustered]:
-    """Cluster `source`, and yield the table of the result.
+def _solve(
+    context: Context, source: Any, asked: RunOptions, form: str | None
+) -> tuple[ResultTable, str | None]:
+    """Also returns what was asked for, but does not hold of the result.
 
-    `form` is the format of the output file, or None if the result is to be in memory. The pages for
-    a file last until the `with` block ends."""
+    With a `form`, the pages of the table are in files that last as long as the `context`.
+    """
     started = time.perf_counter()
-    asked = read_files(options, source)
     options = with_count(asked)
-    with Context(options) as context:
-        with noting_warnings() as warnings:
-            checkpoints = open_checkpoints(context, options)
-            given, constraints = open_input(context, source, options, checkpoints.point_order, form)
-            graph = given.graph
-            check_ids(form, graph.ids, is_table=given.points.known_by == "rows")
-            is_given = options.preference is not None or "preference" in given.values
-            for constraint in () if is_given else constraints:
-                given = given._replace(preference=constraint.default_preference(given))
-            steps = steps_for(options, graph, constraints, start_from(options.init, given.points))
+    with noting_warnings() as warnings:
+        checkpoints = open_checkpoints(context, options)
+        given, constraints = open_input(context, source, options, checkpoints.point_order, form)
+        graph = given.graph
+        check_ids(form, graph.ids, is_table=given.points.known_by == "rows")
+        is_given = options.preference is not None or "preference" in given.values
+        for constraint in () if is_given else constraints:
+            given = given._replace(preference=constraint.default_preference(given))
+        steps = steps_for(options, graph, constraints, start_from(options.init, given.points))
 
-            steps += [merge_clusters] * graph.origin.is_network
-            blocks = load_blocks(context.runtime, graph, options.blocks, whole_result=not form)
+        steps += [merge_clusters] * graph.origin.is_network
+        blocks = load_blocks(context.runtime, graph, options.blocks, whole_result=not form)
 
-            choice = None
-            if given.preference is None and not options.n_clusters:
-                choice, shared = _choose(blocks, options, checkpoints)
-                given = given._replace(preference=shared)
-            preference = resolve_preference(
-                blocks, given.preference, 0.0 if options.n_clusters else MEDIAN
-            )
-            has_preference = given.preference is not None
-            run = Run(blocks, checkpoints.options, checkpoints, has_preference=has_preference)
-            folder = context.new_folder() if form else None
-            while True:
-                with contextlib.suppress(StateLostError):  # It goes on from the checkpoints.
-                    solution = solve(run, preference, steps)
-                    scores = solution.labels.scores()
-                    pages, kind = tabulate(solution, given.points, folder)
-                    is_shown = _without_idle_sites(solution, given) if given.n_sites else None
-                    break
-            if not (options.n_clusters or choice):
-                check_preference(solution.problem, solution.exemplars)
-            unmet = solution.unmet
-            if unmet and asked.n_clusters is None and not asked.no_singletons:
-                warn("the exemplars of `init` cannot serve every point, so there are more clusters")
-                unmet = None
-        context.runtime.close()
+        choice = None
+        if given.preference is None and not options.n_clusters:
+            choice, shared = _choose(blocks, options, checkpoints)
+            given = given._replace(preference=shared)
+        preference = resolve_preference(
+            blocks, given.preference, 0.0 if options.n_clusters else MEDIAN
+        )
+        has_preference = given.preference is not None
+        run = Run(blocks, checkpoints.options, checkpoints, has_preference=has_preference)
+        folder = context.new_folder() if form else None
+        while True:
+            with contextlib.suppress(StateLostError):  # It goes on from the checkpoints.
+                solution = solve(run, preference, steps)
+                scores = solution.labels.scores()
+                pages, kind = tabulate(solution, given.points, folder)
+                is_shown = _without_idle_sites(solution, given) if given.n_sites else None
+                break
+        if not (options.n_clusters or choice):
+            check_preference(solution.problem, solution.exemplars)
+        unmet = solution.unmet
+        if unmet and asked.n_clusters is None and not asked.no_singletons:
+            warn("the exemplars of `init` cannot serve every point, so there are more clusters")
+            unmet = None
+    context.runtime.close()
 
-        if solution.monitor and not solution.monitor.converged:
-            warn(solution.monitor.complaint(), ConvergenceWarning, stacklevel=5)
-        figures = _figures(solution, scores, options) | {
-            "options": _recorded(options, given.rules, constraints),
-            "warnings": [*warnings, unmet] if unmet else warnings,
-            "resumed_from": checkpoints.resumed_from,
-            "read_as": given.read_as,
-            "chosen_as": choice and choice.reason,
-            "other_levels": choice and choice.others,
-            "curve": choice and choice.curve,
-            "seconds": time.perf_counter() - started,
-        }
+    if solution.monitor and not solution.monitor.converged:
+        warn(solution.monitor.complaint(), ConvergenceWarning, stacklevel=6)
+    figures = _figures(solution, scores, options) | {
+        "options": _recorded(options, given.rules, constraints),
+        "warnings": [*warnings, unmet] if unmet else warnings,
+        "resumed_from": checkpoints.resumed_from,
+        "read_as": given.read_as,
+        "chosen_as": choice and choice.reason,
+        "other_levels": choice and choice.others,
+        "curve": choice and choice.curve,
+        "seconds": time.perf_counter() - started,
+    }
 
-        del solution, run, blocks, preference  # The output is written without the edges.
-        if given.columns:
-            pages = functools.partial(given.columns.beside, pages, as_text=form != "parquet")
-        if is_shown is not None:
-            pages = functools.partial(without_rows, pages, is_shown)
-            figures["points"] = count(is_shown)
-        yield Clustered(ResultTable(pages, kind | metadata_of(figures)), unmet)
+    if given.columns:
+        pages = functools.partial(given.columns.beside, pages, as_text=form != "parquet")
+    if is_shown is not None:
+        pages = functools.partial(without_rows, pages, is_shown)
+        figures["points"] = count(is_shown)
+    return ResultTable(pages, kind | metadata_of(figures)), unmet
 
 
 def _without_idle_sites(solution: Solution, given: Input) -> Bool:

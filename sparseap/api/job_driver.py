@@ -11,13 +11,12 @@ from typing import Any
 from distributed import fire_and_forget, get_worker, secede
 from distributed.core import Status as WorkerStatus
 
-from sparseap.api.clustering import clustering
-from sparseap.errors import SparseapError, StoppedError, explain
+from sparseap.api.clustering import run_clustering
+from sparseap.errors import ConstraintError, SparseapError, StoppedError, explain
 from sparseap.io.files import Location, writable_folder
 from sparseap.io.jobs import HEARTBEAT_SECONDS, JobFiles, Status
-from sparseap.io.output import check_output, write_pages
-from sparseap.options import ClusterOptions, OutputFormat
-from sparseap.progress import listener, report
+from sparseap.options import ClusterCall, ClusterOptions, OutputFormat
+from sparseap.progress import listener
 from sparseap.runtime.dask.cluster import Cluster, connected
 from sparseap.runtime.host import Interrupts
 
@@ -100,15 +99,22 @@ def _cluster(
     job.workdir.remove()
     writable_folder(job.workdir, f"the work folder {job.workdir}", private=True)
     try:
-        runtime = Cluster(client, job.workdir, address, heartbeat.interrupts)
+        runtime = Cluster(client, address, heartbeat.interrupts)
         runtime.has_fitted = job.iteration is not None
-        options = dataclasses.replace(job.options, client=runtime, workdir=job.workdir.url)
-        form = check_output(job.files.output, (), job.output_format)
-        with clustering(job.sources, options, form) as (table, unmet):
-            heartbeat.check_lease()
-            report("Writing the output")
-            write_pages(job.files.output, table.pages, table.about, form)
-        return table.about["summary"], unmet
+        options = job.options.only(
+            ClusterCall,
+            client=runtime,
+            workdir=job.workdir.url,
+            output=job.files.output.url,
+            output_format=job.output_format,
+        )
+        return run_clustering(
+            job.sources, options, lambda _: heartbeat.check_lease()
+        ).summary(), None
+    except ConstraintError as error:
+        if error.result is None:
+            raise
+        return error.result.summary(), str(error)
     finally:
         with contextlib.suppress(OSError):
             job.workdir.remove()

@@ -9,13 +9,13 @@ from dataclasses import MISSING
 from typing import Any
 
 from sparseap.api.clustering import read_files, with_count
+from sparseap.api.outputs import check_files
 from sparseap.engine.checkpoints import point_order_in
 from sparseap.errors import InputError
 from sparseap.ingest.inputs import import_store
 from sparseap.io.documents import DamageError
 from sparseap.io.files import DRAFT, Location, locate, writable_folder
 from sparseap.io.jobs import HEARTBEAT_SECONDS, Heartbeat, JobFiles, Status
-from sparseap.io.output import check_output
 from sparseap.options import (
     BlockOptions,
     ClusterOptions,
@@ -25,7 +25,7 @@ from sparseap.options import (
     Resources,
 )
 from sparseap.progress import warn
-from sparseap.readers.sources import is_stream, matches, paths_of
+from sparseap.readers.sources import is_spent, matches, paths_of, visible
 from sparseap.runtime.context import Context
 from sparseap.runtime.host import Interrupts
 from sparseap.signatures import Heading, OptionGroup, like, takes, takes_two
@@ -104,17 +104,17 @@ def submit(graph: Any, output: PathLike, **given: Any) -> dict[str, Any]:
     >>> job["state"] in ("queued", "running", "finished")
     True
     """
-    options = read_files(SubmitOptions(**given))
+    options = SubmitOptions(**given)
+    check_files(output, graph, vars(options), options.output_format)
+    options = read_files(options)
     from sparseap.api.job_driver import Job, launch, task_states
     from sparseap.runtime.dask.cluster import connected  # distributed is slow to import.
     from sparseap.runtime.dask.workers import WorkerMonitor, check_scheduler
 
-    paths = paths_of(graph)
-    sources = [] if any(map(is_stream, paths)) else [x for path in paths for x in matches(path)]
     files = JobFiles(locate(output))
     if files.output.is_stream:
         raise InputError(f"a job cannot write to the pipe or device {files.output}: name a file")
-    check_output(files.output, sources, options.output_format)
+
     checkpoints = locate(options.checkpoint) if options.checkpoint else None
     saved = checkpoints or files.folder / "checkpoint"
     work = locate(options.workdir) if options.workdir else None
@@ -129,6 +129,7 @@ def submit(graph: Any, output: PathLike, **given: Any) -> dict[str, Any]:
             warn("Dask's allowed-failures is 0, so the job is lost if its driver's worker dies")
         # Without workers there are none to check yet. The job checks them when it starts.
         with Context(Resources(client=client if client.nthreads() else None)) as context:
+            sources = [] if is_spent(graph) else _find(context, paths_of(graph))
             for source in sources[:1]:
                 context.enter_context(context.runtime.sharing(source))
             for folder in filter(None, (files.output.parent, checkpoints, work)):
@@ -216,6 +217,14 @@ def cancel(output: PathLike, **given: Any) -> dict[str, Any]:
         if (last := files.read()).active:  # No driver is there to say so.
             files.write(dataclasses.replace(last, state="cancelled", message=None))
     return status(output)
+
+
+def _find(context: Context, paths: list[str]) -> list[Location]:
+    """What they match: here, or else on a worker."""
+    found = []
+    for path in paths:
+        found += visible([path]) or context.runtime.run_tasks(matches, [(path,)])[0]
+    return found
 
 
 def _import(

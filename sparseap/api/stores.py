@@ -6,7 +6,7 @@ from typing import Any, Literal
 from sparseap.api.sweeps import Sweep, read_sweep
 from sparseap.errors import InputError
 from sparseap.graph._synthetic import DEFAULT_POINTS, PAPER_PROBES, Chromosome, Genes, Neighbors
-from sparseap.ingest.inputs import import_store
+from sparseap.ingest.inputs import import_store, starting_over
 from sparseap.ingest.stores import ChunkSource, chunks_from, describe_store, new_store, write_store
 from sparseap.io.files import existing
 from sparseap.io.graph import MAX_POINTS, Automatic, Quantile, Stored
@@ -26,6 +26,7 @@ from sparseap.signatures import check_count, like, option, takes_two, whole
 
 
 @takes_two(ImportOptions)
+@starting_over
 def import_graph(graph: Any, store: PathLike, **given: Any) -> dict[str, Any]:
     """Build a store from edges or a matrix, so that they are parsed and sorted only once.
 

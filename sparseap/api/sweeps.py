@@ -16,6 +16,7 @@ from sparseap.engine.checkpoints import open_checkpoints
 from sparseap.engine.preference import Shifts, resolve_preference
 from sparseap.engine.solution import Run, Step, solve_at
 from sparseap.errors import InputError, StateLostError
+from sparseap.ingest.inputs import starting_over
 from sparseap.io.files import Location, locate
 from sparseap.io.graph import Automatic, Quantile
 from sparseap.io.output import SWEEP, write_table
@@ -262,6 +263,7 @@ class _Trial(NamedTuple):
 
 
 @takes(SweepOptions)
+@starting_over
 def sweep(graph: Any, **given: Any) -> Sweep:
     """Cluster a graph at many preferences, to see how the number of clusters depends on it.
 

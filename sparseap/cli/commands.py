@@ -13,20 +13,21 @@ from sparseap.cli.display import list_exemplars, progress, show, show_exemplars
 from sparseap.cli.flags import Group, as_json, inputs, options_of, output, reporting
 from sparseap.cli.outputs import (
     Paths,
-    check_files,
     default_report,
+    even_if_unmet,
     find,
     is_standard_output,
-    prepare_output,
+    keep_summary_apart,
     tune_process,
 )
 from sparseap.errors import redacted_url
 from sparseap.options import (
+    ClusterCall,
     ClusterOptions,
+    ClusterPointsCall,
     ClusterPointsOptions,
     ImportOptions,
     OutputOptions,
-    RunOptions,
 )
 
 
@@ -62,7 +63,7 @@ def cluster(**given: Any) -> None:
     Example:
       sparseap cluster edges.tsv --preference -60 -o clusters.csv
     """
-    _cluster(ClusterOptions, **given)
+    _cluster(ClusterCall, **given)
 
 
 @sparseap_group.command(
@@ -83,7 +84,7 @@ def cluster_points(**given: Any) -> None:
     Example:
       sparseap cluster-points places.csv --metric haversine --clusters 3 -o clusters.csv
     """
-    _cluster(ClusterPointsOptions, **given)
+    _cluster(ClusterPointsCall, **given)
 
 
 @sparseap_group.command(
@@ -270,7 +271,7 @@ def submit(graph: Paths, output: str, as_json: bool, quiet: bool, **options: Any
     Example:
       sparseap submit graph.store -o clusters.parquet --scheduler tls://head:8786
     """
-    check_files(output, graph, options, options["output_format"])
+
     with progress(quiet):
         state = sparseap.submit(graph, output, **options)
     show(state, as_json)
@@ -303,32 +304,27 @@ def cancel(output: str, client: str | None, as_json: bool) -> None:
 
 
 def _cluster(
-    group: type[RunOptions],
+    group: type[ClusterCall | ClusterPointsCall],
     graph: Paths,
-    output: str | None,
-    output_format: str | None,
     as_json: bool,
     quiet: bool,
     **given: Any,
 ) -> None:
     tune_process(given["memory_limit"] is not None)
-    prepare_output(output, graph, given, output_format)
-    with progress(quiet):
-        from sparseap.api.clustering import clustering
-        from sparseap.io.files import locate
-        from sparseap.io.output import check_output, write_pages
-        from sparseap.progress import report as tell
+    if given["output"] is None and given["output_format"]:
+        raise click.UsageError("--output-format needs a file to write: give -o")
+    keep_summary_apart(given["output"])
+    exemplars: list[tuple[int, Any]] = []
 
-        form = output and check_output(locate(output), (), output_format)
-        with clustering(graph, group(**given), form) as (table, unmet):
-            if output:
-                tell("Writing the output")
-                write_pages(locate(output), table.pages, table.about, form)
-            exemplars = [] if as_json else list_exemplars(table)
-    show(table.about["summary"], as_json)
-    show_exemplars(exemplars)
-    if unmet:
-        raise sparseap.ConstraintError(unmet)
+    def work() -> Any:
+        from sparseap.api.clustering import run_clustering
+
+        look = None if as_json else lambda table: exemplars.extend(list_exemplars(table))
+        return run_clustering(graph, group(**given), look)
+
+    with even_if_unmet(work, quiet) as result:
+        show(result.summary(), as_json)
+        show_exemplars(exemplars)
 
 
 def _cross_validate(graph: Paths, **options: Any) -> "sparseap.Sweep":

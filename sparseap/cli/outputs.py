@@ -2,20 +2,18 @@
 
 import contextlib
 import ctypes
+import functools
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib.abc import MetaPathFinder
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from sparseap.cli.display import progress, show
 from sparseap.errors import ConstraintError
-
-if TYPE_CHECKING:
-    from sparseap.io.files import Location
 
 Paths = tuple[str, ...]
 _REPORT_FOOTER = b'<footer class="note">Made by sparseap '
@@ -36,50 +34,38 @@ def find(
     **options: Any,
 ) -> None:
     """Run a function whose result is a table with a summary."""
-    prepare_output(output, (*other_inputs, *graph), options, table=True)
+    from sparseap.api.outputs import check_files
+
+    if output is not None:
+        _, folder = check_files(output, (*other_inputs, *graph), options, table=True)
+        options["workdir"] = options["workdir"] or folder
+    keep_summary_apart(output)
+    with even_if_unmet(functools.partial(function, graph, **options), quiet) as result:
+        if output is not None:
+            result.save(output)
+        show(result.summary(), as_json)
+
+
+@contextlib.contextmanager
+def even_if_unmet(work: Callable[[], Any], quiet: bool) -> Iterator[Any]:
+    """Yields its result. If that is only the nearest answer, the error follows the `with` block."""
     unmet = None
     with progress(quiet):
         try:
-            result = function(graph, **options)
+            result = work()
         except ConstraintError as error:
             if error.result is None:
                 raise
             result, unmet = error.result, error
-        if output is not None:
-            result.save(output)
-    show(result.summary(), as_json)
+    yield result
     if unmet:
         raise unmet
 
 
-def prepare_output(
-    output: str | None,
-    inputs: Paths,
-    options: dict[str, Any],
-    form: str | None = None,
-    table: bool = False,
-) -> None:
-    """Temporary files go beside it."""
-    if output is not None:
-        folder = check_files(output, inputs, options, form, table)
-        options["workdir"] = options["workdir"] or folder
-    elif form is not None:
-        raise click.UsageError("--output-format needs a file to write: give -o")
-
-
-def check_files(
-    output: str, inputs: Paths, options: dict[str, Any], form: str | None, table: bool = False
-) -> str | None:
-    """Returns its folder, unless it is a pipe or a device."""
-    from sparseap.io.files import locate
-    from sparseap.io.output import check_output
-    from sparseap.readers.sources import is_stream, matches
-
-    files = [file for path in inputs if not is_stream(path) for file in matches(path)]
-    check_output(file := locate(output), files + _files_among(options), form, table)
-    if is_standard_output(file.path):  # The summary must not end up among the rows.
+def keep_summary_apart(output: str | None) -> None:
+    """It must not end up among the rows."""
+    if output is not None and is_standard_output(output):
         click.get_current_context().with_resource(contextlib.redirect_stdout(sys.stderr))
-    return None if file.is_stream else file.target.parent.url
 
 
 def is_standard_output(path: str) -> bool:
@@ -95,20 +81,6 @@ def default_report() -> str:
     if page.exists() and not (page.is_file() and _REPORT_FOOTER in page.read_bytes()):
         raise click.UsageError(f"{page} exists, and is no report of sparseap: name a page with -o")
     return str(page)
-
-
-def _files_among(options: dict[str, Any]) -> "list[Location]":
-    """These options take a file, but also numbers or words, which name none."""
-    from sparseap.options import ConstraintOptions
-    from sparseap.readers.exemplars import init_file
-    from sparseap.readers.values import preference_file, values_file
-
-    named = (
-        preference_file(options.get("preference")),
-        init_file(options.get("init")),
-        *(values_file(options.get(name)) for name in ("cost", "ids", *ConstraintOptions.options)),
-    )
-    return [file for file in named if file is not None]
 
 
 # Settings for the whole process, which a command may make and a library must not.

@@ -112,6 +112,8 @@ class Checkpoints:
     def __init__(self, root: Location | None = None, options: Options | None = None) -> None:
         self.options = options = options or Options()
         self.lasting = bool(root and options.checkpoint is not None)
+        self.outlast_workers = True
+        """If not, they serve only to move blocks to workers that join."""
         self.pace = Pace()
         self.latest: str | None = None
         """How far the latest checkpoint has got, in words."""
@@ -271,7 +273,7 @@ class Series:
         if every := self._owner.options.checkpoint_every:
             due = progress.iteration // every > self._saved_at // every
         else:
-            due = pace.is_due(runtime.losses)
+            due = self._owner.outlast_workers and pace.is_due(runtime.losses)
         if due or losing or moving or stopping:
             self._save(state, progress)
         if stopping:
@@ -360,7 +362,9 @@ def open_checkpoints(context: Context, options: Options) -> Checkpoints:
         root = context.new_folder()
     elif options.checkpoint_every is not None:
         raise InputError("`checkpoint_every` needs a folder to write to: give `checkpoint`")
-    return context.enter_context(Checkpoints(root, options.only(Options)))
+    opened = Checkpoints(root, options.only(Options))
+    opened.outlast_workers = opened.lasting or not context.has_files_on_workers
+    return context.enter_context(opened)
 
 
 def point_order_in(root: Location) -> PointOrder:

@@ -2,14 +2,15 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import pyarrow as pa
 
 from sparseap import legacy
 from sparseap.arrays import Float64
-from sparseap.errors import InputError
+from sparseap.errors import FilesLostError, InputError, SparseapError
 from sparseap.ingest.importer import import_edges
 from sparseap.ingest.matrix import Matrix
 from sparseap.ingest.networks import walk_network
@@ -23,6 +24,7 @@ from sparseap.io.ids import PointIndex
 from sparseap.io.store import Chunk, Store
 from sparseap.legacy import PointOrder
 from sparseap.options import ReadOptions
+from sparseap.progress import report
 from sparseap.readers.checks import (
     check_direction,
     check_for_distances,
@@ -33,12 +35,25 @@ from sparseap.readers.checks import (
 from sparseap.readers.edge_list import EdgeList
 from sparseap.readers.exemplars import parse_ids
 from sparseap.readers.graphs import has_named_nodes, in_memory, is_square_frame
-from sparseap.readers.sources import as_files, is_table, paths_of, store_at
+from sparseap.readers.sources import (
+    as_files,
+    is_spent,
+    is_stream,
+    is_table,
+    paths_of,
+    store_at,
+    visible,
+)
 from sparseap.readers.values import Listed, preferences_of
 from sparseap.runtime.context import Context
 
 Adapt = Callable[[EdgeList], EdgeList]
 """Changes what the readers found, before it is imported."""
+
+_MOST_STARTS = 10
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _CHECKED_FILES = 20
 """Of so many input files, workers are asked whether they can see them."""
@@ -67,7 +82,7 @@ def open_graph(
     context: Context, source: Any, options: ReadOptions, adapt: Adapt | None = None, **how: Any
 ) -> Input:
     """A store is read in place, and so is a matrix on threads. `how` is for `to_chunks`."""
-    if location := store_at(source):
+    if location := find_store(context, source):
         _refuse_reading_options(location, options)
         context.enter_context(context.runtime.sharing(location))
         store = Store(location)
@@ -76,7 +91,7 @@ def open_graph(
     with open_edges(context, source, options) as edges:
         edges = adapt(edges) if adapt else edges
         if is_matrix(source) and context.is_local and not edges.rules.network:
-            graph, read_as = coefficients(edges), None
+            graph, read_as = _matrix(edges), None
         else:
             with to_chunks(context, source, edges, **how) as chunks:
                 graph, read_as = temporary_graph(context, chunks), chunks.read_as
@@ -89,7 +104,7 @@ def import_store(
     context: Context, source: Any, options: ReadOptions, store: Location, **how: Any
 ) -> dict[str, str]:
     """Returns the notes for its summary."""
-    if location := store_at(source):
+    if location := find_store(context, source):
         raise InputError(f"{location} is a store already")
     with (
         open_edges(context, source, options) as edges,
@@ -125,7 +140,7 @@ def to_chunks(
     """The `point_order` and the `clusters` are for resuming from earlier releases."""
     with contextlib.ExitStack() as stack:
         if is_matrix(source):
-            matrix = coefficients(edges)
+            matrix = _matrix(edges)
             own = preferences_of(_index_of(source, matrix), preference)
             chunks = _matrix_chunks(context, matrix, own)
         else:
@@ -141,7 +156,7 @@ def to_chunks(
         yield chunks
 
 
-def coefficients(edges: EdgeList) -> Matrix:
+def _matrix(edges: EdgeList) -> Matrix:
     assert edges.matrix
     matrix = Matrix(edges.matrix.array, edges.rules, edges.names)
     if edges.rules.symmetric is None:
@@ -161,7 +176,50 @@ def _refuse_reading_options(store: Location, options: ReadOptions) -> None:
 def files_of(context: Context, source: Any) -> Iterator[tuple[list[Location], str]]:
     """The files of a path, a stream or a table in memory, and a name for them all."""
     with context.scratch() as work:
-        yield as_files(source, work, context.runtime.client)
+        if _is_out_of_sight(context, source):
+            [(files, name)] = context.runtime.run_tasks(as_files, [(source, work)])
+            yield list(map(context.through_workers, files)), name
+        else:
+            yield as_files(source, work, context.runtime.client)
+
+
+def find_store(context: Context, source: Any) -> Location | None:
+    if not _is_out_of_sight(context, source):
+        return store_at(source)
+    [store] = context.runtime.run_tasks(store_at, [(source,)])
+    return store and context.through_workers(store)
+
+
+def _is_out_of_sight(context: Context, source: Any) -> bool:
+    """Whether it names paths that only the workers may see."""
+    paths = paths_of(source)
+    if context.is_local or any(map(is_stream, paths)):
+        return False
+    return not all(visible([path]) for path in paths)
+
+
+def starting_over(function: Callable[P, T]) -> Callable[P, T]:
+    """Call `function` again whenever a lost worker takes temporary files with it.
+
+    Its inputs are its positional arguments.
+    """
+
+    @functools.wraps(function)
+    def until_done(*inputs: P.args, **options: P.kwargs) -> T:
+        starts = itertools.count(1)
+        while True:
+            try:
+                return function(*inputs, **options)
+            except FilesLostError as error:
+                remedy = "with a `workdir` that all workers share, a run goes on without one"
+                if any(map(is_spent, inputs)):
+                    why = "and the input cannot be read again"
+                    raise SparseapError(f"{error}, {why}; {remedy}") from error
+                if next(starts) > _MOST_STARTS:
+                    raise SparseapError(f"workers keep failing: {error}; {remedy}") from error
+                report(f"Starting again: {error}")
+
+    return until_done
 
 
 def is_array(source: Any) -> bool:

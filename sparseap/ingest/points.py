@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from sparseap.arrays import Array, inverse
 from sparseap.errors import InputError
 from sparseap.ingest.approximate import link_cells, spool
-from sparseap.ingest.inputs import Input, files_of, is_array
+from sparseap.ingest.inputs import Input, files_of, find_store, is_array
 from sparseap.ingest.stores import (
     Chunks,
     chunks_from,
@@ -55,7 +55,7 @@ from sparseap.readers.points import (
     points_of_array,
 )
 from sparseap.readers.roles import Choice
-from sparseap.readers.sources import paths_of, store_at
+from sparseap.readers.sources import paths_of
 from sparseap.readers.values import index_ids
 from sparseap.runtime.context import Context
 from sparseap.runtime.sizing import check_points
@@ -201,7 +201,7 @@ def open_points_as_graph(
     adapt: Callable[[PointSource], PointSource] | None = None,
 ) -> Input:
     """In a temporary store. With a `limit`, the edges are all the pairs within it."""
-    if location := store_at(source):
+    if location := find_store(context, source):
         raise InputError(f"{location} is a store, not a table: use `sparseap.cluster()`")
     columns = None
 

@@ -61,6 +61,11 @@ class Storage:
         """What the URL names within the file system."""
         return self._opened[1]
 
+    @property
+    def is_object_store(self) -> bool:
+        """S3 and its like, which have no folders, and where an upload appears whole."""
+        return bool(self.fs.async_impl)
+
     def url_of(self, path: str) -> str:
         """The URL of another path here. fsspec's `unstrip_protocol` would drop host and user."""
         if not self.url:
@@ -164,8 +169,7 @@ class Location(NamedTuple):
 
     @property
     def is_object_store(self) -> bool:
-        """S3 and its like, which have no folders, and where an upload appears whole."""
-        return bool(self.fs.async_impl)
+        return self.storage.is_object_store
 
     def with_suffix(self, suffix: str) -> "Location":
         return Location(self.storage, self.path + suffix, self.name + suffix)
@@ -212,6 +216,12 @@ class Location(NamedTuple):
     @redacting_errors()
     def size(self) -> int:
         return int(self._fresh.size(self.path))
+
+    @redacting_errors()
+    def stamp(self) -> str:
+        """It changes when the file is written again."""
+        found = self._fresh.info(self.path)
+        return repr([found.get(key) for key in ("size", "mtime", "ino", "ETag", "etag", "modify")])
 
     @redacting_errors()
     def children(self) -> list[str]:

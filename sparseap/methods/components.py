@@ -295,9 +295,9 @@ def _solve_block(
     found = []
     for c in np.flatnonzero((allotment.block == block) & (allotment.sizes > 1)).tolist():
         group = allotment.group[allotment.starts[c] : allotment.starts[c + 1]]
-        ratios = coefficients(c, len(group), shares)
+        ratios = _matrix(c, len(group), shares)
         if block in forbidden:
-            ratios[coefficients(c, len(group), [forbidden[block]]) < 0] = -np.inf
+            ratios[_matrix(c, len(group), [forbidden[block]]) < 0] = -np.inf
         # Within a group, a pair that is not listed keeps nothing apart.
         is_linked = group[:, None] == group
         absent = np.where(is_linked & (rules.absent == -np.inf), 0, rules.absent)
@@ -309,7 +309,7 @@ def _solve_block(
     return found
 
 
-def coefficients(component: int, size: int, shares: list[_Pairs]) -> Float64:
+def _matrix(component: int, size: int, shares: list[_Pairs]) -> Float64:
     """NaN where a pair is not listed."""
     ratios = np.full((size, size), np.nan)
     for share in shares:

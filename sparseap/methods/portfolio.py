@@ -20,7 +20,7 @@ from sparseap.engine.preference import PointError, resolve_preference
 from sparseap.engine.refine.bound import gap
 from sparseap.engine.solution import Run, Solution, Step, solve
 from sparseap.errors import ConstraintError, InputError, StateLostError
-from sparseap.ingest.inputs import Input, is_array, open_graph
+from sparseap.ingest.inputs import Input, find_store, is_array, open_graph, starting_over
 from sparseap.io.edges import EdgeRules, Edges, check_padding, describe_invalid, stored_entries
 from sparseap.io.files import locate
 from sparseap.io.ids import TEXT, Batch, PointIndex, id_order, integers_if_exact, to_arrow
@@ -40,7 +40,6 @@ from sparseap.options import (
     Weights,
 )
 from sparseap.progress import warn
-from sparseap.readers import sources
 from sparseap.readers.columns import has_role, is_weight, words
 from sparseap.readers.edge_list import EdgeList
 from sparseap.readers.graphs import as_array, is_square_frame
@@ -203,6 +202,7 @@ class Side(NamedTuple):
 
 
 @takes(PortfolioOptions)
+@starting_over
 def portfolio(utilities: Any, **given: Any) -> Portfolio:
     """Choose among options that have costs, so that they serve a set of targets best.
 
@@ -298,7 +298,7 @@ def _open(
     cost: float | Listed,
     order: PointOrder,
 ) -> Input:
-    if store := sources.store_at(source):
+    if store := find_store(context, source):
         raise InputError(f"{store} is a store, whose targets and options share one space of ids")
     if is_wide_frame(source) or is_array(source):
         source = matrix_as_table(source, options.weights or "similarity")

@@ -16,7 +16,7 @@ from scipy.spatial.distance import pdist, squareform
 from sparseap.arrays import Array, Float64, Int64
 from sparseap.constraints.links import Links, find_links
 from sparseap.errors import ConvergenceWarning, InputError
-from sparseap.ingest.inputs import is_matrix, open_graph
+from sparseap.ingest.inputs import find_store, is_matrix, open_graph, starting_over
 from sparseap.io.edges import Edges, stored_entries
 from sparseap.io.files import locate
 from sparseap.io.graph import Graph
@@ -36,7 +36,6 @@ from sparseap.options import (
 from sparseap.progress import warn
 from sparseap.readers.edge_list import EdgeList
 from sparseap.readers.graphs import as_array
-from sparseap.readers.sources import store_at
 from sparseap.runtime.context import Context
 from sparseap.signatures import check_count, like, public, takes
 
@@ -145,6 +144,7 @@ class TransitiveOptions(Rules, PairOptions, EdgeListOptions, Resources):
 
 
 @takes(TransitiveOptions)
+@starting_over
 def transitive(ratios: Any, **given: Any) -> Partition:
     """Cluster points from the evidence, for each pair, that the two belong together.
 
@@ -181,9 +181,11 @@ def transitive(ratios: Any, **given: Any) -> Partition:
     started = time.perf_counter()
     options = dataclasses.replace(options, **Links.read_files(options))
     rules = options.only(Rules)
-    symmetric = not store_at(ratios) if options.symmetric is None else options.symmetric
-    reading = options.only(GraphOptions, symmetric=symmetric, network=False)
     with Context(options) as context:
+        symmetric = (
+            not find_store(context, ratios) if options.symmetric is None else options.symmetric
+        )
+        reading = options.only(GraphOptions, symmetric=symmetric, network=False)
         source = _floored(ratios) if is_matrix(ratios) else ratios
         adapt = functools.partial(EdgeList.rewritten, rewrite=_floored_batch)
         graph, points, read_as, *_ = open_graph(context, source, reading, adapt=adapt)
@@ -198,7 +200,7 @@ def transitive(ratios: Any, **given: Any) -> Partition:
             f"{len(outcome.sizes):,} components. The partition is valid all the same; a higher "
             "`max_iter` or `damping` may improve it"
         )
-        warn(complaint, ConvergenceWarning, stacklevel=2)
+        warn(complaint, ConvergenceWarning, stacklevel=3)
     return Partition(
         ids=ids,
         labels=outcome.labels,

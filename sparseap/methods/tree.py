@@ -11,12 +11,11 @@ import scipy.sparse
 from sparseap import legacy
 from sparseap.arrays import Array, Float64, Int32, Int64, count
 from sparseap.errors import InputError
-from sparseap.ingest.inputs import open_graph
+from sparseap.ingest.inputs import find_store, open_graph, starting_over
 from sparseap.io.graph import Graph, count_chunks
 from sparseap.io.ids import positions, to_arrow
 from sparseap.kernels.rows import Rows
 from sparseap.options import Duplicates, EdgeListOptions, PathLike, ReadOptions, Resources, Weights
-from sparseap.readers import sources
 from sparseap.result import Result, as_result, exemplar_index
 from sparseap.runtime.context import Context
 from sparseap.runtime.host import Runtime
@@ -123,6 +122,7 @@ class TreeOptions(EdgeListOptions, Resources):
 
 
 @takes_two(TreeOptions)
+@starting_over
 def tree(result: Result | PathLike, graph: Any, **given: Any) -> Tree:
     """Merge the clusters of a result, two at a time, into a tree.
 
@@ -154,14 +154,14 @@ def tree(result: Result | PathLike, graph: Any, **given: Any) -> Tree:
     """
     options = TreeOptions(**given)
     found = as_result(result, options.encoding)
-    used = {} if sources.store_at(graph) else found.options
-    reading = options.only(
-        ReadOptions,
-        symmetric=used.get("symmetric") if options.symmetric is None else options.symmetric,
-        weights=options.weights or used.get("weights"),
-        duplicates=options.duplicates or legacy.duplicates_of(used),
-    )
     with Context(options) as context:
+        used = {} if find_store(context, graph) else found.options
+        reading = options.only(
+            ReadOptions,
+            symmetric=used.get("symmetric") if options.symmetric is None else options.symmetric,
+            weights=options.weights or used.get("weights"),
+            duplicates=options.duplicates or legacy.duplicates_of(used),
+        )
         opened = open_graph(context, graph, reading).graph
         place = positions(to_arrow(opened.ids()), to_arrow(found.ids))
         if len(place) != found.points or place.min() < 0:

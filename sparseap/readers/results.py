@@ -56,7 +56,7 @@ def saved_batches(
     wanted = Wanted(ids, numbers, [*others.values()], BATCH_ROWS * (len(needed) + len(others)))
     for rows in read_rows([table], wanted):
         columns = {name: _saved_column(table, rows, places[name], name) for name in needed}
-        columns |= {name: rows.columns[c].combine_chunks() for name, c in others.items()}
+        columns |= {name: _optional_column(table, rows, c, name) for name, c in others.items()}
         if {"id", "exemplar"} <= set(needed) and columns["id"].type != columns["exemplar"].type:
             columns |= {name: columns[name].cast(TEXT) for name in ("id", "exemplar")}
         yield pa.record_batch(columns)
@@ -73,6 +73,14 @@ def _saved_column(table: Table, rows: RowBatch, c: int, name: str) -> Any:
         for row in np.flatnonzero(np.clip(np.rint(values), -1, 2**62) != values)[:1]:
             raise rows.fault(row, f"the column {name} has {values[row]:g}, not a whole number")
     return pa.array(values).cast(_TYPES[name])
+
+
+def _optional_column(table: Table, rows: RowBatch, c: int, name: str) -> Any:
+    """Its cells may be empty."""
+    if table.types:
+        return rows.columns[c].combine_chunks()
+    numbers = pa.array(rows.numbers(c, f"the {name}"))
+    return numbers.cast(pa.int64()) if name == "community" else numbers
 
 
 def _as_saved(cells: Any) -> Any:
@@ -122,7 +130,10 @@ def open_result(given: object, encoding: str | None = None) -> ResultTable:
     """Whether its rows make a whole result is for the caller to check."""
     file = file_of(given, "result", "cluster")
     about = read_about(file)
-    about = about if about.get("format") == RESULT["format"] else {}
+    return result_in(file, about if about.get("format") == RESULT["format"] else {}, encoding)
+
+
+def result_in(file: Location, about: dict[str, Any], encoding: str | None = None) -> ResultTable:
     needed = "id", "exemplar", "cluster", "similarity"
     table = open_saved(file, "result", needed, encoding)
     optional = ["margin", "probability", "confidence", "features"] if about else []

@@ -8,7 +8,7 @@ import os
 import re
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 from urllib.parse import quote, urlsplit
 
@@ -47,11 +47,27 @@ def is_stream(path: str) -> bool:
 
 
 def store_at(source: Any) -> Location | None:
+    if isinstance(source, Location):
+        return source
     paths = paths_of(source)
     if len(paths) != 1 or is_stream(paths[0]):
         return None
     first, *others = matches(paths[0])
     return first if not others and is_store(first) else None
+
+
+def visible(paths: Iterable[str]) -> list[Location]:
+    """What they match. Streams are left out, and so is what this process does not see."""
+    found = []
+    for path in itertools.filterfalse(is_stream, paths):
+        with contextlib.suppress(InputError):
+            found += matches(path)
+    return found
+
+
+def is_spent(source: Any) -> bool:
+    """Whether it cannot be read a second time."""
+    return isinstance(source, pa.RecordBatchReader) or any(map(is_stream, paths_of(source)))
 
 
 @redacting_errors()

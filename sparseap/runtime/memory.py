@@ -145,11 +145,13 @@ def check_demand(
         free = max(each.disk.free for each in hosts if each.disk.device == host.disk.device)
         if (need := needs[host.disk.device]) > free:
             reason = ", as its files take memory too" * host.disk.is_memory
+            is_worker = "://" in host.name
+            folder = "another local folder for Dask" if is_worker else "another `workdir`"
             raise MemoryShortageError(
                 f"not enough memory or disk: {host.limit.name} is {in_words(host.limit.size)} in "
                 f"{_place(host)}, so the run needs at least {in_words(need)} in "
                 f"{host.disk.folder}, but {in_words(free)} are free there{reason}; "
-                "use another `workdir`, more memory or more workers"
+                f"use {folder}, more memory or more workers"
             )
 
 

@@ -18,7 +18,7 @@ import psutil
 
 from sparseap.arrays import Array
 from sparseap.errors import SparseapError
-from sparseap.io.files import Location, reason
+from sparseap.io.files import reason
 from sparseap.io.temporary import is_on_a_local_disk
 from sparseap.runtime.memory import UNLIMITED, return_free_memory
 
@@ -28,11 +28,6 @@ SMALLEST_BYTES = 1 << 15
 """Smaller arrays stay in memory, and are not counted."""
 _FILE_BYTES = 1 << 30
 """Each mapping takes a file descriptor, so arrays share files of at least this size."""
-
-
-def scratch_folder(workdir: Location | None, otherwise: str | None = None) -> str:
-    """Only a file system can be mapped, so a `workdir` in an object store does not count."""
-    return workdir.path if workdir and workdir.is_local else otherwise or tempfile.gettempdir()
 
 
 class Pager:
@@ -110,7 +105,7 @@ class Pager:
         except OSError as error:
             raise SparseapError(
                 f"cannot keep part of the graph in {self.folder}: {reason(error)}. "
-                "Make room there, or choose another `workdir`"
+                "Make room there, or choose another `workdir`, or for a worker another local folder"
             ) from error
         with self._lock:
             self._count(mapped, 0)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -136,3 +137,50 @@ def test_a_notebook_shows_ids_as_text():
     assert all(f"&lt;b&gt;{name[3:]}<" in html for name in result.ids[result.exemplars])
     assert "90 points in 3 clusters" in html
     assert len(repr(result)) < 100
+
+
+@pytest.mark.parametrize("ending", ["parquet", "csv", "tsv"])
+@pytest.mark.parametrize("options", [{}, {"method": "sum-product"}, {"capacity": 12}])
+def test_a_result_with_an_output_is_read_only_on_demand(ending, options, tmp_path, monkeypatch):
+    graph, file = to_table(from_points(POINTS)), tmp_path / f"result.{ending}"
+    expected = sparseap.cluster(graph, preference=-3, **options)
+    with monkeypatch.context() as without_rows:
+        without_rows.delattr("sparseap.api.outputs.collect")
+        without_rows.delattr("sparseap.api.clustering.collect")
+        result = sparseap.cluster(graph, preference=-3, output=file, **options)
+        assert result.summary() | {"seconds": 0} == expected.summary() | {"seconds": 0}
+        assert repr(result) == repr(expected)
+        assert repr(expected) in result._repr_html_()
+    frame = expected.to_pandas()
+    for each in result, expected:
+        pd.testing.assert_frame_equal(each.to_dask().compute(), frame)
+    kept = pickle.dumps(result)
+    file.unlink()
+    assert_equal(pickle.loads(kept), dataclasses.replace(expected, seconds=result.seconds))
+
+
+def test_the_output_of_points_has_their_columns_in_partitions(tmp_path, monkeypatch):
+    monkeypatch.setattr("sparseap.engine.tabulation.PAGE_POINTS", 8)
+    table = pd.DataFrame(POINTS, columns=["x", "y"])
+    result = sparseap.cluster_points(table, n_clusters=3, output=tmp_path / "[a].parquet")
+    expected = sparseap.cluster_points(table, n_clusters=3)
+    assert result.to_dask().npartitions == 4
+    rows = result.to_dask().compute().reset_index(drop=True)
+    pd.testing.assert_frame_equal(rows, expected.to_pandas().join(table))
+    np.testing.assert_array_equal(sparseap.assign(result, table).labels, expected.labels)
+
+
+def test_an_output_is_neither_an_input_nor_mistaken_for_a_later_one(tmp_path):
+    pq.write_table(to_table(blobs()), edges := tmp_path / "edges.parquet")
+    with pytest.raises(sparseap.InputError, match="would change the input"):
+        sparseap.cluster(edges, output=edges)
+    with pytest.raises(sparseap.InputError, match="give `output`"):
+        sparseap.cluster(edges, output_format="csv")
+    first, second = (
+        sparseap.cluster(edges, n_clusters=k, output=tmp_path / "out.parquet") for k in (2, 3)
+    )
+    assert len(second.exemplars) == 3
+    with pytest.raises(sparseap.InputError, match="has changed since"):
+        first.to_dask()
+    with pytest.raises(sparseap.InputError, match="cannot be read back"):
+        sparseap.cluster(edges, output=tmp_path / "out.mcl").to_arrow()

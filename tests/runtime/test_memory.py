@@ -105,6 +105,7 @@ def nothing_in_memory():
 )
 @pytest.mark.filterwarnings("ignore:.*by themselves")
 def test_every_stage_works_from_disk(options, client, monkeypatch, tmp_path):
+    """A worker uses its own folder, even if it shares `workdir`."""
     sparseap.import_graph(random_graph("asymmetric", 60, 4), tmp_path / "store")
     options = options | {"graph": tmp_path / "store", "max_iter": 10, "blocks": 3}
     expected = sparseap.cluster(**options)
@@ -113,7 +114,9 @@ def test_every_stage_works_from_disk(options, client, monkeypatch, tmp_path):
     mapped = []
 
     def look_at_workers():
-        mapped.extend(client.run(mapped_from, tmp_path).values())
+        mapped.extend(
+            client.run(lambda dask_worker: mapped_from(dask_worker.local_directory)).values()
+        )
 
     with on_message("Finishing", lambda: mapped.append(mapped_from(tmp_path))):
         assert_same(sparseap.cluster(workdir=tmp_path, **options), expected)

@@ -24,6 +24,7 @@ from sparseap.errors import InputError, WorkerLostError
 from sparseap.io.files import Location
 from sparseap.io.temporary import Shared
 from sparseap.progress import replay, report
+from sparseap.runtime.dask.files import SeenByWorkers, worker_folders
 from sparseap.runtime.dask.internals import result_of, start_on
 from sparseap.runtime.dask.worker_host import CallSerializer, Placement, Reply, call_host
 from sparseap.runtime.dask.workers import (
@@ -63,7 +64,6 @@ class Cluster(Runtime):
     def __init__(
         self,
         client: Any,
-        workdir: Location | None,
         driver: str | None = None,
         interrupts: Interrupts | None = None,
     ) -> None:
@@ -75,7 +75,7 @@ class Cluster(Runtime):
         self._driver = driver
         self._run = uuid.uuid4().hex[:12]
         self._monitor = WorkerMonitor(client, self.interrupts)
-        self._pool = WorkerPool(self._monitor, self.interrupts, self._run, workdir)
+        self._pool = WorkerPool(self._monitor, self.interrupts, self._run)
         self._serializer = CallSerializer()
         self._calls = 0
         self._holders: list[str | None] = []
@@ -95,6 +95,12 @@ class Cluster(Runtime):
         self, location: Location, written: bool = False
     ) -> contextlib.AbstractContextManager[None]:
         return self._pool.sharing(Share(location, written))
+
+    def own_folders(self) -> contextlib.AbstractContextManager[Location]:
+        return worker_folders(self._monitor, self._pool)
+
+    def through_workers(self, location: Location) -> Location:
+        return location._replace(storage=SeenByWorkers("workers://", location.storage, self))
 
     def run_tasks(self, function: Callable[..., T], arguments: Iterable[Sequence[Any]]) -> list[T]:
         return run_tasks(self._monitor, self._pool.at_least_one, function, arguments)

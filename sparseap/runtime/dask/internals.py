@@ -3,11 +3,13 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import pickle
 import queue
 import threading
 from collections.abc import Callable, Collection, Coroutine, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
+from distributed import Worker
 from distributed.comm.core import connect
 from distributed.protocol.serialize import to_serialize
 
@@ -16,6 +18,7 @@ from sparseap.errors import WorkerLostError
 T = TypeVar("T")
 
 _HANDLER = "sparseap_stream"
+_CALL_HANDLER = "sparseap_call"
 _POLL_SECONDS = 0.2
 _FRAME_BYTES = 1 << 18
 """A larger message gets a frame of its own, which takes longer to set up but spares copying."""
@@ -82,6 +85,44 @@ def unprofiled(worker: Any) -> Iterator[None]:
     finally:
         with worker.active_threads_lock:
             worker.active_threads[thread] = key
+
+
+def this_worker() -> Any:
+    """Unlike `get_worker`, from any thread."""
+    return next(each for each in Worker._instances if each.status.name in ("running", "paused"))
+
+
+def take_calls(worker: Any) -> None:
+    """Let `call_worker` reach it."""
+    worker.handlers[_CALL_HANDLER] = _take_call
+
+
+async def call_worker(node: Any, address: str, function: Callable[..., T], *args: Any) -> T:
+    """From a client or from another worker. It takes none of the threads that tasks wait for.
+
+    Unlike with `Client.run`, the worker logs nothing.
+    """
+    call = pickle.dumps((function, args))
+    try:
+        if isinstance(node, Worker):
+            reply = await getattr(node.rpc(address), _CALL_HANDLER)(call=call)
+        else:
+            message = {"op": _CALL_HANDLER, "call": call}
+            reply = (await node.scheduler.broadcast(msg=message, workers=[address]))[address]
+    except (OSError, KeyError) as error:
+        raise WorkerLostError(f"the worker {address} cannot be reached") from error
+    result, failure = pickle.loads(reply)
+    if failure:
+        raise failure
+    return cast(T, result)
+
+
+async def _take_call(call: bytes) -> bytes:
+    function, args = pickle.loads(call)
+    try:
+        return pickle.dumps((await asyncio.to_thread(function, *args), None))
+    except Exception as error:
+        return pickle.dumps((None, error))
 
 
 class Peers:

@@ -24,7 +24,6 @@ from distributed import get_worker, secede
 from distributed.comm.addressing import get_address_host
 
 from sparseap.errors import SparseapError, WorkerLostError
-from sparseap.io.files import Location
 from sparseap.progress import News, recording
 from sparseap.runtime.dask.internals import Peers, is_wanted, unprofiled
 from sparseap.runtime.host import Host, Runtime
@@ -40,7 +39,6 @@ from sparseap.runtime.memory import (
     shared_limit,
     tightest,
 )
-from sparseap.runtime.paging import scratch_folder
 from sparseap.runtime.per_block import Resident
 
 T = TypeVar("T")
@@ -66,8 +64,8 @@ class Reply(NamedTuple):
 
 
 class WorkerHost(Host):
-    def __init__(self, worker: Any, run: str, workdir: Location | None) -> None:
-        super().__init__(worker.state.nthreads, scratch_folder(workdir, worker.local_directory))
+    def __init__(self, worker: Any, run: str) -> None:
+        super().__init__(worker.state.nthreads, worker.local_directory)
         self.closed = threading.Event()
         self._worker = worker
         self._run = run
@@ -147,7 +145,7 @@ _hosts: dict[tuple[str, str], WorkerHost] = {}
 """By run and worker, as a process may have several workers."""
 
 
-def keep_alive(run: str, workdir: Location | None, key: Any) -> None:
+def keep_alive(run: str, key: Any) -> None:
     """The task that lasts as long as the run.
 
     Dask does not retire a worker while it has a task. And when the driver lets go of this one, or
@@ -155,7 +153,7 @@ def keep_alive(run: str, workdir: Location | None, key: Any) -> None:
     """
     secede()
     worker = get_worker()
-    host = WorkerHost(worker, run, workdir)
+    host = WorkerHost(worker, run)
     _hosts[run, worker.address] = host
     try:
         with unprofiled(worker), reusing_freed_memory():
@@ -187,9 +185,7 @@ async def close_host(run: str, dask_worker: Any) -> None:
         await asyncio.to_thread(host.close)
 
 
-def measure_worker(
-    workdir: Location | None, machines: Mapping[str, int], dask_worker: Any
-) -> HostInfo:
+def measure_worker(machines: Mapping[str, int], dask_worker: Any) -> HostInfo:
     """`machines` has the number of workers on each, which may well share all other limits.
 
     Dask pauses a worker at a share of its limit, by the size of the whole process. But that limit
@@ -202,7 +198,7 @@ def measure_worker(
         share = dask.config.get("distributed.worker.memory.pause") or 0.8
         taken = max(PROCESS_BYTES, psutil.Process().memory_info().rss)
         limits.append(Limit("its memory limit", size, taken, share))
-    folder = scratch_folder(workdir, dask_worker.local_directory)
+    folder = dask_worker.local_directory
     threads = dask_worker.state.nthreads
     return describe_host(dask_worker.address, threads, tightest(limits), folder, drives=False)
 

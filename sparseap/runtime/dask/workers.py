@@ -1,5 +1,6 @@
 """The workers that take part in a run: finding them, checking them, and watching them."""
 
+import asyncio
 import concurrent.futures
 import contextlib
 import functools
@@ -7,13 +8,13 @@ import itertools
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 from distributed import KilledWorker
 from distributed.comm.addressing import get_address_host
 
-from sparseap.errors import InputError, SparseapError, StoppedError, WorkerLostError
+from sparseap.errors import FilesLostError, InputError, SparseapError, StoppedError, WorkerLostError
 from sparseap.io.files import Location, draft_in, reason
 from sparseap.progress import report, warn
 from sparseap.runtime.dask.internals import WorkerView, start_on, view_workers
@@ -52,6 +53,8 @@ class WorkerMonitor:
         self.client = client
         self.workers: dict[str, WorkerView] = {}
         """All that the scheduler listed at the last `look`."""
+        self.have_files: set[str] = set()
+        """The workers whose loss no other can make good."""
         self._interrupts = interrupts
         self._well_at: dict[str, float] = {}
         self._waiting_for: str | None = None
@@ -65,6 +68,8 @@ class WorkerMonitor:
             was_heard = name not in earlier or worker.heartbeat != earlier[name].heartbeat
             if was_heard and worker.status == "running":
                 self._well_at[name] = time.monotonic()
+        for name in itertools.filterfalse(self.is_alive, self.have_files):
+            raise FilesLostError(self._loss_of(name))
 
     def is_fresh(self) -> bool:
         return time.monotonic() - self._looked_at < LOOK_SECONDS
@@ -78,9 +83,8 @@ class WorkerMonitor:
         return name in self.workers and self._unwell_seconds(name) < SILENCE_SECONDS
 
     def insist_on(self, names: Collection[str]) -> None:
-        for name in names:
-            if not self.is_alive(name):
-                raise WorkerLostError(f"the worker {name} {self._trouble(name) or 'was lost'}")
+        for name in itertools.filterfalse(self.is_alive, names):
+            raise WorkerLostError(self._loss_of(name))
 
     def wait(self, future: concurrent.futures.Future[T], watch: Callable[[], None]) -> T:
         """`watch` is called after each look at the workers, and may end the wait by raising."""
@@ -130,6 +134,17 @@ class WorkerMonitor:
                 answers[name] = self.wait(future, functools.partial(self.insist_on, [name]))
         return answers
 
+    def tell(self, names: Iterable[str], order: Callable[..., Any], *args: Any) -> None:
+        """As `ask`, for clearing up: it waits only for a while, and nothing makes it fail."""
+
+        async def tell_one(name: str) -> None:
+            await self.client.run(order, *args, workers=[name], on_error="ignore")
+
+        if self.client.status == "running":
+            told = [start_on(self.client, tell_one(name)) for name in filter(self.is_alive, names)]
+            for unfinished in concurrent.futures.wait(told, _CLOSING_SECONDS).not_done:
+                unfinished.cancel()
+
     def say_waiting_for(self, what: str) -> None:
         if what != self._waiting_for:
             report(f"Waiting for {what}")
@@ -155,6 +170,9 @@ class WorkerMonitor:
             if trouble := self._trouble(name):
                 self.say_waiting_for(f"the worker {name}, which {trouble}")
                 return
+
+    def _loss_of(self, name: str) -> str:
+        return f"the worker {name} {self._trouble(name) or 'was lost'}"
 
     def _trouble(self, name: str) -> str | None:
         if name not in self.workers:
@@ -205,7 +223,7 @@ def access_faults(monitor: WorkerMonitor, workers: Collection[str], share: Share
     """A worker may well have a folder of the same name. It is shared if what it writes arrives."""
     place, written = share
     faults = {}
-    for name, answer in monitor.ask(workers, _try_access, place, written).items():
+    for name, answer in monitor.ask(workers, _in_thread, _try_access, place, written).items():
         if isinstance(answer, Location):
             seen = answer.exists()
             answer.remove()
@@ -213,8 +231,8 @@ def access_faults(monitor: WorkerMonitor, workers: Collection[str], share: Share
         if answer:
             need = "write to" if written else "see"
             faults[name] = (
-                f"cannot {need} {place} ({answer}): the input, `workdir` and `checkpoint` "
-                "must be on storage that all workers share, and they must run as your user"
+                f"cannot {need} {place} ({answer}): all workers must see the input, and share "
+                "a store or a `checkpoint` with you, and for that they must run as your user"
             )
     return faults
 
@@ -250,6 +268,11 @@ def _version_fault(build: str | None, mine: str | None) -> str:
     return f"{has}: install sparseap {mine} there"
 
 
+async def _in_thread(function: Callable[..., T], *args: Any) -> T:
+    """`Client.run` would call it on the worker's event loop, which storage may need too."""
+    return await asyncio.to_thread(function, *args)
+
+
 def _try_access(place: Location, written: bool) -> Location | str:
     """The file that it wrote, or what went wrong, if anything."""
     try:
@@ -263,13 +286,11 @@ def _try_access(place: Location, written: bool) -> Location | str:
 
 
 class WorkerPool:
-    def __init__(
-        self, monitor: WorkerMonitor, interrupts: Interrupts, run: str, workdir: Location | None
-    ) -> None:
+    def __init__(self, monitor: WorkerMonitor, interrupts: Interrupts, run: str) -> None:
         self._monitor = monitor
         self._interrupts = interrupts
         self._run = run
-        self._workdir = workdir
+
         self._shares: list[Share] = []
         self._fit: set[str] = set()
         self._unfit: set[str] = set()
@@ -330,7 +351,7 @@ class WorkerPool:
             found = {host.name: host for host in known}
             machines = Counter(map(get_address_host, names))
             new = names - found.keys()
-            found |= self._monitor.ask(new, measure_worker, self._workdir, machines)
+            found |= self._monitor.ask(new, measure_worker, machines)
             hosts = [found[name] for name in names if name in found]
         roomy = [h for h in hosts if h.limit.room >= KERNEL_BYTES + h.threads * THREAD_BYTES]
         for host in hosts:
@@ -346,7 +367,7 @@ class WorkerPool:
         for name in set(names) - self._keep_alives.keys():
             key = f"sparseap_host-{self._run}", next(self._serial)
             self._keep_alives[name] = self._monitor.client.submit(
-                keep_alive, self._run, self._workdir, key, key=key, workers=[name], priority=2
+                keep_alive, self._run, key, key=key, workers=[name], priority=2
             )
 
     def pause(self, seconds: float) -> None:
@@ -356,16 +377,7 @@ class WorkerPool:
         time.sleep(seconds)
 
     def close(self) -> None:
-        client = self._monitor.client
-
-        async def close_one(name: str) -> None:
-            await client.run(close_host, self._run, workers=[name], on_error="ignore")
-
-        if client.status == "running":
-            alive = filter(self._monitor.is_alive, self._keep_alives)
-            closing = [start_on(client, close_one(name)) for name in alive]
-            for unfinished in concurrent.futures.wait(closing, _CLOSING_SECONDS).not_done:
-                unfinished.cancel()
+        self._monitor.tell(self._keep_alives, close_host, self._run)
         self.hold([])
 
     def _wait_for_any(self, seconds: float) -> bool:

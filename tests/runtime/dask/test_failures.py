@@ -86,9 +86,10 @@ def test_storage_that_workers_do_not_share_is_reported(client, store):
         sparseap.InputError, match=r"the worker .* cannot see memory://private/store"
     ):
         sparseap.cluster("memory://private/store", client=client)
-    for option in "workdir", "checkpoint":
-        with pytest.raises(sparseap.InputError, match="cannot write to memory://private"):
-            sparseap.cluster(store, client=client, **{option: "memory://private"})
+    with pytest.raises(sparseap.InputError, match="cannot write to memory://private"):
+        sparseap.cluster(store, client=client, checkpoint="memory://private")
+    result = sparseap.cluster(blobs(), client=client, workdir="memory://private")
+    assert_same(result, sparseap.cluster(blobs()))
 
 
 def test_a_run_resumes_after_its_scheduler_is_lost(client, store, tmp_path):
