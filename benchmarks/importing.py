@@ -80,7 +80,10 @@ def import_anew(file, folder, **options):
 
 def peak_of_import(folder, piece):
     """Through files, even where the input is small enough to be held."""
-    with pieces_of(piece), mock.patch("sparseap.api.workspace.fits_in_memory", return_value=False):
+    with (
+        pieces_of(piece),
+        mock.patch("sparseap.ingest.importer.import_fits_in_memory", return_value=False),
+    ):
         import_anew(folder / "edges.parquet", folder, threads=2)
     return peak_bytes()
 

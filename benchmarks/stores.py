@@ -1,8 +1,14 @@
 """Large stores. Each is generated when it is first needed, and kept for the next time."""
 
+import tempfile
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
 import sparseap
 from benchmarks.clock import apart
-from benchmarks.graphs import without_locality
+from benchmarks.graphs import shoreline, without_locality, words
 
 POINTS = {
     "exons-tiny": 2_000,
@@ -17,9 +23,12 @@ POINTS = {
     "neighbors-150M": 5_000_000,
     "neighbors-300M": 10_000_000,
     "scattered-5M": 200_000,
+    "scattered-26M": 1_000_000,
     "scattered-30M": 1_200_000,
+    "shoreline": None,
+    "words": None,
 }
-"""By kind and edges. A scattered graph is one without locality."""
+"""By kind and edges. A scattered graph is one without locality. The last two are real."""
 
 
 def store(folder, name):
@@ -38,5 +47,16 @@ def warm_up(folder, **where):
 def _generate(kind, points, path):
     if kind == "scattered":
         sparseap.import_graph(without_locality(points), path)
+    elif kind == "shoreline":
+        sparseap.import_graph(shoreline().similarities, path, symmetric=False)
+    elif kind == "words":
+        # Without its features, so that a run is on these edges alone.
+        with tempfile.TemporaryDirectory() as folder:
+            linked = Path(folder, "store")
+            sparseap.graph.points(words(), linked, metric="cosine", neighbors=30)
+            ranks = pq.read_table(linked / "points", columns=["rank"])["rank"]
+            source, target, similarity = pq.read_table(linked / "edges").columns
+        edges = {"source": ranks.take(source), "target": ranks.take(target)}
+        sparseap.import_graph(pa.table(edges | {"similarity": similarity}), path, symmetric=False)
     else:
         sparseap.generate(kind, path, points=points)

@@ -18,14 +18,15 @@
 set -eu
 [ $# -ge 3 ] || { echo "usage: sbatch slurm.sh CERTIFICATES INPUT OUTPUT [OPTION...]" >&2; exit 2; }
 DASK_CONFIG=$(cd "$1" && pwd) input=$2 output=$3
-export DASK_CONFIG
+export DASK_CONFIG DASK_LOGGING__DISTRIBUTED="${DASK_LOGGING__DISTRIBUTED:-warning}"
 shift 3
-address=tls://$SLURMD_NODENAME:${PORT:-8786}
+# SLURM's name for a node need not be one that the network knows.
+address=tls://$(hostname):${PORT:-8786}
 
-dask scheduler --protocol tls --host "$SLURMD_NODENAME" --port "${PORT:-8786}" \
+dask scheduler --protocol tls --port "${PORT:-8786}" \
     --no-dashboard --dashboard-address 127.0.0.1:0 &
 scheduler=$!
-trap 'kill $scheduler' EXIT # The workers leave with it.
+trap 'kill $scheduler; wait' EXIT # The workers leave with it.
 # Nodes may differ, so each worker counts the processors that it was given.
 # shellcheck disable=SC2016
 srun --no-kill --kill-on-bad-exit=0 --ntasks-per-node=1 --whole --cpu-bind=none \

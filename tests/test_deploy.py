@@ -5,7 +5,7 @@ import importlib.metadata
 import os
 import re
 import shutil
-import signal
+import socket
 import subprocess
 import sys
 
@@ -16,9 +16,9 @@ from distributed.system import MEMORY_LIMIT
 from distributed.worker_memory import parse_memory_limit
 
 import sparseap
-from benchmarks.namespaces import bridged, new_hosts
+from benchmarks.namespaces import bridged, ip, namespace, new_hosts
 from tests.paths import ROOT
-from tests.processes import BIN, assert_saved, free_port, latest_checkpoint, started, wait_for
+from tests.processes import BIN, assert_saved, latest_checkpoint, started, wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
 
@@ -108,25 +108,70 @@ def test_a_tls_cluster_across_hosts(hosts, certificates, store, tmp_path):
     wait_for(lambda: not any(run("ip", "netns", "pids", name).stdout for name in hosts.values()))
 
 
+SLURM_CONF = """
+ClusterName=test
+SlurmctldHost={host}(127.0.0.1)
+AuthType=auth/none
+CredType=cred/none
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/affinity
+SelectType=select/cons_tres
+StateSaveLocation={folder}
+SlurmdSpoolDir={folder}
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+NodeName=alias NodeHostname={host} NodeAddr=127.0.0.1 CPUs={cpus} RealMemory=4000
+PartitionName=all Nodes=ALL Default=YES
+"""
+
+
+@pytest.fixture
+def slurm(tmp_path):
+    """Runs a command of a Slurm with one node, which has a network namespace to itself."""
+    if not (shutil.which("slurmctld") and shutil.which("ip") and os.geteuid() == 0):
+        pytest.skip("this needs root, iproute2, slurmctld, slurmd and slurm-client")
+    (folder := tmp_path / "slurm").mkdir()
+    host = socket.gethostname().partition(".")[0]
+    conf = folder / "slurm.conf"
+    conf.write_text(SLURM_CONF.format(host=host, folder=folder, cpus=os.cpu_count()))
+    with namespace("slurm") as name:
+        # With no address but loopback, getaddrinfo would find none at all for Slurm.
+        ip(f"-n {name} address add 10.0.0.1/32 dev lo")
+
+        def command(*line):
+            return run(
+                "nsenter", f"--net=/run/netns/{name}", *line, SLURM_CONF=str(conf)
+            ).stdout.strip()
+
+        command("slurmctld")
+        command("slurmd")
+        wait_for(lambda: command("sinfo", "--noheader", "--format=%T") == "idle")
+        yield command
+
+
 @pytest.mark.slow
-def test_the_slurm_script_stops_and_resumes(certificates, store, tmp_path):
-    """Without SLURM: this srun starts its one task here."""
-    script(tmp_path / "srun", 'while [ "$1" != sh ]; do shift; done; exec "$@"')
-    job = {"SLURMD_NODENAME": "127.0.0.1", "SLURM_JOB_NUM_NODES": "1", "SLURM_CPUS_ON_NODE": "1"}
-    env = os.environ | job | {"PATH": f"{tmp_path}{os.pathsep}{PATH}", "PORT": str(free_port())}
-    output, options = (
-        tmp_path / "out.parquet",
-        ("--convergence-iter", 10**6, "--checkpoint-every", 10),
-    )
-    line = DEPLOY / "slurm.sh", certificates, store, output, *options, "--max-iter"
-    with started(*line, 10**6, env=env) as process:
-        wait_for(lambda: list(tmp_path.glob("*.checkpoint/*/manifest.json")))
-        process.send_signal(signal.SIGTERM)
-        assert process.wait() != 0
+def test_the_slurm_script_stops_and_resumes(slurm, certificates, store, tmp_path):
+    output, log = tmp_path / "out.parquet", tmp_path / "log"
+
+    def submit(iterations, *more):
+        options = "--convergence-iter", 10**6, "--checkpoint-every", 10, "--max-iter", iterations
+        script = DEPLOY / "slurm.sh", certificates, store, output, *options
+        return slurm("sbatch", "--parsable", "--nodes=1", f"--output={log}", *more, *script)
+
+    def ending(job):
+        wait_for(lambda: not slurm("squeue", "--noheader"), 200)
+        return re.search(r"JobState=(\w+)", slurm("scontrol", "show", "job", job))[1]
+
+    # The script asks for a signal five minutes ahead of the limit.
+    job = submit(10**6, "--time=6", "--export=ALL,DASK_LOGGING__DISTRIBUTED=info")
+    assert ending(job) == "FAILED", log.read_text()
     last = latest_checkpoint(tmp_path / "out.parquet.checkpoint")
-    with started(*line, last + 10, env=env, stdout=subprocess.PIPE) as process:
-        assert process.wait() == 0
-        assert any(each.split() == ["resumed", "from", f"{last:,}"] for each in process.stdout)
+    assert f"resume from iteration {last}" in log.read_text()
+    assert f"Threads: {os.cpu_count()} " in " ".join(log.read_text().split())
+
+    assert ending(submit(last + 10)) == "COMPLETED", log.read_text()
+    assert re.search(rf"resumed from +{last:,}\n", log.read_text())
+    assert not re.search("Traceback|CANCELLED", log.read_text())
     assert_saved(output, sparseap.cluster(store, max_iter=last + 10, convergence_iter=10**6))
 
 
