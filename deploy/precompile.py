@@ -12,6 +12,7 @@ import scipy.sparse
 import sparseap
 from sparseap.io.graph import grouped_positions, streamed_positions
 from sparseap.io.ids import TEXT, Form, ranges_of
+from sparseap.kernels.exchange import PACKED_SUM, add_packed, fill_from, packed_sums
 
 warnings.simplefilter("ignore", sparseap.SparseapWarning)
 for precision in np.float32, np.float64:
@@ -68,6 +69,11 @@ for precision in np.float32, np.float64:
         symmetric=False,
         preference="median",
     )
+
+# Only workers pack their columns.
+slots, places = np.zeros(1, np.int32), np.zeros(1, np.int64)
+add_packed(places, places, np.frombuffer(bytes(packed_sums(places, slots, places)), PACKED_SUM))
+fill_from(np.zeros(1, np.float32), slots, places, np.frombuffer(bytes(4), np.float32))
 
 # An import cuts the ids into ranges, and orders points this way, only when there are millions.
 ranges_of(pa.array(["a"], TEXT), pa.array(["b"], TEXT), Form.TEXT)

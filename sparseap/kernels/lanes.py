@@ -27,6 +27,8 @@ FOLDED_LENGTH = 512
 _CACHE_LINE = 64
 
 _CHARGE = 100 * NOISE
+_ROUNDING = 1e-3
+"""Messages in float32 stay well within this share of their exact values."""
 
 
 class Lanes(NamedTuple):
@@ -61,14 +63,17 @@ def aligned_empty(size: int, dtype: DTypeLike) -> Array:
     return raw[-raw.ctypes.data % _CACHE_LINE :][:n_bytes].view(dtype)
 
 
-def count_slots(rows: Rows, costs: Costs, fixed: Bool) -> int:
+def count_slots(rows: Rows, costs: Costs, fixed: Bool, dearest: float) -> int:
     """How many edges `lay_out` would keep, padding included."""
-    return int(_plan(rows, costs, fixed).starts[-1])
+    return int(_plan(rows, costs, fixed, dearest).starts[-1])
 
 
-def lay_out(rows: Rows, costs: Costs, fixed: Bool) -> Lanes:
-    """`fixed` marks the fixed exemplars among all columns, halo included."""
-    ends, starts, n_folded, row = _plan(rows, costs, fixed)
+def lay_out(rows: Rows, costs: Costs, fixed: Bool, dearest: float) -> Lanes:
+    """`fixed` marks the fixed exemplars among all columns, halo included.
+
+    `dearest` is the most that any point of the graph pays for being an exemplar.
+    """
+    ends, starts, n_folded, row = _plan(rows, costs, fixed, dearest)
     lanes = Lanes(
         starts,
         n_folded,
@@ -78,15 +83,20 @@ def lay_out(rows: Rows, costs: Costs, fixed: Bool) -> Lanes:
         preference=np.empty(len(row), np.float32),
         fallback=np.empty(len(row), np.float32),
     )
-    _fill(lanes, rows, ends, costs)
+    _fill(lanes, rows, ends, costs, fixed)
     return lanes
 
 
-def _plan(rows: Rows, costs: Costs, fixed: Bool) -> _Slices:
-    """A row is cut at its first fixed exemplar. That one is always available, so no later edge can
-    be the row's best or second-best choice where it matters, nor send a positive responsibility.
+def _plan(rows: Rows, costs: Costs, fixed: Bool, dearest: float) -> _Slices:
+    """A row is cut where no later edge can be its best or second-best choice where it matters, nor
+    send a positive responsibility.
+
+    That holds at its first fixed exemplar, which is always available. It also holds where edges
+    cost more than the `dearest` exemplar. For a(i,k) >= r(k,k), which is at least minus what k pays
+    for being one. So the row's best edge always beats those, and so does the point itself.
     """
-    ends = first_marked(rows, fixed) if fixed.any() else rows.indptr[1:]
+    ends = first_marked(rows, fixed) if fixed.any() else rows.indptr[1:].copy()
+    _cut_at(rows, (dearest + _CHARGE + 1 / costs.resolution) * (1 + _ROUNDING), costs.scale, ends)
     lengths = ends - rows.indptr[:-1]
     free = np.flatnonzero(~costs.fixed)
     # Lengths within a fifth of each other count as equal, so neighbouring rows stay together.
@@ -105,7 +115,22 @@ def _plan(rows: Rows, costs: Costs, fixed: Bool) -> _Slices:
 
 
 @kernel
-def _fill(lanes: Lanes, rows: Rows, ends: Int64, costs: Costs) -> None:
+def _cut_at(rows: Rows, most: float, scale: float, ends: Int64) -> None:
+    """Move the `ends` up to the first edges that cost more than the `most`."""
+    indptr, _, values = rows
+    for i in range(len(ends)):
+        low = indptr[i]
+        probe = ends[i] - 1
+        while low < ends[i]:
+            if cost(values[probe], values[indptr[i]], scale) > most:
+                ends[i] = probe
+            else:
+                low = probe + 1
+            probe = (low + ends[i]) // 2
+
+
+@kernel
+def _fill(lanes: Lanes, rows: Rows, ends: Int64, costs: Costs, fixed: Bool) -> None:
     indptr, columns, values = rows
     starts, n_folded, to_similarity, to_columns, row, preference, fallback = lanes
     as_exemplar = costs.as_exemplar
@@ -120,7 +145,7 @@ def _fill(lanes: Lanes, rows: Rows, ends: Int64, costs: Costs) -> None:
         end = ends[i]
         preference[slot] = _noisy(as_exemplar[i], seed, rank[i], rank[i])
         fallback[slot] = NEVER
-        if end < indptr[i + 1]:
+        if end < indptr[i + 1] and fixed[columns[end]]:
             fallback[slot] = _noisy(
                 cost(values[end], best, scale), seed, rank[i], rank[columns[end]]
             )

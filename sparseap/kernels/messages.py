@@ -31,6 +31,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from sparseap.arrays import Bool, Float32, Int32, Int64
+from sparseap.kernels.exchange import Links, add_copies, fill_copies
 from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.lanes import NEVER, NOISE, Lanes, aligned_empty
 from sparseap.kernels.rows import Costs
@@ -288,34 +289,6 @@ def count_unsettled(
     return changing, fading
 
 
-class Links(NamedTuple):
-    """The columns of a host, as one of its blocks sees them."""
-
-    sums: Int64
-    values: Float32
-    start: int
-    stop: int
-    """This block's columns lie between these two."""
-    originals: Int64
-    """The places of its points that other blocks refer to, once for each such block."""
-    copies: Int64
-    """The places of those blocks' columns for them."""
-
-
-@kernel
-def add_copies(links: Links) -> None:
-    sums, _, _, _, originals, copies = links
-    for j in range(len(copies)):
-        sums[originals[j]] += sums[copies[j]]
-
-
-@kernel
-def fill_copies(links: Links) -> None:
-    _, values, _, _, originals, copies = links
-    for j in range(len(copies)):
-        values[copies[j]] = values[originals[j]]
-
-
 # A barrier for threads that are inside kernels.
 #
 # A thread that waits stays awake for about a millisecond, and offers its core to any other. One
@@ -332,6 +305,10 @@ def barrier_for(threads: int) -> Barrier:
 def cancel(barrier: Barrier) -> None:
     """Send every thread away from now on, because one of them is not going to come."""
     barrier[1] = 0
+
+
+def is_cancelled(barrier: Barrier) -> bool:
+    return not barrier[1]
 
 
 @kernel

@@ -4,18 +4,31 @@ A host's *border* is the union of its blocks' halos. However many of its blocks 
 the value of that point crosses the network once.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparseap.arrays import Array, Int32, Int64
-from sparseap.kernels.messages import Links, add_copies, fill_copies
+from sparseap.io.graph import evenly
+from sparseap.kernels.exchange import (
+    PACKED_SUM,
+    Links,
+    add_packed,
+    fill_from,
+    packed_sums,
+)
 from sparseap.kernels.sorting import group_order
-from sparseap.runtime.host import Host
-from sparseap.runtime.per_block import PerBlock, State, View
+from sparseap.runtime.host import Host, Route
+from sparseap.runtime.per_block import BLOCK, PerBlock, State, View
 
 Reducer = Callable[[Array, Array], Array]
+
+_VALUES, _SUMS = 1, 2
+"""The subjects of routes."""
+_WORTH_A_THREAD = 1 << 16
+"""Points of a border."""
 
 
 class SendList(NamedTuple):
@@ -60,8 +73,9 @@ class Exchange:
         outgoing = {other: _like(model, size) for other, size in self.sends.items()}
         self.host.map(_pack, values, self.send_lists, outgoing)
         border = _like(model, len(self.border))
-        for other, arrived in self.host.swap(outgoing, self.receives).items():
-            border[self.receives[other]] = arrived
+        arrived = self.host.swap(outgoing, self.receives)
+        shares = ((self.receives[other], share) for other, share in arrived.items())
+        self.host.run_tasks(border.__setitem__, shares)
         return View(_with_halo, values, self.host.pager.keep(border), self.places)
 
     def reduce(self, values: PerBlock[Array], reducer: Reducer, neutral: float) -> PerBlock[Array]:
@@ -71,12 +85,19 @@ class Exchange:
         """
         values = self.host.map(np.asarray, values)
         border = _like(values[self.host.blocks[0]], len(self.border))
-        border.fill(neutral)
-        for block in self.host.blocks:
-            places = self.places[block]
-            shares = values[block][len(values[block]) - len(places) :]
-            border[places] = reducer(border.take(places, axis=0), shares)
-        outgoing = {other: border.take(places, axis=0) for other, places in self.receives.items()}
+
+        def combine(start: int, stop: int) -> None:
+            border[start:stop] = neutral
+            for block in self.host.blocks:
+                places = self.places[block]
+                run = slice(*np.searchsorted(places, np.array([start, stop], np.int32)))
+                shares = values[block][len(values[block]) - len(places) :][run]
+                border[places[run]] = reducer(border.take(places[run], axis=0), shares)
+
+        threads = min(self.host.own_threads, 1 + len(border) // _WORTH_A_THREAD)
+        self.host.run_tasks(combine, itertools.pairwise(evenly(len(border), threads)))
+        parts = self.host.run_tasks(border.take, ((x, 0) for x in self.receives.values()))
+        outgoing = dict(zip(self.receives, parts, strict=True))
         arrived = self.host.swap(outgoing, self.sends)
         return View(_combined, reducer, values, self.places, self.send_lists, arrived)
 
@@ -125,82 +146,118 @@ def _combined(
 
 # The exchange for loops that repeat it many times: in place, and from inside kernels.
 #
-# All columns of a host lie in one array, block after block. Behind them is a receive buffer, with a
-# place for each point of another host that is on the border. A column of a halo is a *copy*. Its
-# *original* is the owner's column if that is on this host, and otherwise the place in the buffer.
+# All columns of a host lie in one array, block after block. A column of a halo is a *copy*, and the
+# owner's column is its *original*. Each thread works on a run of blocks. Their originals have a
+# route to every other host that has copies, where some thread looks after that route. So all
+# threads pack and unpack at once, and no two write to the same place.
+
+
+class _Copies(NamedTuple):
+    """Those whose originals are at the other end of one route."""
+
+    slots: Int32
+    """In its messages, rising."""
+    places: Int64
 
 
 class SharedColumns:
     """Integer sums flow to the owners of columns, and float32 values flow back."""
 
     def __init__(self, exchange: Exchange) -> None:
+        self.exchange = exchange
         self._host = host = exchange.host
+        self.runs = _runs(host, host.index)
+        """The blocks of each thread."""
         points = np.diff(exchange.boundaries)
         widths = np.zeros_like(points)
         for block in host.blocks:
             widths[block] = points[block] + len(exchange.places[block])
         starts = np.append(0, np.cumsum(widths))
+        self._sums = host.pager.keep(np.zeros(starts[-1], np.int64))
+        self._values = host.pager.keep(np.zeros(starts[-1], np.float32))
 
-        # Each point on the border has an original, and belongs to a block or to the buffer.
-        owner = exchange.block_of(exchange.border)
-        original = starts[owner] + exchange.border - exchange.boundaries[owner]
-        buffer = len(points)
-        size = int(starts[-1])
-        self._receives = {}
-        for other, places in exchange.receives.items():
-            if other != host.index:
-                self._receives[other] = slice(size, size + len(places))
-                original[places] = np.arange(size, size + len(places))
-                owner[places] = buffer
-                size += len(places)
-        self._sent = _sent(exchange, starts)
-
-        places = np.concatenate([exchange.places[block] for block in host.blocks])
+        # In the order of the border, the copies of one block's points lie together.
+        on_border = np.concatenate([exchange.places[block] for block in host.blocks])
+        firsts, order = group_order(on_border, len(exchange.border))
         copies = np.concatenate(
             [np.arange(starts[b] + points[b], starts[b + 1]) for b in host.blocks]
-        )
-        cuts, order = group_order(owner.astype(np.int32)[places], buffer + 1)
-        self._sums = host.pager.keep(np.zeros(size, np.int64))
-        self._values = host.pager.keep(np.zeros(size, np.float32))
+        )[order]
+        on_border = on_border[order]
+        cuts = np.searchsorted(exchange.border, exchange.boundaries)
+        of_block = [slice(*ends) for ends in itertools.pairwise(firsts[cuts])]
 
-        def links_of(group: int, start: int, stop: int) -> Links:
-            mine = order[cuts[group] : cuts[group + 1]]
-            links = Links(
-                self._sums, self._values, start, stop, original[places[mine]], copies[mine]
-            )
-            return host.pager.keep(links)
+        def links_of(block: int) -> Links:
+            start, stop = map(int, starts[block : block + 2])
+            positions = exchange.border[on_border[of_block[block]]]
+            originals = positions - exchange.boundaries[block] + start
+            mine = copies[of_block[block]].copy()
+            return Links(self._sums, self._values, start, stop, originals, mine)
 
-        self.links = State({b: links_of(b, *map(int, starts[b : b + 2])) for b in host.blocks})
-        self._buffer = links_of(buffer, int(starts[-1]), size)
+        def copies_of(run: list[int]) -> _Copies:
+            before = np.cumsum([0, *np.diff(cuts)[run]])
+            shifts = zip(run, (cuts[run] - before[:-1]).tolist(), strict=True)
+            slots = np.concatenate([on_border[of_block[b]] - shift for b, shift in shifts])
+            return _Copies(slots, np.concatenate([copies[of_block[b]] for b in run]))
 
-    @property
-    def has_peers(self) -> bool:
-        return bool(self._receives or self._sent)
+        self.links = host.map(links_of, BLOCK)
+        self._copies: list[dict[Route, _Copies]] = [{} for _ in self.runs]
+        threads = itertools.cycle(self._copies)
+        for other in sorted(exchange.receives.keys() - {host.index}):
+            for thread, run in enumerate(_runs(host, other)):
+                if len((found := copies_of(run)).slots):
+                    next(threads)[Route(other, thread, _VALUES)] = host.pager.keep(found)
+        self._originals = [
+            {
+                Route(other, thread, _VALUES): host.pager.keep(x)
+                for other, x in _sent(exchange, run, starts)
+            }
+            for thread, run in enumerate(self.runs)
+        ]
+        """For each thread, the places of the columns that other hosts refer to."""
+        self.has_peers = any(self._copies) or any(self._originals)
 
-    def send_sums(self) -> None:
-        """Add what other hosts have summed for this one's points. Zeros, as most are, stay home."""
-        self._sums[self._buffer.start :] = 0
-        add_copies(self._buffer)
-        outgoing: dict[int, tuple[Array, Array]] = {}
-        for other, span in self._receives.items():
-            nonzero = np.flatnonzero(self._sums[span] != 0)
-            outgoing[other] = nonzero.astype(np.int32), self._sums[span].take(nonzero)
-        for other, (which, sums) in self._host.swap(outgoing, self._sent).items():
-            self._sums[self._sent[other].take(which)] += sums
+    def send_sums(self, thread: int, check: Callable[[], None]) -> None:
+        """Once all threads have their sums: add those of other hosts to this thread's points."""
+        originals = self._originals[thread]
+        outgoing = {
+            _back(route): packed_sums(self._sums, *x) for route, x in self._copies[thread].items()
+        }
+        arrived = self._host.swap_buffers(outgoing, map(_back, originals), check)
+        for places, data in zip(originals.values(), arrived, strict=True):
+            add_packed(self._sums, places, _received(data, PACKED_SUM))
 
-    def send_values(self) -> None:
-        """Fill in the copies of other hosts' points."""
-        outgoing = {other: self._values.take(places) for other, places in self._sent.items()}
-        for other, values in self._host.swap(outgoing, self._receives).items():
-            self._values[self._receives[other]] = values
-        fill_copies(self._buffer)
+    def send_values(self, thread: int, check: Callable[[], None]) -> None:
+        """Send this thread's values. Once all threads have, the copies are filled in."""
+        copies = self._copies[thread]
+        outgoing = {
+            route: self._values.take(places, mode="wrap").view(np.uint8)
+            for route, places in self._originals[thread].items()
+        }
+        arrived = self._host.swap_buffers(outgoing, copies, check)
+        for mine, data in zip(copies.values(), arrived, strict=True):
+            fill_from(self._values, *mine, _received(data, np.float32))
 
 
-def _sent(exchange: Exchange, starts: Int64) -> dict[int, Int64]:
-    """The places of the columns that each other host refers to."""
-    sent = {other: np.empty(size, np.int64) for other, size in exchange.sends.items()}
-    for block in exchange.host.blocks:
-        for other, send_list in exchange.send_lists[block].items():
-            sent[other][send_list.span] = starts[block] + send_list.points
-    sent.pop(exchange.host.index, None)
-    return sent
+def _runs(host: Host, index: int) -> list[list[int]]:
+    """The blocks of each thread of any host."""
+    blocks = np.flatnonzero(np.equal(host.placement, index))
+    threads = min(host.hosts[index].threads, len(blocks))
+    return [run.tolist() for run in np.array_split(blocks, threads)]
+
+
+def _sent(exchange: Exchange, run: list[int], starts: Int64) -> Iterator[tuple[int, Int64]]:
+    """Each other host that refers to points of these blocks, with the places of their columns."""
+    for other in exchange.sends.keys() - {exchange.host.index}:
+        lists = ((block, exchange.send_lists[block].get(other)) for block in run)
+        if places := [starts[block] + each.points for block, each in lists if each]:
+            yield other, np.concatenate(places)
+
+
+def _back(route: Route) -> Route:
+    """One thread may wait for values while another has yet to take its sums."""
+    return route._replace(subject=_SUMS)
+
+
+def _received(data: Any, dtype: Any) -> Array:
+    """Always read-only, as numba compiles for each kind."""
+    return np.frombuffer(memoryview(data).toreadonly(), dtype)

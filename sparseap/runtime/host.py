@@ -11,7 +11,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed, wait
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from sparseap.errors import StoppedError
 from sparseap.io.files import Location
@@ -33,6 +33,16 @@ _ECHO_SECONDS = 1
 """A signal sent both to a process and to its group arrives twice, but was meant once."""
 
 T = TypeVar("T")
+
+
+class Route(NamedTuple):
+    """Messages on one route keep their order."""
+
+    host: int
+    """The one at the other end."""
+    thread: int = 0
+    subject: int = 0
+    """These two tell routes between the same hosts apart."""
 
 
 class Interrupts:
@@ -180,6 +190,15 @@ class Host(Runtime):
     def swap(self, outgoing: dict[int, T], senders: Collection[int]) -> dict[int, T]:
         """Send each host its value, and return what `senders` sent here. None may be changed."""
         return outgoing
+
+    def swap_buffers(
+        self, outgoing: dict[Route, Any], expected: Iterable[Route], check: Callable[[], None]
+    ) -> Iterator[Any]:
+        """Send bytes to other hosts as they are, and yield those that are `expected` as they come.
+
+        `check` is called while it waits, and may end that by raising.
+        """
+        return iter(())
 
     def compute(self, values: PerBlock[T]) -> dict[int, T]:
         """For all of this host's blocks, on its threads."""

@@ -23,19 +23,20 @@ from tests.graphs import from_points, graphs, random_graph
 SEED = 3
 
 
-def spell_out(lanes, costs, state, r, a):
+def spell_out(layout, costs, halo, state, r, a):
     """Write one block's messages into `r` and `a`.
 
     Availabilities off the diagonal are those of the iteration before: a row pass applies them.
     """
-    rows, columns = state
+    (lanes, used), (rows, columns), n = layout, state, len(costs.fixed)
+    rank = np.append(costs.rank[:n], costs.rank[n + np.searchsorted(halo, used)])
     for index, depth in enumerate(rows.depth):
         slots = slice(index * WIDTH, (index + 1) * WIDTH)
         for level, e in enumerate(range(*lanes.starts[index : index + 2], WIDTH)):
             s, k = lanes.similarity[e : e + WIDTH], lanes.columns[e : e + WIDTH]
             stored = rows.availability[e : e + WIDTH], rows.lead[e : e + WIDTH]
             availability, lead = stored if level < depth else (rows.common[k], 0)
-            edge = costs.rank[lanes.row[slots]][s > NEVER], costs.rank[k][s > NEVER]
+            edge = costs.rank[lanes.row[slots]][s > NEVER], rank[k][s > NEVER]
             r[edge] = (rows.weight * s - rows.best[slots] + lead)[s > NEVER]
             a[edge] = availability[s > NEVER]
     free = np.flatnonzero(~costs.fixed)
@@ -56,7 +57,8 @@ def in_full(messages, absent):
     """The responsibilities and the availabilities, as dense matrices."""
     n = messages.blocks.graph.n_points
     r, a = np.full((2, n, n), absent)
-    messages.blocks.map(spell_out, messages.lanes, messages.problem.costs, messages.state, r, a)
+    blocks, costs = messages.blocks, messages.problem.costs
+    blocks.map(spell_out, messages._layouts, costs, blocks.halos, messages.state, r, a)
     return r, a
 
 
@@ -70,6 +72,9 @@ def compare(similarity, preference, dampings, blocks):
     # A fixed exemplar is always available, so no message to it or beyond it in a row is kept.
     fixed = preference > similarity.max(axis=1)
     sure = similarity[:, fixed].max(axis=1, initial=-np.inf)
+    # Nor is one to an edge that lies further below its row's best than any preference does.
+    best = similarity.max(axis=1)
+    sure = np.maximum(sure, best - np.max(best - preference))
     needed = ((similarity > sure[:, None]) | np.eye(n, dtype=bool)) & ~fixed[:, None]
 
     previous_a = np.zeros((n, n))
@@ -102,7 +107,8 @@ def test_long_rows_are_folded_and_mostly_tail(blocks):
     n = FOLDED_LENGTH + 100
     similarity = from_points(np.random.default_rng(0).normal(size=(n, 2)))
     similarity[::2, 40:] = -np.inf
-    for lanes, rows in compare(similarity, np.full(n, -1.0), [0.9] * 20, blocks):
+    preference = np.append(-99, np.full(n - 1, -1.0))  # With one so low, no row is cut.
+    for lanes, rows in compare(similarity, preference, [0.9] * 20, blocks):
         assert lanes.n_folded > WIDTH
         assert WIDTH * rows.depth.sum() < len(lanes.similarity) / 2
 

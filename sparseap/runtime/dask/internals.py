@@ -5,23 +5,28 @@ import concurrent.futures
 import contextlib
 import pickle
 import queue
+import struct
 import threading
-from collections.abc import Callable, Collection, Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
 
+import numpy as np
 from distributed import Worker
-from distributed.comm.core import connect
-from distributed.protocol.serialize import to_serialize
+from distributed.comm.core import CommClosedError, connect
+from distributed.comm.tcp import TCP
 
 from sparseap.errors import WorkerLostError
+from sparseap.runtime.host import Route
 
 T = TypeVar("T")
 
 _HANDLER = "sparseap_stream"
 _CALL_HANDLER = "sparseap_call"
 _POLL_SECONDS = 0.2
-_FRAME_BYTES = 1 << 18
-"""A larger message gets a frame of its own, which takes longer to set up but spares copying."""
+_JOINED_BYTES = 1 << 17
+"""Copying a shorter message behind its header is quicker than a second write."""
+_HEADER = struct.Struct("<QII")
+"""Of a message between hosts: its length, and the thread and subject of its route."""
 
 
 class WorkerView(NamedTuple):
@@ -137,73 +142,117 @@ class Peers:
         self._channel = channel
         self._addresses = addresses
         self._index = addresses.index(worker.address)
-        self._comms: dict[int, Any] = {}
-        self.inboxes = [queue.SimpleQueue[Any]() for _ in addresses]
+        self._connections: dict[int, asyncio.Task[Any]] = {}
+        self._inboxes: dict[Route, queue.SimpleQueue[Any]] = {}
+        self.gone: set[int] = set()
+        """The hosts whose streams have ended."""
         _listening[channel, self._index] = self
         worker.handlers[_HANDLER] = _receive
 
     def swap(
-        self, outgoing: dict[int, bytes], senders: Collection[int], check: Callable[[], None]
-    ) -> dict[int, Any]:
-        """`check` ends the wait by raising, when the driver has given this placement up."""
+        self, outgoing: dict[Route, Any], expected: Iterable[Route], check: Callable[[], None]
+    ) -> Iterator[Any]:
+        """As `Host.swap_buffers`. Threads may call it at once, each with its own routes."""
         sending = start_on(self._worker, self._send_all(outgoing))
         try:
-            received = {sender: self._next_from(sender, sending, check) for sender in senders}
+            for route in expected:
+                yield self._next_from(route, sending, check)
             while not concurrent.futures.wait([sending], _POLL_SECONDS).done:
                 check()
             sending.result()
         finally:
             sending.cancel()
-        return received
+
+    def inbox(self, route: Route) -> queue.SimpleQueue[Any]:
+        return self._inboxes.setdefault(route, queue.SimpleQueue())
 
     def close(self) -> None:
         _listening.pop((self._channel, self._index), None)
-        for comm in list(self._comms.values()):
-            with contextlib.suppress(RuntimeError):  # The worker's loop may have ended.
-                self._worker.loop.add_callback(comm.abort)
+        with contextlib.suppress(RuntimeError):  # The worker's loop may have ended.
+            self._worker.loop.add_callback(self._disconnect)
+
+    def _disconnect(self) -> None:
+        for connection in self._connections.values():
+            if (
+                not connection.cancel()
+                and not connection.cancelled()
+                and not connection.exception()
+            ):
+                connection.result().abort()
 
     def _next_from(
-        self, sender: int, sending: concurrent.futures.Future[None], check: Callable[[], None]
+        self, route: Route, sending: concurrent.futures.Future[None], check: Callable[[], None]
     ) -> Any:
         while True:
+            is_gone = route.host in self.gone
             with contextlib.suppress(queue.Empty):
-                data = self.inboxes[sender].get(timeout=_POLL_SECONDS)
-                if data is None:
-                    raise WorkerLostError(f"the worker {self._addresses[sender]} was lost")
-                return data
+                return self.inbox(route).get(not is_gone, _POLL_SECONDS)
+            if is_gone:
+                raise WorkerLostError(f"the worker {self._addresses[route.host]} was lost")
             check()
             if sending.done():
                 sending.result()
 
-    async def _send_all(self, outgoing: dict[int, bytes]) -> None:
-        await asyncio.gather(*(self._send(*message) for message in outgoing.items()))
+    async def _send_all(self, outgoing: dict[Route, Any]) -> None:
+        """A write only fills a buffer, so the messages travel side by side."""
+        for host in {route.host for route in outgoing} - self._connections.keys():
+            self._connections[host] = asyncio.create_task(self._connect(host))
+        for (host, *label), data in outgoing.items():
+            try:
+                await _write(await self._connections[host], memoryview(data), label)
+            except OSError as error:
+                one, other = self._worker.address, self._addresses[host]
+                raise WorkerLostError(
+                    f"the worker {one} cannot reach the worker {other}"
+                ) from error
 
-    async def _send(self, receiver: int, data: bytes) -> None:
-        address = self._addresses[receiver]
-        try:
-            if receiver not in self._comms:
-                self._comms[receiver] = await connect(address, **self._worker.connection_args)
-                ends = {"channel": self._channel, "sender": self._index, "receiver": receiver}
-                await self._comms[receiver].write({"op": _HANDLER, "reply": False, **ends})
-                self._comms[receiver].allow_offload = False  # Bytes need no serializing.
-            framed = to_serialize(data) if len(data) > _FRAME_BYTES else data
-            await self._comms[receiver].write(framed)
-        except OSError as error:
-            raise WorkerLostError(
-                f"the worker {self._worker.address} cannot reach the worker {address}"
-            ) from error
+    async def _connect(self, host: int) -> Any:
+        comm = await connect(self._addresses[host], **self._worker.connection_args)
+        ends = {"channel": self._channel, "sender": self._index, "receiver": host}
+        await comm.write({"op": _HANDLER, "reply": False, **ends})
+
+        return comm
 
 
 _listening: dict[tuple[str, int], Peers] = {}
 
 
 async def _receive(comm: Any, channel: str, sender: int, receiver: int) -> None:
-    """A worker calls this for each stream that comes in. `None` marks its end."""
+    """A worker calls this for each stream that comes in."""
     if peers := _listening.get((channel, receiver)):
-        inbox = peers.inboxes[sender]
-        comm.allow_offload = False
         with contextlib.suppress(OSError):
             while True:
-                inbox.put(await comm.read())
-        inbox.put(None)
+                data, *label = await _read(comm)
+                peers.inbox(Route(sender, *label)).put(data)
+        peers.gone.add(sender)
     comm.abort()
+
+
+# A comm's own framing takes several times the processor time of the socket beneath it. So where a
+# comm has a stream, as over TCP and TLS, messages go straight onto that.
+
+
+async def _write(comm: Any, data: memoryview, label: list[int]) -> None:
+    if not isinstance(comm, TCP):
+        await comm.write([bytes(data), *label])
+    elif comm.stream is None:
+        raise CommClosedError
+    elif len(data) < _JOINED_BYTES:
+        comm.stream.write(_HEADER.pack(len(data), *label) + data)
+    else:
+        comm.stream.write(_HEADER.pack(len(data), *label))
+        comm.stream.write(data)
+
+
+async def _read(comm: Any) -> Any:
+    """The data, and the label of its route."""
+    if not isinstance(comm, TCP):
+        return await comm.read()
+    stream: Any = comm.stream
+    if stream is None:
+        raise CommClosedError
+    size, *label = _HEADER.unpack(await stream.read_bytes(_HEADER.size))
+    data = np.empty(size, np.uint8).data
+    if size:
+        await stream.read_into(data)
+    return data, *label

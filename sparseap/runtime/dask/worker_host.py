@@ -14,7 +14,7 @@ import threading
 import time
 import traceback
 import weakref
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -26,7 +26,7 @@ from distributed.comm.addressing import get_address_host
 from sparseap.errors import SparseapError, WorkerLostError
 from sparseap.progress import News, recording
 from sparseap.runtime.dask.internals import Peers, is_wanted, unprofiled
-from sparseap.runtime.host import Host, Runtime
+from sparseap.runtime.host import Host, Route, Runtime
 from sparseap.runtime.memory import (
     PROCESS_BYTES,
     Budget,
@@ -85,16 +85,22 @@ class WorkerHost(Host):
         return self._in_turn(functools.partial(self._answer, number, call))
 
     def swap(self, outgoing: dict[int, T], senders: Collection[int]) -> dict[int, T]:
-        assert self._peers
-        self.interrupts.check()
         others = [sender for sender in senders if sender != self.index]
         messages = {
-            receiver: pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+            Route(receiver): pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
             for receiver, value in outgoing.items()
             if receiver != self.index
         }
-        arrived = self._peers.swap(messages, others, self.interrupts.check)
-        return {s: outgoing[s] if s == self.index else pickle.loads(arrived[s]) for s in senders}
+        buffers = self.swap_buffers(messages, map(Route, others), self.interrupts.check)
+        arrived = dict(zip(others, map(pickle.loads, buffers), strict=True))
+        return {s: outgoing[s] if s == self.index else arrived[s] for s in senders}
+
+    def swap_buffers(
+        self, outgoing: dict[Route, Any], expected: Iterable[Route], check: Callable[[], None]
+    ) -> Iterator[Any]:
+        assert self._peers
+        check()
+        return self._peers.swap(outgoing, expected, check)
 
     def close(self) -> None:
         self.closed.set()
