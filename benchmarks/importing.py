@@ -179,7 +179,10 @@ def halos(folder, blocks=(2, 8, 32)):
     for name, table in shuffled_graphs(folder):
         columns = []
         for limit in math.inf, 0:
-            with mock.patch("sparseap.ingest.importer.ORDERED_IN_MEMORY", limit):
+            with (
+                mock.patch("sparseap.ingest.importer.ORDERED_IN_MEMORY", limit),
+                pieces_of(1 << 16),
+            ):
                 import_anew(table, folder)
             columns.append([halo_columns(folder / "store", n_blocks) for n_blocks in blocks])
         row(name, *(f"{whole:,} / {streamed:,}" for whole, streamed in zip(*columns, strict=True)))

@@ -10,8 +10,9 @@ import pyarrow as pa
 import scipy.sparse
 
 import sparseap
-from sparseap.io.graph import grouped_positions, streamed_positions
+from sparseap.ingest.released_orders import released_positions
 from sparseap.io.ids import TEXT, Form, ranges_of
+from sparseap.io.order import grouped_positions
 from sparseap.kernels.exchange import PACKED_SUM, add_packed, fill_from, packed_sums
 
 warnings.simplefilter("ignore", sparseap.SparseapWarning)
@@ -80,4 +81,4 @@ ranges_of(pa.array(["a"], TEXT), pa.array(["b"], TEXT), Form.TEXT)
 grouped_positions(
     200_000, [np.random.default_rng(0).integers(200_000, size=(2, 10**6), dtype="i4")]
 )
-streamed_positions(30_000, [np.stack([source, target], dtype=np.int32)])
+released_positions(30_000, [np.stack([source, target], dtype=np.int32)], "streamed", True)

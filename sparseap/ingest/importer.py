@@ -6,9 +6,7 @@ An input that is small enough takes the same steps with its files in memory.
 
 import functools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,23 +20,18 @@ from sparseap.ingest.numbering import (
     number_points,
     scan,
 )
+from sparseap.ingest.ordering import Samples, multilevel_positions
+from sparseap.ingest.released_orders import released_positions
 from sparseap.ingest.shuffle import Call, Shuffle, ShufflePartition, run_step
 from sparseap.ingest.stores import Chunks
 from sparseap.io import temporary
 from sparseap.io.edges import Edges, to_matrix
 from sparseap.io.files import Location
-from sparseap.io.graph import (
-    SAMPLE_PER_ROW,
-    Origin,
-    Points,
-    cut_chunks,
-    grouped_positions,
-    neighbors_together,
-    streamed_positions,
-)
+from sparseap.io.graph import Origin, Points, cut_chunks
 from sparseap.io.ids import TEXT, PointIndex
+from sparseap.io.order import SAMPLE_PER_ROW, grouped_positions
 from sparseap.io.store import Chunk
-from sparseap.io.temporary import Binned, MemoryFile, Place, Shared, share
+from sparseap.io.temporary import Binned, MemoryFile, Place, SharedNumbers, share
 from sparseap.kernels.hashing import pair_lots
 from sparseap.kernels.rows import read_only, survey, take_edges
 from sparseap.kernels.sorting import sort_best_first
@@ -55,8 +48,6 @@ from sparseap.runtime.sizing import check_import, import_fits_in_memory, import_
 ORDERED_IN_MEMORY = 1 << 21
 """So many points can be ordered in the memory that any other task of an import takes."""
 
-Order = Literal["first", "grouped", "streamed"]
-"""The checkpoints of the first release need the first, which takes ten times the memory."""
 
 _REVERSE_PROBES = 100_000
 
@@ -81,26 +72,23 @@ def import_edges(
         size = sum(part.size for part in source.all_parts()) * copies
         work = MemoryFile() if import_fits_in_memory(host, size) else folder
 
-    def order_for(n_points: int) -> Order:
-        """Also refuses an import that would not fit."""
-        order: Order = "streamed" if n_points > ORDERED_IN_MEMORY else "grouped"
-        order = "first" if point_order == "first" else order
+    def check_memory(n_points: int) -> None:
         size = sum(part.size for part in source.parts) + len(source.declared)
-        check_import(runtime.hosts, size, copies > 1, n_points, order == "streamed")
-        return order
+        is_streamed = n_points > ORDERED_IN_MEMORY and point_order != "first"
+        check_import(runtime.hosts, size, copies > 1, n_points, is_streamed)
 
     report(f"Reading {source.name}")
-    order_for(len(source.declared))
+    check_memory(len(source.declared))
     scanned = scan(runtime, source, work)
     numbering, answers = number_points(runtime, source, scanned, work)
     check_spellings(runtime, source, numbering.ids, [piece.suspects for piece in scanned])
-    order = order_for(numbering.n_points)
+    check_memory(numbering.n_points)
     preferences = _preferences(preference, numbering, work)
 
     report("Ordering the points")
     ranked, probes = rank_edges(runtime, scanned, answers, numbering)
     check_direction(source, *probes)
-    arrangement = arrange(runtime, ranked, numbering, work, order)
+    arrangement = arrange(runtime, ranked, numbering, work, point_order)
 
     report("Sorting the edges")
     edges = send_edges(runtime, ranked, arrangement, work)
@@ -162,20 +150,10 @@ class Ranked(NamedTuple):
 
 
 class Arrangement(NamedTuple):
-    position: Int32 | Shared[Int32]
+    position: SharedNumbers
     """In the store, by rank."""
     boundaries: Int64
     """Of the chunks."""
-
-
-@dataclass(frozen=True)
-class _Samples:
-    """Read anew in each pass."""
-
-    files: list[Binned]
-
-    def __iter__(self) -> Iterator[Int32]:
-        return (np.stack(file.arrays()) for file in self.files)
 
 
 def rank_edges(
@@ -195,12 +173,15 @@ def rank_edges(
 
 
 def arrange(
-    runtime: Runtime, ranked: list[Ranked], numbering: Numbering, work: Place, order: Order
+    runtime: Runtime, ranked: list[Ranked], numbering: Numbering, work: Place, order: PointOrder
 ) -> Arrangement:
-    samples = [piece.sample for piece in ranked]
-    call = Call((samples, numbering, work / "position", order), [each.file for each in samples])
-    [arrangement] = run_step(runtime, _arrange, [call])
-    return arrangement
+    n, samples = numbering.n_points, [piece.sample for piece in ranked]
+    if n > ORDERED_IN_MEMORY and order == "sorted":
+        position = multilevel_positions(runtime, n, samples, work)
+    else:
+        [position] = runtime.run_tasks(_order, [(n, Samples(samples), order, work / "position")])
+    [boundaries] = run_step(runtime, _cut, [Call((position, numbering), [x.file for x in samples])])
+    return Arrangement(position, boundaries)
 
 
 def _rank(
@@ -231,19 +212,17 @@ def _pairs(edges: Edges, wanted: Bool) -> Int32:
     return np.stack([edges.sources.take(which), edges.targets.take(which)])
 
 
-def _arrange(samples: list[Binned], numbering: Numbering, file: Place, order: Order) -> Arrangement:
-    n = numbering.n_points
-    if order == "streamed":
-        position = streamed_positions(n, _Samples(samples))
-    elif order == "grouped":
-        position = grouped_positions(n, list(_Samples(samples)))
-    else:
-        position = inverse(neighbors_together(n, list(_Samples(samples))))
+def _order(n_points: int, samples: Samples, order: PointOrder, stem: Place) -> SharedNumbers:
+    if order == "sorted":
+        return share(grouped_positions(n_points, list(samples)), stem)
+    return share(released_positions(n_points, samples, order, n_points > ORDERED_IN_MEMORY), stem)
 
-    degree = np.empty(n, np.int32)
+
+def _cut(position: Int32, numbering: Numbering) -> Int64:
+    degree = np.empty_like(position)
     for index, degrees in enumerate(numbering.degrees):
         degree[position[numbering.ranks(index)]] = degrees.arrays()[0]
-    return Arrangement(share(position, file), cut_chunks(degree))
+    return cut_chunks(degree)
 
 
 def send_edges(

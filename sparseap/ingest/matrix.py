@@ -12,8 +12,9 @@ from sparseap.errors import InputError
 from sparseap.io import edges
 from sparseap.io.edges import NO_RULES, EdgeRules, stored_entries
 from sparseap.io.features import is_sparse
-from sparseap.io.graph import SAMPLE_PER_ROW, Graph, Origin, Points, neighbors_together
+from sparseap.io.graph import Graph, Origin, Points
 from sparseap.io.ids import to_arrow
+from sparseap.io.order import SAMPLE_PER_ROW, neighbors_together
 from sparseap.kernels.rows import Rows, has_reverse, read_only, renumber, survey, take_edges
 from sparseap.kernels.sorting import group_order, sort_best_first
 

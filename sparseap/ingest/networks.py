@@ -23,7 +23,7 @@ from sparseap.ingest.stores import Chunks
 from sparseap.io.files import Location
 from sparseap.io.graph import Origin, Points, Space, evenly
 from sparseap.io.store import Chunk, Store
-from sparseap.io.temporary import Shared, share
+from sparseap.io.temporary import SharedNumbers, share
 from sparseap.kernels import walks
 from sparseap.kernels.hashing import number_keys
 from sparseap.kernels.rows import Rows, some_rows, stacked_rows
@@ -112,7 +112,7 @@ def walk_network(
     ), step
 
 
-def _share_orders(network: Store, work: Location) -> list[Int32 | Shared[Int32]]:
+def _share_orders(network: Store, work: Location) -> list[SharedNumbers]:
     rank = network.column_at("rank", np.arange(network.n_points, dtype=np.int32)).to_numpy()
     return [share(rank, work / "rank"), share(inverse(rank), work / "position")]
 

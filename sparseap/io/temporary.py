@@ -10,9 +10,9 @@ import os
 import sys
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, Generic, NamedTuple, TypeVar, cast
+from typing import IO, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import psutil
@@ -211,18 +211,36 @@ def save(file: Place, columns: dict[str, Any], starts: Int64 | None = None) -> B
 class Shared(Generic[T]):
     """A large value. As an argument of many tasks, it travels to a worker once for them all.
 
-    It goes through Dask, unless it is an array in a file. No code is ever loaded from a file, as
-    whoever can write there could then run it on the workers.
+    It goes through Dask. No code is ever loaded from a file, as whoever can write there could then
+    run it on the workers.
     """
 
-    def __init__(self, source: T | Binned) -> None:
-        self.source = source
+    def __init__(self, value: T) -> None:
+        self._value = value
 
     def load(self) -> T:
-        source = self.source
-        return cast(T, source.arrays()[0].copy()) if isinstance(source, Binned) else source
+        return self._value
 
 
-def share(array: Int32, file: Place) -> Int32 | Shared[Int32]:
-    """For a task to pass it to later ones, without the driver holding it."""
-    return array if isinstance(file, MemoryFile) else Shared(save(file, {"values": array}))
+class SharedNumbers(Shared[Int32]):
+    """One for each point, in files. Tasks pass them to later ones, and the driver holds none."""
+
+    def __init__(self, files: Sequence[Binned], size: int) -> None:
+        self.files = files
+        self.size = size
+
+    def load(self) -> Int32:
+        whole = np.empty(self.size, np.int32)
+        start = 0
+        for file in self.files:
+            [part] = file.arrays()
+            whole[start : start + len(part)] = part
+            start += len(part)
+        return whole
+
+
+def share(numbers: Int32, stem: Place) -> SharedNumbers:
+    """In pieces, so that neither writing nor reading them takes a second copy."""
+    pieces = enumerate(np.split(numbers, range(PIECE_EDGES, len(numbers), PIECE_EDGES)))
+    files = [save(stem.with_suffix(f"-{index}"), {"number": piece}) for index, piece in pieces]
+    return SharedNumbers(files, len(numbers))

@@ -216,7 +216,7 @@ class Host(Runtime):
         return State(self.compute(View(function, *args)))
 
     def run_tasks(self, function: Callable[..., T], arguments: Iterable[Sequence[Any]]) -> list[T]:
-        return self._on_threads(function, with_shared(arguments, Shared.load))
+        return self._on_threads(function, with_shared(arguments, lambda shared: shared.load()))
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

@@ -87,7 +87,7 @@ def test_a_repeat_is_named_by_ids_from_far_apart(tmp_path):
 
 def test_a_streamed_order_changes_no_edge(monkeypatch, tmp_path):
     monkeypatch.setattr(importer, "ORDERED_IN_MEMORY", 0)
-    monkeypatch.setattr("sparseap.io.graph._NEAR", 1)
+    monkeypatch.setattr("sparseap.io.order._NEAR", 1)
     table = ring(NUMBERS)
     sparseap.import_graph(table, tmp_path / "store")
     assert stored_edges(tmp_path / "store") == edges_of(table)
