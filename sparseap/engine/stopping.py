@@ -26,8 +26,7 @@ DAMPINGS = (0.9, 0.95, 0.975)
 LIGHT_DAMPING = 0.7
 LIGHT_POINTS = 10_000
 """Graphs of so many points start with light damping. In smaller ones iterations cost little."""
-MOST_POLISHED = 1 << 23
-"""With more points no run is polished, as each host would have to hold them all."""
+
 _LIGHT_ITERATIONS = 30, 300
 """Light damping is given up from the first if the exemplars swing, and at the last in any case."""
 
@@ -47,7 +46,7 @@ _UNWATCHED = 450
 
 _BAND = 0.015
 _DECISIONS = 3
-_UNPOLISHED_DECISIONS = 10
+
 """An answer is steady once its cost has stayed within that share over so many decisions."""
 _UNCOVERED = 0.2
 """With more uncovered points for each exemplar, a level cost shows only that few have emerged."""
@@ -166,7 +165,7 @@ class Monitor:
     @property
     def needs_polish(self) -> bool:
         """Whether it has left gains to a few rounds of local moves, which find them sooner."""
-        return (self._starts_lightly or self.history.is_steady) and self.n_points <= MOST_POLISHED
+        return self._starts_lightly or self.history.is_steady
 
     def next_batch(self) -> range:
         """The iterations up to the next decision or checkpoint; none once the run is over."""
@@ -265,9 +264,8 @@ class Monitor:
         return quiet and emerged and not self._is_fading()
 
     def _steady(self) -> bool:
-        decisions = _DECISIONS if self.n_points <= MOST_POLISHED else _UNPOLISHED_DECISIONS
-        costs = self.history.costs[-decisions:]
-        is_level = len(costs) == decisions and max(costs) - min(costs) <= _BAND * min(costs)
+        costs = self.history.costs[-_DECISIONS:]
+        is_level = len(costs) == _DECISIONS and max(costs) - min(costs) <= _BAND * min(costs)
         return is_level and not (self._is_fading() or self._swings())
 
     def _is_fading(self) -> bool:

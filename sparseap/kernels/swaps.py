@@ -44,24 +44,30 @@ def trimmed(entries: Keyed, size: int) -> Keyed:
 
 
 @kernel
-def merge(entries: Keyed, n_columns: int, n_keys: int) -> Keyed:
+def merge(entries: Keyed, n_columns: int) -> Keyed:
     """One entry for each column and key, sorted by column."""
     starts, order = group_order(entries.column, n_columns)
     merged = empty_keyed(len(order))
     column, key, total, peak = merged
-    # A sparse set (Briggs & Torczon 1993): a place counts only if it points back, so the table
-    # needs no clearing, and only the pages of keys that occur are touched.
-    place = np.empty(n_keys, np.int64)
+    # A hash table of places. Those of earlier columns count as empty, so it needs no clearing.
+    n_slots = 1024
+    for k in range(n_columns):
+        while n_slots < 2 * (starts[k + 1] - starts[k]):
+            n_slots *= 2
+    place = np.full(n_slots, -1, np.int64)
     size = 0
     for k in range(n_columns):
         first = size
         for e in order[starts[k] : starts[k + 1]]:
-            at = place[entries.key[e]]
-            if first <= at < size and key[at] == entries.key[e]:
+            slot = np.int64(entries.key[e]) * 0x9E3779B1 >> 16 & n_slots - 1
+            while place[slot] >= first and key[place[slot]] != entries.key[e]:
+                slot = slot + 1 & n_slots - 1
+            at = place[slot]
+            if at >= first:
                 total[at] += entries.total[e]
                 peak[at] = max(peak[at], entries.peak[e])
             else:
-                place[entries.key[e]] = size
+                place[slot] = size
                 column[size] = k
                 key[size] = entries.key[e]
                 total[size] = entries.total[e]
@@ -151,7 +157,7 @@ def reliefs(
                 found.peak[size] = move_gains[j, 0]
                 size += 1
             relief[k] = 0
-    return merge(trimmed(found, size), n_columns, rank.max() + 1)
+    return merge(trimmed(found, size), n_columns)
 
 
 @kernel
@@ -215,38 +221,6 @@ def _append(moves: Moves, at: int, gain: int, added: int, dropped: Int32, home: 
     for n in range(MOST_DROPS):
         moves.dropped[at, n] = dropped[n]
     return at + 1
-
-
-@kernel
-def pick(moves: Moves, order: Int64, resting: Bool) -> Int64:
-    """Take the moves in turn, but only one for each cluster that is not resting.
-
-    No exemplar is dropped while another that is dropped relies on it.
-    """
-    _, added, dropped, home = moves
-    busy = resting.copy()
-    gone = np.zeros_like(resting)
-    needed = np.zeros_like(resting)
-    picked = np.empty(len(order), np.int64)
-    size = 0
-    for m in order:
-        is_drop = added[m] < 0
-        free = not (home[m] >= 0 and (gone if is_drop else busy)[home[m]])
-        free &= is_drop or not busy[added[m]]
-        for j in dropped[m]:
-            free &= j < 0 or not (busy[j] or needed[j])
-        if not free:
-            continue
-        if not is_drop:
-            busy[added[m]] = True
-        if home[m] >= 0:
-            (needed if is_drop else busy)[home[m]] = True
-        for j in dropped[m]:
-            if j >= 0:
-                busy[j] = gone[j] = True
-        picked[size] = m
-        size = size + 1
-    return picked[:size]
 
 
 @kernel

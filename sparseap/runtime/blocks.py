@@ -21,6 +21,7 @@ from sparseap.runtime.exchange import Exchange, Reducer
 from sparseap.runtime.host import Host, Runtime
 from sparseap.runtime.memory import Demand
 from sparseap.runtime.per_block import BLOCK, Cached, Mask, PerBlock, Resident, State, View
+from sparseap.runtime.sharded import Sharded
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -73,8 +74,7 @@ class _Outline(NamedTuple):
 
 
 class Blocks(Resident):
-    """Only `map`, `sum`, `spread`, `reduce`, `all_reduce`, `route` and `with_rows`
-    need a stage."""
+    """Of the methods that compute at once, only `collect` and those built on it need no stage."""
 
     exchange: Exchange
 
@@ -153,6 +153,10 @@ class Blocks(Resident):
         """What `collect` would return, joined: arrays, or named tuples of them."""
         return joined(self.collect(function, *args))
 
+    def concatenate_own(self, function: Callable[..., T], *args: Any) -> T:
+        """The same for the blocks of this host alone."""
+        return self.host.pager.keep(joined([*self.host.compute(View(function, *args)).values()]))
+
     def sum(self, function: Callable[..., Array], *args: Any) -> Array:
         """The sum of what `collect` would return, without holding a term for each block."""
         view = View(function, *args)
@@ -224,6 +228,19 @@ class Blocks(Resident):
             for whole, array in zip(wholes, arrays, strict=True):
                 whole[ranks] = array
         return wholes
+
+    def shard(self, marked: PerBlock[Bool]) -> Sharded:
+        """As `gather`, but no host gets more than its share."""
+        sharded = Sharded.zeros(self.host, self.graph.n_points, np.bool_)
+        sharded[self.concatenate_own(np.compress, marked, self.own_ranks)] = True
+        return sharded
+
+    def unshard(self, sharded: Sharded) -> State[Array]:
+        """The reverse, for any values."""
+        own = self.host.blocks
+        found = sharded[self.concatenate_own(np.asarray, self.own_ranks)]
+        ends = np.cumsum(np.diff(self.plan.boundaries)[own])
+        return State(dict(zip(own, np.split(found, ends[:-1]), strict=True)))
 
     def _connect(self) -> None:
         halos = State(self.host.compute(self.halos))

@@ -13,6 +13,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed, wait
 from typing import Any, NamedTuple, TypeVar
 
+from sparseap.arrays import joined
 from sparseap.errors import StoppedError
 from sparseap.io.files import Location
 from sparseap.io.temporary import Shared
@@ -186,6 +187,14 @@ class Host(Runtime):
         everyone = range(len(self.hosts))
         answers = self.swap(dict.fromkeys(everyone, question(*args)), everyone)
         return [answers[host] for host in everyone]
+
+    def total(self, number: Any) -> int:
+        """Within a stage, over all hosts."""
+        return sum(self.ask_hosts(int, number))
+
+    def join(self, share: T) -> T:
+        """Within a stage, the arrays of all hosts, or their named tuples of arrays."""
+        return joined(self.ask_hosts(lambda: share))
 
     def swap(self, outgoing: dict[int, T], senders: Collection[int]) -> dict[int, T]:
         """Send each host its value, and return what `senders` sent here. None may be changed."""

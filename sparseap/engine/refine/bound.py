@@ -181,7 +181,7 @@ def balanced(problem: Problem, exemplars: Mask) -> Problem:
 
 @stage
 def _imbalance(problem: Problem, exemplars: Mask) -> float:
-    add, drop = MoveGains(problem, problem.blocks.gather(exemplars)).best_gains()
+    add, drop = MoveGains(problem, exemplars).best_gains()
     forbidden = -problem.penalty * problem.resolution / 2
     if add <= forbidden:
         return 0

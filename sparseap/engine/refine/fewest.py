@@ -52,6 +52,10 @@ _HELD_BY_EDGES = 1 / 4
 would pay more as exemplars than `_DEAR` times a usual cluster pays on their worst edge."""
 
 _DESCENT = 12
+_MANY_EDGES = 1 << 25
+_SHORT_DESCENT = 4
+"""Searching so large a graph for a cover would take minutes, and twice the time of all other steps.
+So by default its cover is the greedy one, with fewer rounds of descent."""
 
 
 @dataclass
@@ -95,8 +99,10 @@ def cover_with_fewer(solution: Solution, run: Run) -> Solution:
     may_be_one = graph.is_sparse and not (problem.fixed_k or graph.origin.is_network)
     if not (may_be_one and _is_nearly_a_cover(problem, solution.exemplars)):
         return solution
-    few = _shrink(covering(problem), solution.exemplars.cleared(), run, rounds=1)
-    few = descend(problem, k_medoids(problem, cover(problem, few)[0]), _DESCENT)
+    is_brief = graph.n_edges > _MANY_EDGES and not run.options.searches
+    few = _shrink(covering(problem), solution.exemplars.cleared(), run, rounds=0 if is_brief else 1)
+    few = k_medoids(problem, cover(problem, few)[0])
+    few = descend(problem, few, _SHORT_DESCENT if is_brief else _DESCENT)
     return solution._replace(
         exemplars=_best_parts(problem, solution.exemplars, few), undecided=None
     )
@@ -131,7 +137,7 @@ def _count_held(is_dear: Bool, gains: Gains, is_fixed: Bool) -> int:
 
 @stage
 def _best_parts(problem: Problem, one: Mask, other: Mask) -> Mask:
-    return crossover(problem, *problem.blocks.gather_all(one, other)) or one
+    return crossover(problem, *map(problem.blocks.shard, (one, other))) or one
 
 
 def find_fewest(problem: Problem, start: Mask, enough: int | None, run: Run) -> tuple[Mask, int]:

@@ -3,15 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from sparseap.arrays import Bool, Int32, Int64, joined
+from sparseap.arrays import Array, Bool, Int32, Int64, joined
 from sparseap.engine.problem import Problem
 from sparseap.engine.refine.finishing import Gains, find_gains
 from sparseap.kernels.moves import own_costs
 from sparseap.kernels.rows import Costs, Rows
 from sparseap.kernels.swaps import (
     FORBIDDEN,
+    MOST_DROPS,
     Keyed,
     Moves,
     affected,
@@ -20,9 +20,14 @@ from sparseap.kernels.swaps import (
     propose,
     reliefs,
 )
-from sparseap.runtime.per_block import BLOCK, Mask, View
+from sparseap.runtime.host import Host
+from sparseap.runtime.per_block import BLOCK, Mask, PerBlock, View
+from sparseap.runtime.sharded import Sharded, connected_components, to_holders
 
-_NONE = np.iinfo(np.int64).max
+_NONE = _PICKED = np.iinfo(np.int64).max
+_PRIORITY_BITS = 57
+_MOST_TURNS = 32
+"""A chain of ever better moves takes a turn for each. Its rest waits for the next round."""
 
 
 class LeastGains(NamedTuple):
@@ -34,12 +39,12 @@ class LeastGains(NamedTuple):
 
 
 class MoveGains:
-    """Within a stage. `exemplar` is in id order, and must cover every point."""
+    """Within a stage. The exemplars must cover every point."""
 
-    def __init__(self, problem: Problem, exemplar: Bool) -> None:
+    def __init__(self, problem: Problem, exemplar: PerBlock[Bool]) -> None:
         self._problem = problem
         blocks = problem.blocks
-        self._gains = find_gains(problem, problem.rows, blocks.scatter_columns(exemplar))
+        self._gains = find_gains(problem, problem.rows, blocks.spread(exemplar))
         self._move_gains = blocks.map(
             _move_gains, problem.costs, blocks.reduce(self._gains.field("sums"))
         )
@@ -51,14 +56,14 @@ class MoveGains:
         return int(add), int(drop)
 
     def moves(self, least: LeastGains) -> Moves:
-        """In no particular order."""
+        """Those of this host's points."""
         problem = self._problem
         blocks = problem.blocks
         state = problem.costs, self._gains
         shares = View(_reliefs, problem.rows, *state, blocks.spread(self._move_gains))
         parcels = blocks.map(_parcels, shares, blocks.halos, blocks.plan.boundaries, BLOCK)
-        relief = View(_merged, blocks.route(parcels), problem.costs, blocks.graph.n_points)
-        return blocks.concatenate(_propose, *state, self._move_gains, relief, np.array(least))
+        relief = View(_merged, blocks.route(parcels), problem.costs)
+        return blocks.concatenate_own(_propose, *state, self._move_gains, relief, np.array(least))
 
 
 def _move_gains(costs: Costs, sums: Int64) -> Int64:
@@ -89,10 +94,10 @@ def _parcels(entries: Keyed, halo: Int32, boundaries: Int64, block: int) -> dict
     return shares
 
 
-def _merged(shares: list[Keyed], costs: Costs, n_points: int) -> Keyed:
+def _merged(shares: list[Keyed], costs: Costs) -> Keyed:
     if len(shares) == 1:
         return shares[0]
-    return merge(joined(shares), len(costs.fixed), n_points)
+    return merge(joined(shares), len(costs.fixed))
 
 
 def _propose(costs: Costs, gains: Gains, move_gains: Int64, relief: Keyed, least: Int64) -> Moves:
@@ -100,6 +105,83 @@ def _propose(costs: Costs, gains: Gains, move_gains: Int64, relief: Keyed, least
     home = np.where(first >= 0, costs.rank[first], np.int32(-1))
     moves = propose(move_gains[:, 0].copy(), gains.exemplar, home, costs.rank, relief, least)
     return Moves._make(array.copy() for array in moves)
+
+
+def growth_of(moves: Moves) -> Int64:
+    """In the number of clusters."""
+    growth: Int64 = (moves.added >= 0) - np.count_nonzero(moves.dropped >= 0, axis=1)
+    return growth
+
+
+def anchors_of(moves: Moves) -> Int64:
+    return np.where(moves.added >= 0, moves.added, moves.dropped[:, 0]).astype(np.int64)
+
+
+def priorities_of(moves: Moves, fixed_k: bool) -> Int64:
+    """By the first 13 bits of the gain, and then at random. No two are equal.
+
+    If K is fixed, swaps go first, then adds, then drops.
+    """
+    growth = growth_of(moves)
+    bits = moves.gain.astype(np.float32).view(np.int32).astype(np.int64)
+    gain = np.where(bits < 0, ~bits, bits + (1 << 31)) >> 11
+    kind = 2 - growth % 3 if fixed_k else 0
+    lot = anchors_of(moves) * 0x9E3779B1 & (1 << 31) - 1
+    priority: Int64 = kind << 55 | gain << 34 | lot << 3 | growth + MOST_DROPS
+    return priority
+
+
+def pick(moves: Moves, priority: Int64, resting: Sharded) -> Bool:
+    """Take the moves in turn, but only one for each cluster that is not resting.
+
+    No exemplar is dropped while another that is dropped relies on it.
+
+    All hosts do that at once, by deterministic reservations (Blelloch et al. 2012). Each move
+    writes its priority at the points that it needs, and is picked if it reads none that is higher.
+    """
+    host, size = resting.host, len(resting.share)
+    move, written, read = _reservations(moves, size * len(host.hosts))
+    table = resting.like(np.zeros(3 * size, np.int64))
+    table.share[:size][resting.share] = _PICKED
+    picked = np.zeros(len(priority), bool)
+    for turn in range(_MOST_TURNS):
+        mine = priority.take(move) + (turn << _PRIORITY_BITS)  # So none of earlier turns counts.
+        table.combine(np.maximum, written, mine)
+        highest = table[read]
+        is_beaten = np.zeros_like(picked)
+        is_beaten[move[highest > mine]] = True
+        wins = ~is_beaten.take(move)
+        picked[move[wins]] = True
+        table[written[wins]] = _PICKED
+
+        is_beaten[move[table[read] == _PICKED]] = False
+        is_open = np.flatnonzero(is_beaten.take(move))
+        move, written, read = (each.take(is_open) for each in (move, written, read))
+        if not host.total(len(move)):
+            break
+    return picked
+
+
+def _reservations(moves: Moves, stride: int) -> list[Array]:
+    """The move of each, where it writes, and where it reads.
+
+    A point has three places, a `stride` apart: for being busy, dropped, and relied on.
+    """
+    busy, dropped, relied_on = 0, stride, 2 * stride
+    is_drop = moves.added < 0
+    kinds = [
+        (moves.added, busy, busy),
+        (np.where(is_drop, -1, moves.home), busy, busy),
+        (np.where(is_drop, moves.home, -1), relied_on, dropped),
+        *((points, busy, busy) for points in moves.dropped.T),
+        *((points, dropped, relied_on) for points in moves.dropped.T),
+    ]
+    parts = []
+    for points, writes, reads in kinds:
+        move = np.flatnonzero(points >= 0)
+        places = points.take(move).astype(np.int64)
+        parts.append((move.astype(np.int32), places + writes, places + reads))
+    return list(map(np.concatenate, zip(*parts, strict=True)))
 
 
 # The difference between two clusterings, in parts that can be taken or left one by one.
@@ -121,70 +203,94 @@ class _Changes(NamedTuple):
 
 
 class Parts(NamedTuple):
-    points: Int64
-    """Those that are not an exemplar in both clusterings or in neither, rising."""
-    part: Int32
+    differs: Bool
+    """For this host's share of the points: whether one is an exemplar in just one clustering."""
+    part: Sharded
     exemplar: Bool
-    """For each of those points: its part, and what taking that makes of it."""
+    """For those that are: the number of its part, and what taking that makes of it."""
+    lowest: Int64
     gain: Int64
     growth: Int64
-    """In the number of clusters."""
     valid: Bool
+    """For this host's share of the parts: the lowest rank in each, and what taking it changes."""
 
-    def applied(self, exemplar: Bool, taken: Bool) -> Bool:
-        result = exemplar.copy()
-        result[self.points[taken[self.part]]] = self.exemplar[taken[self.part]]
-        return result
+    def profitable(self, fixed_k: bool) -> Bool:
+        return profitable(self.part.host, self.lowest, self.gain, self.growth, self.valid, fixed_k)
+
+    def applied(self, exemplar: Sharded, taken: Bool) -> Sharded:
+        is_taken = exemplar.like(taken)[self.part.share[self.differs]]
+        changed = np.flatnonzero(self.differs)[is_taken]
+        share = exemplar.share.copy()
+        share[changed] = self.exemplar[changed]
+        return exemplar.like(share)
 
 
-def split(problem: Problem, before: Bool, after: Bool) -> Parts:
+def split(problem: Problem, before: Sharded, after: Sharded) -> Parts:
     """`before` must cover every point. One that `after` leaves becomes an exemplar, if it may."""
     blocks = problem.blocks
-    masks = map(blocks.scatter_columns, (before, after))
-    changes = blocks.concatenate(_compare, problem.rows, problem.costs, *masks, problem.fixed_k)
+    masks = (blocks.spread(blocks.unshard(each)) for each in (before, after))
+    changes = blocks.concatenate_own(_compare, problem.rows, problem.costs, *masks, problem.fixed_k)
 
-    covered = after.copy()
+    covered = after.like(after.share.copy())
     covered[changes.after] = True
-    differs = (before != after) | (covered != after)
-    points = np.flatnonzero(differs)
+    differs = after.like((before.share != after.share) | (covered.share != after.share))
     # An exemplar of both clusterings is there whatever is taken, so it ties nothing.
     one = np.where(differs[changes.before], changes.before, changes.after)
     other = np.where(differs[changes.after], changes.after, one)
-    place = np.empty(len(differs), np.int32)
-    place[points] = np.arange(len(points), dtype=np.int32)
-    ends = place[one], place[other]
-    ties = scipy.sparse.coo_array((np.ones(len(one), bool), ends), (len(points),) * 2)
-    count, part = scipy.sparse.csgraph.connected_components(ties, directed=False)
+    lowest = connected_components(blocks.host, blocks.graph.n_points, one, other)
 
-    gain = sums(part[ends[0]], changes.gain, count)
-    growth = sums(part, covered[points], count) - sums(part, before[points], count)
-    valid = sums(part[ends[0]], changes.stranded, count) == 0
-    return Parts(points, part, covered[points], gain, growth, valid)
+    points = np.flatnonzero(differs.share)
+    firsts = points[lowest.share[points] == lowest.indices(points)]
+    part = lowest.like(np.zeros(len(lowest.share), np.int64))
+    part.share[firsts] = part.indices(np.arange(len(firsts)))
+    part.share[points] = part[lowest.share[points]]
+
+    def by_part(parts: Int64, values: Array) -> Int64:
+        within, arrived = to_holders(blocks.host, parts, values)
+        return sums(within, arrived, len(firsts))
+
+    of_rows = part[one]
+    gain, stranded = by_part(of_rows, changes.gain), by_part(of_rows, changes.stranded)
+    growth = by_part(part.share[points], 1 * covered.share[points] - before.share[points])
+    return Parts(
+        differs.share, part, covered.share, part.indices(firsts), gain, growth, stranded == 0
+    )
 
 
-def crossover(problem: Problem, before: Bool, after: Bool) -> Mask | None:
+def crossover(problem: Problem, before: Sharded, after: Sharded) -> Mask | None:
     """`before`, with the parts of `after` that gain; None if none does."""
+    blocks = problem.blocks
     parts = split(problem, before, after)
-    is_taken = profitable(parts.gain, parts.growth, parts.valid, problem.fixed_k)
-    return problem.blocks.mask_from(parts.applied(before, is_taken)) if is_taken.any() else None
+    if not blocks.host.total(np.any(is_taken := parts.profitable(problem.fixed_k))):
+        return None
+    return blocks.mask(blocks.unshard(parts.applied(before, is_taken)))
 
 
-def profitable(gain: Int64, growth: Int64, valid: Bool, fixed_k: bool) -> Bool:
-    """Which to take. If K is fixed, those that grow must match those that shrink."""
+def profitable(
+    host: Host, name: Int64, gain: Int64, growth: Int64, valid: Bool, fixed_k: bool
+) -> Bool:
+    """Which of this host's to take. If K is fixed, those that grow must match those that shrink.
+
+    No two have one `name`. Of those that gain alike, the lower goes first.
+    """
     taken: Bool = valid & (gain > 0) & ((growth == 0) | (not fixed_k))
-    if fixed_k:
-        up, down = (np.flatnonzero(valid & (sign * growth > 0)) for sign in (1, -1))
-        up, down = (s[np.argsort(-gain[s] / np.abs(growth[s]), kind="stable")] for s in (up, down))
-        _, ups, downs = np.intersect1d(
-            np.cumsum(growth[up]), -np.cumsum(growth[down]), True, return_indices=True
-        )
-        totals = np.cumsum(gain[up])[ups] + np.cumsum(gain[down])[downs]
-        if totals.max(initial=0) > 0:
-            taken[up[: ups[totals.argmax()] + 1]] = taken[down[: downs[totals.argmax()] + 1]] = True
+    if not fixed_k:
+        return taken
+    uneven = valid & (growth != 0)
+    names, gain, growth = host.join(np.column_stack([name, gain, growth])[uneven]).T
+    order = np.lexsort([names, -gain / np.abs(growth)])
+    up, down = (order[sign * growth[order] > 0] for sign in (1, -1))
+    _, ups, downs = np.intersect1d(
+        np.cumsum(growth[up]), -np.cumsum(growth[down]), True, return_indices=True
+    )
+    totals = np.cumsum(gain[up])[ups] + np.cumsum(gain[down])[downs]
+    if totals.max(initial=0) > 0:
+        matched = np.append(up[: ups[totals.argmax()] + 1], down[: downs[totals.argmax()] + 1])
+        taken[uneven] = np.isin(name[uneven], names[matched])
     return taken
 
 
-def sums(groups: Int32, values: Int64 | Bool, count: int) -> Int64:
+def sums(groups: Array, values: Array, count: int) -> Int64:
     """Exact, where `np.bincount` would go through floats."""
     totals = np.zeros(count, np.int64)
     np.add.at(totals, groups, values.astype(np.int64))

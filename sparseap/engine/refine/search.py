@@ -3,8 +3,8 @@
 Each round picks moves that are likely to be independent, tries them together, and keeps the parts
 that turn out to gain. Where moves got in each other's way, the lesser half sits the next round out.
 
-Edges stay with their blocks, but every host has all the moves and a few marks for every point, and
-makes the same choices. The driver has only the exemplars between steps.
+Each host has the moves of its own points, and its share of the marks on all points. The driver has
+only the exemplars between steps.
 """
 
 import functools
@@ -15,24 +15,29 @@ from typing import Any
 
 import numpy as np
 
-from sparseap.arrays import Bool, Int64, count, taken
+from sparseap.arrays import Bool, Int32, Int64, count, taken
 from sparseap.engine.checkpoints import Checkpoints, OnlyMasks
 from sparseap.engine.problem import Problem
 from sparseap.engine.refine.moves import (
     LeastGains,
     MoveGains,
     Parts,
+    anchors_of,
     crossover,
+    growth_of,
+    pick,
+    priorities_of,
     profitable,
     split,
     sums,
 )
 from sparseap.engine.solution import Run, Solution
 from sparseap.io.graph import work
-from sparseap.kernels.swaps import Moves, pick
+from sparseap.kernels.swaps import Moves
 from sparseap.progress import report, warn
 from sparseap.runtime.blocks import stage
-from sparseap.runtime.per_block import Mask
+from sparseap.runtime.per_block import Mask, PerBlock
+from sparseap.runtime.sharded import Sharded, to_holders
 
 _CROWDED = 4
 """Around hubs, a few clusters have all the candidates. If one add for each makes less than this
@@ -47,15 +52,17 @@ _SHAKING_WORK = 1 << 24
 
 
 class Descent:
-    """Within a stage. `exemplar` is in id order, and must cover every point."""
+    """Within a stage. The exemplars must cover every point."""
 
-    def __init__(self, problem: Problem, exemplar: Bool) -> None:
-        self.exemplar = exemplar
-        self.locked = np.zeros_like(exemplar)
-        """Exemplars that are not to be dropped."""
+    def __init__(self, problem: Problem, exemplar: PerBlock[Bool]) -> None:
         self._problem = problem
-        self._fixed = problem.blocks.gather(problem.fixed)
-        self.resting = np.zeros_like(exemplar)
+        self._blocks = blocks = problem.blocks
+        self._host = blocks.host
+        self.exemplar = blocks.shard(exemplar)
+        self.locked: Sharded | None = None
+        """Exemplars that are not to be dropped."""
+        self._fixed = blocks.shard(problem.fixed)
+        self.resting = Sharded.zeros(self._host, blocks.graph.n_points, np.bool_)
         """Clusters that sit the next round out."""
         self.broken = np.zeros(0, np.int64)
         """The hashes of moves that broke their promise, with no other move to blame."""
@@ -66,115 +73,125 @@ class Descent:
         """Make moves that gain. Returns whether none is left."""
         fixed_k = self._problem.fixed_k
         for _ in range(rounds):
-            gains = MoveGains(self._problem, self.exemplar)
-            least = LeastGains(0, 0, 0)
-            if fixed_k:  # An add can pay for a drop elsewhere, and a drop for an add.
-                add, drop = gains.best_gains()
-                least = LeastGains(max(-drop, self._uncovering), 0, max(-add, self._uncovering))
-            moves = self._pick(gains.moves(least))
-            valid = np.ones(len(moves.gain), bool)
-            moves = taken(moves, profitable(moves.gain, _growth(moves), valid, fixed_k))
-            if len(moves.gain):
+            moves = self._pick(self._promising_moves())
+            names, valid = -priorities_of(moves, fixed_k), np.ones(len(moves.gain), bool)
+            moves = taken(
+                moves, profitable(self._host, names, moves.gain, growth_of(moves), valid, fixed_k)
+            )
+            if self._host.total(len(moves.gain)):
                 parts = self._try(moves)
-                self._keep(moves, parts, profitable(parts.gain, parts.growth, parts.valid, fixed_k))
+                self._keep(moves, parts, parts.profitable(fixed_k))
             elif not self._wake():
                 return True
         return False
 
     def resize(self, clusters: int, rounds: int = sys.maxsize) -> None:
         """Add or drop, where it costs least, until there are `clusters` or no move is left."""
+        host = self._host
         for _ in range(rounds):
-            if not (gap := clusters - count(self.exemplar)):
+            if not (gap := clusters - host.total(count(self.exemplar.share))):
                 return
             least = (
                 LeastGains(more=self._uncovering) if gap > 0 else LeastGains(fewer=self._uncovering)
             )
-            offered = MoveGains(self._problem, self.exemplar).moves(least)
+            offered = self._gains().moves(least)
             # Each move changes what the others are worth, so only some go at a time.
             wanted = 1 + min(abs(gap) - 1, (clusters - gap) // 4)
             moves = self._pick(offered)
-            if gap > 0 and len(moves.gain) < wanted // _CROWDED:
+            if gap > 0 and host.total(len(moves.gain)) < wanted // _CROWDED:
                 moves = self._pick(offered._replace(home=np.full_like(offered.home, -1)))
                 wanted //= _CROWDED
-            moves = taken(moves, np.s_[:wanted])
-            if len(moves.gain):
+            priority = priorities_of(moves, self._problem.fixed_k)
+            if len(best := np.sort(host.join(priority))[-wanted:]):
+                moves = taken(moves, priority >= best[0])
                 parts = self._try(moves)
                 self._keep(moves, parts, parts.valid)
             elif not self._wake():
                 return
 
+    def mask(self, marks: Sharded) -> Mask:
+        return self._blocks.mask(self._blocks.unshard(marks))
+
+    def _gains(self) -> MoveGains:
+        return MoveGains(self._problem, self._blocks.unshard(self.exemplar))
+
+    def _promising_moves(self) -> Moves:
+        gains = self._gains()
+        if not self._problem.fixed_k:
+            return gains.moves(LeastGains(0, 0, 0))
+        add, drop = (
+            gains.best_gains()
+        )  # An add can pay for a drop elsewhere, and a drop for an add.
+        return gains.moves(LeastGains(max(-drop, self._uncovering), 0, max(-add, self._uncovering)))
+
     def _pick(self, moves: Moves) -> Moves:
-        growth = _growth(moves)
-        hashes = _hashes(moves)
-        usable = ~np.isin(hashes, self.broken)
-        usable &= ~(self.locked[moves.dropped] & (moves.dropped >= 0)).any(axis=1)
+        fixed_k = self._problem.fixed_k
+        usable = ~np.isin(_hashes(moves), self.broken)
+        if self.locked:
+            usable &= ~_is_marked(self.locked, moves.dropped).any(axis=1)
+        if fixed_k:
+            usable &= growth_of(moves) >= -1
+        moves = taken(moves, usable)
         # A fixed exemplar may serve most of the graph, so its cluster takes any number of moves.
-        moves = moves._replace(home=np.where(self._fixed[moves.home], -1, moves.home))
-        keys = [hashes, -moves.gain]
-        if self._problem.fixed_k:
-            usable &= growth >= -1
-            keys.append(growth % 3)  # Swaps, then adds, then drops.
-        order = np.lexsort(keys)
-        return taken(moves, pick(moves, order[usable[order]], self.resting))
+        moves.home[_is_marked(self._fixed, moves.home)] = -1
+        return taken(moves, pick(moves, priorities_of(moves, fixed_k), self.resting))
 
     def _try(self, moves: Moves) -> Parts:
-        trial = self.exemplar.copy()
+        trial = self.exemplar.like(self.exemplar.share.copy())
         trial[moves.added[moves.added >= 0]] = True
         trial[moves.dropped[moves.dropped >= 0]] = False
         return split(self._problem, self.exemplar, trial)
 
     def _keep(self, moves: Moves, parts: Parts, is_taken: Bool) -> None:
         self.exemplar = parts.applied(self.exemplar, is_taken)
-        if is_taken.any():
+        if self._host.total(is_taken.any()):
             self._wake()
-        part = parts.part[np.searchsorted(parts.points, _anchors(moves))]
+        part, *fields = to_holders(self._host, parts.part[anchors_of(moves)], *moves)
+        moves = Moves._make(fields)
         failed = ~is_taken & (~parts.valid | (parts.gain < sums(part, moves.gain, len(is_taken))))
+        moves, part = taken(moves, failed[part]), part[failed[part]]
         in_part = np.bincount(part)[part]
-        order = np.argsort(part, kind="stable")
+        order = np.lexsort([-priorities_of(moves, self._problem.fixed_k), part])
         place = np.empty_like(order)
         place[order] = np.arange(len(order)) - np.searchsorted(part[order], part[order])
-        lesser = taken(moves, failed[part] & (2 * place >= in_part))
-        for points in lesser.added, lesser.dropped, lesser.home[lesser.added >= 0]:
-            self.resting[points[points >= 0]] = True
-        self.broken = np.append(self.broken, _hashes(moves)[failed[part] & (in_part == 1)])
+        lesser = taken(moves, 2 * place >= in_part)
+        points = np.concatenate([lesser.added, *lesser.dropped.T, lesser.home[lesser.added >= 0]])
+        self.resting[points[points >= 0]] = True
+        self.broken = np.union1d(self.broken, self._host.join(_hashes(moves)[in_part == 1]))
 
     def _wake(self) -> bool:
         """Returns whether any cluster was resting."""
-        resting = self.resting
-        self.resting = np.zeros_like(self.resting)
-        return bool(resting.any())
+        was_resting = self.resting.share.any()
+        self.resting.share[:] = False
+        return bool(self._host.total(was_resting))
+
+
+def _is_marked(marks: Sharded, points: Int32) -> Bool:
+    """Which -1 is not."""
+    marked = points >= 0
+    marked[marked] = marks[points[marked]]
+    return marked
 
 
 @stage
 def descend(problem: Problem, exemplars: Mask, rounds: int) -> Mask:
-    blocks = problem.blocks
-    descent = Descent(problem, blocks.gather(exemplars))
+    descent = Descent(problem, exemplars)
     descent.improve(rounds)
-    return blocks.mask_from(descent.exemplar)
+    return descent.mask(descent.exemplar)
 
 
 @stage
 def resize(problem: Problem, exemplars: Mask, clusters: int) -> Mask:
     """As near to so many `clusters` as the edges allow."""
     assert problem.fixed_k, "or else the points that a drop uncovers would become exemplars"
-    blocks = problem.blocks
-    descent = Descent(problem, blocks.gather(exemplars))
+    descent = Descent(problem, exemplars)
     descent.resize(clusters)
-    return blocks.mask_from(descent.exemplar)
-
-
-def _growth(moves: Moves) -> Int64:
-    growth: Int64 = (moves.added >= 0) - np.count_nonzero(moves.dropped >= 0, axis=1)
-    return growth
-
-
-def _anchors(moves: Moves) -> Int64:
-    return np.where(moves.added >= 0, moves.added, moves.dropped[:, 0]).astype(np.int64)
+    return descent.mask(descent.exemplar)
 
 
 def _hashes(moves: Moves) -> Int64:
     """A hash that stays the same for as long as a move and its promise do."""
-    return (8 * _anchors(moves) + _growth(moves)) * 0x1E3779B97F4A7C15 + moves.gain
+    return (8 * anchors_of(moves) + growth_of(moves)) * 0x1E3779B97F4A7C15 + moves.gain
 
 
 @dataclass
@@ -248,13 +265,11 @@ def _perturb_once(problem: Problem, progress: _SearchProgress) -> None:
 def _descend(
     problem: Problem, exemplars: Mask, resting: Mask, broken: list[int]
 ) -> tuple[Mask, Mask, list[int], bool]:
-    blocks = problem.blocks
-    descent = Descent(problem, blocks.gather(exemplars))
-    descent.resting = blocks.gather(resting)
+    descent = Descent(problem, exemplars)
+    descent.resting = problem.blocks.shard(resting)
     descent.broken = np.array(broken, np.int64)
     is_done = descent.improve(_ROUNDS_PER_STEP)
-    exemplars = blocks.mask_from(descent.exemplar)
-    resting = blocks.mask_from(descent.resting)
+    exemplars, resting = map(descent.mask, (descent.exemplar, descent.resting))
     return exemplars, resting, descent.broken.tolist(), is_done
 
 
@@ -266,25 +281,25 @@ def _perturb(
     blocks = problem.blocks
     random = np.random.default_rng(problem.seed)
     random.bit_generator.state = random_state or random.bit_generator.state
-    exemplar = blocks.gather(exemplars)
-    better = crossover(problem, exemplar, _perturbed(problem, exemplar, random))
+    better = crossover(problem, blocks.shard(exemplars), _perturbed(problem, exemplars, random))
     return better, dict(random.bit_generator.state)
 
 
-def _perturbed(problem: Problem, exemplar: Bool, random: np.random.Generator) -> Bool:
-    clusters = count(exemplar)
-    free = np.flatnonzero(~exemplar & ~problem.blocks.gather(problem.costs.field("forbidden")))
+def _perturbed(problem: Problem, exemplars: Mask, random: np.random.Generator) -> Sharded:
+    blocks, clusters = problem.blocks, exemplars.count
+    exemplar, forbidden = blocks.gather_all(exemplars, problem.costs.field("forbidden"))
+    free = np.flatnonzero(~exemplar & ~forbidden)
     size = 1 + int(random.integers(5 + (clusters - problem.fixed.count) // 3))
     forced = np.zeros_like(exemplar)
     forced[random.choice(free, min(size, len(free), clusters), replace=False)] = True
 
     # Were the newcomers not locked at first, the best move would be to drop them again.
-    descent = Descent(problem, exemplar | forced)
-    descent.locked = forced
+    descent = Descent(problem, blocks.scatter(exemplar | forced))
+    descent.locked = blocks.shard(blocks.scatter(forced))
     if problem.fixed_k:
         descent.resize(clusters, _ROUNDS_PER_SHAKE)
     descent.improve(1)
-    descent.locked = np.zeros_like(forced)
+    descent.locked = None
     if problem.fixed_k:
         descent.resize(clusters, _ROUNDS_PER_SHAKE)
     descent.improve(_ROUNDS_PER_SHAKE)

@@ -1,5 +1,6 @@
 """Real worker processes must give the answer that threads give."""
 
+import contextlib
 import json
 import shutil
 import warnings
@@ -10,9 +11,18 @@ import pyarrow.parquet as pq
 import pytest
 
 import sparseap
+from benchmarks.graphs import without_locality
 from tests.graphs import blobs, edges_of, random_graph, stored_edges, to_table, to_text
 from tests.paths import SAMPLES
-from tests.processes import assert_same, local_cluster, on_message, wait_until_idle
+from tests.processes import (
+    QUIET,
+    assert_same,
+    local_cluster,
+    on_message,
+    patched_workers,
+    started,
+    wait_until_idle,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
 
@@ -109,3 +119,28 @@ def test_a_released_checkpoint_resumes_on_workers(client, tmp_path):
     result = sparseap.cluster(SAMPLES / "store-1", client=client, blocks=2, checkpoint=folder)
     assert result.resumed_from == 15
     assert_same(result, sparseap.cluster(SAMPLES / "store-1"))
+
+
+@pytest.mark.parametrize("options", [{"preference": -1.5}, {"n_clusters": 900}])
+def test_workers_polish_as_threads_do_and_gather_no_marks(client, options, monkeypatch, tmp_path):
+    sparseap.import_graph(without_locality(10_000, degree=10), tmp_path / "store")
+    expected = sparseap.cluster(tmp_path / "store", **options)
+    with patched_workers(client, dict, {"sparseap.runtime.blocks.Blocks.gather_all": None}):
+        result = sparseap.cluster(tmp_path / "store", client=client, blocks=5, **options)
+    assert_same(result, expected)
+    monkeypatch.setattr("sparseap.engine.driver._POLISHING_ROUNDS", 0)
+    assert sparseap.cluster(tmp_path / "store", **options).net_similarity < result.net_similarity
+
+
+def test_workers_with_several_threads_each_exchange_the_same_messages(tmp_path):
+    """Their threads are unequal in number, and so are their blocks."""
+    sparseap.import_graph(without_locality(3000), store := tmp_path / "store")
+    options = {"preference": -4, "max_iter": 60, "convergence_iter": 60, "blocks": 11}
+    with local_cluster(1) as client, contextlib.ExitStack() as stack:
+        for threads in 2, 3:
+            line = "worker", client.scheduler.address, f"--nthreads={threads}", "--no-nanny", *QUIET
+            stack.enter_context(started("dask", *line))
+        client.wait_for_workers(3, timeout=120)
+        with warnings.catch_warnings(action="ignore", category=sparseap.ConvergenceWarning):
+            result = sparseap.cluster(store, client=client, **options)
+            assert_same(result, sparseap.cluster(store, **options))
