@@ -87,6 +87,8 @@ class Demand(NamedTuple):
     """For each block, from one stage to the next."""
     running: Int64
     """For each block, on top of that while a thread works on it."""
+    unpaged: Int64
+    """For each block, what cannot go to disk while its host weighs moves. It is part of `held`."""
     driver: int
 
 
@@ -110,7 +112,8 @@ def need_with_disk(host: HostInfo, blocks: Sequence[int], demand: Demand) -> int
     """Only the blocks that threads are working on must be in memory."""
     if host.limit.counts_files:
         return need_in_memory(host, blocks, demand)
-    return _overhead(host, (demand.running + demand.held)[blocks], demand)
+    working = _overhead(host, (demand.running + demand.held - demand.unpaged)[blocks], demand)
+    return working + int(demand.unpaged[blocks].sum())
 
 
 def budget_for(host: HostInfo, blocks: Sequence[int], most: Demand) -> Budget:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import DTypeLike
 
-from sparseap.arrays import Array, Int32, Int64, looked_up
+from sparseap.arrays import Array, Int32, Int64, count, looked_up
 from sparseap.kernels.hashing import number_keys
 from sparseap.kernels.sorting import group_order
 from sparseap.runtime.host import Host
@@ -22,6 +22,7 @@ class Sharded:
     def __init__(self, host: Host, share: Array) -> None:
         self.host = host
         self.share = host.pager.keep(share)
+        host.pager.page_out()
 
     @staticmethod
     def zeros(host: Host, size: int, dtype: DTypeLike) -> "Sharded":
@@ -34,6 +35,12 @@ class Sharded:
     def indices(self, within: Array) -> Int64:
         """In the whole, of entries of this host's share."""
         return within.astype(np.int64) * len(self.host.hosts) + self.host.index
+
+    def numbered(self) -> "Sharded":
+        """For the entries that are marked: their indices in an array that has only those."""
+        number = np.zeros(len(self.share), np.int32)
+        number[self.share] = self.indices(np.arange(count(self.share)))
+        return self.like(number)
 
     def __getitem__(self, index: Array) -> Array:
         if len(self.host.hosts) == 1:
@@ -88,13 +95,13 @@ def connected_components(host: Host, size: int, one: Int32, other: Int32) -> Sha
     vertices = ends[firsts]
     edges = np.ones(len(one), bool), (number[: len(one)], number[len(one) :])
     graph = scipy.sparse.coo_array(edges, (len(vertices),) * 2)
-    count, component = scipy.sparse.csgraph.connected_components(graph, directed=False)
+    n_components, component = scipy.sparse.csgraph.connected_components(graph, directed=False)
 
     lowest = Sharded.zeros(host, size, np.int32)
     lowest.share[:] = size
     known = vertices
     while True:
-        label = np.full(count, size, np.int32)
+        label = np.full(n_components, size, np.int32)
         np.minimum.at(label, component, known)
         lowest.combine(np.minimum, vertices, label[component])
         known = lowest[vertices]

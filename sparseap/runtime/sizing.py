@@ -27,6 +27,7 @@ from sparseap.runtime.memory import (
 _SLOT = 16
 """Its similarity and column, and its two messages, should it join the head."""
 _POINT = 120
+_UNPAGED_POINT = 40
 _RUNNING_SLOT = 13
 """More while a thread works on its block: the entries of a checkpoint."""
 _RUNNING_POINT = 60
@@ -166,7 +167,7 @@ def _demand(graph: Graph, boundaries: Int64, slots: Int64, with_rows: bool, resu
         features = graph.feature_bytes * points // graph.n_points
         edges = np.maximum(edges, rows + features + _RESTRICTED_POINT * points)
         running = np.maximum(running, _RUNNING_FEATURE * features)
-    return Demand(edges + _POINT * points, running, result)
+    return Demand(edges + _POINT * points, running, _UNPAGED_POINT * points, result)
 
 
 def _fits(hosts: Sequence[HostInfo], placement: Sequence[int], demand: Demand) -> bool:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Array, Bool, Int32, Int64, joined
+from sparseap.arrays import Array, Bool, Int32, Int64, count, joined
 from sparseap.engine.problem import Problem
 from sparseap.engine.refine.finishing import Gains, find_gains
 from sparseap.kernels.moves import own_costs
@@ -139,10 +139,8 @@ def pick(moves: Moves, priority: Int64, resting: Sharded) -> Bool:
     All hosts do that at once, by deterministic reservations (Blelloch et al. 2012). Each move
     writes its priority at the points that it needs, and is picked if it reads none that is higher.
     """
-    host, size = resting.host, len(resting.share)
-    move, written, read = _reservations(moves, size * len(host.hosts))
-    table = resting.like(np.zeros(3 * size, np.int64))
-    table.share[:size][resting.share] = _PICKED
+    host = resting.host
+    move, written, read, table = _reservations(moves, resting)
     picked = np.zeros(len(priority), bool)
     for turn in range(_MOST_TURNS):
         mine = priority.take(move) + (turn << _PRIORITY_BITS)  # So none of earlier turns counts.
@@ -162,13 +160,13 @@ def pick(moves: Moves, priority: Int64, resting: Sharded) -> Bool:
     return picked
 
 
-def _reservations(moves: Moves, stride: int) -> list[Array]:
-    """The move of each, where it writes, and where it reads.
+def _reservations(moves: Moves, resting: Sharded) -> tuple[Array, Array, Array, Sharded]:
+    """The move of each, where it writes, where it reads, and the table of those places.
 
-    A point has three places, a `stride` apart: for being busy, dropped, and relied on.
+    Each point that is needed has three: for being busy, for being dropped, and for being relied on.
     """
-    busy, dropped, relied_on = 0, stride, 2 * stride
-    is_drop = moves.added < 0
+    host, is_drop = resting.host, moves.added < 0
+    busy, dropped, relied_on = range(3)
     kinds = [
         (moves.added, busy, busy),
         (np.where(is_drop, -1, moves.home), busy, busy),
@@ -176,12 +174,19 @@ def _reservations(moves: Moves, stride: int) -> list[Array]:
         *((points, busy, busy) for points in moves.dropped.T),
         *((points, dropped, relied_on) for points in moves.dropped.T),
     ]
-    parts = []
-    for points, writes, reads in kinds:
-        move = np.flatnonzero(points >= 0)
-        places = points.take(move).astype(np.int64)
-        parts.append((move.astype(np.int32), places + writes, places + reads))
-    return list(map(np.concatenate, zip(*parts, strict=True)))
+    ranks, writes, reads = zip(*kinds, strict=True)
+    kind, move = np.nonzero(np.greater_equal(ranks, 0))
+    points = np.asarray(ranks)[kind, move]
+    is_needed = resting.like(np.zeros_like(resting.share))
+    is_needed[points] = True
+    place = is_needed.numbered()[points]
+
+    size = max(host.ask_hosts(count, is_needed.share))
+    table = resting.like(np.zeros(3 * size, np.int64))
+    table.share[np.flatnonzero(resting.share[is_needed.share])] = _PICKED
+    stride = size * len(host.hosts)
+    written, read = (place + stride * np.take(each, kind) for each in (writes, reads))
+    return move.astype(np.int32), written, read, table
 
 
 # The difference between two clusterings, in parts that can be taken or left one by one.
@@ -241,8 +246,9 @@ def split(problem: Problem, before: Sharded, after: Sharded) -> Parts:
 
     points = np.flatnonzero(differs.share)
     firsts = points[lowest.share[points] == lowest.indices(points)]
-    part = lowest.like(np.zeros(len(lowest.share), np.int64))
-    part.share[firsts] = part.indices(np.arange(len(firsts)))
+    is_first = differs.like(np.zeros_like(differs.share))
+    is_first.share[firsts] = True
+    part = is_first.numbered()
     part.share[points] = part[lowest.share[points]]
 
     def by_part(parts: Int64, values: Array) -> Int64:
