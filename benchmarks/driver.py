@@ -2,7 +2,7 @@
 
     python -m benchmarks.driver FOLDER [growth] [largest]
 
-The graph is a grid with five edges for each point, and 64-bit ids in no order. Each command has a
+The graph is a grid with four edges for each point, and 64-bit ids in no order. Each command has a
 process of its own, apart from the scheduler and its two workers. Memory is the peak resident size.
 The `largest` case needs 22 GB of memory and 50 of disk.
 """

@@ -111,19 +111,23 @@ def power_law(n=200_000, links=2_000_000):
     return Graph(scipy.sparse.csr_array((values, (np.r_[i, k], np.r_[k, i])), (n, n)), None)
 
 
-def without_locality(points, degree=30, group=50, far_share=0.3):
-    """Edges of planted groups with shuffled ids. Some go anywhere, and most of those to hubs."""
+def without_locality(points, degree=30, group=50, far_share=0.3, is_hard=False):
+    """Edges of planted groups with shuffled ids. Some go anywhere, and most of those to hubs.
+
+    If it `is_hard`, those go to all points alike, and are as similar as the others.
+    """
     rng = np.random.default_rng(0)
     source = np.repeat(np.arange(points), degree)
     in_group = np.minimum(
         source // group * group + rng.integers(group, size=len(source)), points - 1
     )
     by_fame = rng.permutation(points)
-    anywhere = by_fame[(points * rng.random(len(source)) ** 3).astype(int)]
+    anywhere = by_fame[(points * rng.random(len(source)) ** (1 if is_hard else 3)).astype(int)]
     target = np.where(rng.random(len(source)) < far_share, anywhere, in_group)
     pairs = np.unique((source * points + target)[source != target])
     source, target = np.divmod(pairs, points)
-    similarity = -rng.random(len(pairs), np.float32) - (source // group != target // group)
+    is_weak = (source // group != target // group) & (not is_hard)
+    similarity = -rng.random(len(pairs), np.float32) - is_weak
     ids = rng.permutation(points)
     return pa.table({"source": ids[source], "target": ids[target], "similarity": similarity})
 

@@ -1,6 +1,6 @@
 """How an import scales: its memory, its file operations, its halos and its downloads.
 
-python -m benchmarks.importing FOLDER [memory] [operations] [halos] [downloads]
+python -m benchmarks.importing FOLDER [memory] [ordering] [operations] [halos] [downloads]
 """
 
 import collections
@@ -9,6 +9,7 @@ import itertools
 import logging
 import math
 import os
+import pkgutil
 import shutil
 import sys
 import tempfile
@@ -25,14 +26,14 @@ import pyarrow.parquet as pq
 
 import sparseap
 from benchmarks import graphs
-from benchmarks.clock import apart, peak_bytes
+from benchmarks.clock import apart, peak_bytes, timed
 from benchmarks.markdown import header, row
 from sparseap.io.files import locate
 from sparseap.io.graph import balance
 from sparseap.io.store import Store
 from sparseap.kernels.rows import number_locally
 
-DEGREE = 5
+DEGREE = 4
 PIECE = 1 << 21
 GROUP = 1 << 20
 PRIME = 1_000_000_007
@@ -40,9 +41,9 @@ ODD = 0x9E3779B97F4A7C15
 
 
 def grid(points, strings=False):
-    """Tables of a grid with five edges for each point. Edges and 64-bit ids are in no order."""
+    """Tables of a grid with four edges for each point. Edges and 64-bit ids are in no order."""
     width = math.isqrt(points)
-    steps = np.array([1, -1, width, -width, width + 1])
+    steps = np.array([1, -1, width, -width])
     for start in range(0, DEGREE * points, GROUP):
         edge = np.arange(start, min(start + GROUP, DEGREE * points)) * PRIME % (DEGREE * points)
         source = edge // DEGREE
@@ -88,7 +89,7 @@ def peak_of_import(folder, piece):
     return peak_bytes()
 
 
-def memory(folder, sizes=(2_500_000, 12_500_000)):
+def memory(folder, sizes=(5_000_000, 20_000_000)):
     """Small pieces leave bare what grows with the points. Each import has a process of its own."""
     titles = (f"MB at {points:,} points" for points in sizes)
     header("Peak resident memory", "ids", "edges in a piece", *titles, "bytes per added point")
@@ -105,6 +106,27 @@ def memory(folder, sizes=(2_500_000, 12_500_000)):
             slope = (high - low) / (sizes[1] - sizes[0])
             kind = "strings" if strings else "64-bit"
             row(kind, f"{piece:,}", round(low / 1e6), round(high / 1e6), f"{slope:.1f}")
+
+
+def seconds_ordering(folder, threads):
+    target = "sparseap.ingest.importer.arrange"
+    arrange, seconds = pkgutil.resolve_name(target), []
+
+    def timed_arrange(*arguments):
+        arrangement, taken = timed(arrange, *arguments)
+        seconds.append(taken)
+        return arrangement
+
+    with mock.patch(target, timed_arrange):
+        import_anew(folder / "edges.parquet", folder, threads=threads)
+    return seconds[0]
+
+
+def ordering(folder, points=20_000_000):
+    header(f"Ordering {points:,} points", "threads", "seconds")
+    write_grid(folder / "edges.parquet", points)
+    for threads in 1, 2:
+        row(threads, f"{apart(seconds_ordering, folder, threads):.1f}")
 
 
 def count_operations(folder, piece):

@@ -48,6 +48,10 @@ def run_with_checkpoints(path):
     return summary | {"checkpoints": len(costs), "their_share": sum(costs) / summary["seconds"]}
 
 
+def run_shoreline(path, refine, bound):
+    return run(path, preference=-5, refine=refine, bound=bound)
+
+
 def shuffle(path, folder):
     """The edges of a store in random order, with random 64-bit ids, in 64 Parquet files."""
     rng, files = np.random.default_rng(0), 64
@@ -98,6 +102,12 @@ def main(folder, cases):
         elif case == "checkpoints":
             for name in "exons-150M", "neighbors-300M":
                 show(f"{name} with checkpoints", apart(run_with_checkpoints, store(folder, name)))
+        elif case == "shoreline":
+            for how in ("none", False), ("medoids", False), ("medoids", True):
+                show(
+                    f"{case}, refine and bound {how}",
+                    apart(run_shoreline, store(folder, case), *how),
+                )
         elif case == "import":
             if not (folder / "shuffled").exists():
                 apart(shuffle, store(folder, "neighbors-300M"), folder / "shuffled")
@@ -109,4 +119,6 @@ def main(folder, cases):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or [*GRAPHS, "growth", "checkpoints", "import"])
+    main(
+        Path(sys.argv[1]), sys.argv[2:] or [*GRAPHS, "growth", "checkpoints", "import", "shoreline"]
+    )

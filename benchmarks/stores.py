@@ -23,12 +23,14 @@ POINTS = {
     "neighbors-150M": 5_000_000,
     "neighbors-300M": 10_000_000,
     "scattered-5M": 200_000,
+    "scattered-tiny": 4_000,
     "scattered-26M": 1_000_000,
+    "hard-26M": 1_000_000,
     "scattered-30M": 1_200_000,
     "shoreline": None,
     "words": None,
 }
-"""By kind and edges. A scattered graph is one without locality. The last two are real."""
+"""By kind and edges. Scattered and hard graphs have no locality. The last two are real."""
 
 
 def store(folder, name):
@@ -45,8 +47,8 @@ def warm_up(folder, **where):
 
 
 def _generate(kind, points, path):
-    if kind == "scattered":
-        sparseap.import_graph(without_locality(points), path)
+    if kind in ("scattered", "hard"):
+        sparseap.import_graph(without_locality(points, is_hard=kind == "hard"), path)
     elif kind == "shoreline":
         sparseap.import_graph(shoreline().similarities, path, symmetric=False)
     elif kind == "words":

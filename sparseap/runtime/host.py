@@ -203,7 +203,7 @@ class Host(Runtime):
     def swap_buffers(
         self, outgoing: dict[Route, Any], expected: Iterable[Route], check: Callable[[], None]
     ) -> Iterator[Any]:
-        """Send bytes to other hosts as they are, and yield those that are `expected` as they come.
+        """Send bytes to other hosts as they are, and give those that are `expected` as they come.
 
         `check` is called while it waits, and may end that by raising.
         """

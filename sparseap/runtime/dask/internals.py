@@ -4,29 +4,21 @@ import asyncio
 import concurrent.futures
 import contextlib
 import pickle
-import queue
-import struct
+import socket
 import threading
-from collections.abc import Callable, Coroutine, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
 
-import numpy as np
 from distributed import Worker
-from distributed.comm.core import CommClosedError, connect
+from distributed.comm.core import connect
 from distributed.comm.tcp import TCP
 
 from sparseap.errors import WorkerLostError
-from sparseap.runtime.host import Route
 
 T = TypeVar("T")
 
-_HANDLER = "sparseap_stream"
 _CALL_HANDLER = "sparseap_call"
-_POLL_SECONDS = 0.2
-_JOINED_BYTES = 1 << 17
-"""Copying a shorter message behind its header is quicker than a second write."""
-_HEADER = struct.Struct("<QII")
-"""Of a message between hosts: its length, and the thread and subject of its route."""
+_STREAM_HANDLER = "sparseap_stream"
 
 
 class WorkerView(NamedTuple):
@@ -130,129 +122,29 @@ async def _take_call(call: bytes) -> bytes:
         return pickle.dumps((None, error))
 
 
-class Peers:
-    """Ordered streams of bytes between the hosts of one placement.
+def take_streams(worker: Any, serve: Callable[..., Awaitable[None]]) -> None:
+    """For each `open_stream` to it, the worker calls `serve` with the comm and the details."""
+    worker.handlers[_STREAM_HANDLER] = serve
 
-    They are Dask's own comms to the workers' own ports, and so under the cluster's TLS. Each
-    placement has its own `channel`, so nothing that was sent under an earlier one can arrive.
+
+async def open_stream(worker: Any, address: str, **details: Any) -> Any:
+    """A comm to another worker's own port, and so under the cluster's TLS, once that answers."""
+    comm = await connect(address, **worker.connection_args)
+    try:
+        await comm.write({"op": _STREAM_HANDLER, "reply": False, **details})
+        await comm.read()
+    except BaseException:
+        comm.abort()
+        raise
+    return comm
+
+
+def take_socket(comm: Any) -> socket.socket | None:
+    """That of an idle comm, if it has one, which the event loop then leaves alone.
+
+    It still closes with the comm.
     """
-
-    def __init__(self, worker: Any, channel: str, addresses: list[str]) -> None:
-        self._worker = worker
-        self._channel = channel
-        self._addresses = addresses
-        self._index = addresses.index(worker.address)
-        self._connections: dict[int, asyncio.Task[Any]] = {}
-        self._inboxes: dict[Route, queue.SimpleQueue[Any]] = {}
-        self.gone: set[int] = set()
-        """The hosts whose streams have ended."""
-        _listening[channel, self._index] = self
-        worker.handlers[_HANDLER] = _receive
-
-    def swap(
-        self, outgoing: dict[Route, Any], expected: Iterable[Route], check: Callable[[], None]
-    ) -> Iterator[Any]:
-        """As `Host.swap_buffers`. Threads may call it at once, each with its own routes."""
-        sending = start_on(self._worker, self._send_all(outgoing))
-        try:
-            for route in expected:
-                yield self._next_from(route, sending, check)
-            while not concurrent.futures.wait([sending], _POLL_SECONDS).done:
-                check()
-            sending.result()
-        finally:
-            sending.cancel()
-
-    def inbox(self, route: Route) -> queue.SimpleQueue[Any]:
-        return self._inboxes.setdefault(route, queue.SimpleQueue())
-
-    def close(self) -> None:
-        _listening.pop((self._channel, self._index), None)
-        with contextlib.suppress(RuntimeError):  # The worker's loop may have ended.
-            self._worker.loop.add_callback(self._disconnect)
-
-    def _disconnect(self) -> None:
-        for connection in self._connections.values():
-            if (
-                not connection.cancel()
-                and not connection.cancelled()
-                and not connection.exception()
-            ):
-                connection.result().abort()
-
-    def _next_from(
-        self, route: Route, sending: concurrent.futures.Future[None], check: Callable[[], None]
-    ) -> Any:
-        while True:
-            is_gone = route.host in self.gone
-            with contextlib.suppress(queue.Empty):
-                return self.inbox(route).get(not is_gone, _POLL_SECONDS)
-            if is_gone:
-                raise WorkerLostError(f"the worker {self._addresses[route.host]} was lost")
-            check()
-            if sending.done():
-                sending.result()
-
-    async def _send_all(self, outgoing: dict[Route, Any]) -> None:
-        """A write only fills a buffer, so the messages travel side by side."""
-        for host in {route.host for route in outgoing} - self._connections.keys():
-            self._connections[host] = asyncio.create_task(self._connect(host))
-        for (host, *label), data in outgoing.items():
-            try:
-                await _write(await self._connections[host], memoryview(data), label)
-            except OSError as error:
-                one, other = self._worker.address, self._addresses[host]
-                raise WorkerLostError(
-                    f"the worker {one} cannot reach the worker {other}"
-                ) from error
-
-    async def _connect(self, host: int) -> Any:
-        comm = await connect(self._addresses[host], **self._worker.connection_args)
-        ends = {"channel": self._channel, "sender": self._index, "receiver": host}
-        await comm.write({"op": _HANDLER, "reply": False, **ends})
-
-        return comm
-
-
-_listening: dict[tuple[str, int], Peers] = {}
-
-
-async def _receive(comm: Any, channel: str, sender: int, receiver: int) -> None:
-    """A worker calls this for each stream that comes in."""
-    if peers := _listening.get((channel, receiver)):
-        with contextlib.suppress(OSError):
-            while True:
-                data, *label = await _read(comm)
-                peers.inbox(Route(sender, *label)).put(data)
-        peers.gone.add(sender)
-    comm.abort()
-
-
-# A comm's own framing takes several times the processor time of the socket beneath it. So where a
-# comm has a stream, as over TCP and TLS, messages go straight onto that.
-
-
-async def _write(comm: Any, data: memoryview, label: list[int]) -> None:
-    if not isinstance(comm, TCP):
-        await comm.write([bytes(data), *label])
-    elif comm.stream is None:
-        raise CommClosedError
-    elif len(data) < _JOINED_BYTES:
-        comm.stream.write(_HEADER.pack(len(data), *label) + data)
-    else:
-        comm.stream.write(_HEADER.pack(len(data), *label))
-        comm.stream.write(data)
-
-
-async def _read(comm: Any) -> Any:
-    """The data, and the label of its route."""
-    if not isinstance(comm, TCP):
-        return await comm.read()
-    stream: Any = comm.stream
-    if stream is None:
-        raise CommClosedError
-    size, *label = _HEADER.unpack(await stream.read_bytes(_HEADER.size))
-    data = np.empty(size, np.uint8).data
-    if size:
-        await stream.read_into(data)
-    return data, *label
+    if not isinstance(comm, TCP) or comm.stream is None:
+        return None
+    comm.stream.io_loop.remove_handler(comm.stream.socket)
+    return comm.stream.socket

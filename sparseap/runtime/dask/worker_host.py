@@ -25,7 +25,8 @@ from distributed.comm.addressing import get_address_host
 
 from sparseap.errors import SparseapError, WorkerLostError
 from sparseap.progress import News, recording
-from sparseap.runtime.dask.internals import Peers, is_wanted, unprofiled
+from sparseap.runtime.dask.internals import is_wanted, unprofiled
+from sparseap.runtime.dask.peers import Peers
 from sparseap.runtime.host import Host, Route, Runtime
 from sparseap.runtime.memory import (
     PROCESS_BYTES,
