@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeVar, cast
 
 import numpy as np
+import scipy.sparse  # Its `csgraph` is slow to load, and does so on first use.
 from numpy.typing import NDArray
 
 T = TypeVar("T")
@@ -60,3 +61,18 @@ def taken(record: T, which: Array | slice) -> T:
     """The same entries of each array in a named tuple."""
     arrays: Any = record
     return cast(T, arrays._make(array[which] for array in arrays))
+
+
+def places_in_groups(group: Array, score: Array) -> Int64:
+    """That of each entry among those of its group, from the lowest score."""
+    order = np.lexsort((score, group))
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order)) - np.searchsorted(group[order], group[order])
+    return places
+
+
+def components_of(n_vertices: int, one: Array, other: Array) -> Int32:
+    """That of each vertex, given the ends of the edges. They go by their first vertices."""
+    edges = scipy.sparse.coo_array((np.ones(len(one), bool), (one, other)), (n_vertices,) * 2)
+    component: Int32 = scipy.sparse.csgraph.connected_components(edges, directed=False)[1]
+    return component

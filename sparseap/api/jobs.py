@@ -132,7 +132,7 @@ def submit(graph: Any, output: PathLike, **given: Any) -> dict[str, Any]:
             sources = [] if is_spent(graph) else _find(context, paths_of(graph))
             for source in sources[:1]:
                 context.enter_context(context.runtime.sharing(source))
-            for folder in filter(None, (files.output.parent, checkpoints, work)):
+            for folder in filter(None, (files.output.parent, checkpoints)):
                 context.share_folder(folder, str(folder), private=folder is checkpoints)
         _refuse_if_running(files, client)
 

@@ -50,6 +50,8 @@ class SavedResult(Result):
     def __init__(self, file: Location, form: str | None, about: dict[str, Any]) -> None:
         is_readable = form in ("parquet", "csv", "tsv") and not file.is_stream
         stamp = file.stamp() if is_readable else None
+        if form != "parquet":  # Text has no features, without which the metric is of no use.
+            about = about | dict.fromkeys(["metric", "features", "scaling"])
         vars(self).update(figures_in(about), _file=file, _form=form, _about=about, _stamp=stamp)
 
     def __getattribute__(self, name: str) -> Any:

@@ -316,11 +316,13 @@ def _cluster(
     keep_summary_apart(given["output"])
     exemplars: list[tuple[int, Any]] = []
 
+    def look(table: Any) -> None:
+        exemplars[:] = list_exemplars(table)
+
     def work() -> Any:
         from sparseap.api.clustering import run_clustering
 
-        look = None if as_json else lambda table: exemplars.extend(list_exemplars(table))
-        return run_clustering(graph, group(**given), look)
+        return run_clustering(graph, group(**given), None if as_json else look)
 
     with even_if_unmet(work, quiet) as result:
         show(result.summary(), as_json)

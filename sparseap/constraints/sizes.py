@@ -8,5 +8,5 @@ from sparseap.engine.constrained.requirements import Requirements
 
 class Sizes(Constraint):
     def require(self, needs: Requirements) -> Requirements:
-        min_size = max(needs.min_size, self.options.min_size or 1)
-        return dataclasses.replace(needs, min_size=min_size, max_size=self.options.max_size)
+        options = self.options
+        return dataclasses.replace(needs, min_size=options.min_size or 1, max_size=options.max_size)

@@ -221,7 +221,8 @@ class Location(NamedTuple):
     def stamp(self) -> str:
         """It changes when the file is written again."""
         found = self._fresh.info(self.path)
-        return repr([found.get(key) for key in ("size", "mtime", "ino", "ETag", "etag", "modify")])
+        keys = "size", "mtime", "ino", "ETag", "etag", "modify"
+        return repr([found.get(key) for key in keys])
 
     @redacting_errors()
     def children(self) -> list[str]:

@@ -9,11 +9,9 @@ import numbers
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.special import logit
 
-from sparseap.arrays import Array, Float32, Float64, Int32, Int64, joined
+from sparseap.arrays import Float32, Float64, Int32, Int64, components_of, joined
 from sparseap.engine.constrained.requirements import linked_groups
 from sparseap.errors import ConstraintError, InputError
 from sparseap.io.edges import Edges
@@ -185,7 +183,7 @@ def solve_components(
     report("Finding the components")
     ends = blocks.collect(_positive_links, blocks.rows, blocks.ranks, rules)
     ends.append(np.stack([np.arange(n), np.unique(group, return_index=True)[1][group]]))
-    component = _components(np.hstack(ends), n)
+    component = components_of(n, *np.hstack(ends))
     if rules.absent + rules.bias > 0 and graph.n_edges < n * (n - 1):
         component[:] = 0
     sizes = np.bincount(component)
@@ -259,18 +257,12 @@ def _pairs(rows: Rows, rank: Int32, rules: Rules) -> Edges:
     return Edges(np.repeat(rank[: len(lengths)], lengths), rank[rows.columns], values)
 
 
-def _components(ends: Array, n: int) -> Int32:
-    one, other = ends
-    links = scipy.sparse.coo_array((np.ones(len(one), bool), (one, other)), (n, n))
-    return connected_components(links, directed=False)[1]
-
-
 def _positive_links(rows: Rows, rank: Int32, rules: Rules) -> Int32:
     """(2, points) each point that the block's positive pairs touch, and the first of its group."""
     pairs = _pairs(rows, rank, rules)
     positive = pairs.where(pairs.values > np.float64(-rules.bias))
     points, ends = np.unique(np.append(positive.sources, positive.targets), return_inverse=True)
-    group = _components(ends.reshape(2, -1), len(points))
+    group = components_of(len(points), *ends.reshape(2, -1))
     return np.stack([points, points[np.unique(group, return_index=True)[1][group]]])
 
 

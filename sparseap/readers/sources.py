@@ -67,7 +67,8 @@ def visible(paths: Iterable[str]) -> list[Location]:
 
 def is_spent(source: Any) -> bool:
     """Whether it cannot be read a second time."""
-    return isinstance(source, pa.RecordBatchReader) or any(map(is_stream, paths_of(source)))
+    is_reader = hasattr(source, "__arrow_c_stream__") and not hasattr(source, "__len__")
+    return is_reader or any(map(is_stream, paths_of(source)))
 
 
 @redacting_errors()

@@ -7,10 +7,9 @@ All hosts must make the same calls in the same order, each with its own indices.
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import DTypeLike
 
-from sparseap.arrays import Array, Int32, Int64, count, looked_up
+from sparseap.arrays import Array, Int32, Int64, components_of, count, looked_up
 from sparseap.kernels.hashing import number_keys
 from sparseap.kernels.sorting import group_order
 from sparseap.runtime.host import Host
@@ -93,15 +92,13 @@ def connected_components(host: Host, size: int, one: Int32, other: Int32) -> Sha
     ends = np.concatenate([one, other])
     number, firsts = number_keys(ends.astype(np.int64))
     vertices = ends[firsts]
-    edges = np.ones(len(one), bool), (number[: len(one)], number[len(one) :])
-    graph = scipy.sparse.coo_array(edges, (len(vertices),) * 2)
-    n_components, component = scipy.sparse.csgraph.connected_components(graph, directed=False)
+    component = components_of(len(vertices), number[: len(one)], number[len(one) :])
 
     lowest = Sharded.zeros(host, size, np.int32)
     lowest.share[:] = size
     known = vertices
     while True:
-        label = np.full(n_components, size, np.int32)
+        label = np.full(component.max(initial=0) + 1, size, np.int32)
         np.minimum.at(label, component, known)
         lowest.combine(np.minimum, vertices, label[component])
         known = lowest[vertices]

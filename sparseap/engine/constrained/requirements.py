@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from sparseap.arrays import Array, Bool, Float64, Int32, Int64
+from sparseap.arrays import Array, Bool, Float64, Int32, Int64, components_of
 
 _DIGITS = 15
 """Demands are summed as integers, of which their total has so many digits. So 0.1 + 0.2 is 0.3."""
@@ -131,9 +131,7 @@ def linked_groups(n_points: int, must_link: Int32 | None) -> Int32:
     """They are numbered by their first points."""
     if must_link is None:
         return np.arange(n_points, dtype=np.int32)
-    return scipy.sparse.csgraph.connected_components(
-        adjacency(n_points, must_link), directed=False
-    )[1]
+    return components_of(n_points, *must_link)
 
 
 def adjacency(n: int, pairs: Array) -> scipy.sparse.csr_array:

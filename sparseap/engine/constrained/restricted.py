@@ -9,7 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from sparseap.arrays import Array, Bool, Float64, Int32, Int64, count, inverse, joined
+from sparseap.arrays import (
+    Array,
+    Bool,
+    Float64,
+    Int32,
+    Int64,
+    count,
+    inverse,
+    joined,
+    places_in_groups,
+)
 from sparseap.engine.all_pairs.points import PointSet, costs_as_medoid
 from sparseap.engine.constrained.requirements import Requirements
 from sparseap.engine.problem import Problem, make_problem
@@ -160,11 +170,11 @@ class Restrictor:
         centrality = _centrality(self.problem, self._points, exemplar)
         lot = lots(np.arange(len(exemplar), dtype=np.int32), self.problem.seed, turn)
         allowed = np.flatnonzero(self._is_allowed)
-        is_central = _places(exemplar[allowed], centrality[allowed]) < max(1, each // 4)
+        is_central = places_in_groups(exemplar[allowed], centrality[allowed]) < max(1, each // 4)
         lot[allowed[is_central]] = -1
         lot[exemplar] = -2
         is_candidate = np.zeros(len(exemplar), bool)
-        is_candidate[allowed] = _places(exemplar[allowed], lot[allowed]) < each
+        is_candidate[allowed] = places_in_groups(exemplar[allowed], lot[allowed]) < each
         return is_candidate
 
     def _near_clusters(self, points: PointSet, exemplar: Int32, width: Width, turn: int) -> _Near:
@@ -292,13 +302,6 @@ def _contract(edges: _Edges, needs: Requirements, groups: Any, candidates: Any) 
     return joined([edges, _Edges(linked.astype(np.int32), np.diff(indptr), added.columns, costs)])
 
 
-def _places(cluster: Array, score: Array) -> Int32:
-    """That of each point among those of its cluster, from the lowest score."""
-    order = np.lexsort((score, cluster)).astype(np.int32)
-    places = np.arange(len(order)) - np.searchsorted(cluster[order], cluster[order])
-    return places.astype(np.int32)[inverse(order)]
-
-
 @stage
 def _centrality(problem: Problem, points: PointSet | None, exemplar: Int32) -> Array:
     """What each point's cluster would cost with it as the exemplar."""
@@ -342,7 +345,7 @@ def _measured_edges(
     blocks = points.blocks
     pool = points.pool(blocks.scatter(number != NONE))
     exemplars, cluster = np.unique(exemplar[pool.rank], return_inverse=True)
-    places = _places(cluster, exemplar[pool.rank] != pool.rank)
+    places = places_in_groups(cluster, exemplar[pool.rank] != pool.rank)
     # Two rows for each cluster: all its candidates, and its exemplar alone. The last row is empty.
     table = np.full((2 * len(exemplars) + 1, places.max() + 1), NONE, np.int32)
     table[2 * cluster, places] = np.arange(len(cluster))

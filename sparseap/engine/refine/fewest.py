@@ -13,7 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from sparseap.arrays import Bool, Float64, Int32, Int64, count, joined, sorted_distinct
+from sparseap.arrays import (
+    Bool,
+    Float64,
+    Int32,
+    Int64,
+    components_of,
+    count,
+    joined,
+    sorted_distinct,
+)
 from sparseap.engine.checkpoints import OnlyMasks
 from sparseap.engine.labels import label
 from sparseap.engine.preference import Shifts
@@ -266,9 +275,8 @@ def _could_shrink(by_row: Any, is_chosen: Bool) -> tuple[Bool, Bool]:
     """
     n_columns = len(is_chosen)
     firsts = by_row.indices[by_row.indptr[:-1]]
-    together = np.repeat(firsts, np.diff(by_row.indptr)), by_row.indices
-    links = scipy.sparse.coo_array((by_row.data, together), (n_columns, n_columns))
-    n_components, component = scipy.sparse.csgraph.connected_components(links, directed=False)
+    component = components_of(n_columns, np.repeat(firsts, np.diff(by_row.indptr)), by_row.indices)
+    n_components = component.max() + 1
     shortest_first = np.argsort(np.diff(by_row.indptr), kind="stable")
     is_apart = np.zeros(len(firsts), bool)
     rows = by_row.indptr.astype(np.int64), by_row.indices.astype(np.int32)

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from sparseap.arrays import Bool, Int32, Int64, count, taken
+from sparseap.arrays import Bool, Int32, Int64, count, places_in_groups, taken
 from sparseap.engine.checkpoints import Checkpoints, OnlyMasks
 from sparseap.engine.problem import Problem
 from sparseap.engine.refine.moves import (
@@ -151,9 +151,7 @@ class Descent:
         failed = ~is_taken & (~parts.valid | (parts.gain < sums(part, moves.gain, len(is_taken))))
         moves, part = taken(moves, failed[part]), part[failed[part]]
         in_part = np.bincount(part)[part]
-        order = np.lexsort([-priorities_of(moves, self._problem.fixed_k), part])
-        place = np.empty_like(order)
-        place[order] = np.arange(len(order)) - np.searchsorted(part[order], part[order])
+        place = places_in_groups(part, -priorities_of(moves, self._problem.fixed_k))
         lesser = taken(moves, 2 * place >= in_part)
         points = np.concatenate([lesser.added, *lesser.dropped.T, lesser.home[lesser.added >= 0]])
         self.resting[points[points >= 0]] = True

@@ -178,7 +178,7 @@ class _SpreadFiles(AbstractFileSystem):  # type: ignore[misc]
 
 class _File(AbstractBufferedFile):  # type: ignore[misc]
     def _fetch_range(self, start: int, end: int) -> Any:
-        return self.fs.cat_file(self.path, start, end)
+        return self.fs.cat_file(self.path, start=start, end=end)
 
     def _initiate_upload(self) -> None:
         self._draft = f"{DRAFT}{uuid.uuid4().hex}"
