@@ -19,9 +19,10 @@ from benchmarks.workers import workers
 
 SIZES = 1_000_000, 5_000_000
 LARGEST = 100_000_000
+COMMON = "--preference", "median", "--max-iter", 50
 RUNS = {
-    "cluster": ["--max-iter", 50],
-    "with search and bound": ["--max-iter", 50, "--refine", "search", "--shakes", 0, "--bound"],
+    "cluster": [*COMMON],
+    "with search and bound": [*COMMON, "--refine", "search", "--shakes", 0, "--bound"],
 }
 
 
