@@ -1,6 +1,7 @@
 """scikit-learn's `AffinityPropagation`, on sparseap's engine."""
 
 import numbers
+import time
 import warnings
 from typing import Any, Self, get_args
 
@@ -372,7 +373,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         try:
             with warnings.catch_warnings(action="ignore", category=errors.ConvergenceWarning):
                 call = ClusterCall(preference=preference, seed=seed, **options)
-                result = cluster_once(graph, read_files(call), None, None)
+                result = cluster_once(graph, read_files(call), time.perf_counter())
         finally:
             progress.listener.reset(token)
         return result

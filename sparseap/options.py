@@ -493,11 +493,16 @@ class OutputOptions(OptionGroup, heading=Heading.OUTPUT):
 class ResultOptions(OutputOptions, heading=Heading.OUTPUT):
     output: PathLike | None = None
     """A file or URL to write the result to, which ends in .parquet, .csv or .tsv. The rows are then
-    not collected in this process: on a cluster, a worker writes them."""
+    not collected in this process: on a cluster, a worker writes them.
+
+    Only Parquet keeps the features that `sparseap.assign` needs. The formats "idx" and "mcl" cannot
+    be read back at all."""
 
     def check_together(self) -> None:
         if self.output is None and self.output_format is not None:
             raise InputError("`output_format` needs a file to write: give `output`")
+        if not isinstance(self.output, str | os.PathLike | None):
+            raise InputError(f"`output` must be a path or a URL, not {type(self.output).__name__}")
 
 
 class ClusterCall(ClusterOptions, ResultOptions):

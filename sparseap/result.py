@@ -316,8 +316,9 @@ class Result:
     def to_dask(self) -> Any:
         """Make a Dask frame with a row for each point.
 
-        If the run wrote Parquet as its ``output``, tasks read that file. So the result can be
-        joined to other frames on a cluster, and none of its rows passes through this process.
+        If the run wrote Parquet as an ``output`` that its workers share, tasks read that file. So
+        the result can be joined to other frames on a cluster, and none of its rows passes through
+        this process.
 
         Returns
         -------

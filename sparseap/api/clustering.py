@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sparseap.api.outputs import SavedResult, check_files
+from sparseap.api.outputs import check_files, write_result
 from sparseap.arrays import Bool, count
 from sparseap.constraints import Constraint, constraints_in
 from sparseap.engine.checkpoints import Checkpoints, open_checkpoints
@@ -29,9 +29,9 @@ from sparseap.ingest.inputs import Input, open_graph, starting_over
 from sparseap.ingest.points import open_points_as_graph
 from sparseap.ingest.sites import OF_SITES, SiteTable, with_sites, without_rows
 from sparseap.io.edges import EdgeRules, limit_of
-from sparseap.io.files import Location, locate
+from sparseap.io.files import locate
 from sparseap.io.graph import MEDIAN, Automatic, Graph, Preference
-from sparseap.io.output import ResultTable, check_ids, write_pages
+from sparseap.io.output import ResultTable, check_ids
 from sparseap.legacy import PointOrder
 from sparseap.options import (
     FEWEST,
@@ -173,48 +173,37 @@ def cluster_points(table: Any, **given: Any) -> Result:
 
 def run_clustering(source: Any, options: AnyCall, look: Look | None = None) -> Result:
     """`look` is shown the table of the result, before that is written or collected."""
-    form = None
+    started, form = time.perf_counter(), None
     if options.output is not None:
         form, folder = check_files(options.output, source, vars(options), options.output_format)
         options = dataclasses.replace(options, workdir=options.workdir or folder)
-    return starting_over(cluster_once)(source, read_files(options, source), form, look)
+    return starting_over(cluster_once)(source, read_files(options, source), started, form, look)
 
 
-def cluster_once(source: Any, options: AnyCall, form: str | None, look: Look | None) -> Result:
+def cluster_once(
+    source: Any, options: AnyCall, started: float, form: str | None = None, look: Look | None = None
+) -> Result:
     """`form` is the format of the output. The files that the `options` name have been read."""
     with Context(options) as context:
-        table, unmet = _solve(context, source, options, form)
+        table, unmet = _solve(context, source, options, form, started)
         if look:
             look(table)
         if options.output is None:
             result = collect(table)
         else:
-            _write(context, file := locate(options.output), table, form)
-            result = SavedResult(file, form, table.about)
+            result = write_result(context, locate(options.output), table, form)
     if unmet:
         raise ConstraintError(unmet, result)
     return result
 
 
-def _write(context: Context, file: Location, table: ResultTable, form: str | None) -> None:
-    """By a worker if they share its folder, so that the rows do not pass through this process."""
-    report("Writing the output")
-    with contextlib.ExitStack() as stack:
-        is_shared = not file.is_stream and stack.enter_context(
-            context.if_shared(file.target.parent)
-        )
-        writer = context.runtime if is_shared else context.local
-        writer.run_tasks(write_pages, [(file, context.share(table.pages), table.about, form)])
-
-
 def _solve(
-    context: Context, source: Any, asked: RunOptions, form: str | None
+    context: Context, source: Any, asked: RunOptions, form: str | None, started: float
 ) -> tuple[ResultTable, str | None]:
     """Also returns what was asked for, but does not hold of the result.
 
     With a `form`, the pages of the table are in files that last as long as the `context`.
     """
-    started = time.perf_counter()
     options = with_count(asked)
     with noting_warnings() as warnings:
         checkpoints = open_checkpoints(context, options)

@@ -174,13 +174,22 @@ def test_an_output_is_neither_an_input_nor_mistaken_for_a_later_one(tmp_path):
     pq.write_table(to_table(blobs()), edges := tmp_path / "edges.parquet")
     with pytest.raises(sparseap.InputError, match="would change the input"):
         sparseap.cluster(edges, output=edges)
+    with pytest.raises(sparseap.InputError, match="must be a path"):
+        sparseap.cluster(edges, output=5)
     with pytest.raises(sparseap.InputError, match="give `output`"):
         sparseap.cluster(edges, output_format="csv")
     first, second = (
         sparseap.cluster(edges, n_clusters=k, output=tmp_path / "out.parquet") for k in (2, 3)
     )
     assert len(second.exemplars) == 3
-    with pytest.raises(sparseap.InputError, match="has changed since"):
+    with pytest.raises(sparseap.InputError, match="has changed or gone"):
         first.to_dask()
     with pytest.raises(sparseap.InputError, match="cannot be read back"):
         sparseap.cluster(edges, output=tmp_path / "out.mcl").to_arrow()
+
+
+@pytest.mark.parametrize("kind", [str, int])
+def test_ids_keep_their_type_through_an_output_of_text(kind, tmp_path):
+    edges = pd.DataFrame({"i": map(kind, [1, 2, 10]), "k": map(kind, [2, 1, 2]), "s": [-1.0] * 3})
+    result = sparseap.cluster(edges, preference=-5, output=tmp_path / "out.csv")
+    assert result.ids.tolist() == list(map(kind, [1, 2, 10]))

@@ -226,7 +226,8 @@ def access_faults(monitor: WorkerMonitor, workers: Collection[str], share: Share
     for name, answer in monitor.ask(workers, _in_thread, _try_access, place, written).items():
         if isinstance(answer, Location):
             seen = answer.exists()
-            answer.remove()
+            monitor.tell([name], _in_thread, answer.remove)
+            answer.remove()  # In case the worker is gone.
             answer = "" if seen else "what it writes there does not arrive here"
         if answer:
             need = "write to" if written else "see"

@@ -63,7 +63,7 @@ def test_an_adaptive_cluster_keeps_the_workers_that_hold_blocks(store):
 @pytest.mark.timeout(900)  # On a busy machine, a worker spends most of its life on starting.
 def test_workers_with_a_short_lifetime_make_steady_progress(store):
     lifetime = {"lifetime": "25s", "lifetime_stagger": "4s", "lifetime_restart": True}
-    options = OPTIONS | {"max_iter": 5000, "convergence_iter": 10**6}
+    options = OPTIONS | {"max_iter": 12_000, "convergence_iter": 10**6}
     with local_cluster(2, **lifetime) as client, on_message("Recovering", lambda: None):
         result = sparseap.cluster(store, client=client, **options)
     assert_same(result, sparseap.cluster(store, **options))

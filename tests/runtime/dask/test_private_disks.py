@@ -163,10 +163,14 @@ def test_a_result_is_joined_back_without_passing_through_the_client(client, site
     assert (result.points, result.clusters) == (len(expected), expected["cluster"].nunique())
 
 
-def test_an_output_of_the_client_alone_is_written_by_it(client):
-    with tempfile.TemporaryDirectory() as folder:
-        sparseap.cluster(EDGES, client=client, output=f"{folder}/clusters.parquet", **OPTIONS)
-        assert_saved(f"{folder}/clusters.parquet", sparseap.cluster(EDGES, **OPTIONS))
+def test_an_output_of_the_client_alone_is_written_and_read_by_it(client, site):
+    expected = sparseap.cluster(EDGES, **OPTIONS)
+    result = sparseap.cluster(EDGES, client=client, output=site.private / "out.parquet", **OPTIONS)
+    assert_saved(site.private / "out.parquet", expected)
+    pd.testing.assert_frame_equal(client.compute(result.to_dask()).result(), expected.to_pandas())
+    (site.private / "out.parquet").unlink()
+    for names in client.run(os.listdir, site.private).values():
+        assert not [name for name in names if "sparseap" in name]
 
 
 @pytest.mark.parametrize("moment", ["Sorting the edges", "Iteration", "Writing the output"])
