@@ -67,10 +67,10 @@ def is_in_order(n_points: int, samples: Iterable[Int32]) -> bool:
 def breadth_first_positions(neighbors: Int32) -> Int32:
     """From where a first search ends: from the rim, fronts are shortest.
 
-    `neighbors` has a row for each point, which may be padded with -1 or with the point.
+    `neighbors` has a row for each point, which may be padded with -1.
     """
     every = np.arange(len(neighbors), dtype=np.int32)
-    links = [np.stack([every, x]).compress((x >= 0) & (x != every), axis=1) for x in neighbors.T]
+    links = [np.stack([every, x]).compress(x >= 0, axis=1) for x in neighbors.T]
     indptr, columns = _both_ways(links, np.ones(len(neighbors), np.bool_))
     first = sorting.breadth_first(indptr, columns, every)
     return inverse(sorting.breadth_first(indptr, columns, first[::-1].copy()))

@@ -152,8 +152,8 @@ def place_links(edges: Int32, wanted: Bool, cursor: Int64, columns: Int32) -> No
         k = edges[1, e]
         if wanted[k]:
             columns[cursor[i]] = k
-            columns[cursor[k]] = i
             cursor[i] += 1
+            columns[cursor[k]] = i
             cursor[k] += 1
 
 
