@@ -129,7 +129,7 @@ def test_only_a_checkpoint_of_format_1_has_an_import_order_points_in_memory(monk
     for folder in "old", "new", "new":
         with contextlib.suppress(sparseap.InputError):  # The sample is of another graph.
             sparseap.cluster(to_table(blobs()), checkpoint=tmp_path / folder)
-    assert orders == ["first", "grouped", "grouped"]
+    assert orders == ["first", "sorted", "sorted"]
 
 
 def test_only_checkpoints_are_ever_removed(tmp_path):
