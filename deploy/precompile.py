@@ -54,6 +54,8 @@ for precision in np.float32, np.float64:
         sparseap.graph.points(points, Path(folder, "store"), neighbors=3, far=True)
         sparseap.assign(sparseap.cluster(Path(folder, "store"), n_clusters=4, bound=True), points)
     sparseap.cluster_points(scipy.sparse.csr_array(points), neighbors=3, n_clusters=4)
+    for sets in points > 0.5, [{0, 1}, {1, 2}, {"a"}]:
+        sparseap.cluster_points(sets, metric="jaccard", min_similarity=0.3, distinct=True)
 
     # Only large graphs are put in order, and have their median found by histograms.
     source = np.arange(300_000) // 10

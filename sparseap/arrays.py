@@ -76,3 +76,10 @@ def components_of(n_vertices: int, one: Array, other: Array) -> Int32:
     edges = scipy.sparse.coo_array((np.ones(len(one), bool), (one, other)), (n_vertices,) * 2)
     component: Int32 = scipy.sparse.csgraph.connected_components(edges, directed=False)[1]
     return component
+
+
+def spans(starts: Array, stops: Array) -> Int64:
+    """The numbers from each start up to its stop, one run after the other."""
+    lengths = stops - starts
+    numbers: Int64 = np.repeat(stops - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+    return numbers

@@ -21,6 +21,7 @@ from sparseap.io.graph import Quantile
 from sparseap.io.store import Store
 from sparseap.options import (
     DEFAULT_METRIC,
+    ON_SETS,
     ClusterCall,
     Metric,
     Options,
@@ -97,9 +98,10 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         Print the progress.
     random_state : int or numpy.random.RandomState
         Decides ties. None is the same as 0.
-    metric : {"sqeuclidean", "euclidean", "manhattan", "cosine", "correlation", "haversine"}
-        The distance between rows of features. "haversine" takes a latitude and a longitude in
-        degrees, and gives kilometres.
+    metric : str
+        The distance between rows of features: "sqeuclidean", "euclidean", "manhattan", "cosine" or
+        "correlation"; "haversine", which takes a latitude and a longitude in degrees, and gives
+        kilometres; or for bits "jaccard", "tanimoto" or "hamming", which counts those that differ.
     n_clusters : int
         Find exactly this many clusters.
     n_neighbors : int
@@ -263,8 +265,10 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         X = self._validate(X, reset=False)
         if not self._precomputed:
-            points = from_array(self._features(X), "X")
-            centres = from_array(self._features(self.cluster_centers_), "the exemplars")
+            points = from_array(self._features(X), "X", self.metric)
+            centres = from_array(
+                self._features(self.cluster_centers_), "the exemplars", self.metric
+            )
             return nearest_exemplars(points, centres, self.metric)[0].astype(np.int64)
         best, _ = best_columns(X, self.cluster_centers_indices_)
         if self._from_distances:
@@ -297,6 +301,8 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     def _validate(self, X: Any, reset: bool) -> Any:
         """Similarities are left for the engine to check: it allows minus infinity."""
         options: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+        if self.metric in ON_SETS:
+            options["dtype"] = "numeric"
         if self._precomputed:
             options = {"accept_sparse": True, "dtype": "numeric", "ensure_all_finite": False}
         X = validate_data(self, X, reset=reset, **options)
@@ -317,7 +323,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _all_pairs(self, X: Any) -> Array:
-        table = from_array(X, "X")
+        table = from_array(X, "X", self.metric)
 
         if self.metric != "sqeuclidean":
             coordinates = metrics.coordinates_of(table.features, table.ids, self.metric)
@@ -354,7 +360,7 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         self, features: Any, options: PointOptions, weights: Array | None
     ) -> Result:
         with Context(Resources(client=self.client, workdir=self.workdir)) as context:
-            source = points_of_array(features, "X", Choice())
+            source = points_of_array(features, "X", Choice(metric=self.metric))
             linked = link_points(context, source, options, context.new_folder())
             store = temporary_graph(context, linked.chunks)
             assert isinstance(store, Store)

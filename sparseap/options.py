@@ -29,12 +29,23 @@ Weights = Literal["similarity", "distance", "evalue"]
 Duplicates = Literal["best", "worst", "max", "min", "sum", "first", "last"]
 InputFormat = Literal["edges", "abc", "blast", "sif", "square"]
 OutputFormat = Literal["parquet", "csv", "tsv", "idx", "mcl"]
-Metric = Literal["sqeuclidean", "euclidean", "manhattan", "cosine", "correlation", "haversine"]
+Metric = Literal[
+    "sqeuclidean",
+    "euclidean",
+    "manhattan",
+    "cosine",
+    "correlation",
+    "haversine",
+    "jaccard",
+    "tanimoto",
+    "hamming",
+]
 Columns = str | Sequence[str | int]
 PathLike = str | os.PathLike[str]
 
 FEWEST = "fewest"
 DEFAULT_METRIC: Metric = "sqeuclidean"
+ON_SETS = "jaccard", "tanimoto", "hamming"
 DEFAULT_NEIGHBORS = 30
 DEFAULT_TIME_LIMIT = 600
 ALL_PAIRS = 5000
@@ -221,7 +232,8 @@ class Options(MessageOptions, MethodOptions, ProofOptions, BlockOptions):
 class LimitOptions(OptionGroup, heading=Heading.CONSTRAINTS):
     min_similarity: float | None = option(None, finite(), metavar="VALUE")
     """No member is less similar to its exemplar than this. A point with no such exemplar becomes
-    one. For points under "cosine" or "correlation", 0.9 means a cosine or a correlation of 0.9."""
+    one. For points under "cosine", 0.9 means a cosine of 0.9, and so under "correlation", "jaccard"
+    and "tanimoto"."""
     max_distance: float | None = option(None, finite(0), metavar="VALUE")
     """No member is further from its exemplar than this. For points it is in the units of the
     `metric`, which must be named, and all pairs within it count. With `weights="evalue"` it is an
@@ -284,6 +296,9 @@ class ConstraintOptions(LimitOptions, SiteOptions, PairOptions, heading=Heading.
     an id on each line, or rows of the table. An earlier result also gives the default `preference`.
 
     It may also be a list of ids, or a flag for each point."""
+    distinct: bool = False
+    """With `min_similarity` or `max_distance`: also, no two exemplars are within that of each
+    other."""
 
 
 class TextOptions(OptionGroup, heading=Heading.TEXT):
@@ -379,8 +394,9 @@ class LinkOptions(OptionGroup):
 
     metric: Metric | None = None
     """A similarity is minus this distance. "haversine" takes a latitude and a longitude in degrees,
-    and gives kilometres. By default it is that if the only features are named so, and else
-    "sqeuclidean"."""
+    and gives kilometres. "jaccard", which is also "tanimoto", and "hamming", which counts the
+    differing bits, take bits or sets. By default it is "haversine" if the only features are named
+    so, and else "sqeuclidean"."""
     neighbors: int | None = option(None, whole())
     """Link each point to this many of its nearest. By default all pairs are linked for up to 5,000
     points, and 30 neighbours beyond that."""
@@ -431,6 +447,19 @@ class RunOptions(Options, ConstraintOptions, Resources, TextOptions):
     as an earlier result. Their number is kept unless a preference is given.
 
     The exemplars may also be a `Result`, or a list of ids."""
+
+    def check_together(self) -> None:
+        if not self.distinct:
+            return
+        if self.min_similarity is None and self.max_distance is None:
+            raise InputError("`distinct` needs a `min_similarity` or a `max_distance`")
+        limits = "min_size", "max_size", "capacity", *PairOptions.options
+        others = [name for name in limits if getattr(self, name) is not None]
+        others += ["no_singletons"] * self.no_singletons + ['method="sum-product"'] * bool(
+            self.heat
+        )
+        for other in others + ['refine="exact"'] * (self.refine == "exact"):
+            raise InputError(f"`distinct` cannot be combined with `{other}`")
 
 
 class ClusterOptions(RunOptions, GraphOptions):

@@ -24,7 +24,7 @@ from sparseap.io.edges import (
     to_similarities,
     value_range,
 )
-from sparseap.io.features import PointTable, standardised
+from sparseap.io.features import ANY_ELEMENT, PointTable, standardised
 from sparseap.io.files import locate
 from sparseap.io.graph import Graph
 from sparseap.io.ids import positions, to_arrow
@@ -46,8 +46,8 @@ from sparseap.readers.roles import Choice
 from sparseap.result import Result, as_result
 from sparseap.runtime.context import Context
 from sparseap.signatures import Heading, like, public, takes_two
-from sparseap.similarity.linking import threshold_at
 from sparseap.similarity.nearest import best_columns, nearest_exemplars
+from sparseap.similarity.radius import threshold_at
 
 
 @public
@@ -282,7 +282,8 @@ def _from_features(
 ) -> Assignment:
     assert result.metric
     centres = PointTable(_exemplar_ids(result), result.exemplar_features, [], "")
-    if (width := points.features.shape[1]) != (wanted := centres.features.shape[1]):
+    width, wanted = points.features.shape[1], centres.features.shape[1]
+    if width != wanted and ANY_ELEMENT not in (width, wanted):
         raise InputError(
             f"the new points have {width} features, but the exemplars have {wanted}: "
             "choose them with `features`"

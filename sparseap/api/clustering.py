@@ -456,7 +456,11 @@ def _recorded(
         "duplicates": getattr(options, "duplicates", None),
     }
     limits = vars(options.only(ConstraintOptions))
-    recorded |= {name: describe(value) for name, value in limits.items() if value is not None}
+    recorded |= {
+        name: describe(value)
+        for name, value in limits.items()
+        if value is not None and value is not False
+    }
     for constraint in constraints:
         recorded |= constraint.recorded()
 

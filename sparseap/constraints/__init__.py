@@ -24,6 +24,7 @@ _CONSTRAINTS = {
     "demand": "capacity:Capacity",
     "must_link": "links:Links",
     "cannot_link": "links:Links",
+    "distinct": "distinct:Distinct",
 }
 """The module and class that each option calls for, in the order in which they apply."""
 

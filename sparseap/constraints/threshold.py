@@ -9,7 +9,7 @@ from sparseap.io.edges import Threshold, limit_of, value_range
 from sparseap.io.graph import Graph
 from sparseap.options import RunOptions
 from sparseap.runtime.context import Context
-from sparseap.similarity.linking import threshold_at
+from sparseap.similarity.radius import threshold_at
 
 
 class WithinLimit(Constraint):

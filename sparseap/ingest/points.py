@@ -33,6 +33,7 @@ from sparseap.io.store import Store
 from sparseap.legacy import PointOrder
 from sparseap.options import (
     DEFAULT_METRIC,
+    ON_SETS,
     BuildOptions,
     LinkOptions,
     Metric,
@@ -61,9 +62,10 @@ from sparseap.runtime.context import Context
 from sparseap.runtime.sizing import check_points
 from sparseap.signatures import OptionGroup, like, takes_two
 from sparseap.similarity import metrics
-from sparseap.similarity.linking import PointGraph, RadiusGraph, sample_rows, threshold_at
+from sparseap.similarity.linking import PointGraph, sample_rows
 from sparseap.similarity.metrics import describe_space
 from sparseap.similarity.nearest import effort
+from sparseap.similarity.radius import RadiusGraph, threshold_at
 from sparseap.wording import is_in_shell
 
 EXACT_EFFORT = 1e12
@@ -133,7 +135,7 @@ def open_table(
     if hasattr(source, "obsm"):
         text.refuse_text_options("an AnnData")
         yield points_of_annotated(source, choice)
-    elif is_array(source):
+    elif is_array(source) or (choice.metric in ON_SETS and getattr(source, "ndim", 0) == 1):
         text.refuse_text_options("an array")
         yield points_of_array(source, "the array", choice)
     else:
@@ -149,6 +151,8 @@ def prepare(
     metric = options.metric or ("haversine" if is_on_earth else DEFAULT_METRIC)
     if options.scale and metric == "haversine":
         raise InputError('`scale=True` would move the places that `metric="haversine"` measures')
+    if options.scale and metric in ON_SETS:
+        raise InputError(f'`scale=True` applies to numbers, and `metric="{metric}"` takes sets')
     scaling = earlier if options.scale is not False else None
     scaling = scaling or (_scaling_of(source) if options.scale else None)
 
@@ -301,7 +305,7 @@ def _is_approximate(n_points: int, features: Features, options: PointOptions) ->
         return False
     if options.approximate is not None:
         return options.approximate
-    if features.shape[1] <= metrics.FEW_FEATURES:
+    if metrics.has_few_features(features):
         return n_points > _MOST_IN_A_TREE
     return n_points**2 * effort(features[:1], options.metric) > EXACT_EFFORT
 

@@ -19,8 +19,14 @@ EVALUE_CAP = 200.0
 _ROUNDING = 1e-6
 """A distance such as 1 less a cosine may come out this far below zero."""
 
-_ANGULAR = "cosine", "correlation"
-_FARTHEST = {"cosine": 2, "correlation": 2, "haversine": 20_038}
+_ONE_LESS = {
+    "cosine": "cosine",
+    "correlation": "correlation",
+    "jaccard": "Jaccard index",
+    "tanimoto": "Tanimoto coefficient",
+}
+"""The distances that are 1 less a similarity which users know, and the name of that."""
+_FARTHEST = {"cosine": 2, "correlation": 2, "jaccard": 1, "tanimoto": 1, "haversine": 20_038}
 """No two points are further apart. The last is half the equator, in kilometres."""
 
 
@@ -243,17 +249,17 @@ class Limit(NamedTuple):
         """The distance. A negative `min_similarity` is minus that, whatever the metric."""
         if self.is_distance:
             return self.value
-        return 1 - self.value if metric in _ANGULAR and self.value >= 0 else -self.value
+        return 1 - self.value if metric in _ONE_LESS and self.value >= 0 else -self.value
 
     def check_metric(self, metric: Metric, is_chosen: bool) -> None:
         """`is_chosen` says that the metric was named together with this limit."""
         value = self.value
-        if not self.is_distance and metric in _ANGULAR and not 0 <= value <= 1:
+        if not self.is_distance and metric in _ONE_LESS and not 0 <= value <= 1:
             self._refuse(
-                f"must be a {metric} from 0 to 1. For a distance, which is 1 less the {metric}, "
+                f"must be a {_ONE_LESS[metric]} from 0 to 1. For a distance, which is 1 less that, "
                 "give `max_distance`"
             )
-        if not self.is_distance and metric not in _ANGULAR and value > 0:
+        if not self.is_distance and metric not in _ONE_LESS and value > 0:
             self._refuse(
                 "is out of reach, as a similarity is minus a distance: give `max_distance`"
             )
@@ -262,6 +268,8 @@ class Limit(NamedTuple):
             self._refuse(
                 f"is in another unit: no {metric} distance is above {_FARTHEST[metric]:,}{unit}"
             )
+        if metric == "hamming" and value % 1:
+            self._refuse("is in another unit: the hamming distance counts the bits that differ")
         if self.is_distance and metric == "sqeuclidean" and not is_chosen and value not in (0, 1):
             self._refuse(
                 "may be a distance or its square, as the metric is sqeuclidean. For a distance, "

@@ -7,12 +7,19 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
-from sparseap.arrays import Bool, Floats, Int64
+from sparseap.arrays import Array, Bool, Floats, Int64
 from sparseap.errors import InputError
 from sparseap.io.graph import MAX_POINTS
+from sparseap.options import ON_SETS
 
 Features = Any
-"""(points, features): an array, or a `csr_array` with sorted columns and no stored zeros."""
+"""(points, features): an array, or a `csr_array` with sorted columns and no stored zeros.
+
+Sets are a `csr_array` of booleans.
+"""
+ANY_ELEMENT = 1 << 62
+"""The width of sets that came as lists. Nothing may be held for each of so many features."""
+_CELLS_AT_ONCE = 1 << 24
 
 
 class PointTable(NamedTuple):
@@ -52,6 +59,44 @@ def is_sparse(features: Features) -> bool:
     return bool(scipy.sparse.issparse(features))
 
 
+def are_sets(features: Features) -> bool:
+    return is_sparse(features) and features.dtype == bool
+
+
+def as_sets(bits: Any, name: str) -> Features:
+    """From 0 and 1. Other numbers may be counts, elements or packed bits, so they are refused."""
+    if not is_sparse(bits):
+        height = max(1, _CELLS_AT_ONCE // max(1, bits.shape[1]))
+        starts = range(0, max(1, len(bits)), height)
+        return stacked([as_sets(_nonzero(bits[start : start + height]), name) for start in starts])
+    for value in bits.data[bits.data != 1][:1]:
+        raise InputError(
+            f"sets are given as bits, but {name} has a {value:g} among its features: turn counts "
+            "into 0 and 1, unpack packed bits, or choose others with `features`"
+        )
+    return bits.astype(bool, copy=False)
+
+
+def _nonzero(array: Array) -> Features:
+    """Several times as fast as SciPy."""
+    n, width = array.shape
+    places = np.flatnonzero(array.astype(bool, copy=False))
+    index = np.int32 if max(len(places), width) < 2**31 else np.int64
+    indptr = np.searchsorted(places, width * np.arange(n + 1)).astype(index)
+    values = array.ravel()[places]
+    values = values.astype(np.float32) if values.dtype == np.float16 else values
+    return scipy.sparse.csr_array((values, (places % width).astype(index), indptr), (n, width))
+
+
+def narrowed(features: Features) -> tuple[Int64, Features]:
+    """Sparse features with no more columns than entries, and the number that each column had."""
+    if features.shape[1] <= max(1, features.nnz):
+        return np.arange(features.shape[1]), features
+    columns, indices = np.unique(np.append(features.indices, 0), return_inverse=True)
+    entries = features.data, indices[:-1], features.indptr
+    return columns, scipy.sparse.csr_array(entries, (features.shape[0], len(columns)))
+
+
 def dense(features: Features) -> Floats:
     array: Floats = features.toarray() if is_sparse(features) else features
     return array
@@ -63,13 +108,14 @@ def stacked(parts: Sequence[Features]) -> Features:
     return scipy.sparse.vstack(parts, "csr") if is_sparse(parts[0]) else np.concatenate(parts)
 
 
-def from_array(points: Any, name: str, first: int = 0) -> PointTable:
+def from_array(points: Any, name: str, metric: str | None = None, first: int = 0) -> PointTable:
     """Single precision stays single, and sparse stays sparse. Errors count rows from `first`."""
     try:
         array = points if is_sparse(points) else np.asarray(points)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"they are of type {array.dtype}")
-        array = array.astype(np.float32 if array.dtype.char in "ef" else np.float64, copy=False)
+        if metric not in ON_SETS or array.dtype == object:
+            array = array.astype(np.float32 if array.dtype.char in "ef" else np.float64, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"the points of {name} are not rows of numbers: {error}") from error
     features = array.reshape(-1, 1) if array.ndim == 1 else array
@@ -80,7 +126,9 @@ def from_array(points: Any, name: str, first: int = 0) -> PointTable:
     if is_sparse(features):
         features = canonical(features)
         kind = "a sparse matrix"
-    if not np.isfinite(features.data if is_sparse(features) else features).all():
+    if metric in ON_SETS:
+        features = as_sets(features, name)
+    elif not np.isfinite(features.data if is_sparse(features) else features).all():
         raise _not_finite(features, name, first)
     read_as = f"{kind} of {features.shape[1]:,} features; ids from 0"
     return PointTable(pa.array(np.arange(features.shape[0])), features, [], read_as)
@@ -106,10 +154,11 @@ def to_column(features: Features, present: Bool | None = None) -> Any:
     """With `present`, the rows go to the places that it marks, and the others are null."""
     width = features.shape[1]
     if is_sparse(features):
-        lists = features.indices.astype(np.int32), features.data
+        index = np.int32 if width <= MAX_POINTS else np.int64
+        lists = features.indices.astype(index), features.data
         offsets = features.indptr.astype(np.int64)
         fields = [pa.LargeListArray.from_arrays(offsets, each) for each in lists]
-        sizes = pa.array(np.full(features.shape[0], width, np.int32))
+        sizes = pa.array(np.full(features.shape[0], width, index))
         column = pa.StructArray.from_arrays([sizes, *fields], ["size", "indices", "values"])
         if present is None:
             return column
@@ -128,7 +177,7 @@ def from_column(column: Any) -> Features:
         return rows.flatten().to_numpy(zero_copy_only=False).reshape(len(rows), width)
     sizes, indices, values = rows.flatten()
     indptr = np.append(0, np.cumsum(indices.value_lengths().to_numpy()))
-    entries = values.flatten().to_numpy().copy(), indices.flatten().to_numpy().copy(), indptr
+    entries = *(np.array(each.flatten()) for each in (values, indices)), indptr
     return scipy.sparse.csr_array(entries, (len(rows), sizes[0].as_py()))
 
 

@@ -101,7 +101,7 @@ def distinct(ids: Any) -> tuple[Any, Int32]:
         codes, firsts = _number_integers(ids.to_numpy().astype(np.int64))
         return ids.take(firsts), codes
     if are_many and ids.type == TEXT:
-        codes, firsts = number_keys(hash_spans(*_spans(ids)))
+        codes, firsts = number_keys(hashes_of(ids))
         found = ids.take(firsts)
         if spans_match(*_spans(ids), *_spans(found), codes):
             return found, codes
@@ -217,6 +217,10 @@ def _all_match(ids: Any, pattern: str) -> bool:
         pc.all(pc.match_substring_regex(some, f"^(?:{pattern})$")).as_py()
         for some in (ids[:_GLANCE], ids)
     )
+
+
+def hashes_of(strings: Any) -> Int64:
+    return hash_spans(*_spans(strings))
 
 
 def _spans(ids: Any) -> tuple[Array, Int64]:

@@ -206,6 +206,11 @@ def borrowing(function: Function) -> Function:
     return _compiled(function, _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False})
 
 
+def inlined(function: Function) -> Function:
+    """A subkernel whose text takes the place of each call. A `borrowing` one can use its views."""
+    return _compiled(function, _OPTIONS | {"inline": "always"})
+
+
 def _compiled(function: Function, options: dict[str, Any]) -> Function:
     compiled = numba.njit(function, **options)
     if is_jitted(compiled):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Float64, Floats, Int32, Int64
+from sparseap.arrays import Bool, Float64, Floats, Int32, Int64, spans
 from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.simd import prefetch
 
@@ -44,9 +44,8 @@ def extremes(rows: Rows) -> tuple[Floats, Floats]:
 
 def shortened(rows: Rows, ends: Int64) -> Rows:
     """A copy, with each row cut off ahead of the edge that `ends` has for it."""
-    lengths = ends - rows.indptr[:-1]
-    indptr = np.append(0, np.cumsum(lengths))
-    edges = np.repeat(rows.indptr[:-1] - indptr[:-1], lengths) + np.arange(indptr[-1])
+    edges = spans(rows.indptr[:-1], ends)
+    indptr = np.append(0, np.cumsum(ends - rows.indptr[:-1]))
     return Rows(indptr, rows.columns[edges], rows.values[edges])
 
 

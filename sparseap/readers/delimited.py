@@ -283,7 +283,9 @@ def take_sample(text: Text, options: TextOptions) -> Sample:
                     if not lines and line.strip("#% \t"):
                         comments[index] = line.lstrip("#% \t")
                 elif line.strip(' \t,;"') and line != _TRAILER:
-                    is_open = line.count('"') % 2 and re.search(r'(^(?!" )|[\t,;])"[^"]*$', line)
+                    is_open = line.count('"') % 2 and re.search(
+                        r'(^(?!" )|[\t,;])"([^"]|"")*$', line
+                    )
                     lines[index] = _closed(line, following) if is_open else line
     first = list(lines)[:SAMPLED_ROWS]
     delimiter = delimiter or _find_delimiter([lines[index] for index in first])
@@ -296,7 +298,9 @@ def _find_delimiter(lines: list[str]) -> str:
 
     def merit(delimiter: str) -> int:
         rows = [(line, try_split(line, delimiter)) for line in lines]
-        if delimiter == " " and rows:  # Blanks within names would give rows of any width.
+        # Blanks within names would give rows of any width, and so would lists below a header.
+        may_list = rows and delimiter in ";|" and delimiter not in lines[0] and "," in lines[0]
+        if may_list or (delimiter == " " and rows):
             [(width, _)] = Counter(len(fields) for _, fields in rows).most_common(1)
             rows = [row for row in rows if len(row[1]) == width]
         return sum(_merit(*row, delimiter) for row in rows)

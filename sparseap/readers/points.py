@@ -12,15 +12,25 @@ import scipy.sparse
 
 from sparseap.arrays import Array, Bool, Float64, Int64
 from sparseap.errors import InputError
-from sparseap.io.features import Features, PointTable, check_shape, from_array, is_sparse, stacked
+from sparseap.io.features import (
+    ANY_ELEMENT,
+    Features,
+    PointTable,
+    as_sets,
+    check_shape,
+    from_array,
+    is_sparse,
+    stacked,
+)
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, first_repeated, id_order, integers_if_exact
-from sparseap.options import TextOptions
+from sparseap.options import ON_SETS, TextOptions
 from sparseap.readers.checks import check_first_point
 from sparseap.readers.columns import has_role
 from sparseap.readers.formats import open_files
 from sparseap.readers.graphs import read_cells
 from sparseap.readers.roles import Choice, PointColumns, chosen_features, has_lists, point_columns
+from sparseap.readers.sets import SetReader, is_column, look_like_sets, set_reader, sets_of_column
 from sparseap.readers.table import (
     RowBatch,
     StoredMatrix,
@@ -144,7 +154,10 @@ def open_points(files: list[Location], name: str, text: TextOptions, choice: Cho
 
 
 def points_of_array(points: Any, name: str, choice: Choice) -> PointSource:
-    table = from_array(points, name)
+    if choice.metric in ON_SETS and is_column(points):
+        batch = PointBatch({}, array_columns(sets_of_column(points, name), name, choice))
+        return PointSource(name, functools.partial(iter, [batch]), [], "a list of sets; ids from 0")
+    table = from_array(points, name, choice.metric)
     batch = PointBatch({}, array_columns(table.features, name, choice))
     return PointSource(name, functools.partial(iter, [batch]), [], table.read_as)
 
@@ -169,7 +182,7 @@ def _points_of_matrix(matrix: StoredMatrix, choice: Choice) -> PointSource:
     def batches() -> Iterator[PointBatch]:
         done = 0
         for rows in matrix.rows() if matrix.rows else [_assembled(matrix)]:
-            features = from_array(rows, matrix.name, done).features
+            features = from_array(rows, matrix.name, choice.metric, done).features
             ids = pa.array(matrix.first_id + np.arange(done, done := done + features.shape[0]))
             labels = {"ids": ids} if matrix.first_id else {}
             yield PointBatch(labels, array_columns(features, matrix.name, choice))
@@ -197,14 +210,18 @@ def array_columns(array: Features, name: str, choice: Choice) -> Features:
             f"`{option}` must be a file that exists, or have a value for each row of {name}, "
             f"not {column!r}: an array has no column of that name"
         )
-    if not (chosen := chosen_features([None] * array.shape[1], name, choice)):
+    if array.shape[1] == ANY_ELEMENT and choice.features is not None:
+        raise InputError(f"`features` applies to columns, and {name} has a list for each point")
+    names = [None] * array.shape[1] if array.shape[1] < ANY_ELEMENT else []
+    if not (chosen := chosen_features(names, name, choice)):
         return array
     return array[:, chosen].sorted_indices() if is_sparse(array) else array[:, chosen]
 
 
 def _read(tables: Sequence[Table], roles: PointColumns, choice: Choice) -> Iterator[PointBatch]:
     table = tables[0]
-    lists = [c for c in roles.features if has_lists(table, c)]
+    read_sets = _set_reader(table, roles.features) if choice.metric in ON_SETS else None
+    lists = [c for c in roles.features if read_sets or has_lists(table, c)]
     numbers = [] if choice.has_categories or lists else roles.features
     kept = _kept_columns(table, roles, lists) if choice.keeps_columns else []
     titles = [c for c in range(len(table.names))[:2] if _has_titles(table, c)]
@@ -217,6 +234,8 @@ def _read(tables: Sequence[Table], roles: PointColumns, choice: Choice) -> Itera
         if choice.has_categories:
             cells = [list(map(as_category, rows.columns[c].to_pylist())) for c in roles.features]
             features = np.array(cells, object).T
+        elif read_sets:
+            features = read_sets(rows.columns[lists[0]].combine_chunks(), rows.fault)
         else:
             features = _features(table, rows, roles.features, lists)
             is_point = totals.others(features, [rows.columns[c].cast(TEXT) for c in titles])
@@ -232,12 +251,27 @@ def _read(tables: Sequence[Table], roles: PointColumns, choice: Choice) -> Itera
         if kept and table.types is None:  # However they were written, features are kept as numbers.
             columns |= zip(numbers, map(pa.array, features.T), strict=False)
         names = [table.names[c] or f"column_{c + 1}" for c in columns]
+        if choice.metric in ON_SETS:
+            features = as_sets(features, table.name)
         yield PointBatch(
             {role: rows.ids(c, _LABELS[role]).combine_chunks() for role, c in roles.labels.items()},
             np.degrees(features) if roles.are_radians else features,
             pa.record_batch(list(columns.values()), names) if columns else None,
             {option: _values(table, rows, c, option) for option, c in roles.values.items()},
         )
+
+
+def _set_reader(table: Table, features: list[int]) -> SetReader | None:
+    """None if there is a column for each bit."""
+    found = [c for c in features if look_like_sets(table.cells[c]) or not table.has_numbers(c)]
+    if found and len(features) > 1:
+        shown = ", ".join(map(table.title, found[:8]))
+        raise InputError(
+            f"sets take one column of {table.name}: choose among {shown} with `features`"
+        )
+    if not found:
+        return None
+    return set_reader(table.cells[found[0]], f"the column {table.title(found[0])} of {table.name}")
 
 
 def _values(table: Table, rows: RowBatch, c: int, option: str) -> Listed:

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from sparseap.errors import InputError
 from sparseap.io.ids import TEXT
-from sparseap.options import Columns, Metric, ReadOptions, Weights
+from sparseap.options import ON_SETS, Columns, Metric, ReadOptions, Weights
 from sparseap.readers.cells import (
     DURATION,
     are_lists,
@@ -34,6 +34,7 @@ from sparseap.readers.columns import (
     with_role,
     words,
 )
+from sparseap.readers.sets import look_like_sets
 from sparseap.readers.table import (
     Table,
     as_ids,
@@ -336,12 +337,18 @@ def _named_features(table: Table, choice: Choice) -> list[int]:
     if chosen := chosen_features(table.names, table.name, choice):
         return chosen
     wants_place = choice.prefers_places or choice.metric == "haversine"
+    if choice.metric in ON_SETS and not (choice.usual and table.has_header):
+        return [c for c, cells in enumerate(table.cells) if _has_sets(table.names[c], cells)]
     if (place := place_columns(table.names) * wants_place) or not table.has_header:
         return place
     by_key, by_name = first_places(list(map(key, table.names))), first_places(table.names)
     if missing := [each for each in choice.usual if key(each) not in by_key]:
         raise InputError(f"{table.name} has no column {missing[0]!r}: choose with `features`")
     return [by_name.get(each, by_key[key(each)]) for each in choice.usual]
+
+
+def _has_sets(name: str | None, cells: list[str]) -> bool:
+    return look_like_sets(cells) and not (has_role(name, "id", "row number") and len(cells[0]) < 8)
 
 
 def has_lists(table: Table, c: int) -> bool:
@@ -370,6 +377,8 @@ def _find_features(tables: Sequence[Table], among: list[int], choice: Choice) ->
         return lists
     else:
         found = [c for c in among if _has_measurements(tables, c)]
+    if choice.metric in ON_SETS and not found:  # They may be lists without brackets.
+        found = [c for c in among if filled(table.cells[c])]
     if not (features := [c for c in found if not _is_no_feature(table, c)]):
         raise InputError(f"{table.name} has no column of numbers to be a feature: see `features`")
     if not table.has_header and features[0] == 0 and _may_be_ids(table, features):

@@ -31,8 +31,16 @@ _IN_A_LOG = re.compile(r"(.*/)(_delta_log/|\.hoodie/|metadata/v?[0-9][^/]*\.meta
 def paths_of(source: Any) -> list[str]:
     """Empty if `source` is in memory."""
     items = source if isinstance(source, list | tuple) else [source]
+    if items is source and items and _is_bit_string(items[0]):
+        return []
     return (
         list(map(os.fspath, items)) if all(isinstance(x, str | os.PathLike) for x in items) else []
+    )
+
+
+def _is_bit_string(item: Any) -> bool:
+    return (
+        isinstance(item, str) and bool(item) and not item.strip("01") and not os.path.exists(item)
     )
 
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 from sparseap.arrays import Float64, Floats, count
 from sparseap.errors import InputError
 from sparseap.ingest.points import open_table, table_in
-from sparseap.io.features import Features, PointTable, dense, is_sparse
+from sparseap.io.features import Features, PointTable, dense, is_sparse, narrowed
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, positions, to_arrow
 from sparseap.io.store import Store
@@ -106,6 +106,7 @@ def _drawable(features: Features) -> Floats:
     """Of sparse features, those that are largest overall."""
     if not is_sparse(features):
         return dense(features)
+    features = narrowed(features)[1].astype(float)
     sizes = features.multiply(features).sum(axis=0)
     return dense(features[:, np.sort(np.argsort(-sizes)[:_SPARSE_FEATURES])])
 

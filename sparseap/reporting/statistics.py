@@ -32,6 +32,9 @@ _DISTANCES = {
     "cosine": "cosine distance",
     "correlation": "correlation distance",
     "haversine": "distance",
+    "jaccard": "Jaccard distance",
+    "tanimoto": "Tanimoto distance",
+    "hamming": "Hamming distance",
 }
 
 STRAYS = 3

@@ -5,7 +5,6 @@ lift the cap: each point is also linked to its nearest among every 4th point, ev
 Clusters of any size then have a few candidates that all their members reach.
 """
 
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,16 +14,15 @@ import scipy  # `scipy.spatial` is slow to load, and does so on first use.
 import scipy.sparse
 
 from sparseap.arrays import Array, Bool, Float64, Floats, Int32, Int64, inverse
-from sparseap.io.edges import Threshold
-from sparseap.io.features import Features, PointTable, dense, is_sparse, stacked
-from sparseap.io.graph import Points, count_chunks, cut_chunks, evenly
+from sparseap.io.features import Features, PointTable, are_sets, dense, is_sparse, narrowed, stacked
+from sparseap.io.graph import Points, count_chunks, evenly
 from sparseap.io.store import Chunk
 from sparseap.kernels.hashing import hash_spans
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import sort_best_first
 from sparseap.options import Metric, PointOptions
 from sparseap.similarity import metrics
-from sparseap.similarity.nearest import Finder, pairs_within
+from sparseap.similarity.nearest import Finder
 
 THINNING = 4
 FAR_LINKS = 8
@@ -32,14 +30,6 @@ FAR_LINKS = 8
 _CHUNK_TERMS = 1 << 22
 """With many features, even a chunk with few edges takes long. It has about so many features."""
 
-_STRIDE = 32
-"""One in so many points is counted, to foresee how many edges each row will have."""
-_SLACK = 1 + 1e-6
-"""The search goes this much further, so that only a pair's stored similarity decides."""
-_ROUNDINGS = 2
-"""Of the largest feature's last bit: how far rounding the features may move a distance."""
-_MOST_ALLOWANCE = 1e-4
-"""Of the distance. Features that are rounded more coarsely count as they are."""
 
 WIDE_STRIDE = THINNING**4
 """Samples this thin have too few points nearby, and are searched whole."""
@@ -159,7 +149,9 @@ def arrange(coordinates: Features) -> tuple[Int64, Int64]:
 
 def near_together(coordinates: Features, which: Array | slice = np.s_[:]) -> Int32:
     """The order of a k-d tree. Of many features, it sees a few random sums."""
-    if coordinates.shape[1] > metrics.FEW_FEATURES:
+    if are_sets(coordinates):
+        coordinates = narrowed(coordinates)[1].astype(np.float32)
+    if not metrics.has_few_features(coordinates):
         random = np.random.default_rng(0)
         sample = coordinates[random.integers(coordinates.shape[0], size=2 * metrics.FEW_FEATURES)]
         # Differences between points lie along the directions in which the points vary most.
@@ -178,7 +170,7 @@ def _hashes(coordinates: Features) -> Int64:
         offsets = np.arange(len(coordinates) + 1) * coordinates[0].nbytes
         return _hash_bytes(coordinates, offsets)
     entries = np.column_stack([coordinates.indices, coordinates.data])
-    return _hash_bytes(entries, coordinates.indptr * np.int64(16))
+    return _hash_bytes(entries, coordinates.indptr * np.int64(2 * entries.itemsize))
 
 
 def _hash_bytes(array: Array, offsets: Int64) -> Int64:
@@ -237,87 +229,6 @@ class PointGraph:
         coordinates = self._coordinates[ranks]
         found = (linker.links(coordinates, ranks) for linker in self._linkers)
         return as_rows(ranks, *found, precision=self._precision)
-
-
-def threshold_at(distance: float, metric: Metric, *tables: Features) -> Threshold:
-    """Lets through the points that are that `distance` apart as they were written.
-
-    In binary, 0.4 - 0.1 is a little more than 0.3.
-    """
-    allowance = _ROUNDINGS * max(_rounding(features, metric) for features in tables)
-    if metric in metrics.AS_GIVEN:
-        slope = 2 * np.sqrt(distance) if metric == "sqeuclidean" else 1
-        return Threshold(distance + min(slope * allowance, _MOST_ALLOWANCE * distance), "distance")
-    chord = np.sqrt(metrics.squared_at(np.array([distance]), metric)) + allowance
-    return Threshold(max(distance, -metrics.similarities(chord**2, metric)[0]), "distance")
-
-
-def _rounding(features: Features, metric: Metric) -> float:
-    """How far rounding may have moved a placed point."""
-    epsilon = float(np.finfo(features.dtype).eps)
-    if metric not in metrics.AS_GIVEN:  # They lie on a sphere of radius 1.
-        return 2 * epsilon
-    largest = max(features.max(), -features.min())
-    width = features.shape[1]
-    return float(epsilon * largest * (width if metric == "manhattan" else np.sqrt(width)))
-
-
-class RadiusGraph:
-    """Its points are ranked as they stand in the table."""
-
-    def __init__(
-        self,
-        table: PointTable,
-        metric: Metric,
-        threshold: Threshold,
-        seen_from: Int64 | None = None,
-    ) -> None:
-        """Each point has the edges that the one at its place in `seen_from` would have."""
-        coordinates = metrics.coordinates_of(table.features, table.ids, metric)
-        self._table = table
-        self._metric = metric
-        self._threshold = threshold
-        self._precision = metrics.precision(table.features)
-        self._order = near_together(coordinates)
-        self._coordinates = self._queries = coordinates[self._order]
-        if seen_from is not None:
-            self._queries = coordinates[seen_from[self._order]]
-        reach = np.full(len(self._order), _SLACK * max(0.0, -threshold.similarity()))
-        with np.errstate(over="ignore"):
-            self._limits = metrics.squared_at(reach, metric)
-
-    @functools.cached_property
-    def expected_degrees(self) -> Int32:
-        """In the store's order. Cities have long rows and deserts short ones."""
-        n = len(self._order)
-        found = np.zeros(n, np.int64)
-        sample = self._coordinates[::_STRIDE].copy()
-        for rows, _ in pairs_within(self._queries, self._limits, sample, self._metric):
-            np.add.at(found, rows, _STRIDE)
-        return np.minimum(found, n - 1).astype(np.int32)
-
-    def boundaries(self) -> list[int]:
-        return list(cut_chunks(self.expected_degrees).tolist())
-
-    def chunk(self, start: int, stop: int) -> Chunk:
-        ranks = self._order[start:stop]
-        table = self._table
-        rows = self._rows(self._queries[start:stop], start)
-        points = Points(ranks, np.full(len(ranks), np.nan), np.zeros(len(ranks)))
-        return Chunk(start, rows, points, table.ids.take(ranks), features=table.features[ranks])
-
-    def _rows(self, own: Features, start: int) -> Rows:
-        n = own.shape[0]
-        found = pairs_within(own, self._limits[:n], self._coordinates, self._metric)
-        rows, columns = np.hstack([np.stack(pairs) for pairs in found])
-        squared = metrics.squared_distances(own, rows, self._coordinates, columns, self._metric)
-        values = metrics.similarities(squared, self._metric).astype(self._precision)
-        kept = np.flatnonzero(self._threshold.passes(values) & (columns != start + rows))
-        kept = kept[np.argsort(rows[kept] << 32 | self._order[columns[kept]])]
-        indptr = np.searchsorted(rows[kept], np.arange(n + 1))
-        edges = Rows(indptr, columns[kept].astype(np.int32), values[kept])
-        sort_best_first(edges)
-        return edges
 
 
 # An approximate search: the points are divided into *cells* by k-means, and those of each cell are

@@ -1,8 +1,9 @@
 """Metrics, and what a sample of the points says of all pairs.
 
 Each gives the points coordinates such that the nearest by a straight line are its own nearest.
-Searches compare the squared distances between those coordinates. Manhattan alone keeps its own
-norm, and its distances stand in for the squares. A similarity is minus the distance.
+Searches compare the squared distances between those coordinates. Manhattan keeps its own norm, and
+sets their own measures, whose distances stand in for the squares. A similarity is minus the
+distance.
 """
 
 from typing import Any
@@ -10,13 +11,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sparseap.arrays import Array, Bool, Float64, Int32, Int64
+from sparseap.arrays import Array, Bool, Float32, Float64, Floats, Int32, Int64
 from sparseap.errors import InputError
-from sparseap.io.features import Features, PointTable, is_sparse
+from sparseap.io.features import Features, PointTable, are_sets, is_sparse, narrowed
 from sparseap.io.graph import QUANTILES, Space
 from sparseap.kernels.distances import pair_distances, sparse_pair_distances
-from sparseap.kernels.rows import Rows
-from sparseap.options import Metric, PointOptions
+from sparseap.kernels.rows import Rows, filtered
+from sparseap.kernels.sparse import add_products, count_shared
+from sparseap.options import ON_SETS, Metric, PointOptions
 
 EARTH_KM = 6371.0
 FEW_FEATURES = 8
@@ -34,7 +36,9 @@ _FEWEST_PAIRS = 1 << 16
 
 
 def coordinates_of(features: Features, ids: Any, metric: Metric) -> Features:
-    """A copy, which stays in single precision where that loses nothing. `ids` are for errors."""
+    """They stay in single precision where that loses nothing. `ids` are for errors."""
+    if metric in ON_SETS:
+        return features
     if is_sparse(features) and features.shape[1] <= FEW_FEATURES:
         features = features.toarray()
     sizes = _sizes(features)
@@ -55,6 +59,10 @@ def coordinates_of(features: Features, ids: Any, metric: Metric) -> Features:
     return np.add(features, 0, dtype=np.float32 if single else np.float64, order="C")
 
 
+def has_few_features(coordinates: Features) -> bool:
+    return not is_sparse(coordinates) and coordinates.shape[1] <= FEW_FEATURES
+
+
 def precision(features: Features) -> type[np.floating[Any]]:
     """For a store's similarities: that of the features, if their squares fit."""
     single = features.dtype == np.float32 and _sizes(features).max() < _LARGEST_SINGLE
@@ -66,6 +74,11 @@ def squared_distances(
 ) -> Float64:
     """Of pairs of placed points. The result for a pair does not depend on the others."""
     pairs: list[Int32] = [np.ascontiguousarray(each, np.int32) for each in (rows, columns)]
+    if metric in ON_SETS:
+        shared = np.empty(len(rows))
+        count_shared(_elements(one), pairs[0], _elements(other), pairs[1], shared)
+        sizes = _lengths(one, pairs[0]) + _lengths(other, pairs[1])
+        return between_sets(sizes, shared, metric)
     square = metric != "manhattan"
     if not (is_sparse(one) or is_sparse(other)):
         return pair_distances(one, pairs[0], other, pairs[1], square)
@@ -74,9 +87,43 @@ def squared_distances(
 
 def all_squared_distances(one: Features, other: Features, metric: Metric) -> Float64:
     """With a row for each point of `one`."""
+    if metric in ON_SETS:
+        return ByFeature(other).distances(one, metric)
     shape = one.shape[0], other.shape[0]
     rows, columns = np.indices(shape, np.int32).reshape(2, -1)
     return squared_distances(one, rows, other, columns, metric).reshape(shape)
+
+
+def between_sets(sizes: Float64, shared: Floats, metric: Metric) -> Float64:
+    """The distances of pairs, from the sum of their sizes. Two empty sets are the same."""
+    either = sizes - shared
+    differing: Float64 = either - shared
+    if metric != "hamming":
+        differing /= np.maximum(either, 1, out=either)
+    return differing
+
+
+class ByFeature:
+    """Sparse points, with a list for each feature of those that have it."""
+
+    def __init__(self, coordinates: Features) -> None:
+        self._features, narrow = narrowed(coordinates)
+        self._norms = squared_norms(coordinates)
+        self._lists = _rows(narrow.T, np.float32)
+
+    def products(self, queries: Features) -> Float32:
+        """With a row for each query."""
+        places = np.searchsorted(self._features[:-1], queries.indices)
+        own = Rows(queries.indptr, places.astype(np.int32), queries.data.astype(np.float32))
+        products = np.zeros((queries.shape[0], len(self._norms)), np.float32)
+        add_products(
+            filtered(own, self._features[places] == queries.indices), self._lists, products
+        )
+        return products
+
+    def distances(self, sets: Features, metric: Metric) -> Float64:
+        sizes = squared_norms(sets)[:, None] + self._norms
+        return between_sets(sizes, self.products(sets), metric)
 
 
 def similarities(squared: Float64, metric: Metric) -> Float64:
@@ -102,6 +149,8 @@ def squared_at(distances: Float64, metric: Metric) -> Float64:
 
 
 def squared_norms(coordinates: Features) -> Float64:
+    if are_sets(coordinates):
+        return np.asarray(np.diff(coordinates.indptr), np.float64)
     if is_sparse(coordinates):
         return np.asarray(coordinates.multiply(coordinates).sum(axis=1), np.float64)
     return np.asarray(np.einsum("ij,ij->i", coordinates, coordinates), np.float64)
@@ -146,11 +195,19 @@ def _on_sphere(features: Features, ids: Any) -> Float64:
     return coordinates
 
 
-def _rows(coordinates: Features) -> Rows:
-    sparse = scipy.sparse.csr_array(coordinates, dtype=np.float64)
+def _rows(coordinates: Features, precision: type = np.float64) -> Rows:
+    sparse = scipy.sparse.csr_array(coordinates, dtype=precision)
     return Rows(
         np.asarray(sparse.indptr, np.int64), np.asarray(sparse.indices, np.int32), sparse.data
     )
+
+
+def _elements(sets: Features) -> Rows:
+    return Rows(sets.indptr, sets.indices, sets.data)
+
+
+def _lengths(sets: Features, rows: Int32) -> Float64:
+    return np.asarray(sets.indptr[rows + 1] - sets.indptr[rows], np.float64)
 
 
 def _refuse(ids: Any, culprits: Bool, complaint: str) -> None:

@@ -19,7 +19,7 @@ from sparseap.io.features import Features, PointTable, dense, is_sparse
 from sparseap.kernels.distances import shortlist
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.sorting import sort_best_first
-from sparseap.options import Metric
+from sparseap.options import ON_SETS, Metric
 from sparseap.similarity import metrics
 
 _TILE = 1 << 22
@@ -62,7 +62,7 @@ class Finder:
             coordinates if is_sparse(coordinates) else np.ascontiguousarray(coordinates)
         )
         self._metric = metric
-        has_few = coordinates.shape[1] <= metrics.FEW_FEATURES
+        has_few = metrics.has_few_features(coordinates)
         self._screen = _KdTree(coordinates, metric) if has_few else Products(coordinates, metric)
 
     def nearest(self, queries: Features, count: int) -> Nearest:
@@ -86,14 +86,15 @@ class Products:
     """Scores pairs in single precision: |y|^2 - 2xy, the squared distance s less the query's |x|^2.
 
     With d features, a score is off by at most (d + 4) 2^-24 (8 |x|^2 + 6 s). So dense points are
-    first moved near the origin. Manhattan has no such product, and its scores are exact.
+    first moved near the origin. The scores of Manhattan and of sets are their distances.
     """
 
     def __init__(self, coordinates: Features, metric: Metric) -> None:
         self.height = min(max(_TILE // max(1, coordinates.shape[0]), _FEWEST_ROWS), _MOST_ROWS)
         self._coordinates = coordinates
         self._metric = metric
-        if metric == "manhattan" or not coordinates.shape[0]:
+        self._sets = metrics.ByFeature(coordinates) if metric in ON_SETS else None
+        if self._sets or metric == "manhattan" or not coordinates.shape[0]:
             return
         terms = (
             np.diff(coordinates.indptr).max() if is_sparse(coordinates) else coordinates.shape[1]
@@ -104,7 +105,7 @@ class Products:
         self._scale = 2.0 ** -int(np.frexp(max(moved.max(), -moved.min(), 1e-150))[1])
         factors = _scaled(moved, -2 * self._scale)
         self._bias = (metrics.squared_norms(factors) / 4).astype(np.float32)
-        self._factors = factors.T.tocsr() if is_sparse(factors) else factors.T
+        self._factors: Any = metrics.ByFeature(factors) if is_sparse(factors) else factors.T
 
     def shortlist(self, queries: Features, count: int) -> Shortlist:
         """It has the `count` nearest to each query."""
@@ -124,13 +125,15 @@ class Products:
 
     def _scores(self, queries: Features) -> tuple[Floats, Float64, float]:
         """Also each query's |x|^2, and the error as a share of that."""
+        if self._sets:
+            return self._sets.distances(queries, self._metric), np.zeros(queries.shape[0]), 0.0
         if self._metric == "manhattan":
             squared = metrics.all_squared_distances(queries, self._coordinates, self._metric)
             return squared, np.zeros(len(squared)), 0.0
         moved = queries if self._centre is None else queries - self._centre
         scaled = _scaled(moved, self._scale)
         norms = metrics.squared_norms(scaled)
-        scores = dense(scaled @ self._factors)
+        scores = self._factors.products(scaled) if is_sparse(scaled) else scaled @ self._factors
         scores += self._bias
         return scores, norms, self._error
 
@@ -172,7 +175,7 @@ def pairs_within(
     for run in _tiles(coordinates.shape[0], _RUN):
         some = coordinates[run]
         near = np.arange(len(limits))
-        if coordinates.shape[1] <= metrics.FEW_FEATURES:
+        if metrics.has_few_features(coordinates):
             corners = np.clip(queries, some.min(axis=0), some.max(axis=0))
             near = near[
                 metrics.squared_distances(queries, near, corners, near, metric) <= _TIE * limits

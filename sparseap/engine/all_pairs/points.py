@@ -13,12 +13,12 @@ import scipy.sparse
 from sparseap.arrays import Array, Bool, Float64, Int32, Int64, count, taken
 from sparseap.engine.labels import Beliefs, Labels
 from sparseap.engine.problem import Problem, make_problem
-from sparseap.io.features import Features, canonical, from_column, is_sparse, stacked
+from sparseap.io.features import Features, are_sets, canonical, from_column, is_sparse, stacked
 from sparseap.io.store import Store
 from sparseap.kernels.hashing import lots
 from sparseap.kernels.rows import Rows, stacked_rows
 from sparseap.kernels.sorting import group_order
-from sparseap.options import Metric
+from sparseap.options import DEFAULT_METRIC, ON_SETS, Metric
 from sparseap.runtime.blocks import Blocks, stage
 from sparseap.runtime.per_block import Mask, PerBlock, State, View
 from sparseap.similarity import metrics
@@ -39,6 +39,7 @@ _BATCH_BYTES = 1 << 24
 
 _NEAREST_EXEMPLARS = 4
 """Enough for a point to find another if several around it are dropped."""
+_FOLDED_WIDTH = 1 << 20
 _LIGHTEST = 2.0**-20
 """Weights are rounded up to multiples of this share of the heaviest."""
 
@@ -139,8 +140,7 @@ def _read_coordinates(store: Store, start: int, stop: int) -> Features:
 
 
 def _total_effort(coordinates: Features, metric: Metric) -> int:
-    has_many = coordinates.shape[1] > metrics.FEW_FEATURES
-    return effort(coordinates, metric) if has_many else 0
+    return 0 if metrics.has_few_features(coordinates) else effort(coordinates, metric)
 
 
 def _rows(link: Link, coordinates: Features, ranks: Int32, served: PointLinks) -> Rows:
@@ -324,13 +324,14 @@ def costs_as_medoid(
     # Whole numbers of steps add up exactly, and so in any order.
     shares = View(_shares, blocks.weights, heaviest)
     sizes = blocks.sum(np.bincount, cluster, shares, count)
-    largest = max(blocks.collect(_largest, point_set.coordinates)) or 1.0
+    vectors = View(_as_vectors, point_set.coordinates)
+    largest = max(blocks.collect(_largest, vectors)) or 1.0
     step = largest * point_set.store.n_points / 2**52
-    sums = blocks.sum(_sums, point_set.coordinates, shares, cluster, count, step)
+    sums = blocks.sum(_sums, vectors, shares, cluster, count, step)
     means = scipy.sparse.diags_array(step / np.maximum(sizes, _LIGHTEST)) @ sums
     means = canonical(means) if is_sparse(means) else means
     given = cluster, preference, means, heaviest * sizes, point_set.metric
-    return View(_costs_as_medoid, point_set.coordinates, *given)
+    return View(_costs_as_medoid, vectors, *given)
 
 
 def _numbers(served: PointLinks, exemplars: Int32) -> Int64:
@@ -339,6 +340,15 @@ def _numbers(served: PointLinks, exemplars: Int32) -> Int64:
 
 def _ranks_and_clusters(marked: Bool, ranks: Int32, clusters: Int64) -> Int64:
     return np.stack([ranks[marked], clusters[marked]])
+
+
+def _as_vectors(coordinates: Features) -> Features:
+    """Sets are folded where they have too many features to take a mean."""
+    if not are_sets(coordinates):
+        return coordinates
+    width = min(coordinates.shape[1], _FOLDED_WIDTH)
+    entries = np.ones(coordinates.nnz), coordinates.indices % width, coordinates.indptr
+    return canonical(scipy.sparse.csr_array(entries, (coordinates.shape[0], width)))
 
 
 def _largest(coordinates: Features) -> float:
@@ -374,7 +384,12 @@ def _costs_as_medoid(
 ) -> Float64:
     order = np.argsort(cluster)
     squared = np.empty(len(order))
-    squared[order] = metrics.squared_distances(means, cluster[order], coordinates, order, metric)
+    norm = DEFAULT_METRIC if metric in ON_SETS else metric
+    squared[order] = metrics.squared_distances(means, cluster[order], coordinates, order, norm)
+    if metric in ON_SETS:  # The distance to a member of the mean size, that shares the mean.
+        own = metrics.squared_norms(coordinates)
+        shared = (own + metrics.squared_norms(means)[cluster] - squared) / 2
+        squared = metrics.between_sets(own + means.sum(axis=1)[cluster], shared, metric)
     costs: Float64 = -sizes[cluster] * metrics.similarities(squared, metric) - preference
     return costs
 

@@ -19,6 +19,7 @@ from sparseap.arrays import (
     inverse,
     joined,
     places_in_groups,
+    spans,
 )
 from sparseap.engine.all_pairs.points import PointSet, costs_as_medoid
 from sparseap.engine.constrained.requirements import Requirements
@@ -243,7 +244,7 @@ class Restrictor:
 def choices_in(state: Assignment) -> Choices:
     groups, candidates = state.groups, state.candidates
     lengths = groups.stop - groups.start
-    edges = np.repeat(groups.stop - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+    edges = spans(groups.start, groups.stop)
     openings = Choices(
         candidates.group, np.arange(len(candidates), dtype=np.int32), candidates.opening
     )
