@@ -3,7 +3,7 @@
     python -m benchmarks.molecules SMILES [MOLECULES ...]
 
 SMILES is a CSV file with such a column, as is moses/dataset/data/train.csv.gz in the wheel of
-molsets. A random sample of each size is taken. The peer runs where its matrices fit in memory.
+molsets. A random sample of each size is taken. RDKit runs where its matrices fit in memory.
 """
 
 import sys
@@ -14,13 +14,13 @@ import psutil
 from rdkit import Chem, DataStructs
 from rdkit.Chem import rdFingerprintGenerator
 from rdkit.ML.Cluster import Butina
+from rdkit.SimDivFilters.rdSimDivPickers import LeaderPicker
 
 import sparseap
 from benchmarks.clock import apart, peak_bytes, timed
 from benchmarks.markdown import header, row
 
-TANIMOTO = 0.7
-BUTINA_BYTES = 24
+BUTINA_BYTES = 29
 """For each entry of the square matrix."""
 
 
@@ -30,45 +30,48 @@ def packed_fingerprints(smiles):
     return np.array(list(map(np.packbits, bits)))
 
 
-def butina(fingerprints):
+def butina(fingerprints, tanimoto):
     rows = (
         np.array(DataStructs.BulkTanimotoSimilarity(each, fingerprints[:n], returnDistance=True))
         for n, each in enumerate(fingerprints)
     )
     distances = np.concatenate(list(rows))
-    return len(Butina.ClusterData(distances, len(fingerprints), 1 - TANIMOTO, isDistData=True))
+    return len(Butina.ClusterData(distances, len(fingerprints), 1 - tanimoto, isDistData=True))
 
 
-def by_rdkit(packed):
+def leaders(fingerprints, tanimoto):
+    """The greedy pass: it keeps each that is not near one kept before."""
+    return len(LeaderPicker().LazyBitVectorPick(fingerprints, len(fingerprints), 1 - tanimoto))
+
+
+def by_rdkit(method, packed, tanimoto):
     fingerprints = [DataStructs.CreateFromBinaryText(each.tobytes()) for each in packed]
-    return *timed(butina, fingerprints), peak_bytes()
+    return *timed(method, fingerprints, tanimoto), peak_bytes()
 
 
-def by_sparseap(packed, distinct):
+def by_sparseap(distinct, packed, tanimoto):
     bits = np.unpackbits(packed, axis=1).view(bool)
     options = {"metric": "tanimoto", "n_clusters": "fewest", "distinct": distinct}
     sparseap.cluster_points(bits[:3000], min_similarity=0.4, **options)  # Loads the kernels.
-    result, seconds = timed(sparseap.cluster_points, bits, min_similarity=TANIMOTO, **options)
+    result, seconds = timed(sparseap.cluster_points, bits, min_similarity=tanimoto, **options)
     return result.clusters, seconds, peak_bytes()
 
 
-def compare(packed):
-    n = len(packed)
-    runs = {"`fewest`": (by_sparseap, packed, False), "`--distinct`": (by_sparseap, packed, True)}
-    if BUTINA_BYTES * n**2 < psutil.virtual_memory().available:
-        runs = {"RDKit": (by_rdkit, packed)} | runs
-    peer = None
-    for tool, call in runs.items():
-        clusters, seconds, peak = apart(*call)
-        peer = seconds if tool == "RDKit" else peer
-        ratio = f"{peer / seconds:.0f}\N{MULTIPLICATION SIGN}" if peer else ""
-        row(f"{n:,}", tool, f"{clusters:,}", f"{seconds:.3g} s", ratio, f"{peak / 1e9:.1f} GB")
+def compare(packed, tanimoto, tools):
+    for tool, call in tools.items():
+        clusters, seconds, peak = apart(*call, packed, tanimoto)
+        figures = f"{clusters:,}", f"{seconds:.3g} s", f"{peak / 1e9:.1f} GB"
+        row(f"{len(packed):,}", tanimoto, tool, *figures)
 
 
 if __name__ == "__main__":
-    sizes = list(map(int, sys.argv[2:])) or [30_000, 1_000_000]
+    sizes = list(map(int, sys.argv[2:])) or [27_000, 1_000_000]
     smiles = pd.read_csv(sys.argv[1])["SMILES"].sample(max(sizes), random_state=0)
     packed = packed_fingerprints(smiles)
-    header(f"Tanimoto {TANIMOTO}", "molecules", "tool", "clusters", "time", "speed", "peak memory")
+    ours = {"`fewest`": (by_sparseap, False), "with `--distinct`": (by_sparseap, True)}
+    peers = {"Butina": (by_rdkit, butina), "`LeaderPicker`": (by_rdkit, leaders)}
+    header("Molecules", "molecules", "Tanimoto", "tool", "clusters", "time", "peak memory")
     for size in sizes:
-        compare(packed[:size])
+        fits = BUTINA_BYTES * size**2 < psutil.virtual_memory().available
+        for tanimoto in (0.4, 0.7) if fits else (0.7,):
+            compare(packed[:size], tanimoto, peers | ours if fits else ours)

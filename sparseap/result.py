@@ -435,7 +435,7 @@ def table_of(result: Result | PathLike, encoding: str | None = None) -> ResultTa
 
     has_unused_numbers = result.labels.max() >= result.clusters
     kind = result_format(
-        is_sparse(result.exemplar_features), has_unused_numbers, bool(result.scaling)
+        result.metric, is_sparse(result.exemplar_features), has_unused_numbers, bool(result.scaling)
     )
     return ResultTable(pages, kind | metadata_of(_figures_of(result)))
 

@@ -109,6 +109,10 @@ INPUTS = {
     "book.txt": text(" ".join(f"Another sentence about subject{n % 5}." for n in range(12))),
     "sentences.txt": text("A sentence.\n" * 40),
     "vectors.npy": lambda file: np.save(file, table(list("abcdefghij"))),
+    **dict.fromkeys(
+        ["library.csv", "purchases.csv"],
+        text("id,fingerprint" + "".join(f"\nm{n},{n * n:012b}" for n in range(1, 40))),
+    ),
     "faces/": faces,
     "cells.h5ad": cells,
     "matches.csv": text("unique_id_l,unique_id_r,match_probability\na,b,0.99\nb,c,0.01\nc,d,0.9\n"),

@@ -39,7 +39,9 @@ def tabulate(
     clusters = State[Int64]()
     has_unused_numbers = _number_clusters(labels, solution.numbers, points.rows, clusters)
     has_sparse_features = isinstance(graph, Store) and graph.manifest.has_sparse_features
-    kind = result_format(has_sparse_features, has_unused_numbers, bool(graph.origin.scaling))
+    kind = result_format(
+        graph.metric, has_sparse_features, has_unused_numbers, bool(graph.origin.scaling)
+    )
     columns = {"cluster": clusters, "similarity": labels.similarities, **labels.certainty()}
     if solution.communities is not None:
         places = labels.exemplars.places(labels.exemplar_positions)

@@ -17,7 +17,7 @@ from sparseap.errors import InputError
 from sparseap.io.files import Location, reason, suggestion
 from sparseap.io.ids import TEXT, to_arrow
 from sparseap.io.temporary import output_file
-from sparseap.options import OutputFormat
+from sparseap.options import ON_SETS, OutputFormat
 from sparseap.signatures import check_choice
 
 RESULT = {"format": "sparseap-result", "version": 1}
@@ -78,12 +78,11 @@ def check_whole(name: str, found: int, expected: int) -> None:
 
 
 def result_format(
-    has_sparse_features: bool, has_unused_numbers: bool, is_scaled: bool
+    metric: str | None, has_sparse_features: bool, has_unused_numbers: bool, is_scaled: bool
 ) -> dict[str, Any]:
     """The oldest version that can hold it."""
-    return RESULT | {
-        "version": 3 if has_unused_numbers or is_scaled else 2 if has_sparse_features else 1
-    }
+    needs_third = has_unused_numbers or is_scaled or metric in ON_SETS
+    return RESULT | {"version": 3 if needs_third else 2 if has_sparse_features else 1}
 
 
 def check_ids(form: str | None, get_ids: Callable[[], Array], is_table: bool) -> None:

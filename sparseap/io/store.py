@@ -20,6 +20,7 @@ from sparseap.io.graph import Graph, Origin, Points, Space
 from sparseap.io.ids import TEXT
 from sparseap.io.temporary import scratch
 from sparseap.kernels.rows import Rows, some_rows, stacked_rows
+from sparseap.options import ON_SETS
 
 FORMAT = Format("sparseap-store", 3, "build the store again, or restore the file")
 NAME = "manifest.json"
@@ -67,7 +68,11 @@ class Manifest(NamedTuple):
     @property
     def version(self) -> int:
         """The oldest that can hold it."""
-        if self.origin != Origin() or self.forbidden:
+        if (
+            self.origin != Origin()
+            or self.forbidden
+            or (self.space and self.space.metric in ON_SETS)
+        ):
             return 3
         return 2 if self.has_sparse_features else 1
 
