@@ -9,6 +9,8 @@ MISSING = {"", "na", "n/a", "#n/a", "null", "none", "\\n", "?", "-", "\N{EN DASH
 
 DURATION = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:\.\d+)?)")
 
+BRACKETED = re.compile(r"(?:set|frozenset)?\(?[\[{(](.*?)[\]})]\)?", re.DOTALL)
+
 _TRUTH = {"true": 1.0, "false": 0.0}
 _FORTRAN = re.compile(r"[-+]?([0-9]*\.[0-9]+|[0-9]+\.)[dD][-+]?[0-9]+")
 _CURRENCY = r"[A-Z]{0,2}[$€£¥₹]|USD|EUR|GBP|CHF"
@@ -96,6 +98,12 @@ def listed_numbers(cell: str) -> list[str] | None:
 
 def are_lists(cells: Sequence[str]) -> bool:
     return any(map(listed_numbers, cells[:1]))
+
+
+def are_bracketed(cells: Sequence[str]) -> bool:
+    """Most of them, so that a bad cell is reported as one."""
+    some = list(filter(None, cells))
+    return 2 * sum(bool(BRACKETED.fullmatch(cell)) for cell in some) > len(some)
 
 
 def decimal_mark(columns: Sequence[Sequence[str]], delimiter: str | None) -> str | None:

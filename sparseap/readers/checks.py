@@ -449,12 +449,23 @@ def _has_triangles_of_distances(rows: Rows, points: Points) -> bool:
     return bool(np.mean(low < middle / 2) > (0 if hollow else 0.2) and (hollow or len(low) >= 60))
 
 
-def check_first_point(table: Table, has_categories: bool) -> None:
-    if _may_have_other_header(table) if has_categories else _may_have_numbered_header(table):
+def check_first_point(table: Table, has_categories: bool, features_of_sets: list[int]) -> None:
+    if has_categories:
+        is_doubtful = _may_have_other_header(table)
+    else:
+        is_doubtful = _may_have_numbered_header(table)
+    if is_doubtful or any(_may_name_sets(table, c) for c in features_of_sets):
         raise InputError(
             f"the first row of {table.name} may name the columns or be a point: say which with "
             "`header=True` or `header=False`"
         )
+
+
+def _may_name_sets(table: Table, c: int) -> bool:
+    """Whether the first cell is a word that no other set has."""
+    first, *others = table.cells[c]
+    is_word = not table.has_header and bool(re.fullmatch(r"[^\W\d][\w ]*", first))
+    return is_word and not any(word in cell for word in first.split() for cell in others)
 
 
 def _may_have_numbered_header(table: Table) -> bool:

@@ -21,7 +21,14 @@ import pyarrow.csv
 from sparseap.errors import InputError
 from sparseap.io.ids import TEXT
 from sparseap.options import TextOptions
-from sparseap.readers.cells import MISSING, are_lists, are_numbers, filled, is_integer, is_number
+from sparseap.readers.cells import (
+    MISSING,
+    are_bracketed,
+    are_numbers,
+    filled,
+    is_integer,
+    is_number,
+)
 from sparseap.readers.columns import Names, has_role, is_weight, named_ends, paired_columns
 from sparseap.readers.table import SAMPLED_ROWS, RowBatch, Table, Wanted
 from sparseap.readers.text import CELL_LINES, OpenQuoteError, Stretch, Text, split, try_split
@@ -397,7 +404,7 @@ def _is_header(sample: Sample, index: int, fields: list[str]) -> bool:
 
 
 def _are_values(cells: list[str]) -> bool:
-    return are_numbers(cells) or are_lists(cells)
+    return are_numbers(cells) or are_bracketed(cells)
 
 
 def _are_numbered(

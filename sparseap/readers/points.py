@@ -134,9 +134,9 @@ def open_points(files: list[Location], name: str, text: TextOptions, choice: Cho
         return _points_of_matrix(found, choice)
     table = found[0]
     check_not_empty(table, f"{name} has no points")
-    if text.header is None and table.types is None:
-        check_first_point(table, choice.has_categories)
     roles = point_columns(found, choice)
+    if text.header is None and table.types is None:
+        check_first_point(table, choice.has_categories, roles.features * (choice.metric in ON_SETS))
     shown = list(map(table.title, roles.features))
     notes = [
         *table.notes,

@@ -20,13 +20,12 @@ from sparseap.arrays import Int64
 from sparseap.errors import InputError
 from sparseap.io.features import ANY_ELEMENT, Features, as_sets, canonical
 from sparseap.io.ids import TEXT, hashes_of
-from sparseap.readers.cells import FLAGS, is_number
+from sparseap.readers.cells import BRACKETED, FLAGS, are_bracketed, is_number
 
 Fault = Callable[[int, object], InputError]
 SetReader = Callable[[Any, Fault], Features]
 """From an Arrow column, and what makes the error for one of its rows."""
 
-_BRACKETED = re.compile(r"(?:set|frozenset)?\(?[\[{(](.*?)[\]})]\)?", re.DOTALL)
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ITEMS = re.compile(rf"{_QUOTED}|[^,\s](?:[^,]*[^,\s])?")
 _WORDS = re.compile(rf"{_QUOTED}|\S+")
@@ -37,17 +36,19 @@ _FORMS = "bits such as 0110, or lists such as [3, 17] or a|b"
 def look_like_sets(cells: Sequence[str]) -> bool:
     """Whether the first cells of a column can hardly be anything else."""
     some = list(filter(None, cells))
-    is_bracketed = all(map(_BRACKETED.fullmatch, some))
-    return bool(some) and (is_bracketed or (_are_bits(some) and min(map(len, some)) > 1))
+    return are_bracketed(some) or (_are_bits(some) and min(map(len, some)) > 1)
 
 
 def set_reader(cells: Sequence[str], where: str) -> SetReader:
     """The first `cells` of a column, as text, decide how all are read."""
     some = list(filter(None, cells))
-    if some and _are_bits(some):
+    if _are_bits(some):
         return _from_bit_strings
-    is_bracketed = all(map(_BRACKETED.fullmatch, some))
-    split = _unbracketed if is_bracketed else _splitter(some, where)
+    split: Callable[[str], list[str]]
+    if are_bracketed(some) or not some:
+        split, some = _unbracketed, list(filter(BRACKETED.fullmatch, some))
+    else:
+        split = _splitter(some, where)
     are_vectors = _are_vectors(list(map(split, some)))
 
     def read(column: Any, fault: Fault) -> Features:
@@ -97,7 +98,7 @@ def _as_cell(point: Any) -> Any:
 
 
 def _are_bits(cells: Sequence[str]) -> bool:
-    return not "".join(cells).strip("01")
+    return bool(cells) and not "".join(cells).strip("01")
 
 
 def _are_vectors(lists: list[list[str]]) -> bool:
@@ -111,7 +112,7 @@ def _are_vectors(lists: list[list[str]]) -> bool:
 
 def _unbracketed(cell: str) -> list[str]:
     """As Python, NumPy, JSON or PostgreSQL write a list or a set."""
-    if not (match := _BRACKETED.fullmatch(cell)):
+    if not (match := BRACKETED.fullmatch(cell)):
         raise ValueError(f"{cell[:40]!r} is no list in brackets" if cell else "the list is missing")
     inner = match[1]
     has_commas = "," in re.sub(_QUOTED, "", inner) or cell[0] == "{"
@@ -163,7 +164,9 @@ def _from_bit_strings(column: Any, fault: Fault) -> Features:
     _check_filled(column, fault)
     column = column.cast(TEXT)
     lengths = pc.binary_length(column).to_numpy()
-    for row in np.flatnonzero((lengths != lengths[0]) | (lengths == 0))[:1]:
+    for row in np.flatnonzero(lengths == 0)[:1]:
+        raise fault(row, "the bits are missing")
+    for row in np.flatnonzero(lengths != lengths[0])[:1]:
         raise fault(
             row,
             f"there are {lengths[row]:,} bits, where the rows before have {lengths[0]:,}. A "

@@ -138,3 +138,14 @@ def test_two_columns_of_sets_leave_a_choice(expected):
     with pytest.raises(sparseap.InputError, match="morgan, maccs"):
         run(frame)
     assert_same(run(frame, features="morgan"), expected)
+
+
+def test_a_header_of_unknown_words_is_no_set(expected, tmp_path):
+    pd.DataFrame({"genres": WORDS, "film": IDS}).to_csv(tmp_path / "lists.csv", index=False)
+    assert np.array_equal(run(tmp_path / "lists.csv").labels, expected.labels)
+    pd.DataFrame({"film": IDS, "genres": COLUMNS["tags"]}).to_csv(
+        tmp_path / "tags.csv", index=False
+    )
+    with pytest.raises(sparseap.InputError, match="header=True"):
+        run(tmp_path / "tags.csv")
+    assert np.array_equal(run(tmp_path / "tags.csv", header=True).labels, expected.labels)
