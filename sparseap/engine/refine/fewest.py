@@ -21,6 +21,7 @@ from sparseap.arrays import (
     components_of,
     count,
     joined,
+    looked_up,
     sorted_distinct,
 )
 from sparseap.engine.checkpoints import OnlyMasks
@@ -56,15 +57,16 @@ _STEPS_PER_EXEMPLAR = 300
 """A round ends after that many reads, or after so many steps that drop no exemplar."""
 
 _DEAR = 0.4
-_HELD_BY_EDGES = 1 / 4
-"""A problem is nearly a cover if this share of the members have an edge to one exemplar only, and
-would pay more as exemplars than `_DEAR` times a usual cluster pays on their worst edge."""
+_SOME_HELD = 1 / 4
+_MANY_HELD = 1 / 3
+"""A member is *held* if it has an edge to one exemplar only, and would pay more as an exemplar than
+`_DEAR` times a usual cluster pays on its worst edge. With some of those, the messages leave moves
+that gain. Only with many does a small cover gain more than those moves."""
 
+_SHORT_DESCENT = 3
 _DESCENT = 12
 _MANY_EDGES = 1 << 25
-_SHORT_DESCENT = 4
-"""Searching so large a graph for a cover would take minutes, and twice the time of all other steps.
-So by default its cover is the greedy one, with fewer rounds of descent."""
+"""Searching so large a graph for a cover takes twice the time of all other steps."""
 
 
 @dataclass
@@ -102,34 +104,32 @@ def cover_with_fewer(solution: Solution, run: Run) -> Solution:
 
     Messages and simple moves do badly there, so the parts of a small cover are taken that gain.
     """
-    problem = solution.problem
+    problem, exemplars = solution.problem, solution.exemplars
     graph = run.blocks.graph
     # The ends of a network's rows lead to other communities, which a cover would make use of.
     may_be_one = graph.is_sparse and not (problem.fixed_k or graph.origin.is_network)
-    if not (may_be_one and _is_nearly_a_cover(problem, solution.exemplars)):
+    if not may_be_one or (held := _share_held(problem, exemplars)) <= _SOME_HELD:
         return solution
-    is_brief = graph.n_edges > _MANY_EDGES and not run.options.searches
-    few = _shrink(covering(problem), solution.exemplars.cleared(), run, rounds=0 if is_brief else 1)
-    few = k_medoids(problem, cover(problem, few)[0])
-    few = descend(problem, few, _SHORT_DESCENT if is_brief else _DESCENT)
-    return solution._replace(
-        exemplars=_best_parts(problem, solution.exemplars, few), undecided=None
-    )
+    exemplars = descend(problem, exemplars, _SHORT_DESCENT)
+    if held > _MANY_HELD and (graph.n_edges <= _MANY_EDGES or run.options.searches):
+        few = _shrink(covering(problem), exemplars.cleared(), run, rounds=1)
+        few = descend(problem, k_medoids(problem, cover(problem, few)[0]), _DESCENT)
+        exemplars = _best_parts(problem, exemplars, few)
+    return solution._replace(exemplars=exemplars, undecided=None)
 
 
 @stage
-def _is_nearly_a_cover(problem: Problem, exemplars: Mask) -> bool:
+def _share_held(problem: Problem, exemplars: Mask) -> float:
+    """Of the members. It is 0 where it is plain that there are few."""
     blocks = problem.blocks
-    enough = _HELD_BY_EDGES * (blocks.graph.n_points - exemplars.count)
+    members = blocks.graph.n_points - exemplars.count
     factor = _DEAR * blocks.graph.n_points / exemplars.count
     is_dear = View(_is_dear, blocks.best, blocks.worst, problem.preference, exemplars, factor)
-    if sum(blocks.collect(count, is_dear)) <= enough:
-        return False
+    if sum(blocks.collect(count, is_dear)) <= _SOME_HELD * members:
+        return 0
     gains = find_gains(problem, problem.rows, blocks.marked_columns(exemplars))
-    return (
-        sum(blocks.collect(_count_held, is_dear, gains, blocks.marked_columns(problem.fixed)))
-        > enough
-    )
+    is_fixed = blocks.marked_columns(problem.fixed)
+    return sum(blocks.collect(_count_held, is_dear, gains, is_fixed)) / members
 
 
 def _is_dear(
@@ -251,9 +251,13 @@ def _cover_regions(parcels: list[_Needs], seed: int) -> Int32:
 
 def _cover(needs: _Needs, seed: int) -> Int32:
     """Rows and columns go by rank, so that it does not matter which blocks they came from."""
-    ranks = sorted_distinct(needs.offered)
+    is_offered = np.zeros(needs.offered.max() + 1, bool)
+    is_offered[needs.offered] = True
+    ranks = np.flatnonzero(is_offered).astype(np.int32)
+    number = np.empty(len(is_offered), np.int32)
+    number[ranks] = np.arange(len(ranks))
     indptr = np.append(0, np.cumsum(needs.lengths))
-    entries = np.ones(indptr[-1], bool), np.searchsorted(ranks, needs.offered), indptr
+    entries = np.ones(indptr[-1], bool), looked_up(number, needs.offered), indptr
     by_row = scipy.sparse.csr_array(entries)[np.argsort(needs.point)]
     is_chosen = np.isin(ranks, needs.exemplar)
     open_rows, open_columns = _could_shrink(by_row, is_chosen)
