@@ -226,8 +226,10 @@ def access_faults(monitor: WorkerMonitor, workers: Collection[str], share: Share
     for name, answer in monitor.ask(workers, _in_thread, _try_access, place, written).items():
         if isinstance(answer, Location):
             seen = answer.exists()
-            monitor.tell([name], _in_thread, answer.remove)
-            answer.remove()  # In case the worker is gone.
+            if seen:
+                answer.remove()
+            else:
+                monitor.tell([name], _in_thread, answer.remove)
             answer = "" if seen else "what it writes there does not arrive here"
         if answer:
             need = "write to" if written else "see"
