@@ -35,6 +35,7 @@ from sparseap.options import (
 from sparseap.readers.columns import is_place
 from sparseap.readers.points import points_of_array
 from sparseap.readers.roles import Choice
+from sparseap.readers.sets import is_column, sets_of_column
 from sparseap.readers.values import Listed, parse_preference
 from sparseap.result import Result
 from sparseap.runtime.context import Context
@@ -303,6 +304,9 @@ class AffinityPropagation(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         options: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
         if self.metric in ON_SETS:
             options["dtype"] = "numeric"
+            column = X.iloc[:, 0] if hasattr(X, "iat") and X.shape[1:] == (1,) else X
+            if is_column(column):
+                X = sets_of_column(column, "X", None if reset else self.n_features_in_)
         if self._precomputed:
             options = {"accept_sparse": True, "dtype": "numeric", "ensure_all_finite": False}
         X = validate_data(self, X, reset=reset, **options)

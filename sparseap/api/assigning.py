@@ -271,6 +271,7 @@ def _choice(result: Result, features: Any, id_column: Any) -> Choice:
         id_column,
         result.metric,
         usual=result.feature_names or [],
+        usual_width=result.exemplar_features.shape[1],
         usual_features=None if result.feature_names else result.options.get("features"),
         usual_ids=result.options.get("id_column"),
         keeps_columns=True,

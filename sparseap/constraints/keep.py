@@ -13,7 +13,7 @@ from sparseap.engine.refine.finishing import find_gains
 from sparseap.engine.solution import ClusterNumbers, Run, Solution, Step
 from sparseap.errors import InputError
 from sparseap.ingest.inputs import Input
-from sparseap.io.features import Features, dense
+from sparseap.io.features import Features, are_sets, dense, rows_differ
 from sparseap.io.graph import Graph, Preference, Stored
 from sparseap.io.ids import PointIndex, positions, to_arrow
 from sparseap.io.store import Store
@@ -234,7 +234,7 @@ def _check_rows(origin: str, earlier: Earlier, rows: Int64, store: Store) -> Non
     some = present[np.unique(np.linspace(0, len(present) - 1, _COMPARED).astype(int))]
     if earlier.features is not None:
         compared = rows[some]
-        before, now = dense(earlier.features[some]), dense(_features(store, compared))
+        before, now = earlier.features[some], _features(store, compared)
     else:
         members = earlier.members
         ids = members["id"].combine_chunks()
@@ -247,7 +247,10 @@ def _check_rows(origin: str, earlier: Earlier, rows: Int64, store: Store) -> Non
         compared, before = compared[is_known], before[is_known]
         now = _similarities(store, compared, rows[cluster[is_known]])[:, None]
     has_moved: Any = np.ones(len(compared), bool)
-    if before.shape == now.shape:
+    if are_sets(now) and before.shape == now.shape:
+        has_moved = rows_differ(before, now)
+    elif before.shape == now.shape:
+        before, now = dense(before), dense(now)
         tolerance = _SAME * (
             np.ptp(before, axis=0) if earlier.features is not None else abs(before)
         )

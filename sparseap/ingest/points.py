@@ -56,6 +56,7 @@ from sparseap.readers.points import (
     points_of_array,
 )
 from sparseap.readers.roles import Choice
+from sparseap.readers.sets import as_cell
 from sparseap.readers.sources import paths_of
 from sparseap.readers.values import index_ids
 from sparseap.runtime.context import Context
@@ -139,6 +140,10 @@ def open_table(
         text.refuse_text_options("an array")
         yield points_of_array(source, "the array", choice)
     else:
+        if choice.metric in ON_SETS and hasattr(source, "iat"):
+            source = source.apply(
+                lambda cells: cells.map(as_cell) if cells.dtype == object else cells
+            )
         with files_of(context, source) as (files, name):
             yield open_points(files, name, text, choice)
 

@@ -15,11 +15,11 @@ import pyarrow as pa
 from sparseap.arrays import Bool
 from sparseap.errors import InputError
 from sparseap.ingest.points import open_table
-from sparseap.io.features import PointTable, dense, is_sparse
+from sparseap.io.features import PointTable, dense, is_sparse, rows_differ
 from sparseap.io.ids import TEXT, PointIndex, positions
 from sparseap.io.temporary import scratch
 from sparseap.options import ClusterPointsOptions, TextOptions
-from sparseap.readers.cells import FLAGS, are_numbers
+from sparseap.readers.cells import FLAGS, are_bracketed, are_numbers
 from sparseap.readers.columns import is_place, key
 from sparseap.readers.exemplars import Given, ranks_of
 from sparseap.readers.formats import open_files
@@ -45,7 +45,14 @@ def site_table(given: Any, encoding: str | None) -> SiteTable | None:
     is_file = isinstance(given, str | os.PathLike)
     if not (is_file or (is_table(given) and hasattr(given, "columns"))):
         is_array = isinstance(given, list) or hasattr(given, "ndim")
-        return SiteTable(given, "the sites") if is_array and np.ndim(given) == 2 else None
+        has_sets = isinstance(given, list) and any(
+            isinstance(x, set | frozenset | list) for x in given[:1]
+        )
+        return (
+            SiteTable(given, "the sites")
+            if has_sets or (is_array and np.ndim(given) == 2)
+            else None
+        )
     with scratch(None) as work:
         files, name = as_files(given, work)
         found = open_files(files, TextOptions(encoding=encoding), "sites")
@@ -59,9 +66,10 @@ def _has_features(table: Table) -> bool:
     columns = [c for c in range(len(table.names)) if c not in table.index]
     if table.delimiter == " " and not (table.has_header or table.has_numbers(0)):
         return any(map(table.has_fractions, columns))  # An id such as "depot 7" is one cell.
-    return any(has_lists(table, c) for c in columns) or any(
-        table.has_numbers(c) and not {cell.lower() for cell in table.cells[c]} <= FLAGS.keys()
-        for c in columns[1:]
+    numbers = [table.cells[c] for c in columns[1:] if table.has_numbers(c)]
+    are_flags = len(numbers) < 3 and all({*map(str.lower, x)} <= FLAGS.keys() for x in numbers)
+    return not are_flags or any(
+        has_lists(table, c) or are_bracketed(table.cells[c]) for c in columns
     )
 
 
@@ -69,7 +77,8 @@ def with_sites(
     context: Context, source: Any, options: ClusterPointsOptions, first: PointSource
 ) -> PointSource:
     """The rows of the `first` table, which was opened from `source`, and then the sites."""
-    points, sites = first.whole(), _read(context, options, first.names)
+    points = first.whole()
+    sites = _read(context, options, points)
     if not sites.features.shape[1]:  # It only names some of the points.
         rows = positions(sites.ids, points.ids)
         if not sites.has_id_column or rows.min() < 0:
@@ -102,12 +111,13 @@ def with_sites(
     return both._replace(batches=lambda: iter(batches), n_sites=len(ids))
 
 
-def _read(context: Context, options: ClusterPointsOptions, features: list[str]) -> PointTable:
+def _read(context: Context, options: ClusterPointsOptions, points: PointTable) -> PointTable:
     given = {name: getattr(options, name) for name in OF_SITES}
     choice = Choice(
         metric=options.metric,
-        prefers_places=is_place(features),
-        usual=features,
+        prefers_places=is_place(points.names),
+        usual=points.names,
+        usual_width=points.features.shape[1],
         may_lack_features=True,
         usual_ids=options.id_column,
         keeps_columns=True,
@@ -131,7 +141,7 @@ def _are_among(sites: PointTable, points: PointTable) -> bool:
     return bool(
         sites.has_id_column
         and rows.min() >= 0
-        and np.array_equal(dense(sites.features), dense(points.features[rows]))
+        and not rows_differ(sites.features, points.features[rows]).any()
     )
 
 

@@ -108,6 +108,12 @@ def stacked(parts: Sequence[Features]) -> Features:
     return scipy.sparse.vstack(parts, "csr") if is_sparse(parts[0]) else np.concatenate(parts)
 
 
+def rows_differ(one: Features, other: Features) -> Bool:
+    if is_sparse(one) and is_sparse(other):
+        return np.diff((one != other).indptr).astype(bool)
+    return np.asarray((dense(one) != dense(other)).any(axis=1), bool)
+
+
 def from_array(points: Any, name: str, metric: str | None = None, first: int = 0) -> PointTable:
     """Single precision stays single, and sparse stays sparse. Errors count rows from `first`."""
     try:
@@ -121,7 +127,7 @@ def from_array(points: Any, name: str, metric: str | None = None, first: int = 0
     features = array.reshape(-1, 1) if array.ndim == 1 else array
     if features.ndim != 2 or 0 in features.shape:
         raise InputError(f"{name} must have a row for each point, not the shape {array.shape}")
-    check_shape(features.shape, name)
+    check_shape(features.shape[: 1 if are_sets(features) else 2], name)
     kind = "an array"
     if is_sparse(features):
         features = canonical(features)

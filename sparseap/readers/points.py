@@ -25,6 +25,7 @@ from sparseap.io.features import (
 from sparseap.io.files import Location
 from sparseap.io.ids import TEXT, first_repeated, id_order, integers_if_exact
 from sparseap.options import ON_SETS, TextOptions
+from sparseap.readers.cells import FLAGS
 from sparseap.readers.checks import check_first_point
 from sparseap.readers.columns import has_role
 from sparseap.readers.formats import open_files
@@ -155,7 +156,9 @@ def open_points(files: list[Location], name: str, text: TextOptions, choice: Cho
 
 def points_of_array(points: Any, name: str, choice: Choice) -> PointSource:
     if choice.metric in ON_SETS and is_column(points):
-        batch = PointBatch({}, array_columns(sets_of_column(points, name), name, choice))
+        batch = PointBatch(
+            {}, array_columns(sets_of_column(points, name, choice.usual_width), name, choice)
+        )
         return PointSource(name, functools.partial(iter, [batch]), [], "a list of sets; ids from 0")
     table = from_array(points, name, choice.metric)
     batch = PointBatch({}, array_columns(table.features, name, choice))
@@ -220,12 +223,15 @@ def array_columns(array: Features, name: str, choice: Choice) -> Features:
 
 def _read(tables: Sequence[Table], roles: PointColumns, choice: Choice) -> Iterator[PointBatch]:
     table = tables[0]
-    read_sets = _set_reader(table, roles.features) if choice.metric in ON_SETS else None
+    read_sets = (
+        _set_reader(table, roles.features, choice.usual_width) if choice.metric in ON_SETS else None
+    )
     lists = [c for c in roles.features if read_sets or has_lists(table, c)]
     numbers = [] if choice.has_categories or lists else roles.features
     kept = _kept_columns(table, roles, lists) if choice.keeps_columns else []
     titles = [c for c in range(len(table.names))[:2] if _has_titles(table, c)]
     needed = [*roles.labels.values(), *([] if numbers else roles.features)]
+    is_bits = choice.metric in ON_SETS
     totals = _Totals()
     width = None
     for rows in read_rows(
@@ -245,13 +251,16 @@ def _read(tables: Sequence[Table], roles: PointColumns, choice: Choice) -> Itera
                 name = table.title(lists[0] if lists else roles.features[c])
                 state = "NaN or missing" if np.isnan(features[row, c]) else features[row, c]
                 raise rows.fault(row, f"the feature {name} is {state}")
+            for row, c in np.argwhere(features * (features - 1))[:1] if is_bits else ():
+                name = table.title(roles.features[c])
+                raise rows.fault(row, f"{name} is {features[row, c]:g}, but sets are given as bits")
         if features.shape[1] != (width := width or features.shape[1]):
             raise rows.fault(0, "the lists of features differ in length")
         columns = {c: rows.columns[c].combine_chunks() for c in kept}
         if kept and table.types is None:  # However they were written, features are kept as numbers.
             columns |= zip(numbers, map(pa.array, features.T), strict=False)
         names = [table.names[c] or f"column_{c + 1}" for c in columns]
-        if choice.metric in ON_SETS:
+        if is_bits:
             features = as_sets(features, table.name)
         yield PointBatch(
             {role: rows.ids(c, _LABELS[role]).combine_chunks() for role, c in roles.labels.items()},
@@ -261,17 +270,28 @@ def _read(tables: Sequence[Table], roles: PointColumns, choice: Choice) -> Itera
         )
 
 
-def _set_reader(table: Table, features: list[int]) -> SetReader | None:
+def _set_reader(table: Table, features: list[int], width: int | None) -> SetReader | None:
     """None if there is a column for each bit."""
-    found = [c for c in features if look_like_sets(table.cells[c]) or not table.has_numbers(c)]
+    found = [
+        c
+        for c in features
+        if look_like_sets(table.cells[c])
+        or not table.has_numbers(c)
+        or (
+            len(features) == 1
+            and (width == ANY_ELEMENT or not {*map(str.lower, table.cells[c])} <= FLAGS.keys())
+        )
+    ]
     if found and len(features) > 1:
-        shown = ", ".join(map(table.title, found[:8]))
+        shown = ", ".join(map(table.title, features[:8]))
         raise InputError(
             f"sets take one column of {table.name}: choose among {shown} with `features`"
         )
     if not found:
         return None
-    return set_reader(table.cells[found[0]], f"the column {table.title(found[0])} of {table.name}")
+    return set_reader(
+        table.cells[found[0]], f"the column {table.title(found[0])} of {table.name}", width
+    )
 
 
 def _values(table: Table, rows: RowBatch, c: int, option: str) -> Listed:

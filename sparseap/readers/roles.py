@@ -34,7 +34,7 @@ from sparseap.readers.columns import (
     with_role,
     words,
 )
-from sparseap.readers.sets import look_like_sets
+from sparseap.readers.sets import are_bit_strings, look_like_sets, may_be_lists
 from sparseap.readers.table import (
     Table,
     as_ids,
@@ -50,6 +50,7 @@ _MEASURE = re.compile(
     r"|[-\d.,]+( [^\W\d][\w/°²³]{0,5}|°[CF]?|[kcm]?[gml]|[kKM])"
 )
 """As in <0.1, $1.2M and 3 kg: a feature, but one that cannot be read."""
+_FEWEST_BITS = 8
 _FEWEST_COUNTED = 8
 """Fewer rows may have 1, 2, 3 and so on for a feature."""
 
@@ -190,6 +191,8 @@ class Choice:
     """The features' names in an earlier table, which a header must have too."""
     may_lack_features: bool = False
     """Whether it may have none of those, if it has ids."""
+    usual_width: int | None = None
+    """The number of features in an earlier table."""
     usual_features: str | None = None
     usual_ids: str | int | None = None
     """The columns that were chosen in an earlier table. They count where this one has them too."""
@@ -377,8 +380,18 @@ def _find_features(tables: Sequence[Table], among: list[int], choice: Choice) ->
         return lists
     else:
         found = [c for c in among if _has_measurements(tables, c)]
-    if choice.metric in ON_SETS and not found:  # They may be lists without brackets.
-        found = [c for c in among if filled(table.cells[c])]
+    if (
+        choice.metric in ON_SETS and len(found) < _FEWEST_BITS
+    ):  # There may be lists without brackets.
+        others = [c for c in among if c not in found and filled(table.cells[c])]
+        found += [c for c in others if may_be_lists(table.cells[c]) or not found]
+    for c in [c for c in found if are_bit_strings(table.cells[c]) and not choice.has_categories]:
+        if not choice.prefers_places:
+            raise InputError(
+                f"the column {table.title(c)} of {table.name} has strings of bits: give a `metric` "
+                "for those, such as tanimoto or hamming, or choose others with `features`"
+            )
+        found.remove(c)
     if not (features := [c for c in found if not _is_no_feature(table, c)]):
         raise InputError(f"{table.name} has no column of numbers to be a feature: see `features`")
     if not table.has_header and features[0] == 0 and _may_be_ids(table, features):

@@ -1,13 +1,16 @@
 """Points that are sets, as users keep them: strings of bits, lists of bits, or lists of elements.
 
 A whole number in a list is that feature, so [1, 3] is the same set as 0101. Any other element is
-numbered by a hash of its text, and so alike in any table.
+numbered by a hash of its text, and so alike in any table. A few rows may not show which form they
+have, so new points go by the `width` of the earlier ones.
 """
 
 import ast
 import contextlib
+import functools
 import json
 import re
+import string
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -30,6 +33,11 @@ _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ITEMS = re.compile(rf"{_QUOTED}|[^,\s](?:[^,]*[^,\s])?")
 _WORDS = re.compile(rf"{_QUOTED}|\S+")
 _NUMERAL = r"^(0|[1-9][0-9]{0,17})$"
+_LONGEST_NUMERAL = 18
+_HASH = re.compile("[0-9a-fA-F]{16,}")
+_DIGITS = np.array(
+    [int(c, 16) if c in string.hexdigits else 16 for c in map(chr, range(256))], np.uint8
+)
 _FORMS = "bits such as 0110, or lists such as [3, 17] or a|b"
 
 
@@ -39,21 +47,40 @@ def look_like_sets(cells: Sequence[str]) -> bool:
     return are_bracketed(some) or (_are_bits(some) and min(map(len, some)) > 1)
 
 
-def set_reader(cells: Sequence[str], where: str) -> SetReader:
+def may_be_lists(cells: Sequence[str]) -> bool:
+    """Without brackets."""
+    return 4 * sum(len(_between_signs(cell)) > 1 and not is_number(cell) for cell in cells) > len(
+        cells
+    )
+
+
+def are_bit_strings(cells: Sequence[str]) -> bool:
+    """Which can hardly be meant as numbers."""
+    is_odd = any(cell.startswith("0") or len(cell) > _LONGEST_NUMERAL for cell in cells)
+    return _are_bits(cells) and is_odd and len(set(map(len, cells))) == 1 and len(cells[0]) >= 8
+
+
+def set_reader(cells: Sequence[str], where: str, width: int | None) -> SetReader:
     """The first `cells` of a column, as text, decide how all are read."""
     some = list(filter(None, cells))
-    if _are_bits(some):
-        return _from_bit_strings
-    split: Callable[[str], list[str]]
-    if are_bracketed(some) or not some:
+    shortest = min(map(len, some), default=0)
+    if width != ANY_ELEMENT or shortest > _LONGEST_NUMERAL:
+        if _are_bits(some) and width != 4 * shortest:
+            return functools.partial(_from_digits, 1)
+        if width != ANY_ELEMENT and some and all(map(_HASH.fullmatch, some)):
+            return functools.partial(_from_digits, 4)
+    split: Callable[[str], list[str]] = _between_signs
+    if are_bracketed(some):
         split, some = _unbracketed, list(filter(BRACKETED.fullmatch, some))
-    else:
-        split = _splitter(some, where)
-    are_vectors = _are_vectors(list(map(split, some)))
+    elif some and width != ANY_ELEMENT:
+        _check_signs(some, where)
+    are_vectors = _are_vectors(list(map(split, some)), width)
 
     def read(column: Any, fault: Fault) -> Features:
         if not pa.types.is_nested(column.type):
             column = _split(column.cast(TEXT).to_pylist(), split, fault)
+        if pa.types.is_struct(column.type) or pa.types.is_map(column.type):
+            raise InputError(f"{where} has mappings: for sets of their keys, give lists of those")
         _check_filled(column, fault)
         lengths = pc.list_value_length(column).to_numpy()
         items = pc.list_flatten(column)
@@ -75,11 +102,11 @@ def is_column(points: Any) -> bool:
     return isinstance(points, list | tuple) and bool(points)
 
 
-def sets_of_column(points: Any, name: str) -> Features:
+def sets_of_column(points: Any, name: str, width: int | None = None) -> Features:
     def fault(row: int, why: object) -> InputError:
         return InputError(f"{name}, row {row} (counted from 0): {why}")
 
-    cells = [_as_cell(each) for each in points]
+    cells = list(map(as_cell, points))
     try:
         column = pa.array(cells)
     except (pa.ArrowException, OverflowError):
@@ -87,13 +114,18 @@ def sets_of_column(points: Any, name: str) -> Features:
             column = pa.array([list(map(str, each)) for each in cells])
         except TypeError as error:
             raise InputError(f"{name} must have {_FORMS}: {error}") from None
-    return set_reader(list(map(str, column[:200].to_pylist())), name)(column, fault)
+    _check_filled(column, fault)
+    return set_reader(list(map(str, column[:200].to_pylist())), name, width)(column, fault)
 
 
-def _as_cell(point: Any) -> Any:
-    """RDKit's fingerprints can write their bits far faster than they give them one by one."""
+def as_cell(point: Any) -> Any:
+    """What Arrow can hold. RDKit's fingerprints write their bits far faster than they list them."""
     if hasattr(point, "ToBitString"):
         return point.ToBitString()
+    if isinstance(point, set | frozenset | tuple | list) and isinstance(
+        next(iter(point), 0), tuple
+    ):
+        return list(map(str, point))  # Such as runs of words.
     return list(point) if isinstance(point, set | frozenset | tuple) else point
 
 
@@ -101,9 +133,9 @@ def _are_bits(cells: Sequence[str]) -> bool:
     return bool(cells) and not "".join(cells).strip("01")
 
 
-def _are_vectors(lists: list[list[str]]) -> bool:
+def _are_vectors(lists: list[list[str]], width: int | None) -> bool:
     """Lists of one length have a place for each feature if they have flags, or repeat numbers."""
-    if len(set(map(len, lists))) != 1:
+    if len(set(map(len, lists))) != 1 or width not in (None, len(lists[0])):
         return False
     items = {item.lower() for each in lists for item in each}
     repeat = any(len(set(each)) < len(each) for each in lists)
@@ -114,7 +146,7 @@ def _unbracketed(cell: str) -> list[str]:
     """As Python, NumPy, JSON or PostgreSQL write a list or a set."""
     if not (match := BRACKETED.fullmatch(cell)):
         raise ValueError(f"{cell[:40]!r} is no list in brackets" if cell else "the list is missing")
-    inner = match[1]
+    inner = _without_zeros(match[1])
     has_commas = "," in re.sub(_QUOTED, "", inner) or cell[0] == "{"
     items = (_ITEMS if has_commas else _WORDS).findall(inner)
 
@@ -130,17 +162,29 @@ def _unquoted(item: str) -> str:
     return item[1:-1]
 
 
-def _splitter(cells: Sequence[str], where: str) -> Callable[[str], list[str]]:
-    """For lists without brackets. Commas between phrases may be those of a sentence."""
+def _between_signs(cell: str) -> list[str]:
+    """Blanks part only numbers, so that each cell can be read by itself."""
+    are_numbers = not re.search(r"[^-\d\s.|;,]", cell)
+    items = re.split(r"[|;,\s]" if are_numbers else "[|;,]", _without_zeros(cell))
+    return list(filter(None, map(str.strip, items)))
+
+
+def _without_zeros(items: str) -> str:
+    """In a list of numbers, 3.0 is 3."""
+    are_floats = "." in items and not re.search(r"[^-\d\s.|;,]", items)
+    return re.sub(r"(?<=\d)\.0*(?![\d.])", "", items) if are_floats else items
+
+
+def _check_signs(cells: Sequence[str], where: str) -> None:
+    """Those of lists are all of one kind, and there are no sentences between them."""
     text = "\n".join(cells)
-    sign = next((each for each in "|;, " if each in text), None)
-    has_phrases = re.search(r"[^\s,;] +[^\s,;]", text)
-    if sign is None or (sign in ",;" and has_phrases and re.search(r",|[.?!]( |$)", text)):
+    has_lists = any(len(_between_signs(cell)) > 1 for cell in cells)
+    is_prose = sum(sign in text for sign in "|;,") > 1 or re.search(r"\w \w+[.?!](\s|$)", text)
+    if is_prose or not has_lists:
         raise InputError(
-            f"{where} must have {_FORMS}, not {cells[0][:40]!r}: turn molecules into fingerprints "
-            "first, and texts into lists of words"
+            f"{where} must have {_FORMS}, not {max(cells, key=len)[:40]!r}: turn molecules into "
+            "the bit strings of fingerprints first, and texts into lists of words in brackets"
         )
-    return lambda cell: list(filter(None, map(str.strip, cell.split(sign))))
 
 
 def _split(cells: list[str | None], split: Callable[[str], list[str]], fault: Fault) -> Any:
@@ -160,23 +204,26 @@ def _check_filled(column: Any, fault: Fault) -> None:
         raise fault(column.is_null().index(True).as_py(), "the set is missing")
 
 
-def _from_bit_strings(column: Any, fault: Fault) -> Features:
+def _from_digits(bits_each: int, column: Any, fault: Fault) -> Features:
+    """Binary or hexadecimal ones."""
     _check_filled(column, fault)
     column = column.cast(TEXT)
     lengths = pc.binary_length(column).to_numpy()
     for row in np.flatnonzero(lengths == 0)[:1]:
         raise fault(row, "the bits are missing")
     for row in np.flatnonzero(lengths != lengths[0])[:1]:
-        raise fault(
-            row,
-            f"there are {lengths[row]:,} bits, where the rows before have {lengths[0]:,}. A "
-            "program that takes bits for a number drops the zeros ahead of them",
-        )
+        found, wanted = (bits_each * lengths[[row, 0]]).tolist()
+        hint = "; were zeros ahead of them lost?" * (abs(found - wanted) < wanted / 2)
+        raise fault(row, f"there are {found:,} bits, where the rows before have {wanted:,}{hint}")
     signs = column.cast(pa.binary(int(lengths[0]))).buffers()[1]
-    signs = np.frombuffer(signs, np.uint8, lengths.sum()).reshape(len(column), -1)
-    for row in np.flatnonzero((signs.min(axis=1) < ord("0")) | (signs.max(axis=1) > ord("1")))[:1]:
-        raise fault(row, "the bits are not all 0 or 1")
-    return as_sets(signs == ord("1"), "")
+    digits = _DIGITS[np.frombuffer(signs, np.uint8, lengths.sum())].reshape(len(column), -1)
+    for row in np.flatnonzero(digits.max(axis=1) >> bits_each)[:1]:
+        raise fault(row, f"the digits are not all {'0 or 1' if bits_each == 1 else 'hexadecimal'}")
+    if bits_each > 1:
+        digits = np.unpackbits(digits[:, :, None], axis=2)[:, :, -bits_each:].reshape(
+            len(column), -1
+        )
+    return as_sets(digits.view(bool), "")
 
 
 def _from_vectors(items: Any, lengths: Int64, where: str, fault: Fault) -> Features:

@@ -49,7 +49,7 @@ def coordinates_of(features: Features, ids: Any, metric: Metric) -> Features:
         features = _centred(features, ids)
         sizes = _sizes(features)
     if metric not in AS_GIVEN:
-        _refuse(ids, sizes == 0, "is zero throughout, so it has no cosine")
+        _refuse(ids, sizes == 0, "is zero throughout, so it has no cosine: leave it out")
         features = _divided(features, sizes)
         features = _divided(features, np.sqrt(squared_norms(features)))
     if is_sparse(features):

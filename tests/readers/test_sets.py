@@ -24,7 +24,9 @@ COLUMNS = {
     "lists of bits": (1 * BITS).tolist(),
     "lists of flags": BITS.tolist(),
     "arrays of bits": list(BITS.astype(np.uint8)),
+    "hexadecimal": [f"{int(each, 2):016x}" for each in STRINGS],
     "numbers": NUMBERS,
+    "floats": [[float(k) if row % 3 else k for k in x] for row, x in enumerate(NUMBERS)],
     "repeats": [each + each[:1] for each in NUMBERS],
     "arrays": list(map(np.array, NUMBERS)),
     "sets": list(map(set, NUMBERS)),
@@ -117,7 +119,8 @@ def test_the_other_columns_are_no_features_and_the_bits_stay_text(command, expec
         (["[0, 2, 0, 1]", "[1, 0, 0, 1]"], "has a 2"),
         (["CCO", "c1ccccc1", "CCN"], "fingerprints"),
         (["It rained, and we left.", "We stayed"], "lists of words"),
-        (["17", "4096", "3"], "has a 17"),
+        (["17", "4096", "3"], "must have bits"),
+        ([f"<rdkit.ExplicitBitVect object at 0x{n}>" for n in range(3)], "bit strings"),
     ],
 )
 def test_what_is_no_set_is_refused(cells, complaint, tmp_path):
@@ -149,3 +152,55 @@ def test_a_header_of_unknown_words_is_no_set(expected, tmp_path):
     with pytest.raises(sparseap.InputError, match="header=True"):
         run(tmp_path / "tags.csv")
     assert np.array_equal(run(tmp_path / "tags.csv", header=True).labels, expected.labels)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["New York", "New York|Paris"],
+        ["[0, 1]", "[2, 3, 4]"],
+        ["[1]", "[2, 3, 4]"],
+        ["10", "1 3"],
+        ["red", "red wine, dry"],
+        ["0" * 16, "ffd8e0c0c0e0f0f8"],
+    ],
+)
+def test_one_new_row_is_read_as_the_earlier_ones_were(cells):
+    frame = pd.DataFrame({"id": ["a", "b"], "set": cells})
+    result = sparseap.cluster_points(frame, metric="jaccard", n_clusters=2)
+    assigned = sparseap.assign(result, frame[:1])
+    assert (assigned.labels.tolist(), assigned.similarities.tolist()) == ([0], [0])
+
+
+def test_a_column_that_may_be_meant_is_not_passed_over():
+    frame = pd.DataFrame({"id": IDS, "tags": COLUMNS["tags"], "in_stock": np.arange(40) % 2})
+    with pytest.raises(sparseap.InputError, match="choose among"):
+        run(frame)
+    with pytest.raises(sparseap.InputError, match="strings of bits"):
+        sparseap.cluster_points(frame.assign(tags=STRINGS))
+
+
+@pytest.mark.parametrize("sets", [BITS, STRINGS, COLUMNS["sets of phrases"]], ids=range(3))
+def test_kept_exemplars_are_known_by_their_rows(sets):
+    earlier = run(sets[:30])
+    assert set(run(sets, keep=earlier).exemplars) == set(earlier.exemplars)
+    with pytest.raises(sparseap.InputError, match="no longer the same point"):
+        run(sets[::-1], keep=earlier)
+
+
+def test_sets_as_sites_and_in_the_estimator(expected):
+    sets = [frozenset((k, k + 1) for k in each) for each in NUMBERS]
+    assert np.array_equal(run(pd.DataFrame({"runs": sets})).labels, expected.labels)
+    model = sparseap.AffinityPropagation(metric="jaccard", n_clusters=5).fit(sets)
+    assert np.array_equal(model.labels_, expected.labels)
+    assert np.array_equal(model.predict([sets[k] for k in expected.exemplars]), np.arange(5))
+    sited = run(sets, sites=[sets[k] for k in expected.exemplars] + [frozenset({(-1, 0)})])
+    assert sited.data_similarity == pytest.approx(expected.data_similarity)
+
+
+@pytest.mark.parametrize(
+    ("sets", "complaint"), [([{"a"}, None], "row 1.*missing"), ([{"a": 1}, {"a": 2}], "mappings")]
+)
+def test_what_is_no_set_in_python(sets, complaint):
+    with pytest.raises(sparseap.InputError, match=complaint):
+        run(sets)
