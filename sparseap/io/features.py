@@ -110,7 +110,7 @@ def stacked(parts: Sequence[Features]) -> Features:
 
 def rows_differ(one: Features, other: Features) -> Bool:
     if is_sparse(one) and is_sparse(other):
-        return np.diff((one != other).indptr).astype(bool)
+        return np.asarray(np.diff((one != other).indptr), bool)
     return np.asarray((dense(one) != dense(other)).any(axis=1), bool)
 
 
