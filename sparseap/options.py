@@ -50,6 +50,8 @@ DEFAULT_NEIGHBORS = 30
 DEFAULT_TIME_LIMIT = 600
 ALL_PAIRS = 5000
 """Up to this many points, each is compared with every other."""
+_ALWAYS_ALL_PAIRS = 1000
+_ALL_TERMS = 512 * ALL_PAIRS**2
 PER_POINT = "path, array-like or mapping"
 _PAIRS = "str, path, data frame or array-like"
 
@@ -399,7 +401,7 @@ class LinkOptions(OptionGroup):
     so, and else "sqeuclidean"."""
     neighbors: int | None = option(None, whole())
     """Link each point to this many of its nearest. By default all pairs are linked for up to 5,000
-    points, and 30 neighbours beyond that."""
+    points, or fewer with over 512 features, and 30 neighbours beyond that."""
     far: bool | None = None
     """Also link each point to samples of farther ones, so that clusters can be of any size. By
     default this is done unless `neighbors` is given."""
@@ -420,9 +422,16 @@ class PointOptions(OptionGroup):
     approximate: bool | None = like(LinkOptions)
     seed: int = like(RefineOptions)
 
-    def for_table(self, n_points: int) -> Self:
-        """With `far` decided, and with `neighbors` unless all pairs are to be linked."""
-        neighbors = self.neighbors or (DEFAULT_NEIGHBORS if n_points > ALL_PAIRS else n_points)
+    def for_table(self, n_points: int, n_numbers: int = 0) -> Self:
+        """With `far` decided, and with `neighbors` unless all pairs are to be linked.
+
+        Each pair is measured by itself, and neighbours are found by matrix products. So with many
+        features, of which the table has `n_numbers` in all, neighbours are faster from fewer points
+        on.
+        """
+        is_slow = n_points * n_numbers > _ALL_TERMS and self.metric != "manhattan"
+        are_many = n_points > ALL_PAIRS or (n_points > _ALWAYS_ALL_PAIRS and is_slow)
+        neighbors = self.neighbors or (DEFAULT_NEIGHBORS if are_many else n_points)
         far = self.neighbors is None if self.far is None else self.far
         return replace(self, neighbors=neighbors if neighbors < n_points - 1 else None, far=far)
 

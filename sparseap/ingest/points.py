@@ -257,7 +257,9 @@ def link_points(
             source = source._replace(batches=lambda: itertools.chain(_handed_out(read), rest))
             return _approximately(context, source, options, work, by_id)
     table = source._replace(batches=lambda: _handed_out(read)).whole()
-    return _exactly(context, in_id_order(table) if by_id else table, options)
+    if not by_id:  # The checkpoint of an earlier release, which went by the points alone.
+        return _exactly(context, table, options.for_table(n_points))
+    return _exactly(context, in_id_order(table), options.for_table(n_points, table.features.size))
 
 
 def link_within(
@@ -316,7 +318,7 @@ def _is_approximate(n_points: int, features: Features, options: PointOptions) ->
 
 
 def _exactly(context: Context, table: PointTable, options: PointOptions) -> Linked:
-    options = options.for_table(len(table.ids))
+
     can_approximate = options.neighbors and not is_sparse(table.features)
     remedy = "`approximate=True`" if can_approximate else "fewer points"
     check_points(context.runtime.hosts, table.features.size, remedy)

@@ -30,6 +30,9 @@ _LARGEST = 1e140
 """Sums of squares over all points stay finite."""
 _LARGEST_SINGLE = 1e15
 
+_CACHED_BYTES = 1 << 18
+"""Of the points that all others are compared with at a time."""
+
 _MOST_PAIRS = 1 << 19
 _MOST_TERMS = 1 << 26
 _FEWEST_PAIRS = 1 << 16
@@ -89,9 +92,15 @@ def all_squared_distances(one: Features, other: Features, metric: Metric) -> Flo
     """With a row for each point of `one`."""
     if metric in ON_SETS:
         return ByFeature(other).distances(one, metric)
-    shape = one.shape[0], other.shape[0]
-    rows, columns = np.indices(shape, np.int32).reshape(2, -1)
-    return squared_distances(one, rows, other, columns, metric).reshape(shape)
+    squared = np.empty((one.shape[0], other.shape[0]))
+    cached = (
+        other.shape[0] if is_sparse(other) else _CACHED_BYTES // (other.itemsize * other.shape[1])
+    )
+    for start in range(0, other.shape[0], max(1, cached)):
+        tile = squared[:, start : start + max(1, cached)]
+        rows, columns = np.indices(tile.shape, np.int32).reshape(2, -1)
+        tile[:] = squared_distances(one, rows, other, start + columns, metric).reshape(tile.shape)
+    return squared
 
 
 def between_sets(sizes: Float64, shared: Floats, metric: Metric) -> Float64:

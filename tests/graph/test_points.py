@@ -185,3 +185,21 @@ def test_cross_validation_by_command(command):
     line = "sweep", "store", "--cross-validate", "--preferences=-0.5,-50,-1e5"
     assert json.loads(command(*line, "--json").out)["best"] == -50
     assert "--damping does not apply" in command(*line, "--damping", 0.5).err
+
+
+@pytest.mark.parametrize(
+    ("width", "options", "has_all_pairs"),
+    [
+        (9, {}, True),
+        (40, {}, False),
+        (40, {"neighbors": 5000}, True),
+        (40, {"metric": "manhattan"}, True),
+    ],
+)
+def test_many_features_get_neighbours_from_fewer_points_on(
+    width, options, has_all_pairs, monkeypatch, tmp_path
+):
+    monkeypatch.setattr("sparseap.options._ALL_TERMS", 10 * 1001**2)
+    table = np.random.default_rng(0).random((1001, width))
+    links = sparseap.graph.points(table, tmp_path / "store", **options)["links"]
+    assert (links == "all pairs") == has_all_pairs
