@@ -113,22 +113,17 @@ def spans_match(data: Array, offsets: Int64, known: Array, starts: Int64, which:
     return not faults
 
 
-@subkernel
-def _spread(keys: Int64, n_buckets: int) -> Int32:
-    """A bucket for each key."""
-    buckets = np.empty(len(keys), np.int32)
-    for i in range(len(keys)):
-        buckets[i] = mix(keys[i], 0, n_buckets) * n_buckets >> 32
-    return buckets
-
-
-@kernel
 def number_keys(keys: Int64) -> tuple[Int32, Int32]:
     """Number the distinct keys. Returns each key's number, and where each number first stands."""
     table = np.full(len(keys) * 3 // 2 + 1, -1, np.int32)
-    numbers = _spread(keys, len(table))
-    firsts = np.empty_like(table)
-    known = np.empty_like(keys)
+    numbers, firsts = np.empty(len(keys), np.int32), np.empty(len(keys), np.int32)
+    return numbers, firsts[: _number_keys(keys, table, np.empty_like(keys), numbers, firsts)]
+
+
+@kernel
+def _number_keys(keys: Int64, table: Int32, known: Int64, numbers: Int32, firsts: Int32) -> int:
+    for i in range(len(keys)):  # At first, its slot.
+        numbers[i] = mix(keys[i], 0, len(table)) * len(table) >> 32
     n = 0
     for i in range(len(keys)):
         if i + 2 * _AHEAD < len(keys):
@@ -143,7 +138,7 @@ def number_keys(keys: Int64) -> tuple[Int32, Int32]:
             firsts[n] = i
             n += 1
         numbers[i] = table[slot]
-    return numbers, firsts[:n]
+    return n
 
 
 @kernel

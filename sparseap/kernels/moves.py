@@ -36,9 +36,8 @@ def own_cost(as_exemplar: float, resolution: float) -> int:
     return round(as_exemplar * resolution) + 1 + int(TIE * resolution)
 
 
-@kernel
 def own_costs(as_exemplar: Float64, resolution: float) -> Int64:
-    return np.array([own_cost(each, resolution) for each in as_exemplar], np.int64)
+    return np.rint(as_exemplar * resolution).astype(np.int64) + (1 + int(TIE * resolution))
 
 
 @subkernel
@@ -117,9 +116,9 @@ def priorities(gain: Int64, wanted: Bool, rank: Int32, seed: int, precision: int
 
 @kernel
 def find_conflicts(
-    rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest, priority: Int64
-) -> Bool:
-    """The moves that must wait: each row lets through only the highest priority that affects it.
+    rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest, priority: Int64, has_conflict: Bool
+) -> None:
+    """Mark the moves that must wait: each row lets through only the highest that affects it.
 
     Moves with no conflict touch no common row, so together they gain at least what each was
     promised. The highest priority of all never waits.
@@ -130,7 +129,7 @@ def find_conflicts(
     scale = costs.scale
     resolution = costs.resolution
     first, second, first_cost, _ = two_best
-    has_conflict = np.zeros(len(priority), np.bool_)
+
     for i in range(len(as_exemplar)):
         if fixed[i] or (exemplar[i] and not priority[i]):
             continue
@@ -149,7 +148,6 @@ def find_conflicts(
                 if edge_cost(values[e], values[indptr[i]], scale, resolution) >= first_cost[i]:
                     break
                 leader = _contest(leader, columns[e], priority, has_conflict)
-    return has_conflict
 
 
 @kernel

@@ -3,7 +3,6 @@
 import itertools
 
 import numpy as np
-from numba.extending import register_jitable
 
 from sparseap.arrays import Array, Bool, Float64, Floats, Int32, Int64
 from sparseap.kernels.hashing import mix
@@ -114,7 +113,6 @@ def _unpack(
     return allowance > 0
 
 
-@register_jitable
 def group_order(groups: Int32, n_groups: int) -> tuple[Int64, Int64]:
     """Counting sort: where each group starts, and the stable order that brings it together."""
     starts = np.zeros(n_groups + 2, np.int64)

@@ -7,7 +7,7 @@ import numpy as np
 from sparseap.arrays import Bool, Int32, Int64
 from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.moves import TwoBest, edge_cost, own_cost
-from sparseap.kernels.rows import AHEAD, Costs, Rows, fetch_row
+from sparseap.kernels.rows import AHEAD, Costs, Rows, fetch_row, first_marked
 from sparseap.kernels.sorting import group_order
 
 MOST_DROPS = 4
@@ -27,38 +27,28 @@ class Keyed(NamedTuple):
         return Keyed._make(array[start:stop] for array in self)
 
 
-@subkernel
-def empty_keyed(size: int) -> Keyed:
-    return Keyed(
-        np.empty(size, np.int32),
-        np.empty(size, np.int32),
-        np.empty(size, np.int64),
-        np.empty(size, np.int64),
-    )
+def _empty_keyed(size: int) -> Keyed:
+    return Keyed._make(np.empty(size, kind) for kind in (np.int32, np.int32, np.int64, np.int64))
 
 
-@subkernel
-def trimmed(entries: Keyed, size: int) -> Keyed:
-    column, key, total, peak = entries
-    return Keyed(column[:size], key[:size], total[:size], peak[:size])
-
-
-@kernel
 def merge(entries: Keyed, n_columns: int) -> Keyed:
     """One entry for each column and key, sorted by column."""
     starts, order = group_order(entries.column, n_columns)
-    merged = empty_keyed(len(order))
+    merged = _empty_keyed(len(order))
+    n_slots = max(1024, 2 << int(np.diff(starts).max(initial=0)).bit_length())
+    return merged.part(0, _merge(entries, starts, order, np.full(n_slots, -1), merged))
+
+
+@kernel
+def _merge(entries: Keyed, starts: Int64, order: Int64, place: Int64, merged: Keyed) -> int:
+    """`place` is a hash table, in which the places of earlier columns count as empty."""
     column, key, total, peak = merged
-    # A hash table of places. Those of earlier columns count as empty, so it needs no clearing.
-    n_slots = 1024
-    for k in range(n_columns):
-        while n_slots < 2 * (starts[k + 1] - starts[k]):
-            n_slots *= 2
-    place = np.full(n_slots, -1, np.int64)
+    n_slots = len(place)
     size = 0
-    for k in range(n_columns):
+    for k in range(len(starts) - 1):
         first = size
-        for e in order[starts[k] : starts[k + 1]]:
+        for n in range(starts[k], starts[k + 1]):
+            e = order[n]
             slot = np.int64(entries.key[e]) * 0x9E3779B1 >> 16 & n_slots - 1
             while place[slot] >= first and key[place[slot]] != entries.key[e]:
                 slot = slot + 1 & n_slots - 1
@@ -73,7 +63,7 @@ def merge(entries: Keyed, n_columns: int) -> Keyed:
                 total[size] = entries.total[e]
                 peak[size] = entries.peak[e]
                 size += 1
-    return trimmed(merged, size)
+    return size
 
 
 # The moves of local search: add a candidate, drop an exemplar, or add one and drop some nearby.
@@ -99,7 +89,6 @@ class Moves(NamedTuple):
     """The cluster that the added point leaves, or else the one that the dropped point joins."""
 
 
-@kernel
 def reliefs(
     rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest, move_gains: Int64
 ) -> Keyed:
@@ -109,29 +98,39 @@ def reliefs(
     lose, and do worse than the add alone, even if it spared the cluster's other rows all of their
     loss.
     """
+    n, n_columns = len(costs.fixed), len(exemplar)
+    cluster = np.where(exemplar[:n], np.arange(n, dtype=np.int32), two_best.first)
+    cluster[(cluster < 0) | (move_gains[:, 0] == FORBIDDEN)[cluster]] = n_columns
+    members = group_order(cluster, n_columns + 1)
+    found = _empty_keyed(len(rows.columns) + n)
+    room = np.zeros(n_columns, np.int64), np.empty(n_columns + 1, np.int32)
+    size = _reliefs(rows, costs, exemplar, two_best, move_gains, *members, *room, found)
+    return merge(found.part(0, size), n_columns)
+
+
+@kernel
+def _reliefs(
+    rows: Rows,
+    costs: Costs,
+    exemplar: Bool,
+    two_best: TwoBest,
+    move_gains: Int64,
+    starts: Int64,
+    members: Int64,
+    relief: Int64,
+    touched: Int32,
+    found: Keyed,
+) -> int:
     indptr, columns, values = rows
-    fixed = costs.fixed
     rank = costs.rank
     scale = costs.scale
     resolution = costs.resolution
-    first, _, first_cost, second_cost = two_best
-    n = len(fixed)
-    n_columns = len(exemplar)
-    cluster = np.full(n, n_columns, np.int32)
-    for i in range(n):
-        j = i if exemplar[i] else first[i]
-        if j >= 0 and move_gains[j, 0] != FORBIDDEN:
-            cluster[i] = j
-    starts, members = group_order(cluster, n_columns + 1)
-
-    found = empty_keyed(len(columns) + n)
+    _, _, first_cost, second_cost = two_best
     size = 0
-    relief = np.zeros(n_columns, np.int64)
-    touched = np.empty(n_columns + 1, np.int32)
-    for j in range(n_columns):
+    for j in range(len(exemplar)):
         loss = count = 0
         for m in range(starts[j], starts[j + 1]):
-            fetch_row(indptr, columns, values, members[min(m + AHEAD, n - 1)])
+            fetch_row(indptr, columns, values, members[min(m + AHEAD, len(members) - 1)])
             i = members[m]
             paid, limit = (0, first_cost[i]) if i == j else (first_cost[i], second_cost[i])
             loss += limit - paid
@@ -148,7 +147,8 @@ def reliefs(
                 touched[count] = k
                 count += relief[k] == 0
                 relief[k] += limit - max(price, paid)
-        for k in touched[:count]:
+        for at in range(count):
+            k = touched[at]
             hope = move_gains[j, 1] - loss + relief[k] + max(0, move_gains[k, 0])
             if hope > 0 and not exemplar[k] and move_gains[k, 0] != FORBIDDEN:
                 found.column[size] = k
@@ -157,10 +157,9 @@ def reliefs(
                 found.peak[size] = move_gains[j, 0]
                 size += 1
             relief[k] = 0
-    return merge(trimmed(found, size), n_columns)
+    return size
 
 
-@kernel
 def propose(
     gain: Int64, exemplar: Bool, home: Int32, rank: Int32, relief: Keyed, least: Int64
 ) -> Moves:
@@ -175,13 +174,30 @@ def propose(
         np.empty((most, MOST_DROPS), np.int32),
         np.empty(most, np.int32),
     )
-    dropped = np.empty(MOST_DROPS, np.int32)
+    size = _propose(
+        gain, exemplar, home, rank, relief, least, np.empty(MOST_DROPS, np.int32), moves
+    )
+    return Moves._make(array[:size].copy() for array in moves)
+
+
+@kernel
+def _propose(
+    gain: Int64,
+    exemplar: Bool,
+    home: Int32,
+    rank: Int32,
+    relief: Keyed,
+    least: Int64,
+    dropped: Int32,
+    moves: Moves,
+) -> int:
     size = stop = 0
     for k in range(len(gain)):
         start = stop
         while stop < len(relief.column) and relief.column[stop] == k:
             stop += 1
-        dropped[:] = -1
+        for n in range(MOST_DROPS):
+            dropped[n] = -1
         if exemplar[k]:
             dropped[0] = rank[k]
             if gain[k] > least[2]:
@@ -197,7 +213,7 @@ def propose(
                 break
             if total > least[min(n + 1, 2)]:
                 size = _append(moves, size, total, rank[k], dropped, home[k])
-    return Moves(moves.gain[:size], moves.added[:size], moves.dropped[:size], moves.home[:size])
+    return size
 
 
 @subkernel
@@ -207,7 +223,10 @@ def _best_drop(relief: Keyed, start: int, stop: int, dropped: Int32) -> tuple[in
     for e in range(start, stop):
         benefit = relief.total[e] + relief.peak[e]
         j = relief.key[e]
-        if (benefit > best or (benefit == best and j < which)) and j not in dropped:
+        is_new = True
+        for n in range(MOST_DROPS):
+            is_new &= dropped[n] != j
+        if is_new and (benefit > best or (benefit == best and j < which)):
             best = benefit
             which = j
     return best, which
@@ -223,34 +242,34 @@ def _append(moves: Moves, at: int, gain: int, added: int, dropped: Int32, home: 
     return at + 1
 
 
-@kernel
 def affected(rows: Rows, before: Bool, after: Bool) -> Int64:
     """The rows whose exemplar differs between two clusterings. No similarity is read."""
-    indptr, columns, _ = rows
-    found = np.empty(len(indptr) - 1, np.int64)
-    size = 0
-    for i in range(len(found)):
-        k = i
-        e = indptr[i]
-        while not (before[k] | after[k]) and e < indptr[i + 1]:
-            k = columns[e]
-            e = e + 1
-        found[size] = i
-        size += not before[k] & after[k]
-    return found[:size]
+    either, both, n = before | after, before & after, len(rows.indptr) - 1
+    edge = first_marked(rows, either)
+    is_served = ~either[:n] & (edge < rows.indptr[1:])
+    stays = both[:n].copy()
+    stays[is_served] = both[rows.columns[edge[is_served]]]
+    return np.flatnonzero(~stays)
+
+
+def choices(rows: Rows, costs: Costs, exemplar: Bool, which: Int64) -> tuple[Int64, Int64]:
+    """For some rows, the column that serves each (its own if it is uncovered), and the cost."""
+    column, paid = which.copy(), np.empty(len(which), np.int64)
+    _choose(rows, costs, exemplar, which, column, paid)
+    return column, paid
 
 
 @kernel
-def choices(rows: Rows, costs: Costs, exemplar: Bool, which: Int64) -> tuple[Int64, Int64]:
-    """For some rows, the column that serves each (its own if it is uncovered), and the cost."""
+def _choose(
+    rows: Rows, costs: Costs, exemplar: Bool, which: Int64, column: Int64, paid: Int64
+) -> None:
     indptr, columns, values = rows
     as_exemplar = costs.as_exemplar
     as_uncovered = costs.as_uncovered
     scale = costs.scale
     resolution = costs.resolution
-    column = which.copy()
-    paid = np.empty(len(which), np.int64)
-    for n, i in enumerate(which):
+    for n in range(len(which)):
+        i = which[n]
         fetch_row(indptr, columns, values, which[min(n + AHEAD, len(which) - 1)])
         paid[n] = own_cost(as_exemplar[i] if exemplar[i] else as_uncovered[i], resolution)
         if exemplar[i]:
@@ -262,4 +281,3 @@ def choices(rows: Rows, costs: Costs, exemplar: Bool, which: Int64) -> tuple[Int
                     column[n] = columns[e]
                     paid[n] = price
                 break
-    return column, paid

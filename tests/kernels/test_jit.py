@@ -152,7 +152,7 @@ def test_a_helper_does_not_say_that_kernels_cannot_be_kept(tmp_path):
     script = (
         "import logging, sys, numba, numpy, sparseap.kernels.sorting as s; "
         "logging.basicConfig(level='INFO', stream=sys.stdout); "
-        "numba.njit(lambda x: s.group_order(x, 1))(numpy.zeros(1, 'i4'))"
+        "s.line_up(numpy.zeros(1, 'i4'))"
     )
     assert python(script, tmp_path).stdout.count("Compiling kernels") == 1
 

@@ -151,7 +151,9 @@ def _priority(costs: Costs, undecided: Bool, gains: Gains, sums: Int64, prune: b
 
 
 def _conflicts(rows: Rows, costs: Costs, gains: Gains, priority: Int64) -> Bool:
-    return find_conflicts(rows, costs, gains.exemplar, gains.two_best, priority)
+    has_conflict = np.zeros(len(priority), bool)
+    find_conflicts(rows, costs, gains.exemplar, gains.two_best, priority, has_conflict)
+    return has_conflict
 
 
 def _of_adds(priority: Int64, exemplar: Bool) -> Int64:

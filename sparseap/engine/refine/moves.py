@@ -103,8 +103,7 @@ def _merged(shares: list[Keyed], costs: Costs) -> Keyed:
 def _propose(costs: Costs, gains: Gains, move_gains: Int64, relief: Keyed, least: Int64) -> Moves:
     first = gains.two_best.first
     home = np.where(first >= 0, costs.rank[first], np.int32(-1))
-    moves = propose(move_gains[:, 0].copy(), gains.exemplar, home, costs.rank, relief, least)
-    return Moves._make(array.copy() for array in moves)
+    return propose(move_gains[:, 0].copy(), gains.exemplar, home, costs.rank, relief, least)
 
 
 def growth_of(moves: Moves) -> Int64:
