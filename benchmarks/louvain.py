@@ -69,7 +69,14 @@ def best_time(*command, repeats=REPEATS, **options):
 
 
 def compare(folder):
-    ours = "sparseap", "iterations", "its time over PLM's", "with `--damping 0.9`", "iterations"
+    ours = (
+        "sparseap",
+        "iterations",
+        "its time over PLM's",
+        "with `auto`",
+        "with `--damping 0.9`",
+        "iterations",
+    )
     header("Seconds for whole commands", "graph", "edges", "PLM", *ours)
     for name, (make, preference) in GRAPHS.items():
         sources, targets, values = make()
@@ -85,23 +92,29 @@ def compare(folder):
             folder / "out.csv",
             "--json",
         )
+        _, auto = best_time(*line, repeats=1)
         line = *line, "--preference", preference
         quick, slow = best_time(*line), best_time(*line, "--damping", "0.9", repeats=1)
         default = f"{quick[1]:.1f}", json.loads(quick[0])["iterations"], f"{quick[1] / theirs:.2f}"
         damped = f"{slow[1]:.1f}", json.loads(slow[0])["iterations"]
-        row(name, f"{len(values):,}", f"{theirs:.1f}", *default, *damped)
+        row(name, f"{len(values):,}", f"{theirs:.1f}", *default, f"{auto:.1f}", *damped)
 
 
 def start_up(folder):
-    header("Seconds for six points", "scikit-learn", "sparseap, first run", "later", "ratios")
+    ours = "sparseap, first run", "later", "ratios"
+    header("Seconds for six points", "preference", "scikit-learn", *ours)
     (folder / "six.txt").write_text("a b -1\nb c -1\nx y -2\ny z -1\nc x -30\n")
     line = SPARSEAP, "cluster", folder / "six.txt", "--symmetric", "-o", folder / "out.csv"
     _, theirs = best_time(sys.executable, "-c", SCIKIT_LEARN)
-    caches = (os.environ | {"NUMBA_CACHE_DIR": folder / f"cache-{n}"} for n in range(REPEATS))
-    first = min(best_time(*line, repeats=1, env=empty)[1] for empty in caches)
-    _, later = best_time(*line)
-    ratios = f"{first / theirs:.1f}, {later / theirs:.1f}"
-    row(f"{theirs:.2f}", f"{first:.2f}", f"{later:.2f}", ratios)
+    for preference in "median", "auto":
+        given = *line, "--preference", preference
+        caches = (
+            os.environ | {"NUMBA_CACHE_DIR": folder / f"{preference}-{n}"} for n in range(REPEATS)
+        )
+        first = min(best_time(*given, repeats=1, env=empty)[1] for empty in caches)
+        _, later = best_time(*given)
+        ratios = f"{first / theirs:.1f}, {later / theirs:.1f}"
+        row(preference, f"{theirs:.2f}", f"{first:.2f}", f"{later:.2f}", ratios)
 
 
 if __name__ == "__main__":

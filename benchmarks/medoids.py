@@ -1,6 +1,6 @@
 """Tables of points, judged by their true cost: the distance of each to its nearest exemplar.
 
-    python -m benchmarks.medoids [tsplib] [images] [all_images] [million] [recall]
+    python -m benchmarks.medoids [tsplib] [images] [all_images] [means] [million] [recall]
 
 Every tool gives only its exemplars. The costs are reckoned here, by scikit-learn or SciPy.
 """
@@ -10,6 +10,7 @@ import gzip
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,10 +21,11 @@ from scipy.spatial import KDTree
 from sklearn.cluster import MiniBatchKMeans
 from sklearn.metrics import pairwise_distances, pairwise_distances_argmin_min
 from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import normalize
 
 import sparseap
 from benchmarks.clock import apart, peak_bytes, run_command, timed
-from benchmarks.graphs import data
+from benchmarks.graphs import data, words
 from benchmarks.markdown import header, row
 
 FASHION = Path("/usr/share/datasets/fashion-mnist")
@@ -31,6 +33,7 @@ FASHION = Path("/usr/share/datasets/fashion-mnist")
 MILLION = 1_000_000
 WIDTH = 128
 CLUSTERS = 10_000
+FAISS_INDEXES = ("IVF1264,Flat", "nprobe=32"), ("HNSW16", "efSearch=32"), ("HNSW32", "efSearch=64")
 
 
 def fashion():
@@ -151,6 +154,27 @@ def all_images():
             row(clusters, name, f"{mean:.4f}", f"{seconds:.0f}", f"{peak / 1e9:.1f}")
 
 
+def _means_of_faiss(points, clusters):
+    """Each centre is replaced by the point nearest to it."""
+    import faiss
+
+    model = faiss.Kmeans(points.shape[1], clusters, niter=20, min_points_per_centroid=1)
+    model.train(points)
+    return faiss.knn(model.centroids, points, 1)[1][:, 0]
+
+
+def means():
+    header("2,000 of 60,000 images", "tool", "mean squared distance", "seconds")
+    points = fashion()[:60_000]
+    tools = {
+        "sparseap": lambda: sparseap.cluster_points(points, n_clusters=2000).exemplars,
+        "FAISS's k-means, snapped": lambda: _means_of_faiss(points, 2000),
+    }
+    for name, tool in tools.items():
+        exemplars, seconds = timed(tool)
+        row(name, f"{cost(points, exemplars, 2) / len(points):.3f}", f"{seconds:.1f}")
+
+
 def _write(make, file):
     rows = pa.FixedSizeListArray.from_arrays(make().ravel(), WIDTH)
     pq.write_table(pa.table({"embedding": rows}), file, use_dictionary=False)
@@ -185,30 +209,46 @@ def million():
                 row(make.__name__, tool, f"{mean:.4f}", f"{seconds:.0f}", f"{peak / 1e9:.1f}")
 
 
+def _our_neighbors(points):
+    with tempfile.TemporaryDirectory() as folder:
+        store = Path(folder, "store")
+        _, seconds = timed(sparseap.graph.points, points, store, neighbors=30, approximate=True)
+        ranks = pq.read_table(store / "points", columns=["rank"])[0].to_numpy()
+        targets = pq.read_table(store / "edges", columns=["target"])[0].to_numpy()
+    return ranks[targets].reshape(-1, 30)[np.argsort(ranks)], seconds
+
+
+def _neighbors_of_faiss(kind, setting, points):
+    import faiss
+
+    def search():
+        index = faiss.index_factory(points.shape[1], kind)
+        index.train(points)
+        index.add(points)
+        faiss.ParameterSpace().set_index_parameters(index, setting)
+        return index.search(points, 31)[1][:, 1:]
+
+    return timed(search)
+
+
 def recall():
     """Of 1,000 points, the share of 30 neighbours that are no farther than the true 30th."""
-    header("The approximate search", "points", "seconds", "recall")
-    for make in fashion, patches, mixture:
-        points = make()
-        with tempfile.TemporaryDirectory() as folder:
-            store = Path(folder, "store")
-            _, seconds = timed(sparseap.graph.points, points, store, neighbors=30, approximate=True)
-            ranks = pq.read_table(store / "points", columns=["rank"])[0].to_numpy()
-            asked = np.linspace(0, len(points) - 1, 1000).astype(np.int32)
-            edges = pq.read_table(store / "edges", filters=[("source", "in", asked)])
-        found = -edges["similarity"].to_numpy().reshape(len(asked), 30)
-        distinct = NearestNeighbors(n_neighbors=31).fit(np.unique(points, axis=0))
-        last = distinct.kneighbors(points[ranks[asked]])[0][:, [-1]] ** 2
-        row(
-            f"{len(points):,} of {make.__name__}",
-            f"{seconds:.0f}",
-            f"{np.mean(found <= last * 1.0001):.2f}",
-        )
+    header("The 30 nearest of every word vector", "search", "seconds", "recall")
+    points = normalize(words()).astype(np.float32)
+    asked = np.linspace(0, len(points) - 1, 1000).astype(int)
+    last = NearestNeighbors(n_neighbors=31).fit(points).kneighbors(points[asked])[0][:, [-1]]
+    searches = {"sparseap": _our_neighbors}
+    for kind, setting in FAISS_INDEXES:
+        searches[f"FAISS's {kind}, {setting}"] = partial(_neighbors_of_faiss, kind, setting)
+    for name, search in searches.items():
+        found, seconds = search(points)
+        lengths = np.linalg.norm(points[found[asked]] - points[asked, None], axis=2)
+        row(name, f"{seconds:.0f}", f"{np.mean(lengths <= last * 1.0001):.3f}")
 
 
 if __name__ == "__main__":
     for precision in np.float32, np.float64:  # Compiles the kernels.
         warm_up = np.random.default_rng(0).random((400, 10), precision)
         ours(warm_up, 5, neighbors=5, far=True, approximate=True, refine="search", bound=True)
-    for name in sys.argv[1:] or ["tsplib", "images", "all_images", "million", "recall"]:
+    for name in sys.argv[1:] or ["tsplib", "images", "all_images", "means", "million", "recall"]:
         globals()[name]()

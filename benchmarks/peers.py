@@ -21,7 +21,7 @@ import scipy.sparse
 
 from benchmarks import graphs
 from benchmarks.markdown import header, row
-from benchmarks.tools import LONG, OURS, OWN_STOP, SHORT, TOOLS, hand_over, measure, median
+from benchmarks.tools import AUTO, LONG, OURS, OWN_STOP, SHORT, TOOLS, hand_over, measure, median
 
 GRAPHS = {
     "exons": graphs.exons,
@@ -115,11 +115,23 @@ def compare(name, graph, limit):
             own = next(times), whole(each.iterations), whole(each.peak_bytes / 1e6)
             fixed = next(times), rounded(1e3 * each.per_iteration)
             row(name, tool, *own, whole(each.clusters), net, *fixed)
+        auto = measure(AUTO, Path(folder), OWN_STOP, limit)
+    found[AUTO] = Figures(auto.seconds)
+    clusters = whole(len(np.unique(auto.exemplar)))
+    row(
+        name,
+        AUTO,
+        rounded(auto.seconds),
+        whole(auto.iterations),
+        whole(auto.peak_bytes / 1e6),
+        clusters,
+        *[""] * 3,
+    )
     return found
 
 
 def summarise(name, graph, found):
-    peers = [figures for tool, figures in found.items() if tool not in OURS]
+    peers = [figures for tool, figures in found.items() if tool not in (*OURS, AUTO)]
     best = Figures(*np.fmin.reduce(peers))
     fastest = min(peers, key=lambda each: np.nan_to_num(each.seconds, nan=np.inf))
     gain = (found["sparseap"].net_similarity - fastest.net_similarity) / abs(fastest.net_similarity)

@@ -49,6 +49,10 @@ def run_sparseap(threads, similarities, preference, most, stable):
     return result.exemplars, result.labels, result.iterations
 
 
+def run_auto(similarities, preference, most, stable):
+    return run_sparseap(2, similarities, "auto", most, stable)
+
+
 def run_naffprop(similarities, preference, most, stable):
     import naffprop
 
@@ -68,6 +72,7 @@ def run_scikit_learn(similarities, preference, most, stable):
 OURS = {"sparseap": partial(run_sparseap, 2), "sparseap, one thread": partial(run_sparseap, 1)}
 IN_PYTHON = OURS | {"naffprop": run_naffprop, "scikit-learn": run_scikit_learn}
 TOOLS = [*IN_PYTHON, "apcluster"]
+AUTO = "sparseap, `auto`"
 
 
 def median(matrix):
@@ -93,14 +98,19 @@ def hand_over(graph, folder):
 def measure(tool, folder, stop, limit):
     """Raises TimeoutExpired after `limit` seconds."""
     python = sys.executable, "-m", "benchmarks.tools", tool
-    command = python if tool in IN_PYTHON else ("Rscript", Path(__file__).with_name("apcluster.R"))
+    command = (
+        python if tool != "apcluster" else ("Rscript", Path(__file__).with_name("apcluster.R"))
+    )
     figures = subprocess.check_output([*command, folder, *map(str, stop)], timeout=limit)
     return Run(*map(float, figures.split()), np.fromfile(folder / "exemplar").astype(int))
 
 
 def main(tool, folder, most, stable):
     warnings.simplefilter("ignore")  # Some runs are not meant to converge.
-    run, (matrix, preference) = IN_PYTHON[tool], pickle.loads((folder / "graph").read_bytes())
+    run, (matrix, preference) = (
+        IN_PYTHON.get(tool, run_auto),
+        pickle.loads((folder / "graph").read_bytes()),
+    )
     run(matrix[:50, :50] + matrix[:50, :50].T, -1, *OWN_STOP)  # Imports, and loads the kernels.
     if tool == "scikit-learn" and preference is None:
         preference = median(matrix)
