@@ -425,9 +425,8 @@ class PointOptions(OptionGroup):
     def for_table(self, n_points: int, n_numbers: int = 0) -> Self:
         """With `far` decided, and with `neighbors` unless all pairs are to be linked.
 
-        Each pair is measured by itself, and neighbours are found by matrix products. So with many
-        features, of which the table has `n_numbers` in all, neighbours are faster from fewer points
-        on.
+        The table has `n_numbers` in all. With many features, measuring each pair by itself takes
+        far longer than finding neighbours by matrix products.
         """
         is_slow = n_points * n_numbers > _ALL_TERMS and self.metric != "manhattan"
         are_many = n_points > ALL_PAIRS or (n_points > _ALWAYS_ALL_PAIRS and is_slow)
@@ -464,10 +463,10 @@ class RunOptions(Options, ConstraintOptions, Resources, TextOptions):
             raise InputError("`distinct` needs a `min_similarity` or a `max_distance`")
         limits = "min_size", "max_size", "capacity", *PairOptions.options
         others = [name for name in limits if getattr(self, name) is not None]
-        others += ["no_singletons"] * self.no_singletons + ['method="sum-product"'] * bool(
-            self.heat
-        )
-        for other in others + ['refine="exact"'] * (self.refine == "exact"):
+        others += ["no_singletons"] * self.no_singletons
+        others += ['method="sum-product"'] * (self.method == "sum-product")
+        others += ['refine="exact"'] * (self.refine == "exact")
+        for other in others:
             raise InputError(f"`distinct` cannot be combined with `{other}`")
 
 

@@ -30,7 +30,7 @@ from sparseap.kernels.independent import (
     select,
     sweep,
 )
-from sparseap.kernels.rows import Rows, costs_below, stacked_rows
+from sparseap.kernels.rows import Rows, costs_below, first_marked, stacked_rows
 from sparseap.options import FEWEST
 from sparseap.progress import report
 from sparseap.runtime.context import Context
@@ -74,8 +74,8 @@ def _make_distinct(solution: Solution, run: Run) -> Solution:
     if not problem.fixed_k:  # Here no point is an exemplar just for its high preference.
         problem = make_problem(blocks, problem.preference, problem.seed, fixed_k=True)
     graph, is_kept = _conflicts(problem)
+    _check_kept(graph, is_kept, blocks.graph)
     goal = 0 if options.n_clusters == FEWEST else options.count or ANY_NUMBER
-
     sweeps = min(max(_SWEEPS, _LEAST_EDGES // max(1, blocks.graph.n_edges)), _MOST_SWEEPS)
     sweeps *= _LONGER_IN_A_SEARCH if options.searches else options.refine != "none"
 
@@ -96,7 +96,7 @@ def _make_distinct(solution: Solution, run: Run) -> Solution:
     series = run.checkpoints.of_refinement("distinct", problem, solution.exemplars, goal, sweeps)
     first = functools.partial(_Progress, solution.exemplars)
     state = series.resumable(take_rounds, first, OnlyMasks(blocks))
-    _check(state, is_kept, blocks.graph)
+    _check_served(state, blocks.graph)
     exemplars, unmet = blocks.mask_from(state.is_chosen), None
     if options.count not in (None, exemplars.count):
         unmet = (
@@ -111,9 +111,8 @@ def _make_distinct(solution: Solution, run: Run) -> Solution:
 def _conflicts(problem: Problem) -> tuple[Conflicts, Bool]:
     """And the points that are kept. All go by rank, so that the blocks have no say."""
     blocks = problem.blocks
-    rows = stacked_rows(
-        blocks.collect(_by_rank, blocks.rows, blocks.ranks, blocks.best, problem.scale)
-    )
+    given = blocks.rows, blocks.ranks, blocks.best, problem.scale
+    rows = stacked_rows(blocks.collect(_by_rank, *given))
     place = inverse(blocks.concatenate(np.copy, blocks.own_ranks))
     edges = spans(rows.indptr[place], rows.indptr[place + 1])
     indptr = np.append(0, np.cumsum(np.diff(rows.indptr)[place]))
@@ -128,9 +127,7 @@ def _conflicts(problem: Problem) -> tuple[Conflicts, Bool]:
 
 
 def _by_rank(rows: Rows, rank: Int32, best: Float64, scale: float) -> Rows:
-    costs = costs_below(
-        rows.values, np.repeat(best[: len(rows.indptr) - 1], np.diff(rows.indptr)), scale
-    )
+    costs = costs_below(rows.values, np.repeat(best, np.diff(rows.indptr)), scale)
     return Rows(rows.indptr, rank[rows.columns], costs.astype(np.float32))
 
 
@@ -143,12 +140,16 @@ def _selection(graph: Conflicts, is_kept: Bool, is_wanted: Bool) -> Selection:
     return state
 
 
-def _check(state: Selection, is_kept: Bool, graph: Graph) -> None:
-    for point in np.flatnonzero(is_kept & ~state.is_chosen)[:1]:
+def _check_kept(conflicts: Conflicts, is_kept: Bool, graph: Graph) -> None:
+    rows = conflicts.rows
+    for point in np.flatnonzero(is_kept & (first_marked(rows, is_kept) < rows.indptr[1:]))[:1]:
         raise InputError(
             f"the exemplars to `keep` are not `distinct`: {graph.ids()[point]} is within the limit "
             "of another"
         )
+
+
+def _check_served(state: Selection, graph: Graph) -> None:
     if state.counts[UNSERVED]:
         point = graph.ids()[np.argmax(~state.is_chosen & (state.offers == 0))]
         raise ConstraintError(

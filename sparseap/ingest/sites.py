@@ -44,15 +44,10 @@ def site_table(given: Any, encoding: str | None) -> SiteTable | None:
     """Unless `given` only names or flags points: then it has no numbers beside ids and flags."""
     is_file = isinstance(given, str | os.PathLike)
     if not (is_file or (is_table(given) and hasattr(given, "columns"))):
-        is_array = isinstance(given, list) or hasattr(given, "ndim")
-        has_sets = isinstance(given, list) and any(
-            isinstance(x, set | frozenset | list) for x in given[:1]
-        )
-        return (
-            SiteTable(given, "the sites")
-            if has_sets or (is_array and np.ndim(given) == 2)
-            else None
-        )
+        first = given[0] if isinstance(given, list) and given else None
+        has_rows = isinstance(first, set | frozenset | list | tuple | np.ndarray)
+        is_matrix = has_rows or getattr(given, "ndim", 0) == 2
+        return SiteTable(given, "the sites") if is_matrix else None
     with scratch(None) as work:
         files, name = as_files(given, work)
         found = open_files(files, TextOptions(encoding=encoding), "sites")

@@ -129,7 +129,6 @@ def find_conflicts(
     scale = costs.scale
     resolution = costs.resolution
     first, second, first_cost, _ = two_best
-
     for i in range(len(as_exemplar)):
         if fixed[i] or (exemplar[i] and not priority[i]):
             continue

@@ -13,6 +13,8 @@ from sparseap.kernels.rows import Rows
 
 RUN = 256
 """So many entries of a list are compared with a query at once, with vector instructions."""
+_UNIT = 1 << 10
+"""Allowances are compared as integers, with so many steps to a bit."""
 
 
 def _count_ones(typing_context: Any, word: Any) -> Any:
@@ -105,10 +107,6 @@ def scan_lists(
                         found[n_found, 1] = k
                         n_found += 1
     return n_found
-
-
-_UNIT = 1 << 10
-"""Allowances are compared as integers, with so many steps to a bit."""
 
 
 @borrowing

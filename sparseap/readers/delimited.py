@@ -36,6 +36,7 @@ from sparseap.readers.text import CELL_LINES, OpenQuoteError, Stretch, Text, spl
 COMMENT = "#", "%"
 TITLE_LINES = 10
 
+_OPEN_QUOTE = re.compile(r'(^(?!" )|[\t,;])"(?:[^"]|"")*+$')
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces", "|": "bars"}
 _SAMPLED_BYTES = 1 << 18
 _BYTES_PER_ROW = 16
@@ -290,9 +291,7 @@ def take_sample(text: Text, options: TextOptions) -> Sample:
                     if not lines and line.strip("#% \t"):
                         comments[index] = line.lstrip("#% \t")
                 elif line.strip(' \t,;"') and line != _TRAILER:
-                    is_open = line.count('"') % 2 and re.search(
-                        r'(^(?!" )|[\t,;])"([^"]|"")*$', line
-                    )
+                    is_open = line.count('"') % 2 and _OPEN_QUOTE.search(line)
                     lines[index] = _closed(line, following) if is_open else line
     first = list(lines)[:SAMPLED_ROWS]
     delimiter = delimiter or _find_delimiter([lines[index] for index in first])

@@ -156,9 +156,8 @@ def open_points(files: list[Location], name: str, text: TextOptions, choice: Cho
 
 def points_of_array(points: Any, name: str, choice: Choice) -> PointSource:
     if choice.metric in ON_SETS and is_column(points):
-        batch = PointBatch(
-            {}, array_columns(sets_of_column(points, name, choice.usual_width), name, choice)
-        )
+        sets = sets_of_column(points, name, choice.usual_width)
+        batch = PointBatch({}, array_columns(sets, name, choice))
         return PointSource(name, functools.partial(iter, [batch]), [], "a list of sets; ids from 0")
     table = from_array(points, name, choice.metric)
     batch = PointBatch({}, array_columns(table.features, name, choice))
@@ -223,9 +222,7 @@ def array_columns(array: Features, name: str, choice: Choice) -> Features:
 
 def _read(tables: Sequence[Table], roles: PointColumns, choice: Choice) -> Iterator[PointBatch]:
     table = tables[0]
-    read_sets = (
-        _set_reader(table, roles.features, choice.usual_width) if choice.metric in ON_SETS else None
-    )
+    read_sets = _set_reader(table, roles.features, choice)
     lists = [c for c in roles.features if read_sets or has_lists(table, c)]
     numbers = [] if choice.has_categories or lists else roles.features
     kept = _kept_columns(table, roles, lists) if choice.keeps_columns else []
@@ -270,28 +267,23 @@ def _read(tables: Sequence[Table], roles: PointColumns, choice: Choice) -> Itera
         )
 
 
-def _set_reader(table: Table, features: list[int], width: int | None) -> SetReader | None:
-    """None if there is a column for each bit."""
-    found = [
-        c
-        for c in features
-        if look_like_sets(table.cells[c])
-        or not table.has_numbers(c)
-        or (
-            len(features) == 1
-            and (width == ANY_ELEMENT or not {*map(str.lower, table.cells[c])} <= FLAGS.keys())
-        )
-    ]
-    if found and len(features) > 1:
+def _set_reader(table: Table, features: list[int], choice: Choice) -> SetReader | None:
+    """None if the points are no sets, or there is a column for each bit."""
+    if choice.metric not in ON_SETS or not features:
+        return None
+    if len(features) > 1:
+        if all(table.has_numbers(c) and not look_like_sets(table.cells[c]) for c in features):
+            return None
         shown = ", ".join(map(table.title, features[:8]))
         raise InputError(
             f"sets take one column of {table.name}: choose among {shown} with `features`"
         )
-    if not found:
-        return None
-    return set_reader(
-        table.cells[found[0]], f"the column {table.title(found[0])} of {table.name}", width
+    cells, where = (
+        table.cells[features[0]],
+        f"the column {table.title(features[0])} of {table.name}",
     )
+    is_one_bit = choice.usual_width != ANY_ELEMENT and {*map(str.lower, cells)} <= FLAGS.keys()
+    return None if is_one_bit else set_reader(cells, where, choice.usual_width)
 
 
 def _values(table: Table, rows: RowBatch, c: int, option: str) -> Listed:

@@ -51,6 +51,7 @@ _MEASURE = re.compile(
 )
 """As in <0.1, $1.2M and 3 kg: a feature, but one that cannot be read."""
 _FEWEST_BITS = 8
+"""Beside fewer columns of numbers, one of lists without brackets may be meant."""
 _FEWEST_COUNTED = 8
 """Fewer rows may have 1, 2, 3 and so on for a feature."""
 
@@ -380,9 +381,7 @@ def _find_features(tables: Sequence[Table], among: list[int], choice: Choice) ->
         return lists
     else:
         found = [c for c in among if _has_measurements(tables, c)]
-    if (
-        choice.metric in ON_SETS and len(found) < _FEWEST_BITS
-    ):  # There may be lists without brackets.
+    if choice.metric in ON_SETS and len(found) < _FEWEST_BITS:
         others = [c for c in among if c not in found and filled(table.cells[c])]
         found += [c for c in others if may_be_lists(table.cells[c]) or not found]
     for c in [c for c in found if are_bit_strings(table.cells[c]) and not choice.has_categories]:

@@ -33,6 +33,7 @@ _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ITEMS = re.compile(rf"{_QUOTED}|[^,\s](?:[^,]*[^,\s])?")
 _WORDS = re.compile(rf"{_QUOTED}|\S+")
 _NUMERAL = r"^(0|[1-9][0-9]{0,17})$"
+_ONLY_NUMBERS = re.compile(r"[-\d\s.|;,]*")
 _LONGEST_NUMERAL = 18
 _HASH = re.compile("[0-9a-fA-F]{16,}")
 _DIGITS = np.array(
@@ -49,9 +50,8 @@ def look_like_sets(cells: Sequence[str]) -> bool:
 
 def may_be_lists(cells: Sequence[str]) -> bool:
     """Without brackets."""
-    return 4 * sum(len(_between_signs(cell)) > 1 and not is_number(cell) for cell in cells) > len(
-        cells
-    )
+    lists = [cell for cell in cells if len(_between_signs(cell)) > 1 and not is_number(cell)]
+    return 4 * len(lists) > len(cells)
 
 
 def are_bit_strings(cells: Sequence[str]) -> bool:
@@ -64,11 +64,11 @@ def set_reader(cells: Sequence[str], where: str, width: int | None) -> SetReader
     """The first `cells` of a column, as text, decide how all are read."""
     some = list(filter(None, cells))
     shortest = min(map(len, some), default=0)
-    if width != ANY_ELEMENT or shortest > _LONGEST_NUMERAL:
-        if _are_bits(some) and width != 4 * shortest:
-            return functools.partial(_from_digits, 1)
-        if width != ANY_ELEMENT and some and all(map(_HASH.fullmatch, some)):
-            return functools.partial(_from_digits, 4)
+    is_hexadecimal = width == 4 * shortest or re.search("[a-fA-F]", "".join(some))
+    if width != ANY_ELEMENT and is_hexadecimal and all(map(_HASH.fullmatch, some)):
+        return functools.partial(_from_digits, 4)
+    if _are_bits(some) and (width != ANY_ELEMENT or shortest > _LONGEST_NUMERAL):
+        return functools.partial(_from_digits, 1)
     split: Callable[[str], list[str]] = _between_signs
     if are_bracketed(some):
         split, some = _unbracketed, list(filter(BRACKETED.fullmatch, some))
@@ -122,11 +122,10 @@ def as_cell(point: Any) -> Any:
     """What Arrow can hold. RDKit's fingerprints write their bits far faster than they list them."""
     if hasattr(point, "ToBitString"):
         return point.ToBitString()
-    if isinstance(point, set | frozenset | tuple | list) and isinstance(
-        next(iter(point), 0), tuple
-    ):
-        return list(map(str, point))  # Such as runs of words.
-    return list(point) if isinstance(point, set | frozenset | tuple) else point
+    if not isinstance(point, set | frozenset | tuple | list):
+        return point
+    has_tuples = isinstance(next(iter(point), None), tuple)  # Such as runs of words.
+    return list(map(str, point) if has_tuples else point)
 
 
 def _are_bits(cells: Sequence[str]) -> bool:
@@ -149,7 +148,6 @@ def _unbracketed(cell: str) -> list[str]:
     inner = _without_zeros(match[1])
     has_commas = "," in re.sub(_QUOTED, "", inner) or cell[0] == "{"
     items = (_ITEMS if has_commas else _WORDS).findall(inner)
-
     return list(map(_unquoted, items))
 
 
@@ -164,14 +162,14 @@ def _unquoted(item: str) -> str:
 
 def _between_signs(cell: str) -> list[str]:
     """Blanks part only numbers, so that each cell can be read by itself."""
-    are_numbers = not re.search(r"[^-\d\s.|;,]", cell)
+    are_numbers = _ONLY_NUMBERS.fullmatch(cell)
     items = re.split(r"[|;,\s]" if are_numbers else "[|;,]", _without_zeros(cell))
     return list(filter(None, map(str.strip, items)))
 
 
 def _without_zeros(items: str) -> str:
     """In a list of numbers, 3.0 is 3."""
-    are_floats = "." in items and not re.search(r"[^-\d\s.|;,]", items)
+    are_floats = "." in items and _ONLY_NUMBERS.fullmatch(items)
     return re.sub(r"(?<=\d)\.0*(?![\d.])", "", items) if are_floats else items
 
 
@@ -220,9 +218,8 @@ def _from_digits(bits_each: int, column: Any, fault: Fault) -> Features:
     for row in np.flatnonzero(digits.max(axis=1) >> bits_each)[:1]:
         raise fault(row, f"the digits are not all {'0 or 1' if bits_each == 1 else 'hexadecimal'}")
     if bits_each > 1:
-        digits = np.unpackbits(digits[:, :, None], axis=2)[:, :, -bits_each:].reshape(
-            len(column), -1
-        )
+        bits = np.unpackbits(digits[:, :, None], axis=2)[:, :, -bits_each:]
+        digits = bits.reshape(len(column), -1)
     return as_sets(digits.view(bool), "")
 
 

@@ -93,11 +93,9 @@ def all_squared_distances(one: Features, other: Features, metric: Metric) -> Flo
     if metric in ON_SETS:
         return ByFeature(other).distances(one, metric)
     squared = np.empty((one.shape[0], other.shape[0]))
-    cached = (
-        other.shape[0] if is_sparse(other) else _CACHED_BYTES // (other.itemsize * other.shape[1])
-    )
-    for start in range(0, other.shape[0], max(1, cached)):
-        tile = squared[:, start : start + max(1, cached)]
+    width = other.shape[0] if is_sparse(other) else _CACHED_BYTES // max(1, other[:1].nbytes)
+    for start in range(0, other.shape[0], width + 1):
+        tile = squared[:, start : start + width + 1]
         rows, columns = np.indices(tile.shape, np.int32).reshape(2, -1)
         tile[:] = squared_distances(one, rows, other, start + columns, metric).reshape(tile.shape)
     return squared
@@ -125,9 +123,8 @@ class ByFeature:
         places = np.searchsorted(self._features[:-1], queries.indices)
         own = Rows(queries.indptr, places.astype(np.int32), queries.data.astype(np.float32))
         products = np.zeros((queries.shape[0], len(self._norms)), np.float32)
-        add_products(
-            filtered(own, self._features[places] == queries.indices), self._lists, products
-        )
+        is_known = self._features[places] == queries.indices
+        add_products(filtered(own, is_known), self._lists, products)
         return products
 
     def distances(self, sets: Features, metric: Metric) -> Float64:

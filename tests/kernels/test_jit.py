@@ -15,6 +15,7 @@ from numba.extending import is_jitted
 
 import sparseap
 from sparseap.kernels.jit import kernel
+from sparseap.kernels.sparse import count_shared
 from tests.graphs import blobs
 from tests.paths import ROOT
 
@@ -199,6 +200,8 @@ def test_no_kernel_is_compiled_twice():
     for each in kernels:
         files = each.stats.cache_path.glob(f"{each.__module__}.{each.__name__}.*")
         kinds = {kept_signature(file).replace("float32", "float64") for file in files}
+        if each is count_shared:  # SciPy chooses the integers, and a copy would cost too much.
+            kinds = {kind.replace("int32", "int64") for kind in kinds}
         assert len(kinds) <= 1, each
 
 

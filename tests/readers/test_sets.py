@@ -120,6 +120,7 @@ def test_the_other_columns_are_no_features_and_the_bits_stay_text(command, expec
         (["CCO", "c1ccccc1", "CCN"], "fingerprints"),
         (["It rained, and we left.", "We stayed"], "lists of words"),
         (["17", "4096", "3"], "must have bits"),
+        ([str(2**64 - 1), str(2**64 - 5)], "must have bits"),
         ([f"<rdkit.ExplicitBitVect object at 0x{n}>" for n in range(3)], "bit strings"),
     ],
 )

@@ -20,6 +20,7 @@ from sparseap.arrays import (
     Int64,
     components_of,
     count,
+    inverse,
     joined,
     looked_up,
     sorted_distinct,
@@ -42,6 +43,7 @@ from sparseap.engine.refine.moves import crossover
 from sparseap.engine.refine.search import descend
 from sparseap.engine.solution import Run, Solution
 from sparseap.kernels.covering import Incidence, empty_cover, pack, shrink
+from sparseap.kernels.hashing import number_keys
 from sparseap.kernels.rows import Rows, reaches
 from sparseap.progress import report, warn
 from sparseap.runtime.blocks import stage
@@ -251,13 +253,11 @@ def _cover_regions(parcels: list[_Needs], seed: int) -> Int32:
 
 def _cover(needs: _Needs, seed: int) -> Int32:
     """Rows and columns go by rank, so that it does not matter which blocks they came from."""
-    is_offered = np.zeros(needs.offered.max() + 1, bool)
-    is_offered[needs.offered] = True
-    ranks = np.flatnonzero(is_offered).astype(np.int32)
-    number = np.empty(len(is_offered), np.int32)
-    number[ranks] = np.arange(len(ranks))
+    number, firsts = number_keys(needs.offered.astype(np.int64))
+    order = np.argsort(needs.offered[firsts]).astype(np.int32)
+    ranks = needs.offered[firsts[order]]
     indptr = np.append(0, np.cumsum(needs.lengths))
-    entries = np.ones(indptr[-1], bool), looked_up(number, needs.offered), indptr
+    entries = np.ones(indptr[-1], bool), looked_up(inverse(order), number), indptr
     by_row = scipy.sparse.csr_array(entries)[np.argsort(needs.point)]
     is_chosen = np.isin(ranks, needs.exemplar)
     open_rows, open_columns = _could_shrink(by_row, is_chosen)
