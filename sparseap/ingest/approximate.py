@@ -27,6 +27,7 @@ from sparseap.progress import report
 from sparseap.runtime.context import Context
 from sparseap.similarity import linking, metrics
 from sparseap.similarity.linking import Cell, CellSearch, Pool, arrange, far_linkers
+from sparseap.similarity.projection import Projection, find_projection
 
 _PIECE_NUMBERS = 1 << 22
 _KEPT_CELLS = 128
@@ -86,7 +87,9 @@ class _CellIndex(NamedTuple):
         )
         row = table["row"].to_numpy()
         position = (start + row - row[0]).astype(np.int32)
-        return Cell(Pool(coordinates, table["rank"].to_numpy(), position), table["turn"].to_numpy())
+        points = Pool(coordinates, table["rank"].to_numpy(), position)
+        projected = from_column(table["projected"]) if "projected" in table.column_names else None
+        return Cell(points, table["turn"].to_numpy(), projected)
 
 
 def spool(parts: Iterable[Floats], work: Location) -> Spooled:
@@ -120,13 +123,21 @@ def link_cells(
     metric = options.metric
     report("Dividing the points into cells")
     coordinates = metrics.coordinates_of(sample.features, sample.ids, metric)
-    centres, shares = linking.find_centres(coordinates, linking.count_cells(len(ids)), metric)
+    projection = None if metric == "manhattan" else find_projection(coordinates)
+    searched = projection(coordinates) if projection else coordinates
+    centres, shares = linking.find_centres(searched, linking.count_cells(len(ids)), metric)
     work_per_point = max(options.neighbors + _FAR_EDGES, coordinates.shape[1])
     before = (np.cumsum(shares) - shares) * (len(ids) / len(coordinates) * work_per_point)
     first_cells = np.append(np.unique(before // CHUNK_WORK, return_index=True)[1], len(centres))
 
     shuffle = Shuffle.plan(work / "cells", len(spooled.files), len(first_cells) - 1)
-    shared = spooled.precision, context.share(centres), first_cells, metric, shuffle
+    shared = (
+        spooled.precision,
+        *map(context.share, (projection, centres)),
+        first_cells,
+        metric,
+        shuffle,
+    )
     calls = []
     for index, file in enumerate(spooled.files):
         rows = slice(*spooled.starts[index : index + 2])
@@ -154,6 +165,7 @@ def _send(
     file: Binned,
     names: Binned,
     precision: type,
+    projection: Projection | None,
     centres: Floats,
     first_cells: Int64,
     metric: Metric,
@@ -161,10 +173,14 @@ def _send(
 ) -> Binned:
     features = from_column(file.read()[0]).astype(precision, copy=False)
     ids, rank = names.read().columns
-    cell = linking.cells_of(metrics.coordinates_of(features, ids, metric), centres, metric)
+    columns = {"id": ids, "rank": rank, "features": to_column(features)}
+    coordinates = metrics.coordinates_of(features, ids, metric)
+    if projection:
+        coordinates = projection(coordinates)
+        columns["projected"] = to_column(coordinates)
+    cell = linking.cells_of(coordinates, centres, metric)
     chunk = np.searchsorted(first_cells[1:], cell, side="right").astype(np.int32)
-    columns = {"id": ids, "rank": rank, "features": to_column(features), "cell": cell}
-    return shuffle.send(index, columns, chunk)
+    return shuffle.send(index, columns | {"cell": cell}, chunk)
 
 
 def _sort(partition: ShufflePartition, file: Location, metric: Metric) -> _Sorted:
@@ -183,7 +199,8 @@ def _sort(partition: ShufflePartition, file: Location, metric: Metric) -> _Sorte
     turn = np.where(is_first, np.cumsum(is_first) - 1, -1).astype(np.int32)
 
     rows = np.append(np.arange(len(turn)), np.flatnonzero(turn % linking.WIDE_STRIDE == 0))
-    columns = {name: table[name].take(order[by_cell][rows]) for name in ("id", "rank", "features")}
+    names = (name for name in table.column_names if name != "cell")
+    columns = {name: table[name].take(order[by_cell][rows]) for name in names}
     columns |= {"turn": turn[rows], "row": rows}
     saved = temporary.save(file, columns, np.append(starts, len(rows)))
     return _Sorted(saved, np.diff(starts), np.add.reduceat(is_first.astype(int), starts[:-1]))

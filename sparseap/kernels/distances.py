@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from sparseap.arrays import Float64, Floats, Int32
+from sparseap.arrays import Float64, Floats, Int32, Int64
 from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.rows import Rows
 
@@ -107,6 +107,17 @@ def sparse_pair_distances(
 @subkernel
 def _term(difference: float, square: bool) -> float:
     return difference * difference if square else abs(difference)
+
+
+@kernel
+def add_to_clusters(
+    points: Floats, shares: Float64, cluster: Int64, step: float, sums: Float64
+) -> None:
+    """Add each point, times its share and in whole steps, to the row of its cluster."""
+    for i in range(len(points)):
+        point, total, share = points[i], sums[cluster[i]], shares[i]
+        for f in range(len(point)):
+            total[f] += np.rint(share * point[f] / step)
 
 
 @kernel

@@ -87,6 +87,9 @@ def fetch_row(indptr: Int64, columns: Int32, values: Floats, row: int) -> None:
         prefetch(columns, e)
         prefetch(values, e)
         prefetch(values, e + 8)
+        prefetch(columns, e + 16)
+        prefetch(values, e + 16)
+        prefetch(values, e + 24)
 
 
 def first_marked(rows: Rows, marked: Bool) -> Int64:

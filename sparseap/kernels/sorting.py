@@ -8,7 +8,9 @@ from sparseap.arrays import Array, Bool, Float64, Floats, Int32, Int64
 from sparseap.kernels.hashing import mix
 from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.rows import Rows
+from sparseap.kernels.simd import prefetch
 
+_AHEAD = 16
 _BATCH = 1 << 14
 _KEYS = 1 << 31
 """Half of them: a row's places are rounded up to a power of two, so it may take twice its share."""
@@ -323,10 +325,13 @@ def follow_the_crowd(indptr: Int64, columns: Int32, label: Int32, votes: Int32, 
     `votes` is zeroed scratch with an entry for each point. Ties go by a hash, so that small groups
     go on merging.
     """
+    last = len(columns) - 1
     for i in range(len(label)):
         best = label[i]
         most = np.int64(0)
         for e in range(indptr[i], indptr[i + 1]):
+            prefetch(label, columns[min(e + 2 * _AHEAD, last)])
+            prefetch(votes, label[columns[min(e + _AHEAD, last)]])
             other = label[columns[e]]
             votes[other] += 1
             merit = np.int64(votes[other]) << 32 | mix(turn, i, other)

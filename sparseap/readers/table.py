@@ -78,11 +78,13 @@ class RowBatch(NamedTuple):
         column = as_ids(self.columns[c])
         if column.null_count:
             raise self.fault(column.is_null().index(True).as_py(), f"{what} is empty")
-        if column.type == TEXT and len(lengths := pc.binary_length(column).to_numpy()):
-            if lengths.min() == 0 and not self.is_verbatim:
-                raise self.fault(lengths.argmin(), f"{what} is empty")
-            if lengths.max() > MAX_ID:
-                raise self.fault(lengths.argmax(), f"{what} is longer than {MAX_ID:,} bytes")
+        if column.type == TEXT and len(lengths := pc.binary_length(column)):
+            shortest, longest = pc.min_max(lengths).as_py().values()
+            if shortest == 0 and not self.is_verbatim:
+                raise self.fault(lengths.index(0).as_py(), f"{what} is empty")
+            if longest > MAX_ID:
+                row = lengths.index(longest).as_py()
+                raise self.fault(row, f"{what} is longer than {MAX_ID:,} bytes")
         return column
 
     def numbers(self, c: int, what: str) -> Floats:

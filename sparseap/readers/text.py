@@ -154,11 +154,13 @@ class Text(NamedTuple):
         with explained(self.file), self.file.open() as stream:
             if span.start:
                 stream.seek(span.start - 1)
-                _rest_of_line(stream)
+                _skip_line(stream)
             start = stream.tell()
-            data = stream.read(max(0, span.stop - start))
-            if data and not data.endswith(b"\n"):
-                data += _rest_of_line(stream)
+            stream.seek(max(start, span.stop) - 1)
+            _skip_line(stream)
+            size = stream.tell() - start
+            stream.seek(start)
+            data = stream.read(size)
         data = data.removeprefix(codecs.BOM_UTF8)
         return Stretch(self.file, data, functools.partial(self._count_lines, start))
 
@@ -194,17 +196,15 @@ def _rest_of_cell(stream: IO[str], is_verbatim: bool) -> str:
     return "".join(lines)
 
 
-def _rest_of_line(stream: IO[bytes]) -> bytes:
+def _skip_line(stream: IO[bytes]) -> None:
     """Or enough of it to show that it is too long. Remote files take no limit in `readline`."""
-    start = stream.tell()
-    data = bytearray()
-    while len(data) <= MAX_LINE and (block := stream.read(1 << 14)):
+    start, size = stream.tell(), 0
+    while size <= MAX_LINE and (block := stream.read(1 << 14)):
         line, end, _ = block.partition(b"\n")
-        data += line + end
+        size += len(line + end)
         if end:
             break
-    stream.seek(start + len(data))
-    return bytes(data)
+    stream.seek(start + size)
 
 
 class OpenQuoteError(ValueError):

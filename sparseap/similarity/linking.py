@@ -23,6 +23,7 @@ from sparseap.kernels.sorting import sort_best_first
 from sparseap.options import Metric, PointOptions
 from sparseap.similarity import metrics
 from sparseap.similarity.nearest import Finder
+from sparseap.similarity.projection import SURPLUS
 
 THINNING = 4
 FAR_LINKS = 8
@@ -239,6 +240,8 @@ class Cell(NamedTuple):
     points: Pool
     turn: Int32
     """Counts the distinct points along the order, so a sample has its multiples. A copy has -1."""
+    projected: Floats | None
+    """If the search goes along a few axes. The centres are then projected too."""
 
 
 def count_cells(n_points: int) -> int:
@@ -287,20 +290,35 @@ class CellSearch:
         )
 
     def rows(self, number: int, read: Callable[[int], Cell], precision: type) -> Rows:
-        coordinates, ranks, _ = read(number).points
-        nearby = [read(other) for other in self._nearby(number, coordinates).tolist()]
-        pool = Pool.joined([cell.points for cell in nearby])
-        turn = np.concatenate([cell.turn for cell in nearby])
-        distinct = pool if turn.min() >= 0 else pool.take(turn >= 0)
-        linkers = [Linker(distinct, self._metric, self._neighbors)]
+        own = read(number)
+        coordinates, ranks, _ = own.points
+        searched = coordinates if own.projected is None else own.projected
+        points, turns, projected = zip(*map(read, self._nearby(number, searched)), strict=True)
+        turn = np.concatenate(turns)
+        pool = Cell(
+            Pool.joined(points), turn, None if own.projected is None else stacked(projected)
+        )
+        found = [self._links(own, pool, turn >= 0, self._neighbors)]
         stride = THINNING
         while self._far and stride < WIDE_STRIDE:
-            linkers.append(Linker(pool.take(turn % stride == 0), self._metric, FAR_LINKS))
+            found.append(self._links(own, pool, turn % stride == 0, FAR_LINKS))
             stride *= THINNING
-        found = (linker.links(coordinates, ranks) for linker in linkers + self._wide)
+        found += (linker.links(coordinates, ranks) for linker in self._wide)
         return as_rows(ranks, *found, precision=precision)
 
-    def _nearby(self, number: int, coordinates: Floats) -> Int64:
+    def _links(self, own: Cell, pool: Cell, wanted: Bool, count: int) -> PointLinks:
+        coordinates, ranks, _ = own.points
+        if pool.projected is None:
+            some = pool.points if wanted.all() else pool.points.take(wanted)
+            return Linker(some, self._metric, count).links(coordinates, ranks)
+        finder = Finder(pool.projected[wanted], self._metric)
+        listed = np.flatnonzero(wanted)[finder.nearest(own.projected, SURPLUS * count + 1).columns]
+        links = links_to(pool.points, np.sort(listed), coordinates, self._metric)
+        links.similarity[links.rank == ranks[:, None]] = -np.inf
+        best = np.argsort(-links.similarity, kind="stable")[:, :count]
+        return PointLinks._make(np.take_along_axis(each, best, 1) for each in links)
+
+    def _nearby(self, number: int, coordinates: Floats) -> list[int]:
         """Each point votes for the cells nearest to it. Those with no votes follow by distance."""
         n_cells = len(self._sizes)
         chosen = self._centres.nearest(coordinates, _VOTES).columns
@@ -309,4 +327,6 @@ class CellSearch:
         votes[number] = np.inf
         around = self._centres.nearest(self._centres.coordinates[[number]], n_cells).columns[0]
         order = around[np.argsort(-votes[around], kind="stable")]
-        return np.sort(order[: 1 + np.searchsorted(np.cumsum(self._sizes[order]), self._enough)])
+        return sorted(
+            map(int, order[: 1 + np.searchsorted(np.cumsum(self._sizes[order]), self._enough)])
+        )

@@ -15,6 +15,7 @@ from sparseap.engine.labels import Beliefs, Labels
 from sparseap.engine.problem import Problem, make_problem
 from sparseap.io.features import Features, are_sets, canonical, from_column, is_sparse, stacked
 from sparseap.io.store import Store
+from sparseap.kernels.distances import add_to_clusters
 from sparseap.kernels.hashing import lots
 from sparseap.kernels.rows import Rows, stacked_rows
 from sparseap.kernels.sorting import group_order
@@ -367,9 +368,12 @@ def _weighted_lots(lot: Float64, weights: Float64, heaviest: float) -> Float64:
 def _sums(
     coordinates: Features, shares: Float64, cluster: Int64, count: int, step: float
 ) -> Features:
+    if not is_sparse(coordinates):
+        sums = np.zeros((count, coordinates.shape[1]))
+        add_to_clusters(coordinates, shares, cluster, step, sums)
+        return sums
     steps = scipy.sparse.diags_array(shares) @ coordinates
-    values = steps.data if is_sparse(steps) else steps
-    np.rint(np.divide(values, step, out=values), out=values)
+    steps.data = np.rint(steps.data / step)
     members = np.ones(len(cluster)), (cluster, np.arange(len(cluster)))
     return scipy.sparse.csr_array(members, (count, len(cluster))) @ steps
 
