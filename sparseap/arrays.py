@@ -18,6 +18,9 @@ Float64 = NDArray[np.float64]
 Floats = NDArray[np.floating[Any]]
 """Similarities in the precision they came in: float32 or float64."""
 
+Int32Matrix = np.ndarray[tuple[int, int], np.dtype[np.int32]]
+Int64Matrix = np.ndarray[tuple[int, int], np.dtype[np.int64]]
+
 _RUN = 1 << 14
 
 

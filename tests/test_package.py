@@ -14,7 +14,7 @@ from tests.graphs import blobs, to_table, to_text
 from tests.paths import ROOT
 
 LAYERS = [
-    {"arrays", "errors", "legacy", "options", "progress", "signatures", "wording"},
+    {"arrays", "errors", "legacy", "options", "processes", "progress", "signatures", "wording"},
     {"kernels"},
     {"io"},
     {"runtime"},

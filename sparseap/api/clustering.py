@@ -32,6 +32,7 @@ from sparseap.io.edges import EdgeRules, limit_of
 from sparseap.io.files import locate
 from sparseap.io.graph import MEDIAN, Automatic, Graph, Preference
 from sparseap.io.output import ResultTable, check_ids
+from sparseap.kernels.ahead import compiling_ahead
 from sparseap.legacy import PointOrder
 from sparseap.options import (
     FEWEST,
@@ -61,7 +62,7 @@ from sparseap.readers.values import (
 from sparseap.result import Result, as_exemplars, collect, metadata_of
 from sparseap.runtime.blocks import Blocks
 from sparseap.runtime.context import Context
-from sparseap.runtime.sizing import load_blocks
+from sparseap.runtime.sizing import has_room_to_compile, load_blocks
 from sparseap.signatures import takes
 from sparseap.wording import Scope
 
@@ -185,6 +186,8 @@ def cluster_once(
 ) -> Result:
     """`form` is the format of the output. The files that the `options` name have been read."""
     with Context(options) as context:
+        if context.is_local and has_room_to_compile(context.local.hosts[0]):
+            context.enter_context(compiling_ahead())
         table, unmet = _solve(context, source, options, form, started)
         if look:
             look(table)

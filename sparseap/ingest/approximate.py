@@ -88,7 +88,8 @@ class _CellIndex(NamedTuple):
         row = table["row"].to_numpy()
         position = (start + row - row[0]).astype(np.int32)
         points = Pool(coordinates, table["rank"].to_numpy(), position)
-        projected = from_column(table["projected"]) if "projected" in table.column_names else None
+        is_projected = "projected" in table.column_names
+        projected = from_column(table["projected"]).copy() if is_projected else None
         return Cell(points, table["turn"].to_numpy(), projected)
 
 
@@ -116,6 +117,7 @@ def link_cells(
     sample: PointTable,
     options: PointOptions,
     work: Location,
+    may_project: bool,
 ) -> Chunks:
     """`ids` and `rank` follow the rows as they were read."""
     assert options.neighbors
@@ -123,7 +125,7 @@ def link_cells(
     metric = options.metric
     report("Dividing the points into cells")
     coordinates = metrics.coordinates_of(sample.features, sample.ids, metric)
-    projection = None if metric == "manhattan" else find_projection(coordinates)
+    projection = find_projection(coordinates) if may_project and metric != "manhattan" else None
     searched = projection(coordinates) if projection else coordinates
     centres, shares = linking.find_centres(searched, linking.count_cells(len(ids)), metric)
     work_per_point = max(options.neighbors + _FAR_EDGES, coordinates.shape[1])

@@ -246,7 +246,10 @@ def open_points_as_graph(
 def link_points(
     context: Context, source: PointSource, options: PointOptions, work: Location, by_id: bool = True
 ) -> Linked:
-    """The choice of search depends on the table alone, so that any machine makes the same store."""
+    """The choice of search depends on the table alone, so that any machine makes the same store.
+
+    Without `by_id` it is the store that an earlier release made, whose checkpoint is resumed.
+    """
     read = []
     n_points = 0
     rest = source.batches()
@@ -257,7 +260,7 @@ def link_points(
             source = source._replace(batches=lambda: itertools.chain(_handed_out(read), rest))
             return _approximately(context, source, options, work, by_id)
     table = source._replace(batches=lambda: _handed_out(read)).whole()
-    if not by_id:  # The checkpoint of an earlier release, which went by the points alone.
+    if not by_id:
         return _exactly(context, table, options.for_table(n_points))
     return _exactly(context, in_id_order(table), options.for_table(n_points, table.features.size))
 
@@ -352,7 +355,7 @@ def _approximately(
     space = describe_space(sample, options)
 
     with threadpool_limits(1):  # The tasks are the threads.
-        chunks = link_cells(context, spooled, table.ids, rank, sample, options, work)
+        chunks = link_cells(context, spooled, table.ids, rank, sample, options, work, by_id)
     return _described(chunks._replace(space=space), table, options, "approximate ")
 
 

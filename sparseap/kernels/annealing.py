@@ -22,7 +22,7 @@ from sparseap.kernels.assignment import (
     undo,
 )
 from sparseap.kernels.hashing import uniform
-from sparseap.kernels.jit import borrowing, kernel
+from sparseap.kernels.jit import kernel, subkernel
 
 MERIT = np.dtype([("violations", "i8"), ("missed_by", "i8"), ("cost", "f8")], align=True)
 """Of an assignment: lower is better, and the earlier field decides."""
@@ -136,7 +136,7 @@ def settle(state: Assignment, search: Search) -> None:
             break
 
 
-@borrowing
+@subkernel
 def _accept(state: Assignment, search: Search) -> None:
     """The moves in the log."""
     for at in range(state.totals[0].n_logged):
@@ -148,19 +148,19 @@ def _accept(state: Assignment, search: Search) -> None:
     _keep_if_best(state, search)
 
 
-@borrowing
+@subkernel
 def _random(state: Assignment) -> float:
     totals = state.totals[0]
     totals.draws += 1
     return uniform(totals.draws, 0, 0)
 
 
-@borrowing
+@subkernel
 def _below(state: Assignment, count: int) -> int:
     return int(_random(state) * count)
 
 
-@borrowing
+@subkernel
 def _step(state: Assignment, search: Search, g: int, threshold: float, depth: int) -> float:
     """Returns the change in cost and penalties."""
     groups, candidates, totals = state.groups, state.candidates, state.totals[0]
@@ -188,14 +188,14 @@ def _step(state: Assignment, search: Search, g: int, threshold: float, depth: in
     return change
 
 
-@borrowing
+@subkernel
 def _sometimes_recentre(state: Assignment, k: int) -> float:
     size = state.candidates[k].n_groups
     has_room = state.totals[0].n_logged + size < len(state.log)
     return recentre(state, k) if _random(state) * size < _RECENTRINGS and has_room else 0.0
 
 
-@borrowing
+@subkernel
 def _swap_exemplars(state: Assignment, search: Search, g: int, size: int) -> float:
     """Close up to two, and open about as many."""
     groups, candidates = state.groups, state.candidates
@@ -229,7 +229,7 @@ def _swap_exemplars(state: Assignment, search: Search, g: int, size: int) -> flo
     return change
 
 
-@borrowing
+@subkernel
 def _candidate_near(state: Assignment, g: int) -> int:
     """One of its own, or one of its first edges."""
     group = state.groups[g]
@@ -242,7 +242,7 @@ def _candidate_near(state: Assignment, g: int) -> int:
     return int(state.columns[group.start + place % n_edges])
 
 
-@borrowing
+@subkernel
 def _close(state: Assignment, k: int) -> float:
     change = 0.0
     while k != NONE and not state.candidates[k].is_kept and state.candidates[k].first != NONE:
@@ -250,7 +250,7 @@ def _close(state: Assignment, k: int) -> float:
     return change
 
 
-@borrowing
+@subkernel
 def _remove(state: Assignment, g: int) -> float:
     """Unless it is an exemplar. One that had no exemplar is logged, so that it is inserted."""
     if is_exemplar(state, g):
@@ -258,7 +258,7 @@ def _remove(state: Assignment, g: int) -> float:
     return move(state, g, NONE, 0.0)
 
 
-@borrowing
+@subkernel
 def _remove_nearby(state: Assignment, search: Search, k: int, count: int, reach: int) -> float:
     """About `count` of the `reach` groups that are nearest to candidate `k`."""
     if k == NONE:
@@ -276,7 +276,7 @@ def _remove_nearby(state: Assignment, search: Search, k: int, count: int, reach:
     return change
 
 
-@borrowing
+@subkernel
 def _remove_linked(state: Assignment, g: int) -> float:
     """Along cannot-links, so that a chain of groups can change places."""
     groups, totals = state.groups, state.totals[0]
@@ -289,7 +289,7 @@ def _remove_linked(state: Assignment, g: int) -> float:
     return change
 
 
-@borrowing
+@subkernel
 def _recreate(state: Assignment, search: Search, depth: int) -> float:
     """In random order, but often with the larger demands first."""
     groups, removed = state.groups, search.removed
@@ -312,7 +312,7 @@ def _recreate(state: Assignment, search: Search, depth: int) -> float:
     return change
 
 
-@borrowing
+@subkernel
 def _is_violated(state: Assignment, g: int) -> bool:
     """Whether the group has no exemplar, or shares one with a group that it must not."""
     group = state.groups[g]
@@ -324,7 +324,7 @@ def _is_violated(state: Assignment, g: int) -> bool:
     return False
 
 
-@borrowing
+@subkernel
 def _adjust_penalties(state: Assignment, schedule: Schedule, g: int) -> None:
     """Those of a group whose turn it is and of its cluster."""
     group = state.groups[g]
@@ -338,14 +338,14 @@ def _adjust_penalties(state: Assignment, schedule: Schedule, g: int) -> None:
         cluster.penalty = _adjusted(cluster.penalty, rate, group.scale)
 
 
-@borrowing
+@subkernel
 def _adjusted(penalty: float, rate: float, scale: float) -> float:
     return min(
         max(penalty * (1 + rate), min(penalty, _LOWEST * scale)), max(penalty, _HIGHEST * scale)
     )
 
 
-@borrowing
+@subkernel
 def _violated(state: Assignment, search: Search) -> int:
     """A group that is part of a violation, at random."""
     groups, counts = state.groups, search.counts
@@ -366,7 +366,7 @@ def _violated(state: Assignment, search: Search) -> int:
     return NONE
 
 
-@borrowing
+@subkernel
 def _note(state: Assignment, search: Search, g: int) -> None:
     """That the group may have moved, and may be part of a violation."""
     group, counts = state.groups[g], search.counts
@@ -380,7 +380,7 @@ def _note(state: Assignment, search: Search, g: int) -> None:
         counts[0] += 1
 
 
-@borrowing
+@subkernel
 def _keep_if_best(state: Assignment, search: Search) -> None:
     totals, best = state.totals[0], search.best[0]
     missed_by = abs(totals.clusters - totals.target) if totals.target else 0

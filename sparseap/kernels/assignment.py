@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, Int64
-from sparseap.kernels.jit import borrowing, kernel
+from sparseap.kernels.jit import kernel, subkernel
 
 NONE = -1
 
@@ -97,7 +97,7 @@ class Assignment(NamedTuple):
     """Where groups were before their latest moves."""
 
 
-@borrowing
+@subkernel
 def violation(totals: Any, candidate: Any, size: int, load: int) -> float:
     """By how many points a cluster of that size and load would miss its limits."""
     missed = float(max(size - totals.max_size, candidate.min_size - size, 0) * (size > 0))
@@ -106,20 +106,20 @@ def violation(totals: Any, candidate: Any, size: int, load: int) -> float:
     return missed
 
 
-@borrowing
+@subkernel
 def count_penalty(totals: Any, clusters: int) -> float:
     """The method of multipliers, for the number of clusters."""
     excess = clusters - totals.target
     return float(excess * (totals.price + totals.penalty * excess))
 
 
-@borrowing
+@subkernel
 def is_exemplar(state: Assignment, g: int) -> bool:
     group = state.groups[g]
     return bool(group.own_start <= group.exemplar < group.own_stop)
 
 
-@borrowing
+@subkernel
 def move(state: Assignment, g: int, k: int, cost: float) -> float:
     """Give group `g` to candidate `k`, or to none. Returns the change in cost and penalties."""
     group, totals = state.groups[g], state.totals[0]
@@ -129,7 +129,7 @@ def move(state: Assignment, g: int, k: int, cost: float) -> float:
     return _relocate(state, g, k, cost)
 
 
-@borrowing
+@subkernel
 def undo(state: Assignment) -> None:
     """All the moves in the log."""
     for at in range(state.totals[0].n_logged - 1, -1, -1):
@@ -137,7 +137,7 @@ def undo(state: Assignment) -> None:
         _relocate(state, entry.group, entry.exemplar, entry.cost)
 
 
-@borrowing
+@subkernel
 def _relocate(state: Assignment, g: int, k: int, cost: float) -> float:
     groups, totals = state.groups, state.totals[0]
     group = groups[g]
@@ -174,7 +174,7 @@ def _relocate(state: Assignment, g: int, k: int, cost: float) -> float:
     return float(change)
 
 
-@borrowing
+@subkernel
 def _add_load(state: Assignment, k: int, group: Any, sign: int) -> float:
     candidate, totals = state.candidates[k], state.totals[0]
     candidate.n_groups += sign
@@ -192,7 +192,7 @@ def _add_load(state: Assignment, k: int, group: Any, sign: int) -> float:
     return float(change)
 
 
-@borrowing
+@subkernel
 def edge_cost(state: Assignment, g: int, k: int) -> float:
     """Infinite if there is no such edge."""
     group = state.groups[g]
@@ -205,7 +205,7 @@ def edge_cost(state: Assignment, g: int, k: int) -> float:
     return np.inf
 
 
-@borrowing
+@subkernel
 def insert(state: Assignment, g: int, skipped: int, depth: int) -> float:
     """Give a group that has no exemplar its best one, with the penalties counted.
 
@@ -247,7 +247,7 @@ def insert(state: Assignment, g: int, skipped: int, depth: int) -> float:
     return move(state, g, chosen, cost) if chosen != NONE else 0.0
 
 
-@borrowing
+@subkernel
 def _joining_penalty(totals: Any, candidate: Any, group: Any) -> float:
     after = violation(
         totals, candidate, candidate.n_points + group.n_points, candidate.load + group.demand
@@ -255,7 +255,7 @@ def _joining_penalty(totals: Any, candidate: Any, group: Any) -> float:
     return float(candidate.penalty * (after - candidate.violation) + candidate.total)
 
 
-@borrowing
+@subkernel
 def recentre(state: Assignment, k: int) -> float:
     """Move a cluster to the candidate among its points that serves it best."""
     groups, candidates, totals = state.groups, state.candidates, state.totals[0]

@@ -18,10 +18,10 @@ from sparseap.kernels.assignment import (
     undo,
     violation,
 )
-from sparseap.kernels.jit import borrowing, kernel
+from sparseap.kernels.jit import allocating, subkernel
 
 
-@kernel
+@allocating
 def augment(state: Assignment, from_excess: bool) -> int:
     """Move members along shortest paths that share no cluster, and return how many paths there
     were.
@@ -64,7 +64,7 @@ def augment(state: Assignment, from_excess: bool) -> int:
     return n_paths
 
 
-@borrowing
+@subkernel
 def _is_source(state: Assignment, k: int, from_excess: bool) -> bool:
     candidate = state.candidates[k]
     if candidate.n_points <= candidate.min_size:  # Or it is closed.
@@ -72,12 +72,12 @@ def _is_source(state: Assignment, k: int, from_excess: bool) -> bool:
     return bool(candidate.violation > 0 or not from_excess)
 
 
-@borrowing
+@subkernel
 def _least(must_gain: bool) -> float:
     return 1e-300 if must_gain else 0.0
 
 
-@borrowing
+@subkernel
 def _gain(state: Assignment, k: int, joining: int, leaving: int) -> float:
     """By how much the violation of a cluster would fall."""
     candidate = state.candidates[k]
@@ -89,7 +89,7 @@ def _gain(state: Assignment, k: int, joining: int, leaving: int) -> float:
     return float(candidate.violation - violation(state.totals[0], candidate, size, load))
 
 
-@borrowing
+@subkernel
 def _has_rival(state: Assignment, g: int, k: int) -> bool:
     """Whether cluster `k` has a group that `g` must not be with."""
     for e in range(state.groups[g].apart_start, state.groups[g].apart_stop):
@@ -98,7 +98,7 @@ def _has_rival(state: Assignment, g: int, k: int) -> bool:
     return False
 
 
-@borrowing
+@subkernel
 def _shift(state: Assignment, k: int, arriving: Int32) -> bool:
     """Along the path that ends at cluster `k`."""
     totals = state.totals[0]

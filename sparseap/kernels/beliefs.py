@@ -49,7 +49,7 @@ from sparseap.kernels.doubles import (
     where_less,
 )
 from sparseap.kernels.hashing import uniform
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import allocating, kernel
 from sparseap.kernels.lanes import NOISE
 from sparseap.kernels.rows import LINEAR_LIMIT, Rows, cost
 
@@ -174,7 +174,7 @@ def score(rows: Rows, preference: Float64, rank: Int32, rule: Rule, scores: Edge
             own[i] = min(-cost(preference[i], values[first], rule.scale), LIMIT / 4)
 
 
-@kernel
+@allocating
 def _empty_sums(n: int) -> _RowSums:
     return _RowSums(np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n))
 
@@ -293,7 +293,7 @@ def _add_to_columns(columns: Int32, start: int, stop: int, terms: Float64, sums:
             add_pairs(sums, load_indices(columns, e, stop), whole, part)
 
 
-@kernel
+@allocating
 def respond(
     indptr: Int64,
     columns: Int32,
@@ -329,7 +329,7 @@ def respond(
     return support
 
 
-@kernel
+@allocating
 def leaders(
     columns: Int32,
     n_columns: int,
@@ -360,7 +360,7 @@ def leaders(
     return top
 
 
-@kernel
+@allocating
 def followers(columns: Int32, eagerness: Float64, top: Float64, temperature: float) -> Int64:
     """Each column's support in units of its second highest. The highest counts as 1 too."""
     n = len(columns)
@@ -395,7 +395,7 @@ def _log_joined(
     return where_less(-limit, eagerness, temperature * log(chance), eagerness)
 
 
-@kernel
+@allocating
 def update_availabilities(
     columns: Int32,
     shares: Float64,
@@ -444,7 +444,7 @@ def update_availabilities(
         store(a.edges, e, n, keep * load(a.edges, e, n) - (1 - keep) * lack)
 
 
-@kernel
+@allocating
 def believe(indptr: Int64, scores: EdgeValues, temperature: float, a: EdgeValues) -> EdgeValues:
     """The log of the chance of each choice, times the temperature. In max-sum the best has 0."""
     n = len(a.own)

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparseap.arrays import Bool, Int32, Int64
 from sparseap.kernels.hashing import mix
-from sparseap.kernels.jit import kernel, subkernel
+from sparseap.kernels.jit import allocating, kernel, subkernel
 
 _SAMPLE = 100
 """A drop is the best of so many chosen columns (Cai 2015)."""
@@ -78,7 +78,7 @@ def pack(row_starts: Int64, columns: Int32, order: Int64, is_used: Bool, is_take
                 is_used[columns[e]] = True
 
 
-@kernel
+@allocating
 def shrink(
     incidence: Incidence, cover: _Cover, best: Bool, budget: int, patience: int, seed: int
 ) -> None:

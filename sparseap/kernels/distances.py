@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from sparseap.arrays import Float64, Floats, Int32, Int64
-from sparseap.kernels.jit import kernel, subkernel
+from sparseap.kernels.jit import allocating, kernel, subkernel
 from sparseap.kernels.rows import Rows
 
 LANES = 16
@@ -57,7 +57,7 @@ def _load(builder: Any, data: Any, run: Any) -> Any:
     return loaded if kind == _DOUBLES else builder.fpext(loaded, _DOUBLES)
 
 
-@kernel
+@allocating
 def pair_distances(
     one: Floats, rows: Int32, other: Floats, columns: Int32, square: bool
 ) -> Float64:
@@ -76,7 +76,7 @@ def pair_distances(
     return gaps
 
 
-@kernel
+@allocating
 def sparse_pair_distances(
     one: Rows, rows: Int32, other: Rows, columns: Int32, width: int, square: bool
 ) -> Float64:
@@ -120,7 +120,7 @@ def add_to_clusters(
             total[f] += np.rint(share * point[f] / step)
 
 
-@kernel
+@allocating
 def shortlist(scores: Floats, count: int, slack: Float64, share: float) -> tuple[Int32, Int32]:
     """The rows and columns of each row's `count` least scores, and of those too close to tell.
 
@@ -194,7 +194,7 @@ def _partition(values: Floats, pivot: float, with_equals: bool) -> int:
     return front
 
 
-@kernel
+@allocating
 def co_ratings(by_item: Rows, by_user: Rows, items: Int32) -> tuple[Int32, Float64]:
     """For `items` against all: the users in common, and the sum of their squared differences."""
     shape = len(items), len(by_item.indptr) - 1

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparseap.arrays import Array, Float64, Int32, Int64
-from sparseap.kernels.jit import kernel, subkernel
+from sparseap.kernels.jit import allocating, kernel, subkernel
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.simd import prefetch
 
@@ -32,7 +32,7 @@ def uniform(seed: int, a: int, b: int) -> float:
     return mix(seed, a, b) / 2.0**32
 
 
-@kernel
+@allocating
 def lots(ranks: Int32, seed: int, turn: int) -> Float64:
     """A number in [0, 1) for each point, which differs by the `turn`."""
     drawn = np.empty(len(ranks))
@@ -41,7 +41,7 @@ def lots(ranks: Int32, seed: int, turn: int) -> Float64:
     return drawn
 
 
-@kernel
+@allocating
 def pair_lots(sources: Int32, targets: Int32) -> Int64:
     """32 random bits for each edge, the same for its reverse."""
     lots = np.empty(len(sources), np.int64)
@@ -84,7 +84,7 @@ def number_small_keys(keys: Int64, table: Int32, numbers: Int32, firsts: Int32) 
     return n
 
 
-@kernel
+@allocating
 def hash_spans(data: Array, offsets: Int64) -> Int64:
     """The 64-bit FNV-1a hash of each run of bytes."""
     hashes = np.empty(len(offsets) - 1, np.int64)
@@ -195,7 +195,7 @@ def _compare_integers(text: Array, a: int, a_stop: int, b: int, b_stop: int) -> 
     return a_sign * (longer or _compare_bytes(text, a, a_stop, b, b_stop))
 
 
-@kernel
+@allocating
 def splitters_below(text: Array, offsets: Int64, n_splitters: int, integers: bool) -> Int32:
     """How many splitters each id exceeds. The first strings are the splitters, in order."""
     counts = np.empty(len(offsets) - 1 - n_splitters, np.int32)

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparseap.arrays import Bool, Float64, Int32, Int64
 from sparseap.kernels.hashing import mix, uniform
-from sparseap.kernels.jit import borrowing, inlined, kernel
+from sparseap.kernels.jit import inlined, kernel, subkernel
 from sparseap.kernels.rows import Rows
 
 ANY_NUMBER = -1
@@ -90,7 +90,7 @@ def sweep(
                 _pay_anew(graph, state)
 
 
-@borrowing
+@subkernel
 def _move(graph: Conflicts, state: Selection, k: int, is_greedy: bool, seed: int) -> None:
     state.counts[_FLIPPED] = 0
     for rows in (graph.rows, graph.reversed):
@@ -105,7 +105,7 @@ def _move(graph: Conflicts, state: Selection, k: int, is_greedy: bool, seed: int
         _note_if_any(state, _serve(graph, state, dropped, is_greedy, seed))
 
 
-@borrowing
+@subkernel
 def _serve(graph: Conflicts, state: Selection, i: int, is_greedy: bool, seed: int) -> int:
     """If it needs an exemplar, add the one that serves most others too, or any. Returns that."""
     best, most = -1, -1
@@ -128,7 +128,7 @@ def _serve(graph: Conflicts, state: Selection, i: int, is_greedy: bool, seed: in
     return best
 
 
-@borrowing
+@subkernel
 def _may_add(graph: Conflicts, state: Selection, k: int) -> bool:
     for rows in (graph.rows, graph.reversed):
         for other in _row(rows, k):
@@ -137,25 +137,25 @@ def _may_add(graph: Conflicts, state: Selection, k: int) -> bool:
     return bool(graph.is_free[k])
 
 
-@borrowing
+@subkernel
 def _is_unopposed(state: Selection, k: int) -> bool:
     return not (state.is_chosen[k] or state.offers[k] or state.suitors[k])
 
 
-@borrowing
+@subkernel
 def _note(graph: Conflicts, state: Selection, k: int) -> None:
     _flip(graph, state, k)
     _note_if_any(state, k)
 
 
-@borrowing
+@subkernel
 def _note_if_any(state: Selection, k: int) -> None:
     if k >= 0:
         state.flipped[state.counts[_FLIPPED]] = k
         state.counts[_FLIPPED] += 1
 
 
-@borrowing
+@subkernel
 def _flip(graph: Conflicts, state: Selection, k: int) -> None:
     is_chosen, offers, suitors, _, _, counts = state
     is_chosen[k] = adding = not is_chosen[k]
@@ -171,7 +171,7 @@ def _flip(graph: Conflicts, state: Selection, k: int) -> None:
     counts[_READS] += len(_row(graph.reversed, k)) + len(_row(graph.rows, k))
 
 
-@borrowing
+@subkernel
 def _pay_anew(graph: Conflicts, state: Selection) -> float:
     """For the points that the move bears on. Returns how much more that is."""
     extra = 0.0
@@ -182,7 +182,7 @@ def _pay_anew(graph: Conflicts, state: Selection) -> float:
     return extra
 
 
-@borrowing
+@subkernel
 def _pay(graph: Conflicts, state: Selection, i: int) -> float:
     before = state.paid[i]
     state.paid[i] = graph.opening[i] * state.is_chosen[i]

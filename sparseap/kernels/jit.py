@@ -173,6 +173,7 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    "_nrt": False,
     "pipeline_class": KernelCompiler,
 }
 
@@ -184,8 +185,8 @@ def kernel(function: Function) -> Function:
     results must not depend on how the compiler orders a sum. An index that is not a constant must
     not be negative.
 
-    The kernels of a default run leave it to their callers to make arrays, since numba takes a
-    quarter of a second to compile each way of making one.
+    It can neither make nor return an array, and so need not count references. Counting them takes
+    most of the time of a short function that is given many arrays.
 
     A change to any module in the function's folder has it compiled again, so all that a kernel
     calls or reads belongs in this folder.
@@ -193,22 +194,28 @@ def kernel(function: Function) -> Function:
     return _compiled(function, _OPTIONS)
 
 
+def allocating(function: Function) -> Function:
+    """A kernel that makes arrays. numba takes a quarter of a second to compile each way of making
+    one, so a default run has none of these.
+    """
+    return _compiled(function, _OPTIONS | {"_nrt": True})
+
+
 def subkernel(function: Function) -> Function:
     """A kernel that only kernels call. A way in from Python would double its time to compile."""
     return _compiled(function, _OPTIONS | {"no_cpython_wrapper": True})
 
 
-def borrowing(function: Function) -> Function:
-    """A subkernel that neither makes nor returns an array, and so need not count references.
-
-    Counting them takes most of the time of a short function that is given many arrays.
-    """
-    return _compiled(function, _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False})
-
-
 def inlined(function: Function) -> Function:
-    """A subkernel whose text takes the place of each call. A `borrowing` one can use its views."""
+    """A subkernel whose text takes the place of each call. So it can return a view."""
     return _compiled(function, _OPTIONS | {"inline": "always"})
+
+
+def lacks_code(kernel: Any) -> bool:
+    """Whether it has yet to be compiled, and will then be kept on disk."""
+    folder = kernel.stats.cache_path
+    name = f"{kernel.__module__}.{kernel.__name__}.*"
+    return bool(folder and not kernel.signatures and not any(Path(folder).glob(name)))
 
 
 def _compiled(function: Function, options: dict[str, Any]) -> Function:

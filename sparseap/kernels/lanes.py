@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from sparseap.arrays import Array, Bool, Float32, Int32, Int64
 from sparseap.kernels.hashing import uniform
-from sparseap.kernels.jit import kernel, subkernel
+from sparseap.kernels.jit import allocating, kernel, subkernel
 from sparseap.kernels.rows import Costs, Rows, cost, first_marked
 from sparseap.kernels.simd import WIDTH, any_greater, gather, load, maximum, store
 
@@ -171,7 +171,7 @@ def _noisy(price: float, seed: int, point: int, candidate: int) -> np.float32:
     return np.float32(-price) + np.float32(NOISE * uniform(seed, point, candidate))
 
 
-@kernel
+@allocating
 def current_cost(lanes: Lanes, closed: Float32, resolution: float) -> tuple[int, int]:
     """The cost in fixed point, and the uncovered points: those that pay for being exemplars, but
     are none.

@@ -30,7 +30,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from sparseap.arrays import Bool, Float32, Int32, Int64
+from sparseap.arrays import Bool, Float32, Int32, Int64, Int64Matrix
 from sparseap.kernels.exchange import Links, add_copies, fill_copies
 from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.lanes import NEVER, NOISE, Lanes, aligned_empty
@@ -364,7 +364,7 @@ def run_phases(
     rows: RowState,
     columns: ColumnState,
     links: Links,
-    log: Int64,
+    log: Int64Matrix,
     damping: float,
     first_iteration: int,
     first: int,

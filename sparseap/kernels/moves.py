@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Float64, Int32, Int64
+from sparseap.arrays import Bool, Float64, Int32, Int64, Int64Matrix
 from sparseap.kernels.hashing import uniform
-from sparseap.kernels.jit import kernel, subkernel
+from sparseap.kernels.jit import allocating, kernel, subkernel
 from sparseap.kernels.rows import AHEAD, Costs, Rows, cost, fetch_row
 
 TIE = 1e-9
@@ -59,7 +59,7 @@ def tally(rows: Rows, costs: Costs, exemplar: Bool) -> tuple[TwoBest, Int64]:
 
 
 @kernel
-def _tally(rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest, sums: Int64) -> None:
+def _tally(rows: Rows, costs: Costs, exemplar: Bool, two_best: TwoBest, sums: Int64Matrix) -> None:
     indptr, columns, values = rows
     as_exemplar, as_uncovered, fixed, _, _, scale, resolution, _ = costs
     first, second, first_cost, second_cost = two_best
@@ -199,7 +199,9 @@ def tally_within(rows: Rows, costs: Costs, cluster: Int32) -> Int64:
 
 
 @kernel
-def _tally_within(rows: Rows, costs: Costs, cluster: Int32, mates: Int64, sums: Int64) -> None:
+def _tally_within(
+    rows: Rows, costs: Costs, cluster: Int32, mates: Int64, sums: Int64Matrix
+) -> None:
     """A point's `mates` are near, so most of a long row goes unread."""
     indptr, columns, values = rows
     as_exemplar, as_uncovered, _, _, _, scale, resolution, _ = costs
@@ -244,7 +246,7 @@ class Prices(NamedTuple):
     """(columns, 2) these rows' share of the surplus, and the weight of those that offer."""
 
 
-@kernel
+@allocating
 def reprice(
     rows: Rows, costs: Costs, old_price: Int64, weight: Int64, old_offers: Int32, opening: Float64
 ) -> Prices:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float64, Floats, Int32, Int64, spans
-from sparseap.kernels.jit import kernel, subkernel
+from sparseap.kernels.jit import allocating, kernel, subkernel
 from sparseap.kernels.simd import prefetch
 
 AHEAD = 6
@@ -138,7 +138,7 @@ def _find_rivals(
                     break
 
 
-@kernel
+@allocating
 def row_savings(rows: Rows, depth: int) -> Float64:
     """How far each row's first `depth` edges lie above the next one, or its last, in total."""
     indptr, _, values = rows
@@ -150,7 +150,7 @@ def row_savings(rows: Rows, depth: int) -> Float64:
     return savings
 
 
-@kernel
+@allocating
 def column_savings(rows: Rows, n_columns: int, step: float) -> Int64:
     """How far each column's edges lie above the last of their rows, in total, rounded up."""
     indptr, columns, values = rows
@@ -163,7 +163,7 @@ def column_savings(rows: Rows, n_columns: int, step: float) -> Int64:
     return savings
 
 
-@kernel
+@allocating
 def ties_to_far_end(rows: Rows, row: int) -> Int64:
     """For each edge of a row: the neighbours that its ends share, and two more if it is mutual.
 
@@ -181,7 +181,7 @@ def ties_to_far_end(rows: Rows, row: int) -> Int64:
     return ties
 
 
-@kernel
+@allocating
 def number_locally(columns: Int32, start: int, stop: int, local: Int32) -> Int32:
     """Renumber `columns` in place: points start to stop come first, then the halo, in order.
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparseap.arrays import Bool, Float32, Int32, Int64
-from sparseap.kernels.jit import kernel
+from sparseap.kernels.jit import allocating, kernel
 from sparseap.kernels.lanes import Lanes
 from sparseap.kernels.messages import ColumnState, RowState, damped_weight, initial_rows
 from sparseap.kernels.simd import WIDTH
@@ -72,7 +72,7 @@ def restore_columns(snapshot: Snapshot) -> ColumnState:
     return ColumnState._make(getattr(snapshot, name) for name in ColumnState._fields)
 
 
-@kernel
+@allocating
 def _select(lanes: Lanes, rows: RowState, listed: Bool, n_points: int) -> Int64:
     """Mark the head's edges that could not go back to the tail. Returns 0, and each row's count."""
     starts, _, similarity, columns, row, _, _ = lanes
@@ -87,7 +87,7 @@ def _select(lanes: Lanes, rows: RowState, listed: Bool, n_points: int) -> Int64:
     return counts
 
 
-@kernel
+@allocating
 def _copy_out(lanes: Lanes, rows: RowState, listed: Bool, entries: Entries) -> None:
     starts = lanes.starts
     n_folded = lanes.n_folded
@@ -107,7 +107,7 @@ def _copy_out(lanes: Lanes, rows: RowState, listed: Bool, entries: Entries) -> N
                 lead[to] = rows.lead[e]
 
 
-@kernel
+@allocating
 def _depths(lanes: Lanes, entries: Entries) -> Int32:
     indptr, place, _, _ = entries
     depth = np.zeros(len(lanes.starts) - 1, np.int32)

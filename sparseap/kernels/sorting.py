@@ -6,7 +6,7 @@ import numpy as np
 
 from sparseap.arrays import Array, Bool, Float64, Floats, Int32, Int64
 from sparseap.kernels.hashing import mix
-from sparseap.kernels.jit import kernel, subkernel
+from sparseap.kernels.jit import allocating, kernel, subkernel
 from sparseap.kernels.rows import Rows
 from sparseap.kernels.simd import prefetch
 
@@ -185,7 +185,7 @@ def count_digits(values: Floats, prefix: int, known: int, counts: Array) -> None
             counts[digit & np.uint64((1 << DIGIT_BITS) - 1)] += 1
 
 
-@kernel
+@allocating
 def with_prefix(values: Floats, first: int, last: int, known: int, most: int) -> Float64:
     """The values whose first `known` bits lie from `first` to `last`: `most` at the most."""
     found = np.empty(most)
@@ -240,7 +240,7 @@ def join_cells(edges: Int32, wanted: Bool, parent: Int32, largest: int, linked: 
         linked[small] = False
 
 
-@kernel
+@allocating
 def number_cells(parent: Int32, linked: Bool) -> None:
     """Replace each point's parent by the number of its cell. Linked cells come first."""
     next_linked = 0
@@ -271,7 +271,7 @@ def note_neighbors(edges: Int32, wanted: Bool, cell: Int32, neighbors: Int32) ->
                     break
 
 
-@kernel
+@allocating
 def breadth_first(indptr: Int64, columns: Int32, starts: Int32) -> Int32:
     """Every vertex. A component is searched from the first of `starts` that lies in it."""
     order = np.empty(len(starts), np.int32)
@@ -305,7 +305,7 @@ def pull_together(edges: Int32, wanted: Bool, place: Int32, share: float) -> Non
         place[k] -= step
 
 
-@kernel
+@allocating
 def line_up(place: Int32) -> None:
     """Counting sort in place: from places below their number, which may repeat, to positions."""
     cursor = np.zeros(len(place) + 1, np.int32)

@@ -8,7 +8,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from sparseap.arrays import Array, Float32, Float64, Int32, Int64
-from sparseap.kernels.jit import borrowing, kernel
+from sparseap.kernels.jit import allocating, kernel, subkernel
 from sparseap.kernels.rows import Rows
 
 RUN = 256
@@ -70,7 +70,7 @@ def count_shared(one: Rows, rows: Int32, other: Rows, columns: Int32, shared: Fl
         shared[e] = count
 
 
-@kernel
+@allocating
 def scan_lists(
     asked: Entries, listed: Entries, lists: Array, sketches: Sketches, found: Int32
 ) -> int:
@@ -109,7 +109,7 @@ def scan_lists(
     return n_found
 
 
-@borrowing
+@subkernel
 def _gather(
     listed: Entries, start: int, length: int, sketches: Sketches, words: Int64, allowed: Int64
 ) -> float:
@@ -124,7 +124,7 @@ def _gather(
     return farthest
 
 
-@borrowing
+@subkernel
 def _compare(bitmap: Int64, allowance: float, words: Int64, allowed: Int64, excess: Int64) -> bool:
     """By how much the differing bits of each exceed what is allowed, and whether any passes."""
     own = int(allowance * _UNIT) + 1
@@ -140,7 +140,7 @@ def _compare(bitmap: Int64, allowance: float, words: Int64, allowed: Int64, exce
     return n_passing > 0
 
 
-@borrowing
+@subkernel
 def _first_shared_key(sketches: Sketches, i: int, k: int) -> int:
     """They must share one."""
     keys = sketches.keys

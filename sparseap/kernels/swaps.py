@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparseap.arrays import Bool, Int32, Int64
+from sparseap.arrays import Bool, Int32, Int32Matrix, Int64, Int64Matrix
 from sparseap.kernels.jit import kernel, subkernel
 from sparseap.kernels.moves import TwoBest, edge_cost, own_cost
 from sparseap.kernels.rows import AHEAD, Costs, Rows, fetch_row, first_marked
@@ -83,7 +83,7 @@ class Moves(NamedTuple):
 
     gain: Int64
     added: Int32
-    dropped: Int32
+    dropped: Int32Matrix
     """(moves, MOST_DROPS)"""
     home: Int32
     """The cluster that the added point leaves, or else the one that the dropped point joins."""
@@ -114,7 +114,7 @@ def _reliefs(
     costs: Costs,
     exemplar: Bool,
     two_best: TwoBest,
-    move_gains: Int64,
+    move_gains: Int64Matrix,
     starts: Int64,
     members: Int64,
     relief: Int64,

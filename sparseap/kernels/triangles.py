@@ -12,7 +12,7 @@ The paper counts "different" as positive, yet prints this rule, which belongs to
 import numpy as np
 
 from sparseap.arrays import Float32, Float64, Int32
-from sparseap.kernels.jit import kernel, subkernel
+from sparseap.kernels.jit import allocating, kernel, subkernel
 
 _LARGEST = np.float32(2.0**90)
 """Messages multiply in every iteration. This leaves room for their sums in float32."""
@@ -30,7 +30,7 @@ def message(b: np.float32, c: np.float32) -> np.float32:
     return value
 
 
-@kernel
+@allocating
 def pass_triangles(
     ratios: Float32, beliefs: Float32, messages: Float32, keep: np.float32
 ) -> Float32:
@@ -71,7 +71,7 @@ def _add(total: Float32, values: Float32) -> None:
         total[k] += values[k]
 
 
-@kernel
+@allocating
 def read_off(beliefs: Float32) -> Int32:
     """Clusters from signs, transitive or not: each unplaced point takes those it is the same as."""
     labels = np.full(len(beliefs), -1, np.int32)
@@ -91,7 +91,7 @@ def climb(ratios: Float64, labels: Int32) -> None:
         pass
 
 
-@subkernel
+@allocating
 def _move_points(ratios: Float64, labels: Int32) -> bool:
     """Some label is unused unless every point is alone, so a point can also leave for nowhere."""
     moved = False
@@ -106,7 +106,7 @@ def _move_points(ratios: Float64, labels: Int32) -> bool:
     return moved
 
 
-@subkernel
+@allocating
 def _merge_clusters(ratios: Float64, labels: Int32) -> bool:
     merged = False
     pull = np.empty(len(labels))

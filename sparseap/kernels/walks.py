@@ -11,7 +11,7 @@ its own rows, the row of `known` that belongs to that entry's point.
 import numpy as np
 
 from sparseap.arrays import Float32, Float64, Int32, Int64
-from sparseap.kernels.jit import kernel, subkernel
+from sparseap.kernels.jit import allocating, kernel, subkernel
 from sparseap.kernels.rows import Rows
 
 WIDTH = 64
@@ -49,7 +49,7 @@ def first_step(network: Rows, own: Int32, keys: Int64, out: Rows) -> None:
         _close_row(out, i, end + 1)
 
 
-@kernel
+@allocating
 def next_step(steps: Rows, which: Int32, known: Rows, out: Rows) -> None:
     """One of the first `steps`, and then the walk of the point that it leads to."""
     table = np.full(1 << _SLOT_BITS, _EMPTY, np.int32)
@@ -79,7 +79,7 @@ def next_step(steps: Rows, which: Int32, known: Rows, out: Rows) -> None:
         _close_row(out, i, end)
 
 
-@kernel
+@allocating
 def dot_products(rows: Rows, which: Int32, known: Rows) -> Float32:
     """For each entry: the product of its row with the known row of its point."""
     indptr, columns, values = rows

@@ -12,6 +12,7 @@ from sparseap.progress import report
 from sparseap.runtime.blocks import Blocks, Plan
 from sparseap.runtime.host import Host, Runtime
 from sparseap.runtime.memory import (
+    KERNEL_BYTES,
     PROCESS_BYTES,
     Demand,
     HostInfo,
@@ -138,6 +139,11 @@ def import_fits_in_memory(host: HostInfo, n_edges: int) -> bool:
 def import_threads(host: HostInfo, edges_per_task: int) -> int:
     """As many as leave half of the room for the points."""
     return max(1, min(host.threads, int(host.limit.room / 2 / (edges_per_task * _IMPORTED_EDGE))))
+
+
+def has_room_to_compile(host: HostInfo) -> bool:
+    """For a second process, which must take neither the only core nor memory that matters."""
+    return host.threads > 1 and host.limit.room > 10 * (PROCESS_BYTES + KERNEL_BYTES)
 
 
 def _count_blocks(graph: Graph, threads: int) -> int:

@@ -7,6 +7,7 @@ import pytest
 from scipy.spatial import KDTree
 
 import sparseap
+from sparseap.similarity.projection import Projection, find_projection
 from tests.graphs import stored_edges
 from tests.points import all_pairs, assert_nearest, scattered
 
@@ -41,6 +42,39 @@ def test_searching_all_cells_is_exact(metric, build):
     points = scattered(600, 2 if metric == "haversine" else 10)[np.arange(700) % 600]
     exact = build("points", points, neighbors=5, metric=metric)
     assert build("points", points, neighbors=5, metric=metric, approximate=True) == exact
+
+
+def noisy_subspace(n, noise):
+    random = np.random.default_rng(0)
+    points = random.normal(size=(n, 6)) @ random.normal(size=(6, 100))
+    return points + noise * random.normal(size=points.shape)
+
+
+@pytest.mark.parametrize("metric", ["sqeuclidean", "cosine"])
+def test_a_search_along_a_few_axes_keeps_true_distances(metric, build):
+    points = noisy_subspace(4200, 0.3)[np.arange(4300) % 4200].astype(np.float32)
+    assert len(find_projection(points).axes) == 32
+    exact = build("points", points, neighbors=5, metric=metric)
+    edges = build("points", points, neighbors=5, metric=metric, approximate=True)
+    shared = edges.keys() & exact.keys()
+    assert len(edges) == len(exact)
+    assert len(shared) > 0.97 * len(exact)
+    assert all(edges[pair] == exact[pair] for pair in shared)
+
+
+def test_axes_that_hold_the_variance_but_not_the_neighbors_are_not_taken():
+    far_apart = 100 * noisy_subspace(20, 0).repeat(210, axis=0)
+    assert find_projection(far_apart + np.random.default_rng(1).normal(size=(4200, 100))) is None
+
+
+@pytest.mark.parametrize("unit", [0, 1e-100, 1, 1e100])
+def test_a_projection_does_not_depend_on_the_order_of_its_sums(unit):
+    points = unit * noisy_subspace(4200, 0)
+    projection = find_projection(points)
+    backwards = Projection(projection.centre[::-1], projection.axes[:, ::-1])
+    np.testing.assert_array_equal(backwards(points[:, ::-1]), projection(points))
+    lengths = (np.linalg.norm(np.diff(x, axis=0), axis=1) for x in (projection(points), points))
+    np.testing.assert_allclose(*lengths, rtol=1e-3)
 
 
 def test_far_links_reach_a_few_points_that_serve_all(build, small_cells):

@@ -14,6 +14,7 @@ from numba.experimental import jitclass
 from numba.extending import is_jitted
 
 import sparseap
+from sparseap.kernels import ahead
 from sparseap.kernels.jit import kernel
 from sparseap.kernels.sparse import count_shared
 from tests.graphs import blobs
@@ -42,7 +43,19 @@ from caller import twice
 {after}
 print(twice(0), "loaded" if twice.stats.cache_hits else "compiled")
 """
-NUMPY = "import numpy as np"
+AHEAD = """
+import time, psutil
+from sparseap.kernels.ahead import LATER, compiling_ahead, lacks_code, signature_of
+with compiling_ahead():
+    while lacks_code(LATER[0]):
+        time.sleep(0.05)
+assert not psutil.Process().children()
+with compiling_ahead():
+    assert not psutil.Process().children()
+LATER[0].compile(signature_of(LATER[0]))
+assert LATER[0].stats.cache_hits
+"""
+TABLE = "import numpy as np; TABLE = np.arange(9)"
 FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))"
 
 
@@ -130,7 +143,7 @@ def test_kernels_work_on_a_numba_that_lacks_a_private_part(missing, monkeypatch)
 
 
 def test_kernels_use_nothing_that_the_cache_does_not_go_by():
-    harmless = "sparseap.kernels", "sparseap.arrays", "sparseap.progress"
+    harmless = "sparseap.kernels", "sparseap.arrays", "sparseap.progress", "sparseap.processes"
     for file in (ROOT / "sparseap").rglob("*.py"):
         nodes = ast.walk(ast.parse(file.read_text()))
         modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
@@ -169,7 +182,7 @@ def test_only_a_constant_index_counts_from_the_end():
 
 
 def test_a_negative_index_can_be_caught(kernels):
-    (kernels.sources / "callee.py").write_text(CALLEE.format(step="np.arange(9)[x - 1]") + NUMPY)
+    (kernels.sources / "callee.py").write_text(CALLEE.format(step="TABLE[x - 1]") + TABLE)
     check = "import os; os.environ['NUMBA_BOUNDSCHECK'] = '1'"
     with pytest.raises(AssertionError, match="IndexError"):
         kernels.run(before=check)
@@ -203,6 +216,13 @@ def test_no_kernel_is_compiled_twice():
         if each is count_shared:  # SciPy chooses the integers, and a copy would cost too much.
             kinds = {kind.replace("int32", "int64") for kind in kinds}
         assert len(kinds) <= 1, each
+
+
+@pytest.mark.filterwarnings("ignore::sparseap.ConvergenceWarning")
+def test_a_second_process_compiles_what_a_run_will_need(tmp_path):
+    sparseap.cluster(blobs(), refine="search", max_iter=1)
+    assert all(ahead.signature_of(each) in each.signatures for each in ahead.LATER)
+    python(AHEAD, tmp_path, timeout=120)
 
 
 def kept_signature(file):

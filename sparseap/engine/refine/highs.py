@@ -1,7 +1,7 @@
 """HiGHS, run so that it can be stopped.
 
 Once called it heeds nothing but its time limit, so it gets a process of its own, which can be
-killed. `multiprocessing` cannot start that: Dask's workers are daemonic.
+killed.
 """
 
 import contextlib
@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse  # `scipy.optimize` is slow to load, and does so on first use.
 
 from sparseap.arrays import Array, Bool, Float64, Floats
+from sparseap.processes import start_python
 
 UNIT = 1e4
 """HiGHS has absolute tolerances near 1e-6, so costs are given to it this much larger."""
@@ -77,7 +78,7 @@ def _failed(why: str) -> Solved:
 
 def _solve_in_a_process(program: Program, seconds: float, check: Callable[[], None]) -> Solved:
     try:
-        process = _start()
+        process = start_python(_serve, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     except OSError as error:
         return _failed(f"its process did not start: {error}")
     with futures.ThreadPoolExecutor(1, "sparseap-solver") as thread:
@@ -88,16 +89,6 @@ def _solve_in_a_process(program: Program, seconds: float, check: Callable[[], No
             return answer.result()
         finally:
             process.kill()
-
-
-def _start() -> subprocess.Popen[bytes]:
-    return subprocess.Popen(
-        [sys.executable, "-P", "-c", f"import {__name__} as highs; highs._serve()"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
-        start_new_session=True,  # Ctrl-C is for the caller to act on.
-    )
 
 
 def _ask(process: Any, program: Program, seconds: float) -> Solved:

@@ -62,7 +62,7 @@ def test_a_process_gives_the_optimum(apart):
 
 def test_a_small_program_needs_no_process(monkeypatch):
     monkeypatch.setattr(highs, "_SMALL_SECONDS", 100)
-    monkeypatch.delattr(highs, "_start")
+    monkeypatch.delattr(highs, "start_python")
     assert solve_program(choice(2), np.inf, carry_on).why_not is None
 
 
