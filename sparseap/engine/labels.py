@@ -1,6 +1,6 @@
 """From exemplars to each point's cluster, and how sure that is."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,10 +77,6 @@ class Labels:
     def terms(self) -> PerBlock[Float64]:
         """Of the net similarity."""
         return weigh(self.blocks, self.similarities, self.exemplar_ranks)
-
-    def at_preference(self, preference: PerBlock[Float64]) -> "Labels":
-        similarities: PerBlock[Any] = View(np.where, self.exemplars, preference, self.similarities)
-        return replace(self, preference=preference, similarities=similarities)
 
     def scores(self) -> Scores:
         shares = self.blocks.collect(_scores, self.terms, self.exemplars, self.preference)

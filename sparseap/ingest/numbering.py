@@ -111,9 +111,9 @@ def _save(batch: Batch, stem: Place, rules: EdgeRules, is_full: bool) -> Piece:
 
 # Giving each id its rank, by a sample sort.
 #
-# 1. A sample of the ids cuts their order into ranges, each of which fits in a task. 2. Each piece
-# sends its ids to their ranges. 3. Each range sorts its distinct ids, and answers the pieces with
-# the place and degree of each.
+# 1. A sample of the ids cuts their order into ranges, each of which fits in a task.
+# 2. Each piece sends its ids to their ranges.
+# 3. Each range sorts its distinct ids, and answers the pieces with the place and degree of each.
 
 
 class Numbering(NamedTuple):

@@ -5,6 +5,7 @@ On a cluster, each worker has a `WorkerHost`, which adds the way to its peers.
 
 import contextlib
 import itertools
+import operator
 import signal
 import threading
 import time
@@ -225,7 +226,7 @@ class Host(Runtime):
         return State(self.compute(View(function, *args)))
 
     def run_tasks(self, function: Callable[..., T], arguments: Iterable[Sequence[Any]]) -> list[T]:
-        return self._on_threads(function, with_shared(arguments, lambda shared: shared.load()))
+        return self._on_threads(function, with_shared(arguments, operator.methodcaller("load")))
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

@@ -89,9 +89,14 @@ class Requirements:
         np.add.at(loads, cluster, self.demands)
         return loads
 
+    def counted(self, exemplar: Int32) -> Bool:
+        """The points that are in a cluster, given the exemplar of each."""
+        is_counted: Bool = self.needs_exemplar | (exemplar == np.arange(self.n_points))
+        return is_counted
+
     def hold_for(self, exemplar: Int32) -> bool:
         """Given that of each point, or a negative number for none."""
-        is_counted = self.needs_exemplar | (exemplar == np.arange(self.n_points))
+        is_counted = self.counted(exemplar)
         if exemplar[is_counted].min() < 0:
             return False
         cluster = np.where(is_counted, exemplar, -1 - np.arange(self.n_points))

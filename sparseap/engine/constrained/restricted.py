@@ -121,8 +121,8 @@ class Restrictor:
         chosen = np.empty(len(self.needs.sizes), np.int32)
         chosen[group[order]] = exemplar[order]  # The last one counts.
         exemplar = chosen[group]
-        is_served = self.needs.needs_exemplar | (exemplar == np.arange(len(exemplar)))
-        return np.where(is_served & (exemplar[exemplar] == exemplar), exemplar, np.int32(NONE))
+        is_served = self.needs.counted(exemplar) & (exemplar[exemplar] == exemplar)
+        return np.where(is_served, exemplar, np.int32(NONE))
 
     def filled(self, exemplar: Int32) -> Int32:
         """A point that has no exemplar gets the nearest, or on stored edges stands for itself."""
@@ -133,8 +133,7 @@ class Restrictor:
 
     def has_singletons(self, exemplar: Int32) -> bool:
         """Of those that are to be avoided."""
-        is_counted = self.needs.needs_exemplar | (exemplar == np.arange(len(exemplar)))
-        sizes = np.bincount(exemplar[is_counted], minlength=len(exemplar))
+        sizes = np.bincount(exemplar[self.needs.counted(exemplar)], minlength=len(exemplar))
         return bool(np.any((sizes == 1) & (self._min_sizes > 1)))
 
     def whole(self) -> Restricted:

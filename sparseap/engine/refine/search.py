@@ -119,9 +119,8 @@ class Descent:
         gains = self._gains()
         if not self._problem.fixed_k:
             return gains.moves(LeastGains(0, 0, 0))
-        add, drop = (
-            gains.best_gains()
-        )  # An add can pay for a drop elsewhere, and a drop for an add.
+        # An add can pay for a drop elsewhere, and a drop for an add.
+        add, drop = gains.best_gains()
         return gains.moves(LeastGains(max(-drop, self._uncovering), 0, max(-add, self._uncovering)))
 
     def _pick(self, moves: Moves) -> Moves:

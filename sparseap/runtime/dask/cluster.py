@@ -9,6 +9,7 @@ import concurrent.futures
 import contextlib
 import functools
 import json
+import operator
 import os
 import time
 import uuid
@@ -287,7 +288,10 @@ def _attempt(
     def graph_with(sent: list[Any]) -> dict[tuple[str, int], Task]:
         keys = {each: (f"shared-{name}", n) for n, each in enumerate(distinct)}
         loads = zip(keys.values(), sent, strict=True)
-        graph = {key: Task(key, _load, TaskRef(future.key)) for key, future in loads}
+        graph = {
+            key: Task(key, operator.methodcaller("load"), TaskRef(future.key))
+            for key, future in loads
+        }
         arguments = with_shared(calls.values(), lambda shared: TaskRef(keys[id(shared)]))
         for index, args in zip(calls, arguments, strict=True):
             graph[name, index] = Task((name, index), function, *args)
@@ -322,10 +326,6 @@ def _attempt(
         start_on(client, run()),
         lambda: monitor.insist_on(workers if restricted else monitor.workers),
     )
-
-
-def _load(shared: Shared[T]) -> T:
-    return shared.load()
 
 
 @contextlib.contextmanager
