@@ -236,6 +236,15 @@ def test_a_low_preference_does_as_well_as_the_fewest(refine, slack):
     assert result.net_similarity >= slack * theirs * (1 + 1e-12)
 
 
+def test_a_graph_too_large_for_that_search_still_gains_by_a_greedy_cover(monkeypatch):
+    graph = neighbours(np.random.default_rng(0).random((3000, 2)), 10)
+    options = {"preference": 300 * np.median(graph.data)}
+    monkeypatch.setattr("sparseap.engine.refine.fewest._MANY_EDGES", 0)
+    greedy = sparseap.cluster(graph, **options)
+    monkeypatch.setattr("sparseap.engine.refine.fewest._MANY_HELD", 1)
+    assert greedy.net_similarity > sparseap.cluster(graph, **options).net_similarity
+
+
 def test_families_records_and_cells(data):
     assert labelled.score_families(sparseap.cluster(data / "labelled/proteins.m8.gz")) > 0.85
     assert labelled.score_records(sparseap.cluster(data / "labelled/febrl.csv.gz")) > 0.95

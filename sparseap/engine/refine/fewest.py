@@ -68,7 +68,8 @@ that gain. Only with many does a small cover gain more than those moves."""
 _SHORT_DESCENT = 3
 _DESCENT = 12
 _MANY_EDGES = 1 << 25
-"""Searching so large a graph for a cover takes twice the time of all other steps."""
+"""Searching so large a graph for a cover takes twice the time of all other steps. So by default
+its cover is the greedy one, with the short descent."""
 
 
 @dataclass
@@ -113,9 +114,11 @@ def cover_with_fewer(solution: Solution, run: Run) -> Solution:
     if not may_be_one or (held := _share_held(problem, exemplars)) <= _SOME_HELD:
         return solution
     exemplars = descend(problem, exemplars, _SHORT_DESCENT)
-    if held > _MANY_HELD and (graph.n_edges <= _MANY_EDGES or run.options.searches):
-        few = _shrink(covering(problem), exemplars.cleared(), run, rounds=1)
-        few = descend(problem, k_medoids(problem, cover(problem, few)[0]), _DESCENT)
+    is_brief = graph.n_edges > _MANY_EDGES and not run.options.searches
+    if held > _MANY_HELD:
+        few = _shrink(covering(problem), exemplars.cleared(), run, rounds=0 if is_brief else 1)
+        few = k_medoids(problem, cover(problem, few)[0])
+        few = descend(problem, few, _SHORT_DESCENT if is_brief else _DESCENT)
         exemplars = _best_parts(problem, exemplars, few)
     return solution._replace(exemplars=exemplars, undecided=None)
 
