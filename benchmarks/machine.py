@@ -8,6 +8,7 @@ import re
 import statistics
 import sys
 import tempfile
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -175,8 +176,10 @@ def order():
     matrix = scipy.sparse.csr_array((values, (sources, targets)))
     header("An iteration on a graph without locality", "order", "ms")
     for name, graph in 2 * [("reverse Cuthill-McKee", matrix), ("groups", edges)]:
-        with Clock() as clock:
-            sparseap.cluster(graph, preference="median", refine="none")
+        with Clock() as clock, warnings.catch_warnings(action="ignore"):
+            sparseap.cluster(
+                graph, preference="median", refine="none", damping=DAMPING, max_iter=100
+            )
         row(name, f"{1e3 * clock.per_iteration(20, 100):.0f}")
 
 

@@ -33,7 +33,10 @@ FASHION = Path("/usr/share/datasets/fashion-mnist")
 MILLION = 1_000_000
 WIDTH = 128
 CLUSTERS = 10_000
-FAISS_INDEXES = ("IVF1264,Flat", "nprobe=32"), ("HNSW16", "efSearch=32"), ("HNSW32", "efSearch=64")
+FAISS_INDEXES = [("IVF1264,Flat", f"nprobe={n}") for n in (8, 32)] + [
+    ("HNSW16", "efSearch=32"),
+    ("HNSW32", "efSearch=64"),
+]
 
 
 def fashion():

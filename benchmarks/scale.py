@@ -120,5 +120,6 @@ def main(folder, cases):
 
 if __name__ == "__main__":
     main(
-        Path(sys.argv[1]), sys.argv[2:] or [*GRAPHS, "growth", "checkpoints", "import", "shoreline"]
+        Path(sys.argv[1]),
+        sys.argv[2:] or [*GRAPHS, "growth", "checkpoints", "import", "shoreline", "words"],
     )
