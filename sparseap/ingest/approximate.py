@@ -133,13 +133,8 @@ def link_cells(
     first_cells = np.append(np.unique(before // CHUNK_WORK, return_index=True)[1], len(centres))
 
     shuffle = Shuffle.plan(work / "cells", len(spooled.files), len(first_cells) - 1)
-    shared = (
-        spooled.precision,
-        *map(context.share, (projection, centres)),
-        first_cells,
-        metric,
-        shuffle,
-    )
+    how = context.share(projection), context.share(centres)
+    shared = spooled.precision, *how, first_cells, metric, shuffle
     calls = []
     for index, file in enumerate(spooled.files):
         rows = slice(*spooled.starts[index : index + 2])

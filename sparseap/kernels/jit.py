@@ -196,7 +196,7 @@ def kernel(function: Function) -> Function:
 
 def allocating(function: Function) -> Function:
     """A kernel that makes arrays. numba takes a quarter of a second to compile each way of making
-    one, so a default run has none of these.
+    one, so a small default run needs none of these.
     """
     return _compiled(function, _OPTIONS | {"_nrt": True})
 

@@ -236,6 +236,7 @@ def test_a_low_preference_does_as_well_as_the_fewest(refine, slack):
     assert result.net_similarity >= slack * theirs * (1 + 1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:the graph is too sparse")
 def test_a_graph_too_large_for_that_search_still_gains_by_a_greedy_cover(monkeypatch):
     graph = neighbours(np.random.default_rng(0).random((3000, 2)), 10)
     options = {"preference": 300 * np.median(graph.data)}

@@ -114,8 +114,8 @@ def cover_with_fewer(solution: Solution, run: Run) -> Solution:
     if not may_be_one or (held := _share_held(problem, exemplars)) <= _SOME_HELD:
         return solution
     exemplars = descend(problem, exemplars, _SHORT_DESCENT)
-    is_brief = graph.n_edges > _MANY_EDGES and not run.options.searches
     if held > _MANY_HELD:
+        is_brief = graph.n_edges > _MANY_EDGES and not run.options.searches
         few = _shrink(covering(problem), exemplars.cleared(), run, rounds=0 if is_brief else 1)
         few = k_medoids(problem, cover(problem, few)[0])
         few = descend(problem, few, _SHORT_DESCENT if is_brief else _DESCENT)
